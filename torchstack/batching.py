@@ -1,0 +1,73 @@
+"""Fit work into the device's memory, and show its progress."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import psutil
+import torch
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+
+# A CPU is fastest on pieces that stay in cache and in the allocator's pool; a GPU on a few large ones.
+_CPU_BATCH_BYTES = 30 * 2**20
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that can still be allocated on a device."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free = psutil.virtual_memory().available
+    container_limit = Path("/sys/fs/cgroup/memory.max")
+    if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():
+        free = min(free, max(int(limit) - psutil.Process().memory_info().rss, 0))
+    return free
+
+
+def require_memory(needed: int, device: torch.device, work: str, way_out: str) -> None:
+    """Refuse work that cannot fit, before it starts."""
+    free = free_memory(device)
+    if needed > free:
+        raise ValueError(
+            f"{work} needs about {needed / 2**30:,.1f} GiB, but {device} has {free / 2**30:,.1f} GiB free; {way_out}"
+        )
+
+
+def batch_size(item_bytes: int, device: torch.device) -> int:
+    """How many items of this size to work on at once."""
+    budget = free_memory(device) // 8
+    if device.type == "cpu":
+        budget = min(budget, _CPU_BATCH_BYTES)
+    return max(budget // max(item_bytes, 1), 1)
+
+
+def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
+    """A bar that is always shown (True), never (False), or for long work on a terminal (None)."""
+    if progress is None:
+        return tqdm(total=total, desc=label, disable=None, delay=2, leave=False)
+    return tqdm(total=total, desc=label, disable=not progress, leave=False)
+
+
+def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | None = None) -> list[T]:
+    """Call `work` on consecutive slices of ``range(total)``, halving them whenever memory runs out.
+
+    A total of 0 gives one empty slice, so that results keep their shapes.
+    """
+    results: list[T] = []
+    start = 0
+    while start < total or not results:
+        count = min(size, total - start)
+        try:
+            results.append(work(slice(start, start + count)))
+        except RuntimeError as error:
+            out_of_memory = isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+            if not out_of_memory or count <= 1:
+                raise
+            size = count // 2
+            continue
+        start += count
+        if bar is not None:
+            bar.update(count)
+    return results

@@ -1,0 +1,6 @@
+"""The distributions that a stack returns. They know nothing about space."""
+
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, draw_gamma
+from .student import StudentT
+
+__all__ = ["InverseGammaMixture", "Mixture", "StudentT", "StudentTMixture", "draw_gamma"]

@@ -1,0 +1,235 @@
+"""Finite mixtures with exact quantiles."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..batching import batch_size, in_batches
+from ..inputs import as_tensor, find_device
+from ..tensors import safe_sqrt
+from . import student
+from .student import read_value
+
+
+class Mixture(Distribution):
+    """Weighted components along the last dimension of the parameters. A subclass supplies the components."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    _fields: tuple[str, ...]
+    weights: Tensor
+
+    def __init__(self, **parameters: Any) -> None:
+        device = find_device(None, *parameters.values())
+        for name, value in parameters.items():
+            floating = isinstance(value, Tensor) and value.is_floating_point()
+            setattr(self, name, torch.atleast_1d(value if floating else as_tensor(value, name)).to(device))
+        self._fields = tuple(parameters)
+        shape = torch.broadcast_shapes(*(getattr(self, name).shape for name in self._fields))
+        super().__init__(shape[:-1], validate_args=False)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """The components' means and variances."""
+        raise NotImplementedError
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        """Each component's probability below (sign 1) or above (sign −1) the value."""
+        raise NotImplementedError
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        """Values on either side of the point at which each component has that tail."""
+        raise NotImplementedError
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (self.weights * values.where(self.weights > 0, 0)).sum(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._average(self._moments()[0]).expand(self.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        means, variances = self._moments()
+        spread = (means - self.mean[..., None]).square().nan_to_num(math.inf, math.inf)
+        return self._average(variances + spread)
+
+    @property
+    def stddev(self) -> Tensor:
+        return safe_sqrt(self.variance)
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log density at a value that broadcasts with the batch shape."""
+        used = self.weights > 0
+        terms = self._log_probs(read_value(value, self.weights)[..., None]) + self.weights.where(used, 1).log()
+        return terms.where(used, -math.inf).logsumexp(-1)
+
+    def cdf(self, value: Any) -> Tensor:
+        """The probability of a result at or below the value."""
+        value = read_value(value, self.weights)
+        return self._average(self._tail(value[..., None], value.new_ones(()))).clamp_max(1)
+
+    def icdf(self, value: Any) -> Tensor:
+        """The exact quantile at a probability that broadcasts with the batch shape."""
+        q = read_value(value, self.weights)
+        if not ((q >= 0) & (q <= 1)).all():
+            raise ValueError("icdf takes probabilities between 0 and 1")
+        shape = torch.broadcast_shapes(q.shape, self.batch_shape)
+        q = q.expand(shape).flatten()
+        rows = torch.arange(self.batch_shape.numel(), device=q.device).view(self.batch_shape).expand(shape).flatten()
+        size = batch_size(256 * self._size, q.device)
+        return torch.cat(in_batches(lambda part: self._rows(rows[part])._solve(q[part]), len(q), size)).view(shape)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this probability."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
+        return self.icdf((1 - level) / 2), self.icdf((1 + level) / 2)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Independent draws for each batch element, from torch's global generator."""
+        shape = (*sample_shape, *self.batch_shape)
+        edges = self.weights.cumsum(-1)
+        uniform = torch.rand(*shape, 1, dtype=edges.dtype, device=edges.device) * edges[..., -1:]
+        chosen = (uniform >= edges[..., :-1]).sum(-1, keepdim=True)
+        parameters = (getattr(self, name).expand(*shape, self._size) for name in self._fields[1:])
+        return self._draw(*(parameter.gather(-1, chosen)[..., 0] for parameter in parameters))
+
+    @property
+    def _size(self) -> int:
+        return max(getattr(self, name).shape[-1] for name in self._fields)
+
+    def _rows(self, rows: Tensor | slice) -> Any:
+        """Some elements of the flattened batch."""
+        parameters = (getattr(self, name) for name in self._fields)
+        return type(self)(
+            *(x if x.ndim == 1 else x.expand(*self.batch_shape, -1).flatten(0, -2)[rows] for x in parameters)
+        )
+
+    def _solve(self, q: Tensor) -> Tensor:
+        """Newton's method on the probit scale, where the problem is nearly linear, kept inside a bracket."""
+        sign = 1 - 2 * (q > 0.5).to(q)  # the smaller tail keeps its digits
+        ends = (q == 0) | (q == 1)
+        tail = torch.minimum(q, 1 - q).masked_fill(ends, 0.5)
+        eps, largest = torch.finfo(q.dtype).eps, torch.finfo(q.dtype).max / 4
+        with torch.no_grad():
+            lows, highs = (x.clamp(-largest, largest) for x in self._bounds(tail[:, None], sign[:, None]))
+            low, high = lows.amin(-1), highs.amax(-1)
+            x, goal = self._average((lows + highs) / 2), torch.special.ndtri(tail)
+            done, last_step = torch.zeros_like(ends), 2 * (high - low)
+            for _ in range(2200):  # enough to bisect the whole range of float64
+                found = self._average(self._tail(x[:, None], sign[:, None]))
+                probit = torch.special.ndtri(found)
+                above = sign * (found - tail) > 0
+                low, high = low.where(above, x), x.where(above, high)
+                done |= ((found - tail).abs() <= 64 * eps * tail) | (high - low <= 4 * eps * x.abs())
+                step = sign * (goal - probit) * torch.exp(-probit.square() / 2 - self.log_prob(x)) / math.sqrt(math.tau)
+                done |= x + step == x
+                if done.all():
+                    break
+                good = (x + step >= low) & (x + step <= high) & (step.abs() < last_step / 2)
+                step = step.where(good, (low + high) / 2 - x)
+                x, last_step = x.where(done, x + step), step.abs()
+        if q.requires_grad or any(getattr(self, name).requires_grad for name in self._fields):
+            excess = self.cdf(x) - q  # implicit differentiation of cdf(x) = q
+            x = x - (excess - excess.detach()) / self.log_prob(x).detach().exp().clamp(1 / largest, largest)
+        lowest = getattr(self.support, "lower_bound", -math.inf)
+        return x.masked_fill(q == 0, lowest).masked_fill(q == 1, math.inf)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, components={self._size})"
+
+
+class StudentTMixture(Mixture):
+    """A mixture of Student t distributions: every prediction of a stack.
+
+    It has ``mean``, ``variance``, ``stddev``, ``log_prob``, ``cdf``, ``icdf``, ``interval`` and ``sample``.
+
+    Args:
+        weights: ``[..., G]``, summing to one.
+        df: ``[..., G]``, greater than 1.
+        loc: ``[..., G]``.
+        scale: ``[..., G]``. The four broadcast, and the leading dimensions are the batch shape.
+
+    Example:
+        >>> mixture = ts.StudentTMixture([0.5, 0.5], df=1e9, loc=[-2, 2], scale=1)
+        >>> [round(end.item(), 3) for end in mixture.interval(0.95)]
+        [-3.645, 3.645]
+    """
+
+    support = constraints.real
+    df: Tensor
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(self, weights: Any, df: Any, loc: Any, scale: Any) -> None:
+        super().__init__(weights=weights, df=df, loc=loc, scale=scale)
+        if not ((self.weights >= 0).all() and ((self.weights.sum(-1) - 1).abs() < 1e-4).all()):
+            raise ValueError("weights must be 0 or greater, and sum to 1")
+        if not ((self.df > 1).all() and (self.scale > 0).all()):
+            raise ValueError("df must be greater than 1, and scale greater than 0")
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return self.loc, self.scale.square() * self.df / (self.df - 2).clamp_min(0)
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        return student.log_density((value - self.loc) / self.scale, self.df) - self.scale.log()
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        return student.cdf(sign * (value - self.loc) / self.scale, self.df)
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = (self.loc + sign * self.scale * z for z in student.quantile_bounds(tail, self.df))
+        return torch.minimum(first, second), torch.maximum(first, second)
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        return torch.distributions.StudentT(*parameters).sample()
+
+
+class InverseGammaMixture(Mixture):
+    """A mixture of inverse gamma distributions: a stack's sill or nugget. A rate of 0 is a point mass at 0."""
+
+    support = constraints.nonnegative
+    shape: Tensor
+    rate: Tensor
+
+    def __init__(self, weights: Tensor, shape: Tensor, rate: Tensor) -> None:
+        super().__init__(weights=weights, shape=shape, rate=rate)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean = self.rate / (self.shape - 1)
+        return mean, (mean.square() / (self.shape - 2).clamp_min(0)).where(self.rate > 0, 0)
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        inside = (value > 0) & (self.rate > 0)
+        value = value.where(value > 0, 1)
+        ratio = self.rate.where(self.rate > 0, 1) / value
+        return (self.shape * ratio.log() - ratio - self.shape.lgamma() - value.log()).where(inside, -math.inf)
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        shape, ratio = self.shape.detach(), self.rate / value.where(value > 0, 1)
+        tail = torch.where(sign > 0, torch.special.gammaincc(shape, ratio), torch.special.gammainc(shape, ratio))
+        nothing_below = (value < 0) | ((value == 0) & (self.rate > 0))
+        return tail.where(~nothing_below, (sign < 0).to(tail))
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        # Chernoff's bound caps a gamma variable; P(X < x) ≤ x^a / Γ(a + 1) gives its floor.
+        surprise = -tail.log()
+        cap = self.shape + (2 * self.shape * surprise).sqrt() + surprise
+        return self.rate / cap, self.rate / (((self.shape + 1).lgamma() - surprise) / self.shape).exp()
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        return parameters[1] / draw_gamma(parameters[0])
+
+
+def draw_gamma(shape: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Gamma draws with rate 1. ``Gamma.sample`` calls the same function but takes no generator."""
+    return torch._standard_gamma(shape, generator=generator)

@@ -1,0 +1,138 @@
+"""Which sites are held out together."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .inputs import Schema, as_count, find_device, read_labels
+
+_GAP_FOLDS = 10
+_SAMPLE = 2000  # distances that stand for one distribution
+
+
+def block_folds(coords: Any, k: int, *, lonlat: bool = False) -> Tensor:
+    """Cut the sites into k compact blocks of equal count, to choose weights for predicting far from the data.
+
+    Args:
+        coords: ``[n, d]``.
+        k: The number of blocks.
+        lonlat: As in `fit`.
+
+    Returns:
+        One label per site, ``[n]``, for ``folds=``.
+
+    Example:
+        >>> ts.block_folds([0, 10, 1, 11], 2)
+        tensor([0, 1, 0, 1])
+    """
+    points = _points(Schema.of_coords(coords, lonlat), coords)
+    _check_count(k, "k", len(points))
+    return torch.from_numpy(_bisect(points, k)).to(find_device(None, coords))
+
+
+def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0) -> Tensor:
+    """Make folds that leave held-out sites as far from the remaining data as the targets are from the data.
+
+    The sites are cut into blocks of mixed sizes, in the proportions that best match the two distributions of
+    distance, and the blocks are dealt into ten folds.
+
+    Args:
+        coords: ``[n, d]``.
+        targets: ``[m, d]``, the sites at which you will predict.
+        lonlat: As in `fit`.
+        seed: Fixes which places get which block size and fold.
+
+    Returns:
+        One label per site, ``[n]``, for ``folds=``.
+
+    Example:
+        >>> ts.gap_folds(coords, new_coords).shape
+        torch.Size([60])
+    """
+    schema = Schema.of_coords(coords, lonlat)
+    points, goals = _points(schema, coords), _points(schema, targets, "targets")
+    if len(points) < 2 or len(goals) == 0:
+        raise ValueError(f"gap_folds needs at least 2 sites and 1 target; got {len(points)} and {len(goals)}")
+    rng = np.random.default_rng(as_count(seed, "seed", 0))
+    depth = int(np.ceil(np.log2(len(points))))
+    leaf = _bisect(points, 2**depth)  # at level j, a site's block is the first j bits of its leaf
+    blocks = [leaf >> (depth - level) for level in range(1, depth + 1)]
+
+    wanted = _distances(points, goals, rng)
+    offered = []
+    for block in blocks:
+        labels = _deal(block, rng)
+        tried = range(min(labels.max() + 1, 2 if len(points) > 20 * _SAMPLE else _GAP_FOLDS))
+        samples = [_distances(points[labels != fold], points[labels == fold], rng) for fold in tried]
+        offered.append(np.sort(np.concatenate(samples)))
+    # Match the distribution functions on a log scale, so that the few distant targets count too.
+    low, high = np.quantile(np.concatenate([wanted, *offered]), [0, 1]) + 1e-300
+    cuts = np.geomspace(max(low, 1e-6 * high), high, 100) * (1 + 1e-6)
+    curves = np.stack([np.searchsorted(d, cuts) / len(d) for d in [np.sort(wanted), *offered]], 1)
+    curves[-1] = 100  # the shares sum to one
+    shares = np.cumsum(nnls(curves[:, 1:], curves[:, 0], maxiter=100 * depth)[0])
+
+    unit = np.full(len(points), -1)
+    for level, (block, share) in enumerate(zip(blocks, shares / shares[-1], strict=True)):
+        free = np.unique(block[unit < 0])
+        count = len(free) if share == 1 else round((share - (unit >= 0).mean()) * (block.max() + 1))
+        chosen = np.isin(block, rng.permutation(free)[: max(count, 0)])
+        unit[chosen] = block[chosen] * depth + level
+    return torch.from_numpy(_deal(unit, rng)).to(find_device(None, coords))
+
+
+def read_folds(folds: Any, n: int, seed: int) -> Tensor | None:
+    """Labels 0, 1, … on the CPU for any ``folds=``, or None for leave-one-out."""
+    if isinstance(folds, str):
+        if folds != "loo":
+            raise ValueError(f'folds must be "loo", a number of folds, or one label per site; got {folds!r}')
+        return None
+    if isinstance(folds, int | np.integer):
+        _check_count(folds, "folds", n)
+        labels = np.random.default_rng(seed).permutation(n) % folds
+    else:
+        labels = read_labels(folds, "folds")
+        if len(labels) != n:
+            raise ValueError(f"folds has {len(labels)} labels, but coords has {n} rows")
+        if labels.max() == 0:
+            raise ValueError("folds has one distinct label; it needs at least 2")
+    return None if labels.max() + 1 == n else torch.from_numpy(labels)
+
+
+def _check_count(count: Any, name: str, n: int) -> None:
+    if as_count(count, name, 2) > n:
+        raise ValueError(f"{name} must be between 2 and the number of sites, {n}; got {count}")
+
+
+def _points(schema: Schema, coords: Any, argument: str = "coords") -> np.ndarray:
+    return schema.read_coords(coords, argument).detach().cpu().numpy()
+
+
+def _bisect(points: np.ndarray, parts: int) -> np.ndarray:
+    """Labels from cutting every block across its longest side, level by level, until each is one part."""
+    n = len(points)
+    order, part = np.arange(n), np.arange(n) * parts // n
+    low, high = np.zeros(n, np.int64), np.full(n, parts)  # the parts that each position's block will become
+    while (high - low).max() > 1:
+        _, starts, block = np.unique(low, return_index=True, return_inverse=True)
+        placed = points[order]
+        sides = np.maximum.reduceat(placed, starts) - np.minimum.reduceat(placed, starts)
+        longest = (sides >= sides.max(1, keepdims=True) * (1 - 1e-6)).argmax(1)  # rounding must not break ties
+        order = order[np.lexsort((placed[np.arange(n), longest[block]], low))]
+        middle = (low + high) // 2
+        low, high = np.where(part < middle, low, middle), np.where(part < middle, middle, high)
+    return part[np.argsort(order)]
+
+
+def _deal(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    distinct, codes = np.unique(blocks, return_inverse=True)
+    return (rng.permutation(len(distinct)) % _GAP_FOLDS)[codes]
+
+
+def _distances(data: np.ndarray, goals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    sample = goals[rng.choice(len(goals), min(len(goals), _SAMPLE), replace=False)]
+    return KDTree(data, balanced_tree=False, compact_nodes=False).query(sample)[0]

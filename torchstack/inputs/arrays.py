@@ -1,0 +1,110 @@
+"""Numbers, arrays and options."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_OUR_FRAMES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the caller's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and (frame.f_code.co_filename.startswith(_OUR_FRAMES) or frame.f_globals["__name__"] == "contextlib"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def describe_rows(bad: Tensor | np.ndarray) -> str:
+    """``rows 17, 40`` for a mask over the rows."""
+    rows = np.flatnonzero(bad.cpu().numpy() if isinstance(bad, Tensor) else bad)
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{', …' * (len(rows) > 5)}"
+
+
+def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or infinite") -> None:
+    """Raise if a mask of bad values has any."""
+    if not bad.any():
+        return
+    if bad.ndim == 0:
+        raise ValueError(f"{name} must be finite")
+    count, rows = int(bad.sum()), describe_rows(bad.reshape(len(bad), -1).any(1))
+    raise ValueError(f"{name} has {count} {kind} value{'s' * (count > 1)} ({rows}); drop or fill those rows")
+
+
+def is_missing(value: object) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
+    """A float64 copy of any array of real numbers. A tensor keeps its device and its graph."""
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+        value = torch.stack(list(value))
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} holds complex numbers; pass real ones")
+        tensor = (value.cpu() if value.device.type == "mps" else value).to(torch.float64, copy=True)
+    else:
+        tensor = torch.from_numpy(_as_array(value, name))
+    if finite:
+        refuse_missing(~tensor.isfinite(), name)
+    return tensor
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
+    if array.dtype.kind in "OUS":
+        items = array.ravel().tolist()
+        for item in items:
+            if not (isinstance(item, numbers.Number | np.bool_) or is_missing(item)) or isinstance(item, complex):
+                raise TypeError(
+                    f"{name} holds {item!r:.60}, which is not a number; convert it, "
+                    "or pass categorical covariates in a data frame"
+                )
+        array = np.array([np.nan if is_missing(item) else float(item) for item in items]).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} has type {array.dtype}; convert it to real numbers")
+    return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))
+
+
+def as_number(value: Any, name: str, *, zero: bool = False) -> Tensor:
+    """One positive number, as a tensor of shape ``[]``; with `zero`, 0 is allowed too."""
+    number = as_tensor(value, name, finite=False)
+    if number.numel() != 1:
+        raise ValueError(f"{name} must be one number; got shape {list(number.shape)}")
+    item = number.item()
+    if not (0 < item < np.inf or (zero and item == 0)):
+        raise ValueError(f"{name} must be finite and {'0 or greater' if zero else 'greater than 0'}; got {item:g}")
+    return number.reshape(())
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, {minimum} or greater; got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be {minimum} or greater; got {value}")
+    return int(value)
+
+
+def check_option(value: Any, name: str, allowed: Collection[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+
+
+def find_device(device: torch.device | str | None, *values: object) -> torch.device:
+    """The requested device, or else that of the first tensor that is not on the CPU."""
+    if device is None:
+        device = next((x.device for x in values if isinstance(x, Tensor) and x.device.type != "cpu"), "cpu")
+    device = torch.device(device)
+    if device.type == "mps":
+        raise ValueError('MPS has no float64, which the weights need at any dtype; pass device="cpu"')
+    return device

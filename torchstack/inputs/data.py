@@ -1,0 +1,184 @@
+"""Sites and observations, in the one form that the rest of the package works with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import torch
+from torch import Tensor
+
+from ..tensors import snapshot
+from .arrays import check_option, describe_rows, find_device, warn
+from .tables import Table
+
+_MIN_SITES = 3
+_EARTH_RADIUS = 6371.0088  # km, the mean radius
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Places: ``coords`` [n, d], the design matrix ``X`` [n, p] with any intercept, and ``relative_noise`` [n]."""
+
+    coords: Tensor
+    X: Tensor
+    relative_noise: Tensor
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Sites":
+        return Sites(self.coords[rows], self.X[rows], self.relative_noise[rows])
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How a fit read its input, so that new sites are read in the same way."""
+
+    coords: Table
+    covariates: Table
+    outcome: str
+    intercept: bool
+    lonlat: bool
+
+    @classmethod
+    def of_coords(cls, coords: Any, lonlat: bool) -> "Schema":
+        """The schema of coordinates alone."""
+        check_option(lonlat, "lonlat", (False, True))
+        axes = Table.learn(coords, "coords")
+        if not axes.names:
+            raise ValueError("coords has 0 columns; it needs at least 1")
+        if lonlat and axes.names[0].lower().startswith("lat"):
+            raise ValueError(f"lonlat=True takes longitude first, but the columns {axes.names} look swapped")
+        return cls(axes, Table([], False, {}), "y", False, lonlat)
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        return ["intercept"] * self.intercept + self.covariates.encoded_names
+
+    def read_coords(self, coords: Any, argument: str = "coords") -> Tensor:
+        points = self.coords.read(coords, argument)
+        return _on_sphere(points) if self.lonlat else points
+
+    def read(self, coords: Any, X: Any, relative_noise: Any, *, trend: bool = True) -> Sites:
+        """Sites in float64. Without `trend` the design matrix is zero, and X may be left out."""
+        check_alignment(coords=coords, X=X, relative_noise=relative_noise)
+        points = self.read_coords(coords)
+        n = len(points)
+        if X is not None:
+            design = _with_rows(self.covariates.read(X, "X"), "X", points)
+        elif self.covariates.names and trend:
+            raise ValueError(f"X has 0 columns, but the fit used {len(self.covariates.names)}: {self.covariates.names}")
+        else:
+            design = points.new_zeros(n, len(self.covariates.encoded_names))
+        design = torch.cat([points.new_ones(n, int(self.intercept)), design], 1)
+        noise = points.new_ones(n)
+        if relative_noise is not None:
+            if isinstance(relative_noise, int | float) or getattr(relative_noise, "shape", None) == ():
+                relative_noise = relative_noise * noise
+            noise = _vector(relative_noise, "relative_noise", points)
+            if (noise < 0).any():
+                raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
+        return Sites(points, design * trend, noise)
+
+
+@dataclass(frozen=True)
+class Data:
+    """The observations ``y`` [n] at their sites."""
+
+    sites: Sites
+    y: Tensor
+    schema: Schema
+
+    def __getitem__(self, rows: Tensor) -> "Data":
+        return Data(self.sites[rows], self.y[rows], self.schema)
+
+    def check_precision(self, dtype: torch.dtype) -> None:
+        """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
+        for name, values in {"coords": self.sites.coords, "X": self.sites.X, "y": self.y}.items():
+            if dtype != values.dtype and values.numel():
+                error, spread = (values.to(dtype) - values).abs().amax(0), values.std(0)
+                if ((error > 1e-4 * spread) & (spread > 1e-14 * values.abs().amax(0))).any():
+                    raise ValueError(f"{dtype} would round away differences in {name}; centre it, or use torch.float64")
+
+
+def read_data(
+    coords: Any,
+    y: Any,
+    X: Any = None,
+    *,
+    intercept: bool = True,
+    lonlat: bool = False,
+    relative_noise: Any = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Data:
+    """Check and convert a training set. The result shares no memory with the input."""
+    check_option(intercept, "intercept", (True, False))
+    dtype = torch.float64 if dtype is None else dtype
+    check_option(dtype, "dtype", (torch.float64, torch.float32))
+    device = find_device(device, coords, y, X, relative_noise)
+    check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise)
+    schema, outcome = Schema.of_coords(coords, lonlat), Table.learn(y, "y")
+    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)
+    schema = Schema(schema.coords, covariates, outcome.names[0] if outcome.named else "y", intercept, lonlat)
+    sites = schema.read(coords, X, relative_noise)
+    values = _vector(y, "y", sites.coords)
+    if len(sites) < _MIN_SITES:
+        raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {_MIN_SITES}")
+    if problem := describe_collinearity(sites.X, schema):
+        warn(problem)
+    data = Data(sites, values, schema)
+    data.check_precision(dtype)
+    return snapshot(data, device, dtype)
+
+
+def check_alignment(**values: Any) -> None:
+    """Rows are matched by position, so pandas inputs must agree on what their rows are."""
+    indexed = [(name, value.index) for name, value in values.items() if _is_pandas(value)]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if len(index) == len(reference) and not index.equals(reference):
+            raise ValueError(f"the pandas indexes of {first} and {name} disagree; align them, or pass arrays")
+
+
+def _is_pandas(value: Any) -> bool:
+    return nw.dependencies.is_pandas_like_dataframe(value) or nw.dependencies.is_pandas_like_series(value)
+
+
+def _with_rows(tensor: Tensor, name: str, points: Tensor) -> Tensor:
+    if len(tensor) != len(points):
+        raise ValueError(f"{name} has {len(tensor)} rows, but coords has {len(points)}")
+    return tensor.to(points.device)
+
+
+def _vector(value: Any, name: str, points: Tensor) -> Tensor:
+    table = Table.learn(value, name)
+    if len(table.names) != 1:
+        raise ValueError(f"{name} has {len(table.names)} columns; it must have shape [n] or [n, 1]")
+    return _with_rows(table.read(value, name), name, points)[:, 0]
+
+
+def _on_sphere(degrees: Tensor) -> Tensor:
+    """Points in space, in kilometres. Every kernel is valid for chords; many are not for arcs."""
+    if degrees.shape[1] != 2:
+        raise ValueError(f"lonlat=True takes 2 columns, longitude and latitude; coords has {degrees.shape[1]}")
+    if (bad := degrees[:, 0].abs() > 360).any():
+        raise ValueError(f"coords has longitudes beyond ±360 ({describe_rows(bad)}); lonlat=True takes degrees")
+    if (bad := degrees[:, 1].abs() > 90).any():
+        raise ValueError(f"coords has latitudes beyond ±90 ({describe_rows(bad)}); are the columns swapped?")
+    # One place must give one point, however it is spelt, or repeated sites would go unnoticed.
+    longitude, latitude = (degrees[:, 0] % 360).deg2rad(), degrees[:, 1].deg2rad()
+    ring = latitude.cos() * (degrees[:, 1].abs() < 90)
+    return _EARTH_RADIUS * torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
+
+
+def describe_collinearity(X: Tensor, schema: Schema) -> str | None:
+    """A warning that names the columns which other columns can stand in for, if there are any."""
+    if X.shape[1] == 0:
+        return None
+    X = X.detach().double()
+    triangle = torch.linalg.qr(X / X.norm(dim=0).clamp_min(1e-300), mode="r").R
+    _, values, vectors = torch.linalg.svd(triangle)
+    involved = (vectors[int((values > 1e-12).sum()) :].abs() > 1e-9).any(0).tolist()
+    names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
+    return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
