@@ -1,0 +1,80 @@
+"""Share work among the ranks of a process group. With no group, nothing here calls a collective."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from .tensors import requires_grad, snapshot, tensors_in
+
+T = TypeVar("T")
+
+
+def share(total: int, group: Any) -> slice:
+    """This rank's part of ``range(total)``, which may be empty."""
+    rank, size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+    return slice(total * rank // size, total * (rank + 1) // size)
+
+
+def gather(work: Callable[[], T], group: Any, device: torch.device | None = None) -> list[T]:
+    """Every rank's result of `work`. If it raises on one rank it raises on all, so none is left waiting."""
+    if group is None:
+        return [work()]
+    if not (dist.is_initialized() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(f"group must be a process group that holds this rank, such as dist.group.WORLD; got {group!r}")
+    error: Exception | None = None
+    message: tuple[str | None, Any]
+    try:
+        message = None, snapshot(work(), torch.device("cpu"))
+    except Exception as caught:
+        error, message = caught, (f"{type(caught).__name__}: {caught}", None)
+    messages: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(messages, message, group=group)
+    if error is not None:
+        raise error
+    for rank, (problem, _) in enumerate(messages):
+        if problem is not None:
+            raise RuntimeError(f"rank {rank} failed with {problem}")
+    return [snapshot(result, device) for _, result in messages]
+
+
+def once(work: Callable[[], T], group: Any, device: torch.device) -> T:
+    """The result of `work` on one rank, for all: on unlike machines, each doing it would differ by rounding."""
+    mine = share(1, group).stop == 1
+    return gather(lambda: [work()] if mine else [], group, device)[-1][0]
+
+
+def agree(read: Callable[[], tuple[T, dict[str, Any]]], group: Any) -> T:
+    """Read this rank's input, and check that its named parts are the same on every rank."""
+    if group is None:
+        return read()[0]
+    results = []
+
+    def fingerprints() -> dict[str, str]:
+        result, parts = read()
+        if requires_grad(parts):
+            raise ValueError("gradients do not cross ranks; call this under torch.no_grad(), or without group=")
+        results.append(result)
+        return {name: _fingerprint(part) for name, part in parts.items()}
+
+    first, *others = gather(fingerprints, group)
+    for rank, other in enumerate(others, 1):
+        if differing := [name for name in first if first[name] != other.get(name)]:
+            raise ValueError(f"ranks 0 and {rank} hold different {' and '.join(differing)}; every rank needs the same")
+    return results[0]
+
+
+def _fingerprint(part: Any) -> str:
+    digest = hashlib.sha256()
+    if isinstance(part, nn.Module):
+        for module in part.modules():
+            settings = [item for item in vars(module).items() if type(item[1]) in (int, float, str)]
+            digest.update(repr((type(module).__name__, sorted(settings))).encode())
+    elif isinstance(part, str):
+        digest.update(part.encode())
+    for tensor in tensors_in(part):
+        digest.update(repr((tensor.shape, tensor.dtype)).encode() + tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,99 @@
+"""What a solver provides. Throughout, K = R + δ² diag(relative_noise), and M is an ``[n, q]`` matrix of columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..batching import batch_size, in_batches
+from ..inputs import Sites
+
+
+class Products(NamedTuple):
+    """For a batch of B candidates. Those that failed have finite placeholders.
+
+    Attributes:
+        ok: ``[B]``, whether K could be factorised.
+        logdet: ``[B]``, log |K|.
+        gram: ``[B, q, q]``, M'K⁻¹M.
+        residual: ``[B, n, q]``, each row of M less its kriging prediction from the other folds.
+        variance: ``[B, n]``, the variance of that residual.
+        fold_gram: ``[B, folds, q, q]``, `gram` without each fold. Leave-one-out does not need it.
+    """
+
+    ok: Tensor
+    logdet: Tensor
+    gram: Tensor
+    residual: Tensor | None = None
+    variance: Tensor | None = None
+    fold_gram: Tensor | None = None
+
+
+class Kriger(ABC):
+    """Prediction at new sites, for B candidates that share a kernel."""
+
+    targets_per_batch: int
+    stored_bytes: int
+
+    @abstractmethod
+    def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """j'K⁻¹M as ``[B, m, q]``, and the latent kriging variance R(s, s) − j'K⁻¹j as ``[B, m]``."""
+
+    @abstractmethod
+    def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """``[count, m]`` joint draws of one candidate's latent kriging error, at σ² = 1."""
+
+
+class System(ABC):
+    """A solver at work on one set of sites and folds."""
+
+    candidates_per_batch: int
+
+    @abstractmethod
+    def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        """Factorise a batch. Adjacent candidates with the same kernel object share its evaluation."""
+
+    @abstractmethod
+    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger: ...
+
+
+class Solver(ABC):
+    @abstractmethod
+    def check(self, sites: Sites, graphs: int) -> None:
+        """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
+
+    @abstractmethod
+    def on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+        """Bind to sites and fold labels (None for leave-one-out).
+
+        With a `guide`, whatever is chosen to suit a kernel is chosen for that one, so that results are smooth in
+        the parameters of the others.
+        """
+
+
+def kernel_runs(kernels: Sequence[Kernel]) -> Iterator[tuple[Kernel, slice]]:
+    """Each kernel, with the adjacent candidates that share it."""
+    for _, run in groupby(range(len(kernels)), key=lambda g: id(kernels[g])):
+        members = list(run)
+        yield kernels[members[0]], slice(members[0], members[-1] + 1)
+
+
+def gram_without_folds(rows: Tensor, folds: Tensor) -> Tensor:
+    """For ``[B, n, q]`` rows, the ``[B, folds, q, q]`` cross-products of the rows outside each fold."""
+    count, n, q = rows.shape
+    inside, labels = rows.new_zeros(count, int(folds.max()) + 1, q, q), folds.to(rows.device)
+
+    def add(part: slice) -> None:
+        inside.index_add_(1, labels[part], rows[:, part, :, None] * rows[:, part, None, :])
+
+    in_batches(add, n, batch_size(8 * count * q * q, rows.device))
+    return inside.sum(1, keepdim=True) - inside
+
+
+def or_else(ok: Tensor, value: Tensor, placeholder: Tensor | float) -> Tensor:
+    """The value for the candidates that are `ok`, and a placeholder for the others."""
+    return value.where(ok.view(-1, *[1] * (value.ndim - 1)), placeholder)
