@@ -1,0 +1,63 @@
+"""Product grids of Matérn candidates."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+from torch import Tensor, nn
+
+from ..bessel import effective_argument
+from ..inputs import as_tensor, read_data
+from ..kernels import Matern
+from ..model import ConjugateGP
+from .variogram import diameter, sill_and_nugget
+
+PAPER_NU = (0.5, 1.0, 1.5, 1.75)
+
+
+def grid(*, decay: Any, nu: Any, noise_ratio: Any) -> nn.ModuleList:
+    """Every combination, with `decay` changing slowest. Candidates that differ in noise ratio alone share a kernel.
+
+    Args:
+        decay: A number or a sequence.
+        nu: A number or a sequence.
+        noise_ratio: A number or a sequence.
+
+    Example:
+        >>> ts.grid(decay=[3, 14], nu=[0.5, 1.5], noise_ratio=[0.1, 1])[2]
+        ConjugateGP(Matern(nu=1.5, decay=3), noise_ratio=0.1)
+    """
+    decays, nus, ratios = _axis(decay, "decay"), _axis(nu, "nu"), _axis(noise_ratio, "noise_ratio")
+    kernels = [Matern(smoothness, decay=rate) for rate in decays for smoothness in nus]
+    return nn.ModuleList(ConjugateGP(kernel, ratio) for kernel in kernels for ratio in ratios)
+
+
+def variogram_grid(
+    coords: Any, y: Any, X: Any = None, *, intercept: bool = True, lonlat: bool = False
+) -> nn.ModuleList:
+    """The paper's 4 × 4 × 4 grid, from the extent of the sites and the residual semivariogram.
+
+    The effective ranges span 0.1 to 0.6 of the largest distance at every ν. The arguments are those of `fit`.
+
+    Example:
+        >>> len(ts.variogram_grid(coords, y, X))
+        64
+    """
+    data = read_data(coords, y, X, intercept=intercept, lonlat=lonlat, device="cpu")
+    ends = effective_argument(PAPER_NU[0]) / 0.6, effective_argument(PAPER_NU[-1]) / 0.1
+    decay = np.linspace(*ends, 4) / diameter(data.sites.coords)
+    return grid(decay=decay, nu=PAPER_NU, noise_ratio=noise_ratios(*sill_and_nugget(data)))
+
+
+def noise_ratios(sill: float, nugget: float) -> np.ndarray:
+    """Quantiles of nugget / sill, for inverse gamma variables with these means and a common rate."""
+    rate = max(sill, nugget)
+    share = betaincinv(rate / sill + 1, rate / nugget + 1, [0.05, 0.35, 0.65, 0.95])
+    return share / (1 - share)
+
+
+def _axis(values: Any, name: str) -> Tensor:
+    axis = as_tensor(values, name)
+    if axis.ndim > 1 or axis.numel() == 0:
+        raise ValueError(f"{name} must be a number or a sequence that is not empty; got shape {list(axis.shape)}")
+    return axis.reshape(-1)

@@ -1,0 +1,164 @@
+"""Scores for predictions. Each takes a prediction with batch shape ``[m]`` and the ``[m]`` true values.
+
+A prediction is what `Stack.predict` returns, or a torch ``Normal`` or ``StudentT``. `rmse`, `mae` and
+`correlation` also take an array of point predictions. Each score is a mean over the sites, as a scalar tensor.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal, StudentT
+
+from .batching import batch_size, in_batches
+from .distributions import StudentTMixture, student
+from .inputs import as_tensor, warn
+
+__all__ = ["correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
+
+
+def rmse(prediction: Any, y: Any) -> Tensor:
+    """The root mean squared error of the mean.
+
+    Example:
+        >>> metrics.rmse([1, 2], [4, 5]).item()
+        3.0
+    """
+    mean, y = _point(prediction, y)
+    return (mean - y).square().mean().sqrt()
+
+
+def mae(prediction: Any, y: Any) -> Tensor:
+    """The mean absolute error of the mean.
+
+    Example:
+        >>> metrics.mae([1, 2], [2, 5]).item()
+        2.0
+    """
+    mean, y = _point(prediction, y)
+    return (mean - y).abs().mean()
+
+
+def correlation(prediction: Any, y: Any) -> Tensor:
+    """Pearson's correlation of the mean with the truth. If either is constant it is NaN, with a warning.
+
+    Example:
+        >>> round(metrics.correlation([1, 2, 3], [1, 3, 2]).item(), 3)
+        0.5
+    """
+    pair = torch.stack([x.flatten() for x in _point(prediction, y)])
+    if (pair.amax(1) == pair.amin(1)).any():
+        warn("the correlation is undefined, because the prediction or y is constant")
+        return pair.new_tensor(math.nan)
+    return torch.corrcoef(pair)[0, 1]
+
+
+def mean_log_density(prediction: Distribution, y: Any) -> Tensor:
+    """The mean log predictive density. Higher is better.
+
+    Example:
+        >>> score = metrics.mean_log_density(stack.held_out, y)
+    """
+    mixture, y = _mixture(prediction, y)
+    return mixture.log_prob(y).mean()
+
+
+def coverage(prediction: Distribution, y: Any, *, level: float = 0.95) -> Tensor:
+    """The share of true values inside the central intervals.
+
+    Example:
+        >>> score = metrics.coverage(stack.held_out, y, level=0.9)
+    """
+    mixture, y = _mixture(prediction, y)
+    lower, upper = mixture.interval(level)
+    return ((lower <= y) & (y <= upper)).to(y).mean()
+
+
+def interval_score(prediction: Distribution, y: Any, *, level: float = 0.95) -> Tensor:
+    """The central interval's width, plus 2 / (1 − level) times any distance by which it misses. Lower is better.
+
+    Example:
+        >>> score = metrics.interval_score(stack.held_out, y)
+    """
+    mixture, y = _mixture(prediction, y)
+    lower, upper = mixture.interval(level)
+    return (upper - lower + 2 / (1 - level) * ((lower - y).relu() + (y - upper).relu())).mean()
+
+
+def crps(prediction: Distribution, y: Any) -> Tensor:
+    """The continuous ranked probability score E|Y − y| − E|Y − Y'|/2, in the units of y. Lower is better.
+
+    Example:
+        >>> round(metrics.crps(torch.distributions.Normal(torch.zeros(1), 1), [0]).item(), 4)
+        0.2337
+    """
+    mixture, y = _mixture(prediction, y)
+    flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
+    return torch.cat(in_batches(lambda part: _crps(mixture._rows(part), flat[part]), len(flat), size)).mean()
+
+
+def scores(prediction: Distribution, y: Any) -> dict[str, float]:
+    """All seven scores by name, with 95% intervals.
+
+    Example:
+        >>> list(metrics.scores(stack.held_out, y))
+        ['rmse', 'mae', 'correlation', 'mean_log_density', 'crps', 'coverage', 'interval_score']
+    """
+    every = rmse, mae, correlation, mean_log_density, crps, coverage, interval_score
+    with torch.no_grad():
+        return {score.__name__: score(prediction, y).item() for score in every}
+
+
+def _crps(mixture: StudentTMixture, y: Tensor) -> Tensor:
+    """The first term is closed form. The second is ∫ F (1 − F), by a trapezoid rule halved until it settles."""
+    df, scale = mixture.df, mixture.scale
+    z = ((y[:, None] - mixture.loc) / scale).clamp(-1e18, 1e18)
+    bulk = 2 * student.log_density(z, df).exp() * (df + z.square()) / (df - 1)
+    miss = mixture._average((y[:, None] - mixture.loc) * (2 * student.cdf(z, df) - 1) + scale * bulk)
+    centre = mixture.mean.detach()
+    width = mixture._average(scale + (mixture.loc - centre[:, None]).abs()).detach()
+    reach = min(4 + 25 / (df.min().item() - 1), 40)  # x = sinh(t), so heavy tails need only a longer range of t
+
+    def total(t: Tensor) -> Tensor:
+        result = torch.zeros_like(centre)
+        for nodes in t[:, None].split(16):
+            below = mixture.cdf(centre + width * nodes.sinh())
+            result = result + (below * (1 - below) * nodes.cosh()).sum(0)
+        return result * width
+
+    step = 0.5
+    t = torch.arange(-math.ceil(reach), math.ceil(reach), step, dtype=y.dtype, device=y.device)
+    spread = step * total(t)
+    for _ in range(10):
+        previous, spread = spread, (spread + step * total(t + step / 2)) / 2
+        t, step = torch.cat([t, t + step / 2]), step / 2
+        # The rule converges geometrically, so the error left is far below the last change.
+        if ((spread - previous).abs() <= 1e-4 * spread + 4 * torch.finfo(y.dtype).eps * centre.abs()).all():
+            break
+    return miss - spread
+
+
+def _truth(y: Any, like: Tensor) -> Tensor:
+    truth = as_tensor(y, "y").to(like)
+    truth = truth[..., 0] if truth.shape == (*like.shape, 1) else truth
+    if truth.shape != like.shape or truth.numel() == 0:
+        raise ValueError(
+            f"y has shape {list(truth.shape)} and the prediction {list(like.shape)}; they must match and not be empty"
+        )
+    return truth
+
+
+def _point(prediction: Any, y: Any) -> tuple[Tensor, Tensor]:
+    mean = prediction.mean if isinstance(prediction, Distribution) else as_tensor(prediction, "prediction")
+    return mean, _truth(y, mean)
+
+
+def _mixture(prediction: Any, y: Any) -> tuple[StudentTMixture, Tensor]:
+    if isinstance(prediction, Normal | StudentT):
+        loc, scale = prediction.loc.double()[..., None], prediction.scale.double()[..., None]
+        df = prediction.df.double()[..., None] if isinstance(prediction, StudentT) else loc.new_tensor([1e16])
+        prediction = StudentTMixture(loc.new_ones(1), df, loc, scale)
+    if not isinstance(prediction, StudentTMixture):
+        raise TypeError(f"prediction must be a StudentTMixture, StudentT or Normal; got {type(prediction).__name__}")
+    return prediction, _truth(y, prediction.mean)

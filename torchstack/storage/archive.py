@@ -1,0 +1,85 @@
+"""A safetensors file with a format version and a checksum, written atomically."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+VERSION = 1
+
+
+def write_archive(path: str | os.PathLike[str], tensors: dict[str, Tensor], description: dict[str, Any]) -> None:
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    text = json.dumps(description)
+    metadata = {
+        "format": "torchstack",
+        "version": str(VERSION),
+        "description": text,
+        "sha256": _checksum(tensors, text),
+    }
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(safetensors.torch.save(tensors, metadata))
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the description, or a ValueError that says whether the file is foreign, cut, newer or altered."""
+    content = Path(path).read_bytes()
+    foreign = ValueError(f"{path} is a foreign file: torchstack did not write it")
+    cut = ValueError(f"{path} is cut short (truncated) at {len(content):,} bytes; copy or save it again")
+    altered = ValueError(f"{path} has been altered or corrupted: it fails its checksum")
+    if len(content) <= 8:
+        raise cut
+    start = 8 + int.from_bytes(content[:8], "little")
+    if content[8:10] not in (b'{"', b"{") or start > 2**32:
+        raise altered if b'"format":"torchstack"' in content else foreign
+    if start > len(content):
+        raise altered if b"]}}" in content else cut  # that text closes a whole header
+    try:
+        header = json.loads(content[8:start])
+        metadata = header.pop("__metadata__", None) or {}
+        ours = metadata.get("format") == "torchstack"
+        version = int(metadata["version"]) if ours else 0
+        end = start + max((entry["data_offsets"][1] for entry in header.values()), default=0)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise (altered if b"torchstack" in content[:start] else foreign) from error
+    if not ours:
+        raise foreign
+    if version > VERSION:
+        raise ValueError(f"{path} has the newer format version {version}; this reads {VERSION}, so upgrade torchstack")
+    if end > len(content):
+        raise cut
+    try:
+        tensors = safetensors.torch.load(content)
+    except (safetensors.SafetensorError, KeyError) as error:
+        raise altered from error
+    if version < 1 or metadata.get("sha256") != _checksum(tensors, metadata.get("description", "")):
+        raise altered
+    return tensors, json.loads(metadata["description"])
+
+
+def _checksum(tensors: dict[str, Tensor], text: str) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        values = tensor.numpy()
+        digest.update(json.dumps([name, values.dtype.name, list(values.shape)]).encode())
+        digest.update(values.astype(values.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
