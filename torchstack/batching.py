@@ -1,6 +1,8 @@
 """Fit work into the device's memory, and show its progress."""
 
+import time
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,6 +21,12 @@ def free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
+    return _free_host_memory(int(time.monotonic()))
+
+
+@lru_cache(maxsize=1)
+def _free_host_memory(second: int) -> int:
+    """Read at most once a second, because asking costs as much as a small batch."""
     free = psutil.virtual_memory().available
     container_limit = Path("/sys/fs/cgroup/memory.max")
     if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():

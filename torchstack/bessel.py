@@ -1,7 +1,7 @@
 """The Matérn correlation R(x) = x^ν K_ν(x) / (2^(ν−1) Γ(ν)) for any ν, on any device, with gradients in x and ν.
 
 Torch has no K_ν, and SciPy's costs fifty factorisations a matrix. So f(u) = log R(eᵘ) + eᵘ, which is smooth and
-small, is tabulated as piecewise quartics. Working with the logarithm keeps relative accuracy down to underflow.
+small, is tabulated as piecewise cubics. Working with the logarithm keeps relative accuracy down to underflow.
 """
 
 import math
@@ -11,31 +11,32 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev, polynomial
+from scipy.optimize import brentq
+from scipy.special import digamma
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 _NODES = 16  # Chebyshev nodes in each unit of u; only there is K_ν integrated
-_PIECES = 64  # quartics in each unit of u
+_PIECES = 256  # cubics in each unit of u
 _SMALL = -18  # below this u, x² is lost in rounding and 1 − R is a pure power of x
 
 
 def matern(x: Tensor, nu: float | Tensor) -> Tensor:
     """The correlation at x = decay × distance ≥ 0, elementwise."""
     if isinstance(nu, Tensor):
-        return _Lookup.apply(x, _table(nu.cpu().double()).to(x), _bounds(nu.item())[0])
+        return _Lookup.apply(x, nu)
     if nu == 0.5:
         return torch.exp(-x)
     if nu == 1.5:
         return (1 + x) * torch.exp(-x)
     if nu == 2.5:
         return (1 + x * (1 + x / 3)) * torch.exp(-x)
-    return _Lookup.apply(x, _cached_table(nu, x.device, x.dtype), _bounds(nu)[0])
+    return _Lookup.apply(x, nu)
 
 
 @lru_cache(maxsize=256)
 def effective_argument(nu: float) -> float:
     """The x at which the correlation is 0.05."""
-    from scipy.optimize import brentq
 
     def excess(x: float) -> float:
         return matern(torch.tensor([x], dtype=torch.float64, device="cpu"), nu).item() - 0.05
@@ -49,82 +50,89 @@ def _bounds(nu: float) -> tuple[int, int]:
 
 
 @cache
-def _interpolation() -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in [0, 1], and the ``[5, piece, node]`` map from values there to the quartics' coefficients."""
-    nodes, local = chebyshev.chebpts1(_NODES), (chebyshev.chebpts1(5) + 1) / 2
+def _interpolation() -> tuple[Tensor, Tensor]:
+    """Nodes in [0, 1], and the ``[node, piece × 4]`` map from values there to the cubics' coefficients."""
+    nodes, local = chebyshev.chebpts1(_NODES), (chebyshev.chebpts1(4) + 1) / 2
     fine = 2 * (np.arange(_PIECES)[:, None] + local) / _PIECES - 1
     to_fine = chebyshev.chebvander(fine, _NODES - 1) @ np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
-    return (nodes + 1) / 2, np.einsum("ck,pkn->cpn", np.linalg.inv(polynomial.polyvander(local, 4)), to_fine)
+    to_cubics = np.einsum("ck,pkn->npc", np.linalg.inv(polynomial.polyvander(local, 3)), to_fine)
+    return torch.from_numpy((nodes + 1) / 2), torch.from_numpy(to_cubics.reshape(_NODES, -1))
 
 
-def _integrate(u: Tensor, nu: Tensor) -> Tensor:
-    """f(u), by the trapezoid rule on eˣ K_ν(x) = ∫₀^∞ exp(−x (cosh t − 1)) cosh(νt) dt."""
-    value = nu.item()
-    steps = math.ceil(112 * max(1, math.sqrt(value / 4)))
-    x = u.exp()[..., None]
-    step = torch.acosh(1 + (45 + 5 * value) / x) / steps
-    t = step * (torch.arange(steps, dtype=u.dtype, device=u.device) + 0.5)
-    # 2 cosh(νt) = exp(νt) (1 + exp(−2νt)); the peak is taken out so that no ν overflows.
-    exponent = nu * t - 2 * x * torch.sinh(t / 2).square()
-    peak = exponent.detach().amax(-1, keepdim=True)
-    terms = (exponent - peak).clamp_min(-60).exp() * (1 + (-2 * nu * t).clamp_min(-60).exp())
-    return (terms.sum(-1) * step[..., 0]).log() + peak[..., 0] + nu * (u - math.log(2)) - nu.lgamma()
+@lru_cache(maxsize=8)
+def _quadrature(largest_nu: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The nodes u, and for each the trapezoid rule's points t and log weights, which serve every smaller ν too."""
+    u = torch.arange(_SMALL, _bounds(largest_nu)[1], device="cpu")[:, None] + _interpolation()[0]
+    steps, x = math.ceil(112 * max(1, math.sqrt(largest_nu / 4))), u.exp()[..., None]
+    step = torch.acosh(1 + (45 + 5 * largest_nu) / x) / steps
+    t = step * (torch.arange(steps, device="cpu") + 0.5)
+    return u, t, step.log() - 2 * x * torch.sinh(t / 2).square()
 
 
-def _table(nu: Tensor) -> Tensor:
-    """The ``[5, pieces]`` coefficients of f, lowest power first."""
-    low, high = _bounds(nu.item())
-    nodes, to_quartics = map(torch.from_numpy, _interpolation())
-    u = torch.arange(low, high, device=nu.device)[:, None] + nodes
-    small, large = u[: _SMALL - low], _integrate(u[_SMALL - low :], nu)
-    anchor = u[_SMALL - low, 0]
-    deficit = -torch.expm1(large[0, 0] - anchor.exp()) * torch.exp(2 * nu * (small - anchor))
-    values = torch.cat([torch.log1p(-deficit) + small.exp(), large])
+@lru_cache(maxsize=64)
+def _nodes(nu: float) -> tuple[Tensor, Tensor]:
+    """f and ∂f/∂ν at the nodes, from eˣ K_ν(x) = ∫₀^∞ exp(−x (cosh t − 1)) cosh(νt) dt."""
+    u, t, log_weight = _quadrature(2 * math.ceil(nu / 2))
+    exponent = torch.add(log_weight, t, alpha=nu)
+    peak = exponent.amax(-1)  # taken out so that no ν overflows
+    rising = exponent.sub_(peak[..., None]).clamp_min_(-60).exp_()
+    falling = (-2 * nu * t).clamp_min_(-60).exp_().mul_(rising)
+    integral = rising.sum(-1) + falling.sum(-1)
+    f = integral.log() + peak + nu * (u - math.log(2)) - math.lgamma(nu)
+    slope = rising.sub_(falling).mul_(t).sum(-1) / integral + u - math.log(2) - digamma(nu)
+
+    small = torch.arange(_bounds(nu)[0], _SMALL, device="cpu")[:, None] + _interpolation()[0]
+    log_anchor, below = f[0, 0] - u[0, 0].exp(), small - u[0, 0]
+    power = torch.exp(2 * nu * below)
+    deficit = -torch.expm1(log_anchor) * power
+    small_slope = (log_anchor.exp() * slope[0, 0] * power - 2 * below * deficit) / (1 - deficit)
+    return torch.cat([torch.log1p(-deficit) + small.exp(), f]), torch.cat([small_slope, slope])
+
+
+@lru_cache(maxsize=64)
+def _table(nu: float, derivative: bool, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The ``[pieces, 4]`` coefficients of f or ∂f/∂ν, lowest power first."""
+    values = _nodes(nu)[derivative]
     # Interpolating differences keeps the rounding error in proportion to the variation of f, not its size.
-    table = torch.einsum("cpn,un->cup", to_quartics, values - values[:, :1])
-    table = torch.cat([table[:1] + values[:, :1], table[1:]]).flatten(1)
-    return torch.nn.functional.pad(table[:, 1:], (1, 0))  # R(0) is exactly 1
+    table = ((values - values[:, :1]) @ _interpolation()[1]).unflatten(1, (_PIECES, 4))
+    table[..., 0] += values[:, :1]
+    table[0, 0] = 0  # R(0) is exactly 1
+    return table.flatten(0, 1).to(device, dtype)
 
 
-@lru_cache(maxsize=256)
-def _cached_table(nu: float, device: torch.device, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):  # the cache outlives the caller's mode
-        return _table(torch.tensor(nu, dtype=torch.float64, device="cpu")).to(device, dtype)
+def _evaluate(table: Tensor, piece: Tensor, within: Tensor) -> Tensor:
+    cubic = table.index_select(0, piece)
+    value = torch.addcmul(cubic[:, 2], cubic[:, 3], within)
+    for power in (1, 0):
+        torch.addcmul(cubic[:, power], value, within, out=value)
+    return value
 
 
 class _Lookup(torch.autograd.Function):
     """exp(f(log x) − x), in place where it can be: this is the inner loop of every fit."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, table: Tensor, low: int) -> Tensor:
-        flat = x.reshape(-1)
-        # The logarithm of 0 is slow, hence the first clamp. Scaling before the shift keeps the digits of `within`.
-        position = flat.clamp_min(torch.finfo(x.dtype).tiny).log_().mul_(_PIECES)
-        position.clamp_(low * _PIECES, low * _PIECES + table.shape[1] - 1)
+    def forward(ctx: Any, x: Tensor, nu: float | Tensor) -> Tensor:
+        ctx.nu, flat = float(nu), x.reshape(-1)
+        table, first = _table(ctx.nu, False, x.device, x.dtype), _bounds(ctx.nu)[0] * _PIECES
+        # The logarithm of 0 is slow, hence the first clamp. Shifting last keeps the digits of `within`.
+        position = flat.clamp_min(torch.finfo(x.dtype).tiny).log_().mul_(_PIECES).clamp_(first, first + len(table) - 1)
         floor = position.floor()
-        piece, within = floor.int().sub_(low * _PIECES), position.sub_(floor)
-        value = table[4].index_select(0, piece)
-        for power in (3, 2, 1, 0):
-            torch.addcmul(torch.index_select(table[power], 0, piece, out=floor), value, within, out=value)
-        value = value.sub_(flat).exp_().view(x.shape)
-        ctx.save_for_backward(flat, table, piece, within, value)
+        piece, within = floor.int().sub_(first), position.sub_(floor)
+        value = _evaluate(table, piece, within).sub_(flat).exp_().view(x.shape)
+        ctx.save_for_backward(flat, piece, within, value, nu if isinstance(nu, Tensor) else None)
         return value
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
-        x, table, piece, within, value = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        x, piece, within, value, nu = ctx.saved_tensors
         weight = (grad * value).reshape(-1)
-        grad_x = grad_table = None
+        grad_x = grad_nu = None
         if ctx.needs_input_grad[0]:
-            slope = (4 * table[4]).index_select(0, piece)
-            for power in (3, 2, 1):
-                slope = (power * table[power]).index_select(0, piece).addcmul_(slope, within)
+            cubic = _table(ctx.nu, False, x.device, x.dtype).index_select(0, piece)
+            slope = cubic[:, 1].addcmul(cubic[:, 2].addcmul(cubic[:, 3], within, value=1.5), within, value=2)
             grad_x = slope.mul_(_PIECES).div_(x).sub_(1).mul_(weight).masked_fill_(x == 0, 0).view(grad.shape)
         if ctx.needs_input_grad[1]:
-            grad_table = torch.zeros_like(table)
-            index = piece.long()
-            for row in grad_table:
-                row.scatter_add_(0, index, weight)
-                weight = weight * within
-        return grad_x, grad_table, None
+            grad_nu = (_evaluate(_table(ctx.nu, True, x.device, x.dtype), piece, within) @ weight).to(nu)
+        return grad_x, grad_nu

@@ -8,14 +8,14 @@ from torch import nn
 
 from .candidates.proposals import propose_for
 from .distributed import agree, once
-from .distributions import StudentT, StudentTMixture
+from .distributions import StudentT
 from .inputs import check_option
 from .model import ConjugateGP, read_candidates
 from .prior import Prior
 from .solvers import Solver
 from .stack import Stack
 from .tensors import full_precision
-from .validation import Problem, check_repeats, read_problem, score
+from .validation import Problem, Scores, read_problem, score
 from .weights import Weights, stack_densities, stack_means
 
 
@@ -65,25 +65,12 @@ def fit(
         >>> ts.fit(coords, y, X).predict(new_coords, new_X).mean.shape
         torch.Size([5])
     """
-    problem, models = _read(
-        candidates, coords, y, X, method, group, prior=prior, intercept=intercept, folds=folds, solver=solver,
-        lonlat=lonlat, relative_noise=relative_noise, device=device, dtype=dtype, seed=seed, progress=progress,
+    scored = score_candidates(
+        candidates, coords, y, X, method=method, prior=prior, intercept=intercept, folds=folds, solver=solver,
+        lonlat=lonlat, relative_noise=relative_noise, group=group, device=device, dtype=dtype, seed=seed,
+        progress=progress,
     )  # fmt: skip
-    y = problem.data.y
-    if models is None:
-        check_repeats(problem.data)
-        models = read_candidates(once(lambda: propose_for(problem.data, seed, progress), group, y.device), problem.data)
-    scores = score(problem, models, group, progress)
-
-    def weigh() -> Weights:
-        working = scores.held_out(scores.ok)
-        return stack_means(working.loc, y) if method == "means" else stack_densities(working.log_prob(y[:, None]))
-
-    result = once(weigh, group, y.device)
-    weights = y.new_zeros(len(models)).masked_scatter(scores.ok, result.weights.to(y))
-    used = weights > 0
-    held_out = StudentTMixture(weights[used], scores.df[used].mT, scores.loc[used].mT, scores.scale[used].mT)
-    return Stack(models, weights, held_out, method, result.gap, scores.log_marginal, problem, scores.gram)
+    return weigh(*scored, method, group)
 
 
 @full_precision()
@@ -116,29 +103,57 @@ def cross_validate(
         >>> ts.stack_densities(held_out.log_prob(y[:, None])).weights.shape
         torch.Size([4])
     """
-    problem, models = _read(
-        () if candidates is None else candidates, coords, y, X, "densities", group, prior=prior, intercept=intercept,
-        folds=folds, solver=solver, lonlat=lonlat, relative_noise=relative_noise, device=device, dtype=dtype,
+    _, _, scores = score_candidates(
+        () if candidates is None else candidates, coords, y, X, prior=prior, intercept=intercept, folds=folds,
+        solver=solver, lonlat=lonlat, relative_noise=relative_noise, group=group, device=device, dtype=dtype,
         seed=seed, progress=progress,
     )  # fmt: skip
-    assert models is not None
-    return score(problem, models, group, progress).held_out()
+    return scores.held_out()
 
 
-def _read(
-    candidates: Any, coords: Any, y: Any, X: Any, method: str, group: Any, **options: Any
-) -> tuple[Problem, nn.ModuleList | None]:
+def score_candidates(
+    candidates: Any,
+    coords: Any,
+    y: Any,
+    X: Any = None,
+    *,
+    method: str = "densities",
+    prior: Prior | None = None,
+    group: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> tuple[Problem, nn.ModuleList, Scores]:
+    """Check everything, propose candidates if there are none, and cross-validate them."""
+
     def read() -> tuple[tuple[Problem, nn.ModuleList | None], dict[str, Any]]:
         check_option(method, "method", ("densities", "means"))
-        problem = read_problem(coords, y, X, **options)
+        problem = read_problem(coords, y, X, prior=prior, seed=seed, progress=progress, **options)
         models = None if candidates is None else read_candidates(candidates, problem.data)
         shared = {
             "data": problem.data,
             "candidates": models,
-            "priors": None if options["prior"] is None else options["prior"]._tensors(),
+            "priors": (prior or Prior())._tensors(),
             "folds": problem.folds,
-            "options": repr((method, problem.solver, options["seed"], candidates is None)),
+            "options": repr((method, problem.solver, int(seed))),
         }
         return (problem, models), shared
 
-    return agree(read, group)
+    problem, models = agree(read, group)
+    if models is None:
+        data = problem.data
+        models = read_candidates(once(lambda: propose_for(data, seed, progress), group, data.y.device), data)
+    return problem, models, score(problem, models, group, progress)
+
+
+def weigh(problem: Problem, models: nn.ModuleList, scores: Scores, method: str, group: Any = None) -> Stack:
+    y = problem.data.y
+
+    def solve() -> Weights:
+        working = scores.held_out(scores.ok)
+        return stack_means(working.loc, y) if method == "means" else stack_densities(working.log_prob(y[:, None]))
+
+    result = once(solve, group, y.device)
+    weights = y.new_zeros(len(models)).masked_scatter(scores.ok, result.weights.to(y))
+    held_out = scores.mixture(weights[weights > 0], weights > 0)
+    return Stack(models, weights, held_out, method, result.gap, scores.log_marginal, problem, scores.gram)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from .bessel import effective_argument, matern
 from .inputs import as_number, as_tensor
-from .tensors import safe_sqrt
 
 
 def register(module: nn.Module, name: str, value: Tensor) -> None:
@@ -116,12 +116,15 @@ class Matern(Kernel):
         self.decay = self._log_decay("lengthscale", value).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
+        return matern(self._distance(x1, x2, diag, last_dim_is_batch) * self.decay.to(x1), self.nu)
+
+    def _distance(self, x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Tensor:
         if last_dim_is_batch:
             raise ValueError("Matern does not support last_dim_is_batch; use one kernel a column, with active_dims")
         if self.anisotropy is not None:
             origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # far-off origins would cost digits in the product
             x1, x2 = (x1 - origin) @ self.anisotropy.to(x1), (x2 - origin) @ self.anisotropy.to(x1)
-        return matern(distance(x1, x2, diag) * self.decay.to(x1), self.nu)
+        return (x1 - x2).norm(dim=-1) if diag else _Distance.apply(x1, x2)
 
     def __repr__(self) -> str:
         shape = ""
@@ -133,43 +136,55 @@ class Matern(Kernel):
 
 
 class TwoScale(Kernel):
-    """``share`` of a short-range correlation plus the rest of a long-range one, so that R(s, s) stays 1."""
+    """``share`` of a short-range Matérn, and the rest an exponential with the same anisotropy, so R(s, s) = 1."""
 
     is_stationary = True
+    raw_long_decay: Tensor
     raw_share: Tensor
 
-    def __init__(self, short: Matern, long: Matern, share: float | Tensor) -> None:
+    def __init__(self, short: Matern, long_decay: float | Tensor, share: float | Tensor) -> None:
         super().__init__()
-        self.short, self.long = short, long
+        self.short = short
+        register(self, "raw_long_decay", as_number(long_decay, "long_decay").log())
         register(self, "raw_share", as_number(share, "share").logit())
 
-    @property
-    def share(self) -> Tensor:
-        return self.raw_share.sigmoid()
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        short, long = (part.forward(x1, x2, diag, **params) for part in (self.short, self.long))
-        return torch.lerp(long, short, self.share.to(x1))
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
+        distance = self.short._distance(x1, x2, diag, last_dim_is_batch)
+        short = matern(distance * self.short.decay.to(x1), self.short.nu)
+        return torch.lerp((distance * -self.raw_long_decay.exp().to(x1)).exp_(), short, self.raw_share.sigmoid().to(x1))
 
     def __repr__(self) -> str:
-        return f"{self.share.item():.2g} {self.short} + {1 - self.share.item():.2g} {self.long}"
+        share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()
+        return f"{share:.2f} {self.short} + {1 - share:.2f} Exponential(decay={decay:.4g})"
 
 
-def distance(x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
-    """Euclidean distances from exact differences. The gradient at distance 0 is 0."""
-    x1, x2 = x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous()
-    square = None
-    for a, b in zip(x1, x2, strict=True):
-        step = a - b if diag else a[..., :, None] - b[..., None, :]
-        square = step * step if square is None else square.addcmul_(step, step)
-    assert square is not None
-    return safe_sqrt(square) if square.requires_grad else square.sqrt_()
+class _Distance(torch.autograd.Function):
+    """Euclidean distances from exact differences, with gradient 0 at distance 0. Twice as fast as ``cdist``."""
+
+    @staticmethod
+    def forward(ctx: Any, x1: Tensor, x2: Tensor) -> Tensor:
+        axes = zip(x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous(), strict=True)
+        steps = (a[..., :, None] - b[..., None, :] for a, b in axes)
+        square = next(steps).square_()
+        for step in steps:
+            square.addcmul_(step, step)
+        ctx.save_for_backward(x1, x2, square.sqrt_())
+        return square
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        x1, x2, distance = ctx.saved_tensors
+        origin = x1[..., :1, :] if x1.shape[-2] else 0
+        x1, x2, weight = x1 - origin, x2 - origin, (grad / distance).masked_fill_(distance == 0, 0)
+        return x1 * weight.sum(-1)[..., None] - weight @ x2, x2 * weight.sum(-2)[..., None] - weight.mT @ x1
 
 
 def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """Any kernel's values as a plain tensor: ``[..., n, m]``, or ``[n]`` for matching rows with `diag`."""
     if type(kernel) in (Matern, TwoScale) and kernel.active_dims is None:
-        return kernel.forward(x1, x2, diag)  # GPyTorch's lazy wrapper costs as much as a small block
+        # GPyTorch's lazy wrapper costs as much as a small block.
+        return x1.new_ones(x1.shape[:-1]) if diag and x1 is x2 else kernel.forward(x1, x2, diag)
     if x1.shape[-2] == 0 or x2.shape[-2] == 0:
         return x1.new_zeros(x1.shape[:-1] if diag else (*x1.shape[:-1], x2.shape[-2]))
     return kernel(x1, x2, diag=diag).to_dense()

@@ -8,7 +8,6 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .distributions import StudentTMixture
 from .inputs import Data, as_number
 from .kernels import correlate, register
 from .prior import Prior
@@ -77,7 +76,7 @@ class ConjugateGP(gpytorch.Module):
         )  # fmt: skip
         candidates = read_candidates([self], problem.data)
         scores, one = score(problem, candidates), problem.data.y.new_ones(1)
-        held_out = StudentTMixture(one, scores.df.mT, scores.loc.mT, scores.scale.mT)
+        held_out = scores.mixture(one)
         return Stack(
             candidates, one, held_out, "single", one.new_zeros(()), scores.log_marginal[0], problem, scores.gram
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .batching import batch_size, in_batches
+from .distributions import draw_gamma
 from .prior import Regression
 from .solvers import Products
 from .tensors import concatenate
@@ -42,6 +43,13 @@ def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     normaliser = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
     return normaliser - (logdet + n * math.log(math.tau)) / 2
+
+
+def draw(posterior: Posterior, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """One σ² and one u from each posterior in the batch."""
+    sill = posterior.rate / draw_gamma(posterior.shape, generator)
+    noise = posterior.mean.new_empty(*posterior.mean.shape, 1).normal_(generator=generator)
+    return sill, posterior.mean + sill.sqrt()[..., None] * (posterior.root @ noise)[..., 0]
 
 
 def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

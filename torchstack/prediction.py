@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from . import posterior
 from .batching import in_batches, progress_bar, require_memory
-from .distributions import draw_gamma
 from .inputs import Sites
 from .posterior import Posterior
 from .solvers import Kriger, kernel_runs
@@ -68,7 +67,7 @@ class Predictor:
         if made and not torch.is_inference_mode_enabled():
             self.kept = made
 
-    def _select(self, members: slice | int) -> Posterior:
+    def _select(self, members: slice | Tensor) -> Posterior:
         return Posterior(*(field[members] for field in self.posterior))
 
     def predict(self, sites: Sites, noisy: bool, progress: bool | None) -> tuple[Tensor, Tensor]:
@@ -100,13 +99,8 @@ class Predictor:
         regression, like, m = self.problem.regression, self.weights, len(sites)
         require_memory(32 * count * m, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
 
-        def normal(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
-
         chosen = torch.multinomial(self.weights, count, replacement=True, generator=generator)
-        own = Posterior(*(field[chosen] for field in self.posterior))
-        sill = own.rate / draw_gamma(own.shape, generator)
-        u = own.mean + sill.sqrt()[:, None] * (own.root @ normal(*own.mean.shape, 1))[..., 0]
+        sill, u = posterior.draw(self._select(chosen), generator)
         latent = like.new_empty(count, m)
         for members, kriger in self._krigers():
             kriged = None
@@ -119,7 +113,7 @@ class Predictor:
                         )
                     mean = kriged[member, :, -1] - u[rows] @ kriged[member, :, :-1].mT
                     latent[rows] = mean + sill[rows, None].sqrt() * errors
-        coefficients, nugget = regression.origin + u @ regression.basis.mT, sill * self.noise_ratio[chosen]
-        noise = (nugget[:, None] * sites.relative_noise).sqrt() * normal(count, m)
+        coefficients, nugget = regression.coefficients(u), sill * self.noise_ratio[chosen]
+        noise = (nugget[:, None] * sites.relative_noise).sqrt() * torch.empty_like(latent).normal_(generator=generator)
         candidate = chosen.new_tensor(self.order)[chosen]
         return Draws(candidate, coefficients, sill, nugget, latent, coefficients @ sites.X.mT + latent + noise)

@@ -67,6 +67,9 @@ class Regression:
     shape: Tensor
     rate: Tensor
 
+    def coefficients(self, u: Tensor) -> Tensor:
+        return self.origin + u @ self.basis.mT
+
 
 def apply_prior(prior: Prior | None, data: Data) -> Regression:
     if not isinstance(prior, Prior | None):

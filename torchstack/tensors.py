@@ -23,11 +23,14 @@ def map_tensors(root: T, change: Callable[[Tensor], Tensor]) -> T:
 
     def visit(node: Any) -> Any:
         kind = type(node)
+        if node is None or kind in (bool, int, float, str):
+            return node
         if kind in (list, tuple) or (isinstance(node, tuple) and hasattr(node, "_make")):
             return getattr(node, "_make", kind)(map(visit, node))
         if isinstance(node, dict):
             clone = node.copy()
-            clone.update({key: visit(value) for key, value in node.items()})
+            for key, value in node.items():
+                clone[key] = visit(value)
             return clone
         if kind is MethodType:  # a hook must follow its module, or it would keep the original alive
             return MethodType(node.__func__, rebuilt.get(id(node.__self__), node.__self__))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from . import posterior
 from .batching import in_batches, progress_bar, require_memory
 from .distributed import gather, share
-from .distributions import StudentT
+from .distributions import StudentT, StudentTMixture
 from .folds import read_folds
 from .inputs import Data, as_count, check_alignment, check_option, describe_rows, read_data, warn
 from .prior import Prior, Regression, apply_prior
@@ -47,6 +47,9 @@ class Scores(NamedTuple):
 
     def held_out(self, which: Tensor | slice = slice(None)) -> StudentT:
         return StudentT(self.df[which].mT, self.loc[which].mT, self.scale[which].mT, validate_args=False)
+
+    def mixture(self, weights: Tensor, which: Tensor | slice = slice(None)) -> StudentTMixture:
+        return StudentTMixture(weights, self.df[which].mT, self.loc[which].mT, self.scale[which].mT)
 
 
 def read_problem(
@@ -88,7 +91,7 @@ def score(problem: Problem, candidates: nn.ModuleList, group: Any = None, progre
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
     def score_share() -> list[Scores]:
-        if requires_grad((problem, candidates)):
+        if requires_grad((problem, kernels, noise_ratio)):
             problem.solver.check(data.sites, count)
         require_memory(64 * count * len(data.y), device, f"the table of {count} candidates", "use fewer candidates")
         system, mine = problem.solver.on(data.sites, folds), range(count)[share(count, group)]

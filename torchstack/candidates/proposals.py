@@ -18,6 +18,7 @@ from ..posterior import log_marginal_likelihood
 from ..prior import apply_prior
 from ..solvers import Exact, Vecchia
 from ..tensors import constant, full_precision, recording_gradients, snapshot
+from ..validation import check_repeats
 
 _EXACT_SITES = 1000  # up to here the likelihood is exact
 _SUBSET = 3000  # beyond here it sees a subset
@@ -73,13 +74,12 @@ class _Family:
         short = Matern(self.nu, lengthscale=unit / scales[1].exp(), anisotropy=anisotropy)
         if len(scales) == 2:
             return short
-        return TwoScale(
-            short, Matern(0.5, lengthscale=unit / scales[2].exp(), anisotropy=anisotropy), scales[3].sigmoid()
-        )
+        return TwoScale(short, scales[2].exp() / unit, scales[3].sigmoid())
 
 
 @full_precision()
 def propose_for(data: Data, seed: int, progress: bool | None) -> nn.ModuleList:
+    check_repeats(data)
     with recording_gradients(), progress_bar(7, "proposals", progress) as bar:
         fitter = _Fitter(snapshot(constant(data), dtype=torch.float64), seed)
 

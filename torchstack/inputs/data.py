@@ -80,6 +80,9 @@ class Schema:
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
         return Sites(points, design * trend, noise)
 
+    def read_outcome(self, y: Any, sites: Sites) -> Tensor:
+        return _vector(y, "y", sites.coords)
+
 
 @dataclass(frozen=True)
 class Data:
@@ -122,7 +125,7 @@ def read_data(
     covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)
     schema = Schema(schema.coords, covariates, outcome.names[0] if outcome.named else "y", intercept, lonlat)
     sites = schema.read(coords, X, relative_noise)
-    values = _vector(y, "y", sites.coords)
+    values = schema.read_outcome(y, sites)
     if len(sites) < _MIN_SITES:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {_MIN_SITES}")
     if problem := describe_collinearity(sites.X, schema):

@@ -20,7 +20,7 @@ def evaluate_strips(kernel: Kernel, coords: Tensor) -> list[Tensor]:
     """The upper triangle of the kernel's matrix."""
     n, strips, start = len(coords), [], 0
     while start < n:
-        rows = min(batch_size(400 * (n - start), coords.device), max(n // 4, 64))
+        rows = min(batch_size(300 * (n - start), coords.device), max(n // 6, 2**16 // (n - start)))
         strips.append(correlate(kernel, coords[start : start + rows], coords[start:]))
         start += rows
     return strips
@@ -96,12 +96,16 @@ class _Products(torch.autograd.Function):
         ok = factorise_(V)
         logdet = 2 * V.diagonal(dim1=1, dim2=2).log().sum(1)
         _invert_(V)  # now K⁻¹ = VV'
-        white = columns.mT @ V
+        white = torch.bmm(columns.mT.expand(len(V), -1, -1), V)
         solved = (white @ V.mT).mT
         results, start = [], 0
         for count, size in blocks:
-            rows = V[:, start : start + count * size, start:].unflatten(1, (count, size))
-            block = rows.norm(dim=-1, keepdim=True).square() if size == 1 else rows @ rows.mT
+            block = V.new_empty(len(V), count, size, size)
+            step = max(max(len(columns) // 8, 150) // size, 1)  # in pieces, to skip the zeros left of the diagonal
+            for first in range(0, count, step):
+                top, bottom = start + first * size, start + min(first + step, count) * size
+                rows = V[:, top:bottom, top:].unflatten(1, (-1, size))
+                block[:, first : first + step] = rows.norm(dim=-1, keepdim=True).square() if size == 1 else rows @ rows.mT
             results.append(or_else(ok, block, torch.eye(size, dtype=V.dtype, device=V.device)))
             start += count * size
         solved = or_else(ok, solved, 0)

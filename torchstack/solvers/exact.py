@@ -116,9 +116,14 @@ class _ExactKriger(Kriger):
         way_out = "draw at fewer sites, or fit with solver=torchstack.Vecchia()"
         require_memory(needed, targets.device, f"an exact joint draw at {m:,} sites", way_out)
         cross = self._whiten(self.factor[member], targets)
-        covariance = correlate(self.kernel, targets, targets) - cross @ cross.mT
-        root, info = torch.linalg.cholesky_ex(covariance)
-        if info != 0:  # repeated targets and smooth kernels make it singular, which is no fault
-            values, vectors = torch.linalg.eigh(covariance)
-            root = vectors * values.clamp_min(0).sqrt()
-        return torch.randn(count, m, generator=generator, dtype=root.dtype, device=root.device) @ root.mT
+        root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
+        return root.new_empty(count, m).normal_(generator=generator) @ root.mT
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """A matrix S with SS' = covariance. Repeated sites and smooth kernels make that singular, which is no fault."""
+    root, info = torch.linalg.cholesky_ex(covariance)
+    if info == 0:
+        return root
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp_min(0).sqrt()

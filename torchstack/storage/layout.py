@@ -53,7 +53,7 @@ def probe(kernel: Kernel, coords: Tensor) -> Tensor:
 
 def _describe(kernel: Any) -> dict[str, Any]:
     if type(kernel) is TwoScale:
-        return {"type": "TwoScale", "short": _describe(kernel.short), "long": _describe(kernel.long)}
+        return {"type": "TwoScale", "short": _describe(kernel.short)}
     if type(kernel) is Matern:
         return {"type": "Matern", "nu": float(kernel.nu)}
     return {"type": "user", "name": type(kernel).__name__}
@@ -67,7 +67,7 @@ def build_kernel(description: dict[str, Any], state: dict[str, Tensor], prefix: 
             "build the candidates as for the fit, and pass them as load(path, candidates=...)"
         )
     if description["type"] == "TwoScale":
-        return TwoScale(*(build_kernel(description[part], state, f"{part}.") for part in ("short", "long")), share=0.5)
+        return TwoScale(build_kernel(description["short"], state, "short."), long_decay=1, share=0.5)
     dims = state.get(f"{prefix}active_dims")
     active_dims = None if dims is None else dims.tolist()
     return Matern(description["nu"], decay=1, anisotropy=state.get(f"{prefix}anisotropy"), active_dims=active_dims)

@@ -1,0 +1,100 @@
+"""The Vecchia solver on large data."""
+
+import argparse
+
+import gpboost
+import numpy as np
+import pandas as pd
+import rdata
+from common import cells, describe, elevation, in_new_process, main, normal, report, timed
+from scipy.ndimage import gaussian_filter
+
+import torchstack as ts
+from torchstack.inputs import read_data
+
+
+def _satellite(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    (table,) = rdata.read_rda(path).values()
+    seen, hidden = table[table.MaskTemp.notna()], table[table.MaskTemp.isna() & table.TrueTemp.notna()]
+    coords, targets = (part[["Lon", "Lat"]].to_numpy(float) for part in (seen, hidden))
+    return coords, seen.MaskTemp.to_numpy(float), targets, hidden.TrueTemp.to_numpy(float)
+
+
+def _fill(path: str, device: str) -> tuple[dict[str, float], float]:
+    s, y, targets, truth = _satellite(path)
+    prediction, seconds = timed(lambda: ts.fit(s, y, s, folds=ts.gap_folds(s, targets), device=device).predict(targets, targets))
+    return describe(prediction, truth), seconds
+
+
+def satellite(arguments: argparse.Namespace) -> None:
+    if not arguments.satellite:
+        return print("  skipped: needs --satellite")
+    (scores, seconds), _, peak = in_new_process(_fill, arguments.satellite, arguments.device)
+    report("RMSE", scores["rmse"], high=1.45)
+    report("CRPS", scores["crps"], high=0.77)
+    report("coverage", scores["coverage"], 0.93, 0.97)
+    report("seconds", seconds)
+    report("GiB", peak, high=4)
+
+
+def _fill_window(path: str, device: str, solver: ts.Exact | ts.Vecchia) -> tuple[int, int, dict[str, float]]:
+    """The square about the image's centre that holds the paper's number of training pixels."""
+    s, y, targets, truth = _satellite(path)
+    centre = (s.min(0) + s.max(0)) / 2
+    reach = np.sort(np.abs(s - centre).max(1))[11_856]
+    train, test = (np.abs(x - centre).max(1) <= reach for x in (s, targets))
+    s, targets = s[train], targets[test]
+    stack = ts.fit(s, y[train], s, folds=ts.gap_folds(s, targets), solver=solver, device=device)
+    return len(s), len(targets), describe(stack.predict(targets, targets), truth[test])
+
+
+def window(arguments: argparse.Namespace) -> None:
+    if not arguments.satellite:
+        return print("  skipped: needs --satellite")
+    for solver in (ts.Vecchia(), ts.Exact()):
+        (n, m, scores), seconds, peak = in_new_process(_fill_window, arguments.satellite, arguments.device, solver)
+        report(f"{solver}, {n} + {m} pixels, {scores}, {seconds:.0f} s, GiB", peak, high=6)
+
+
+def masked_grid(grid: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Hide a quarter of the cells under smooth random clouds."""
+    clouds = gaussian_filter(np.random.default_rng(seed).normal(size=grid.shape), 6).ravel()
+    hidden, (coords, y) = clouds > np.quantile(clouds, 0.75), cells(grid)
+    return coords[~hidden], y[~hidden], coords[hidden], y[hidden]
+
+
+def peer(arguments: argparse.Namespace) -> None:
+    s, y, targets, truth = masked_grid(elevation("jacksboro")[:245, :245])
+
+    def with_gpboost() -> dict[str, np.ndarray]:
+        model = gpboost.GPModel(gp_coords=s, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=20)
+        model.fit(y=y, X=np.ones((len(y), 1)))
+        return model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)), predict_var=True)
+
+    ours, seconds = timed(lambda: ts.fit(s, y, folds=ts.gap_folds(s, targets), device=arguments.device).predict(targets))
+    result, peer_seconds = timed(with_gpboost)
+    scores, peer_scores = describe(ours, truth), describe(normal(result["mu"], result["var"]), truth)
+    print(f"  torchstack {scores} in {seconds:.0f} s; GPBoost {peer_scores} in {peer_seconds:.0f} s")
+    report("time over GPBoost's", seconds / peer_seconds, high=1)
+    report("CRPS over GPBoost's", scores["crps"] / peer_scores["crps"], high=1)
+
+
+def _fit_frame(n: int, device: str) -> tuple[float, float]:
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.random(n), "y": rng.random(n), "height": rng.normal(size=n)})
+    frame["soil"] = rng.choice(["clay", "loam", "sand"], n)
+    outcome = np.sin(40 * frame.x) * np.cos(30 * frame.y) + frame.height + 0.3 * rng.normal(size=n)
+    inputs = frame[["x", "y"]], outcome, frame[["height", "soil"]]
+    return timed(lambda: read_data(*inputs))[1], timed(lambda: ts.fit(*inputs, device=device))[1]
+
+
+def scaling(arguments: argparse.Namespace) -> None:
+    runs = [in_new_process(_fit_frame, n, arguments.device) for n in (10**5, 10**6)]
+    ((_, small), _, small_peak), ((reading, large), _, large_peak) = runs
+    report(f"time, {small:.0f} s to {large:.0f} s", large / small, high=13)
+    report(f"memory, {small_peak:.2f} to {large_peak:.2f} GiB", large_peak / small_peak, high=13)
+    report("share of the larger fit spent on reading its frame", reading / large, high=0.05)
+
+
+if __name__ == "__main__":
+    main(__doc__, [satellite, peer, scaling, window], satellite={"help": "path of AllSatelliteTemps.RData"})

@@ -1,0 +1,246 @@
+"""The full-MCMC baseline: Pyro's NUTS over decay, ν and the noise ratio, with everything else integrated out.
+
+With σ² ~ IG(a₁, b₁) and τ² ~ IG(a₂, b₂), σ² | δ² is IG(a₁ + a₂, b₁ + b₂/δ²), so every draw is a conjugate candidate.
+"""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.infer import NUTS
+from pyro.ops import stats
+from scipy.optimize import minimize
+from torch import Tensor, nn
+from torch.distributions import Distribution, biject_to
+from tqdm.auto import tqdm
+
+from . import posterior
+from .batching import progress_bar
+from .candidates.variogram import diameter
+from .inputs import as_count, as_number, warn
+from .kernels import Matern
+from .model import ConjugateGP, read_candidates
+from .prior import Prior, apply_prior
+from .solvers import Solver
+from .stack import MCMCFit
+from .summary import describe_diagnostics
+from .tensors import constant, full_precision, recording_gradients, snapshot
+from .validation import Problem, check_repeats, read_problem, score
+
+__all__ = ["draw_candidates", "fit"]
+
+_LARGEST_NU = 1000  # a leap beyond this counts as a divergence, since the kernel's table grows with ν
+
+
+@full_precision()
+def fit(
+    coords: Any,
+    y: Any,
+    X: Any = None,
+    *,
+    prior: Prior | None = None,
+    decay: Distribution | float | None = None,
+    nu: Distribution | float | None = None,
+    nugget: Distribution | None = None,
+    num_samples: int = 500,
+    warmup_steps: int = 200,
+    num_chains: int = 2,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    lonlat: bool = False,
+    relative_noise: Any = None,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> MCMCFit:
+    """Sample the full Bayesian Matérn model. Poor diagnostics warn. Other arguments are those of `torchstack.fit`.
+
+    Args:
+        coords: ``[n, d]``.
+        y: ``[n]``.
+        X: ``[n, p]``.
+        prior: For β and the sill.
+        decay: A Pyro distribution, or a number to fix it. Default: LogNormal(log(10 / largest distance), 1.5).
+        nu: A Pyro distribution, or a number to fix it. Default: Uniform(0.25, 2).
+        nugget: A Pyro ``InverseGamma``, the family for which the sill integrates out. Default: shape 0.1, and
+            rate 10⁻⁴ times the least-squares residual variance.
+        num_samples: The draws kept from each chain.
+        warmup_steps: The draws discarded from each chain.
+        num_chains: They run one after another.
+
+    Example:
+        >>> result = ts.mcmc.fit(coords, y, X, nu=0.5)  # doctest: +SKIP
+        >>> result.draws["decay"].shape  # doctest: +SKIP
+        torch.Size([2, 500])
+    """
+    as_count(num_samples, "num_samples", 4), as_count(warmup_steps, "warmup_steps", 0), as_count(num_chains, "num_chains")
+    # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
+    # every operation, so it is entered only if it is needed.
+    on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
+        problem = constant(read_problem(
+            coords, y, X, prior=prior, solver=solver, intercept=intercept, lonlat=lonlat,
+            relative_noise=relative_noise, device=device, seed=seed, progress=progress,
+        ))  # fmt: skip
+        torch.default_generator.manual_seed(int(seed))
+        target = _Target(problem, decay, nu, nugget)
+        with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
+            centre, root = _laplace(target)
+            chains = [_run_chain(target, centre, root, warmup_steps, num_samples, bar) for _ in range(num_chains)]
+        draws = target.constrain(torch.stack([points for points, _ in chains]))
+        return _assemble(target, draws, sum(count for _, count in chains), progress)
+
+
+def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.ModuleList:
+    """Choose draws at random, without replacement, as candidates for `torchstack.fit`.
+
+    Example:
+        >>> stack = ts.fit(coords, y, X, candidates=ts.mcmc.draw_candidates(result))  # doctest: +SKIP
+    """
+    if not isinstance(result, MCMCFit):
+        raise TypeError(f"result must come from torchstack.mcmc.fit; got {type(result).__name__}")
+    if as_count(count, "count") > len(result.candidates):
+        raise ValueError(f"count is {count}, but there are only {len(result.candidates)} draws")
+    chosen = np.random.default_rng(as_count(seed, "seed", 0)).choice(len(result.candidates), count, replace=False)
+    return snapshot(nn.ModuleList(result.candidates[g] for g in chosen))
+
+
+class _Target:
+    """The posterior of the sampled parameters, in unconstrained coordinates with log δ² last."""
+
+    def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
+        data = problem.data
+        check_repeats(data)
+        problem.solver.check(data.sites, 1)
+        defaults = {
+            "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
+            "nu": dist.Uniform(0.25, 2.0),
+        }
+        given = {name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))}
+        self.priors = {name: x for name, x in given.items() if isinstance(x, Distribution)}
+        self.transforms = {name: biject_to(x.support) for name, x in self.priors.items()}
+        self.fixed = {name: x for name, x in given.items() if name not in self.priors}
+        if nugget is None:
+            self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, data).rate.item()
+        elif isinstance(nugget, torch.distributions.InverseGamma | dist.InverseGamma):
+            self.nugget_shape = as_number(nugget.concentration, "the nugget's shape").item()
+            self.nugget_rate = as_number(nugget.rate, "the nugget's rate").item()
+        else:
+            raise ValueError(f"nugget must be an InverseGamma, for which the sill integrates out; got {nugget!r}")
+        self.problem = replace(problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape))
+        self.system = problem.solver.on(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
+
+    def constrain(self, point: Tensor) -> dict[str, Tensor]:
+        values = {name: transform(point[..., j]) for j, (name, transform) in enumerate(self.transforms.items())}
+        values |= {name: torch.full_like(point[..., -1], x) for name, x in self.fixed.items()}
+        return values | {"noise_ratio": point[..., -1].exp()}
+
+    def rate(self, noise_ratio: Tensor) -> Tensor:
+        return self.problem.regression.rate + self.nugget_rate / noise_ratio
+
+    def starts(self) -> list[Tensor]:
+        """Points around the priors' medians."""
+        middle = [self.transforms[name].inv(x.sample((201,)).median()).item() for name, x in self.priors.items()]
+        offsets = [(shift, noise) for shift in (-1, 0, 1) for noise in (-3, 0)]
+        return [torch.tensor([*(x + shift for x in middle), noise], dtype=torch.float64) for shift, noise in offsets]
+
+    def energy(self, point: Tensor) -> Tensor:
+        """Minus the log density, up to a constant. It is infinite where K cannot be factorised: a divergence."""
+        values, regression = self.constrain(point), self.problem.regression
+        inside = all(0 < x.item() < math.inf for x in values.values()) and values["nu"] < _LARGEST_NU
+        if not (inside and all(x.support.check(values[name]) for name, x in self.priors.items())):
+            return point.nan_to_num().sum() * 0 + math.inf
+        kernel = Matern(self.fixed.get("nu", values["nu"]), decay=values["decay"])
+        noise_ratio = values["noise_ratio"][None].to(regression.rate)
+        products = self.system.products([kernel], noise_ratio, regression.columns, held_out=False)
+        rate = self.rate(noise_ratio)
+        log_density = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate)
+        # p(log δ²) ∝ (δ²)^(−a₂) (b₁ + b₂/δ²)^(−a₁−a₂)
+        log_density = log_density - regression.shape * rate.log() - self.nugget_shape * noise_ratio.log()
+        total = log_density.where(products.ok, -math.inf)[0].cpu()
+        for j, (name, x) in enumerate(self.priors.items()):
+            total = total + x.log_prob(values[name]) + self.transforms[name].log_abs_det_jacobian(point[j], values[name])
+        return -total
+
+
+def _read_prior(value: Any, name: str) -> Distribution | float:
+    if not isinstance(value, Distribution):
+        return as_number(value, name).item()
+    if value.batch_shape or value.event_shape or value.support.is_discrete:
+        raise ValueError(f"{name} must be one continuous distribution over a single number; got {value!r}")
+    if getattr(value.support, "lower_bound", -math.inf) < 0:
+        raise ValueError(f"{name} must be greater than 0, but {value!r} has support {value.support}")
+    return snapshot(constant(value), torch.device("cpu"), torch.float64)
+
+
+def _laplace(target: _Target) -> tuple[Tensor, Tensor]:
+    """The mode and a root of the covariance there. Chains that start in these coordinates need little warm-up."""
+    start = min(target.starts(), key=target.energy)
+    level = target.energy(start).item()
+    if not math.isfinite(level):
+        raise ValueError("K cannot be factorised near the priors' medians; check the priors for decay and nu")
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(x, requires_grad=True)
+        energy = target.energy(point)
+        return (energy.item() - level, torch.autograd.grad(energy, point)[0].numpy()) if energy.isfinite() else (1e10, 0 * x)
+
+    bounds = [(x - 12, x + 12) for x in start.tolist()]
+    mode = minimize(objective, start.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
+    hessian = np.array([(objective(mode + h)[1] - objective(mode - h)[1]) / 0.02 for h in 0.01 * np.eye(len(mode))])
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return torch.from_numpy(mode), torch.from_numpy(vectors / np.sqrt(values.clip(0.25)))
+
+
+def _run_chain(target: _Target, centre: Tensor, root: Tensor, warmup: int, count: int, bar: tqdm) -> tuple[Tensor, int]:
+    """The unconstrained draws ``[count, k]``, and the number of divergences after warm-up."""
+
+    def potential(state: dict[str, Tensor]) -> Tensor:
+        return target.energy(centre + root @ state["point"])
+
+    state = {"point": 1.5 * torch.randn_like(centre)}  # overdispersed, so that R-hat can tell
+    while not potential(state).isfinite():
+        state["point"] /= 2
+    kernel = NUTS(potential_fn=potential, full_mass=True, max_plate_nesting=0)
+    kernel.initial_params = state
+    kernel.setup(warmup)
+    points = []
+    for _ in range(warmup + count):
+        state = kernel.sample(state)
+        points.append(state["point"].detach())
+        bar.update()
+    return centre + torch.stack(points[warmup:]) @ root.mT, len(kernel.diagnostics()["divergences"])
+
+
+@torch.no_grad()
+def _assemble(target: _Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
+    """Make each draw a candidate, and draw its sill and coefficients exactly."""
+    data, shape = target.problem.data, draws["decay"].shape
+    triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
+    models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], data)
+    draws = snapshot(draws, data.y.device)
+    regression = replace(target.problem.regression, rate=target.rate(draws["noise_ratio"].flatten()))
+    problem = replace(target.problem, regression=regression)
+    scores = score(problem, models, progress=progress)
+
+    generator = torch.Generator(data.y.device).manual_seed(int(torch.randint(2**62, ())))
+    sill, u = posterior.draw(posterior.update(regression, scores.gram, len(data.y), regression.rate), generator)
+    draws["sill"] = sill.view(shape)
+    draws["nugget"] = draws["sill"] * draws["noise_ratio"]
+    draws["coefficients"] = regression.coefficients(u).unflatten(0, shape)
+    sampled = {name: x.cpu() for name, x in draws.items() if name not in target.fixed and x.numel()}
+    checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
+    diagnostics: dict[str, Any] = {key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()}
+    diagnostics["divergences"] = divergences
+    for problem_text in describe_diagnostics(diagnostics):
+        warn(problem_text)
+
+    # The draws have seen y_i. Dividing by its density under each gives the posterior that has not.
+    importance = (-scores.held_out(scores.ok).log_prob(data.y[:, None])).softmax(1)
+    weights, held_out = scores.ok.to(sill) / scores.ok.sum(), scores.mixture(importance, scores.ok)
+    gap = weights.new_zeros(())
+    return MCMCFit(models, weights, held_out, "mcmc", gap, scores.log_marginal, problem, scores.gram, draws, diagnostics)
