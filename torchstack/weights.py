@@ -110,16 +110,16 @@ class _Means:
     """The mean squared error."""
 
     def __init__(self, errors: Tensor) -> None:
-        self.moments = errors.mT @ errors / len(errors)
+        self.errors, self.moments = errors, errors.mT @ errors / len(errors)
         diagonal = self.moments.detach().diagonal()
         # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns.
         self.floor = 1e-6 * diagonal.where(diagonal > 0, math.inf).min().nan_to_num(posinf=1)
 
     def loss(self, w: Tensor) -> Tensor:
-        return w @ self.moments @ w
+        return (self.errors @ w).square().mean()
 
     def gradient(self, w: Tensor) -> Tensor:
-        return 2 * self.moments @ w
+        return 2 * (self.errors @ w) @ self.errors / len(self.errors)
 
     def hessian(self, w: Tensor) -> Tensor:
         return 2 * self.moments
@@ -177,16 +177,16 @@ def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | Non
 
 
 def _gap(problem: _Problem, w: Tensor) -> Tensor:
-    """The most that the tangent plane falls on the simplex. The loss is convex, so it falls no further."""
+    """The most that the tangent plane falls on the simplex. The loss is convex, so it falls no further, nor below 0."""
     gradient = problem.gradient(w)
-    return ((w @ gradient - gradient.min()) / problem.unit(w)).clamp_min(0)
+    return ((w @ gradient - gradient.min()).minimum(problem.loss(w)) / problem.unit(w)).clamp_min(0)
 
 
 def _direction(hessian: Tensor, w: Tensor, barrier_curvature: Tensor | float, force: Tensor) -> Tensor:
     """The Newton step in the logits, d = Δw/w, for a force in the same coordinates, keeping Σw = 1."""
     matrix = w[:, None] * hessian * w
     # The relative term keeps repeated columns solvable once the barrier is lost in rounding.
-    matrix = matrix + torch.diag(barrier_curvature + 1e-13 * matrix.diagonal())
+    matrix = matrix + torch.diag(barrier_curvature + 4e-15 * matrix.diagonal())
     bordered = torch.cat([torch.cat([matrix, w[None]]), torch.cat([w, w.new_zeros(1)])[:, None]], 1)
     return torch.linalg.solve(bordered, torch.cat([force, w.new_zeros(1)]))[:-1]
 
@@ -204,7 +204,7 @@ def _newton(problem: _Problem, table: Tensor, max_steps: int) -> tuple[Tensor, i
     for step in range(max_steps):
         unit, duality = problem.unit(w), (w * slack).mean()
         gap = _gap(problem, w)
-        if duality < 2 * _LAST_BARRIER * unit and gap < TOLERANCE / 100:
+        if gap < TOLERANCE / 100 and (duality < 2 * _LAST_BARRIER * unit or problem.loss(w) < 1e-12 * unit):
             return w, step
         barrier = (shrink * duality / unit).clamp_min(_LAST_BARRIER)
         gradient = problem.gradient(w)
