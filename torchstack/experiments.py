@@ -143,7 +143,11 @@ def paper_options(setting: str | Setting) -> dict[str, Any]:
         "candidates": grid(decay=[3, 14, 25, 36], nu=PAPER_NU, noise_ratio=ratios),
         "prior": Prior(beta_mean=0.0, beta_cov=4.0, shape=2.0, rate=2.0),
         "folds": 10,
-        "nuts": {"decay": dist.Uniform(3.0, 36.0), "nu": dist.Uniform(0.25, 2.0), "nugget": dist.InverseGamma(2.0, 2.0)},
+        "nuts": {
+            "decay": dist.Uniform(3.0, 36.0),
+            "nu": dist.Uniform(0.25, 2.0),
+            "nugget": dist.InverseGamma(2.0, 2.0),
+        },
     }
 
 
@@ -205,7 +209,9 @@ def compare(
         for score in (metrics.mean_log_density, metrics.crps, metrics.coverage):
             row[score.__name__] = score(prediction, new_y).item()
         if isinstance(fit, MCMCFit):
-            row["effective_sample_size"] = min(x.min().item() for x in fit.diagnostics["effective_sample_size"].values())
+            row["effective_sample_size"] = min(
+                x.min().item() for x in fit.diagnostics["effective_sample_size"].values()
+            )
             row["divergences"] = fit.diagnostics["divergences"]
         else:
             row["weights"] = int((fit.weights > 0.001).sum())

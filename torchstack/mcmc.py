@@ -77,7 +77,11 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    as_count(num_samples, "num_samples", 4), as_count(warmup_steps, "warmup_steps", 0), as_count(num_chains, "num_chains")
+    (
+        as_count(num_samples, "num_samples", 4),
+        as_count(warmup_steps, "warmup_steps", 0),
+        as_count(num_chains, "num_chains"),
+    )
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
@@ -120,7 +124,9 @@ class _Target:
             "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
             "nu": dist.Uniform(0.25, 2.0),
         }
-        given = {name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))}
+        given = {
+            name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))
+        }
         self.priors = {name: x for name, x in given.items() if isinstance(x, Distribution)}
         self.transforms = {name: biject_to(x.support) for name, x in self.priors.items()}
         self.fixed = {name: x for name, x in given.items() if name not in self.priors}
@@ -131,7 +137,9 @@ class _Target:
             self.nugget_rate = as_number(nugget.rate, "the nugget's rate").item()
         else:
             raise ValueError(f"nugget must be an InverseGamma, for which the sill integrates out; got {nugget!r}")
-        self.problem = replace(problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape))
+        self.problem = replace(
+            problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape)
+        )
         self.system = problem.solver.on(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
 
     def constrain(self, point: Tensor) -> dict[str, Tensor]:
@@ -163,7 +171,9 @@ class _Target:
         log_density = log_density - regression.shape * rate.log() - self.nugget_shape * noise_ratio.log()
         total = log_density.where(products.ok, -math.inf)[0].cpu()
         for j, (name, x) in enumerate(self.priors.items()):
-            total = total + x.log_prob(values[name]) + self.transforms[name].log_abs_det_jacobian(point[j], values[name])
+            total = (
+                total + x.log_prob(values[name]) + self.transforms[name].log_abs_det_jacobian(point[j], values[name])
+            )
         return -total
 
 
@@ -187,7 +197,11 @@ def _laplace(target: _Target) -> tuple[Tensor, Tensor]:
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         point = torch.tensor(x, requires_grad=True)
         energy = target.energy(point)
-        return (energy.item() - level, torch.autograd.grad(energy, point)[0].numpy()) if energy.isfinite() else (1e10, 0 * x)
+        return (
+            (energy.item() - level, torch.autograd.grad(energy, point)[0].numpy())
+            if energy.isfinite()
+            else (1e10, 0 * x)
+        )
 
     bounds = [(x - 12, x + 12) for x in start.tolist()]
     mode = minimize(objective, start.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
@@ -234,7 +248,9 @@ def _assemble(target: _Target, draws: dict[str, Tensor], divergences: int, progr
     draws["coefficients"] = regression.coefficients(u).unflatten(0, shape)
     sampled = {name: x.cpu() for name, x in draws.items() if name not in target.fixed and x.numel()}
     checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
-    diagnostics: dict[str, Any] = {key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()}
+    diagnostics: dict[str, Any] = {
+        key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()
+    }
     diagnostics["divergences"] = divergences
     for problem_text in describe_diagnostics(diagnostics):
         warn(problem_text)
@@ -243,4 +259,6 @@ def _assemble(target: _Target, draws: dict[str, Tensor], divergences: int, progr
     importance = (-scores.held_out(scores.ok).log_prob(data.y[:, None])).softmax(1)
     weights, held_out = scores.ok.to(sill) / scores.ok.sum(), scores.mixture(importance, scores.ok)
     gap = weights.new_zeros(())
-    return MCMCFit(models, weights, held_out, "mcmc", gap, scores.log_marginal, problem, scores.gram, draws, diagnostics)
+    return MCMCFit(
+        models, weights, held_out, "mcmc", gap, scores.log_marginal, problem, scores.gram, draws, diagnostics
+    )

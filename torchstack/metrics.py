@@ -60,7 +60,7 @@ def mean_log_density(prediction: Distribution, y: Any) -> Tensor:
     Example:
         >>> score = metrics.mean_log_density(stack.held_out, y)
     """
-    mixture, y = _mixture(prediction, y)
+    mixture, y = read_prediction(prediction, y)
     return mixture.log_prob(y).mean()
 
 
@@ -70,7 +70,7 @@ def coverage(prediction: Distribution, y: Any, *, level: float = 0.95) -> Tensor
     Example:
         >>> score = metrics.coverage(stack.held_out, y, level=0.9)
     """
-    mixture, y = _mixture(prediction, y)
+    mixture, y = read_prediction(prediction, y)
     lower, upper = mixture.interval(level)
     return ((lower <= y) & (y <= upper)).to(y).mean()
 
@@ -81,7 +81,7 @@ def interval_score(prediction: Distribution, y: Any, *, level: float = 0.95) -> 
     Example:
         >>> score = metrics.interval_score(stack.held_out, y)
     """
-    mixture, y = _mixture(prediction, y)
+    mixture, y = read_prediction(prediction, y)
     lower, upper = mixture.interval(level)
     return (upper - lower + 2 / (1 - level) * ((lower - y).relu() + (y - upper).relu())).mean()
 
@@ -93,7 +93,7 @@ def crps(prediction: Distribution, y: Any) -> Tensor:
         >>> round(metrics.crps(torch.distributions.Normal(torch.zeros(1), 1), [0]).item(), 4)
         0.2337
     """
-    mixture, y = _mixture(prediction, y)
+    mixture, y = read_prediction(prediction, y)
     flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
     return torch.cat(in_batches(lambda part: _crps(mixture._rows(part), flat[part]), len(flat), size)).mean()
 
@@ -154,7 +154,7 @@ def _point(prediction: Any, y: Any) -> tuple[Tensor, Tensor]:
     return mean, _truth(y, mean)
 
 
-def _mixture(prediction: Any, y: Any) -> tuple[StudentTMixture, Tensor]:
+def read_prediction(prediction: Any, y: Any) -> tuple[StudentTMixture, Tensor]:
     if isinstance(prediction, Normal | StudentT):
         loc, scale = prediction.loc.double()[..., None], prediction.scale.double()[..., None]
         df = prediction.df.double()[..., None] if isinstance(prediction, StudentT) else loc.new_tensor([1e16])

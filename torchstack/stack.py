@@ -45,6 +45,9 @@ class Stack:
     _problem: Problem
     _gram: Tensor
 
+    def __post_init__(self) -> None:
+        self.held_out.name = self._problem.data.schema.outcome
+
     @property
     def solver(self) -> Solver:
         """`Exact` or `Vecchia`."""
@@ -113,7 +116,8 @@ class Stack:
         sites, predictor = agree(read, group), self._predictor()
         mine = sites[share(len(sites), group)]
         parts = gather(lambda: predictor.predict(mine, target == "outcome", progress), group, self.weights.device)
-        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, *concatenate(parts))
+        name = self._problem.data.schema.outcome + f" ({target})" * (target != "outcome")
+        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, *concatenate(parts), name=name)
 
     @torch.no_grad()
     @full_precision()

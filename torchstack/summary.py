@@ -15,7 +15,7 @@ from .solvers import Products, gram_without_folds
 from .validation import Problem, describe_failures
 from .weights import TOLERANCE
 
-_SHOWN = 0.001  # smaller weights are not listed
+SHOWN_WEIGHT = 0.001  # smaller weights are not listed
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
 
 
@@ -31,9 +31,8 @@ def summarise(stack: Any, problem: Problem) -> str:
         weights = stack.weights.tolist()
         lines.append("weight  candidate")
         for g in sorted(range(count), key=lambda g: -weights[g]):
-            if weights[g] >= _SHOWN:
-                model = stack.candidates[g]
-                lines.append(f"{weights[g]:6.3f}  {g}: {_one_line(model.kernel)}, noise_ratio={model.noise_ratio:.3g}")
+            if weights[g] >= SHOWN_WEIGHT:
+                lines.append(f"{weights[g]:6.3f}  {g}: {describe_candidate(stack.candidates[g])}")
 
     rows = (
         _rows(stack.coefficient_names, stack.coefficients)
@@ -77,9 +76,11 @@ def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
     return notes
 
 
-def _one_line(kernel: object) -> str:
-    text = repr(kernel)
-    return text if "\n" not in text else type(kernel).__name__
+def describe_candidate(model: Any) -> str:
+    kernel = repr(model.kernel)
+    if "\n" in kernel:  # GPyTorch's own kernels print as trees without values
+        kernel = type(model.kernel).__name__
+    return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}"
 
 
 def _rows(names: list[str], distribution: Mixture) -> list[tuple[str, list[float]]]:

@@ -107,7 +107,7 @@ class Mixture(Distribution):
     def _size(self) -> int:
         return max(getattr(self, name).shape[-1] for name in self._fields)
 
-    def _rows(self, rows: Tensor | slice) -> Any:
+    def _rows(self, rows: Tensor | slice | int) -> Any:
         """Some elements of the flattened batch."""
         parameters = (getattr(self, name) for name in self._fields)
         return type(self)(
@@ -158,6 +158,7 @@ class StudentTMixture(Mixture):
         df: ``[..., G]``, greater than 1.
         loc: ``[..., G]``.
         scale: ``[..., G]``. The four broadcast, and the leading dimensions are the batch shape.
+        name: What is predicted, for the labels of figures.
 
     Example:
         >>> mixture = ts.StudentTMixture([0.5, 0.5], df=1e9, loc=[-2, 2], scale=1)
@@ -170,7 +171,8 @@ class StudentTMixture(Mixture):
     loc: Tensor
     scale: Tensor
 
-    def __init__(self, weights: Any, df: Any, loc: Any, scale: Any) -> None:
+    def __init__(self, weights: Any, df: Any, loc: Any, scale: Any, *, name: str = "y") -> None:
+        self.name = name
         super().__init__(weights=weights, df=df, loc=loc, scale=scale)
         if not ((self.weights >= 0).all() and ((self.weights.sum(-1) - 1).abs() < 1e-4).all()):
             raise ValueError("weights must be 0 or greater, and sum to 1")

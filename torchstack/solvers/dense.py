@@ -105,7 +105,9 @@ class _Products(torch.autograd.Function):
             for first in range(0, count, step):
                 top, bottom = start + first * size, start + min(first + step, count) * size
                 rows = V[:, top:bottom, top:].unflatten(1, (-1, size))
-                block[:, first : first + step] = rows.norm(dim=-1, keepdim=True).square() if size == 1 else rows @ rows.mT
+                block[:, first : first + step] = (
+                    rows.norm(dim=-1, keepdim=True).square() if size == 1 else rows @ rows.mT
+                )
             results.append(or_else(ok, block, torch.eye(size, dtype=V.dtype, device=V.device)))
             start += count * size
         solved = or_else(ok, solved, 0)

@@ -1,0 +1,84 @@
+"""A scikit-learn regressor."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from .extras import needs_extra
+from .fitting import fit
+from .inputs import check_alignment
+
+with needs_extra("sklearn", "scikit-learn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["StackRegressor"]
+
+
+class StackRegressor(RegressorMixin, BaseEstimator):
+    """`torchstack.fit` as an estimator. Its numeric ``X`` [n, columns] holds the coordinates and the covariates.
+
+    Args:
+        coords: The positions or names of the coordinate columns; by default the first two. The others are
+            covariates. The remaining arguments are those of `torchstack.fit`.
+
+    Attributes:
+        stack_: The fitted `Stack`.
+
+    Example:
+        >>> model = ts.sklearn.StackRegressor(candidates=candidates).fit(np.hstack([coords, X]), y)
+        >>> mean, deviation = model.predict(np.hstack([new_coords, new_X]), return_std=True)
+    """
+
+    def __init__(
+        self,
+        *,
+        coords: Sequence[int | str] | None = None,
+        candidates: Any = None,
+        prior: Any = None,
+        intercept: bool = True,
+        method: str = "densities",
+        folds: Any = "loo",
+        solver: Any = None,
+        lonlat: bool = False,
+        device: torch.device | str | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.coords = coords
+        self.candidates = candidates
+        self.prior = prior
+        self.intercept = intercept
+        self.method = method
+        self.folds = folds
+        self.solver = solver
+        self.lonlat = lonlat
+        self.device = device
+        self.seed = seed
+
+    @torch.no_grad()
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to ``X`` [n, columns] and ``y`` [n]."""
+        check_alignment(X=X, y=y)
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3)
+        names = list(getattr(self, "feature_names_in_", []))
+        wanted = range(min(2, X.shape[1])) if self.coords is None else self.coords
+        columns: list[Any] = [names.index(column) if column in names else column for column in wanted]
+        if len(set(columns)) < len(columns) or not set(columns) <= set(range(X.shape[1])):
+            raise ValueError(
+                f"coords must be distinct columns of X, from {names or list(range(X.shape[1]))}; got {wanted}"
+            )
+        self.coord_columns_ = columns
+        options = {name: value for name, value in self.get_params(deep=False).items() if name != "coords"}
+        self.stack_ = fit(X[:, columns], y, np.delete(X, columns, 1), **options)
+        return self
+
+    @torch.no_grad()
+    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean ``[m]`` of the outcome, and with `return_std` its standard deviation too."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False)
+        prediction = self.stack_.predict(X[:, self.coord_columns_], np.delete(X, self.coord_columns_, 1))
+        mean = prediction.mean.cpu().numpy()
+        return (mean, prediction.stddev.cpu().numpy()) if return_std else mean
