@@ -22,7 +22,9 @@ def _satellite(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarra
 
 def _fill(path: str, device: str) -> tuple[dict[str, float], float]:
     s, y, targets, truth = _satellite(path)
-    prediction, seconds = timed(lambda: ts.fit(s, y, s, folds=ts.gap_folds(s, targets), device=device).predict(targets, targets))
+    prediction, seconds = timed(
+        lambda: ts.fit(s, y, s, folds=ts.gap_folds(s, targets), device=device).predict(targets, targets)
+    )
     return describe(prediction, truth), seconds
 
 
@@ -67,11 +69,15 @@ def peer(arguments: argparse.Namespace) -> None:
     s, y, targets, truth = masked_grid(elevation("jacksboro")[:245, :245])
 
     def with_gpboost() -> dict[str, np.ndarray]:
-        model = gpboost.GPModel(gp_coords=s, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=20)
+        model = gpboost.GPModel(
+            gp_coords=s, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=20
+        )
         model.fit(y=y, X=np.ones((len(y), 1)))
         return model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)), predict_var=True)
 
-    ours, seconds = timed(lambda: ts.fit(s, y, folds=ts.gap_folds(s, targets), device=arguments.device).predict(targets))
+    ours, seconds = timed(
+        lambda: ts.fit(s, y, folds=ts.gap_folds(s, targets), device=arguments.device).predict(targets)
+    )
     result, peer_seconds = timed(with_gpboost)
     scores, peer_scores = describe(ours, truth), describe(normal(result["mu"], result["var"]), truth)
     print(f"  torchstack {scores} in {seconds:.0f} s; GPBoost {peer_scores} in {peer_seconds:.0f} s")

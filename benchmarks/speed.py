@@ -109,7 +109,10 @@ def float32(arguments: argparse.Namespace) -> None:
             for dtype in (torch.float64, torch.float32)
         }
         double, single = (job().predict(new_coords, new_X) for job in jobs.values())
-        report(f"{name}: largest error of the mean, in sd", ((single.mean - double.mean) / double.stddev).abs().max().item())
+        report(
+            f"{name}: largest error of the mean, in sd",
+            ((single.mean - double.mean) / double.stddev).abs().max().item(),
+        )
         report(f"{name}: largest relative error of the sd", (single.stddev / double.stddev - 1).abs().max().item())
         seconds = medians(jobs, 5)
         report(f"{name}: speed-up", seconds["torch.float64"] / seconds["torch.float32"])
@@ -140,7 +143,9 @@ def _rank(rank: int, rendezvous: str, device: str) -> None:
             ts.fit(coords, y, candidates=candidates)
         dist.barrier()
 
-    seconds = medians({"one": alone, "two": lambda: ts.fit(coords, y, candidates=candidates, group=dist.group.WORLD)}, 3)
+    seconds = medians(
+        {"one": alone, "two": lambda: ts.fit(coords, y, candidates=candidates, group=dist.group.WORLD)}, 3
+    )
     if rank == 0:
         report("two one-thread ranks against one, n = 3,000", seconds["one"] / seconds["two"], low=1.7)
     dist.destroy_process_group()

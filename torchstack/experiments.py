@@ -95,10 +95,11 @@ class Comparison(dict[str, dict[str, float]]):
 
     def __repr__(self) -> str:
         widths = {name: max(len(name), 8) + 2 for row in self.values() for name in row}
-        lines = ["method   " + "".join(name.rjust(width) for name, width in widths.items())]
+        first = max(map(len, ["method", *self]))
+        lines = ["method".ljust(first) + "".join(name.rjust(width) for name, width in widths.items())]
         for method, row in self.items():
             cells = ((f"{row[name]:.4g}" if name in row else "-").rjust(width) for name, width in widths.items())
-            lines.append(method.ljust(9) + "".join(cells))
+            lines.append(method.ljust(first) + "".join(cells))
         return "\n".join(lines)
 
 
@@ -253,7 +254,8 @@ def monte_carlo_log_density(
         torch.Size([60, 4])
     """
     problem = read_problem(coords, y, X, prior=prior, intercept=intercept, folds=folds, seed=seed)
-    sites, y, models = problem.data.sites, problem.data.y, read_candidates(candidates, problem.data)
+    sites, y = problem.data.sites, problem.data.y
+    models: list[Any] = list(read_candidates(candidates, problem.data))
     if any(model.noise_ratio == 0 for model in models):
         raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
     labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)

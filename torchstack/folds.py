@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 from scipy.spatial import KDTree
+from scipy.stats import wasserstein_distance
 from torch import Tensor
 
 from .inputs import Schema, as_count, find_device, read_labels
 
 _GAP_FOLDS = 10
-_SAMPLE = 2000  # distances that stand for one distribution
+_LAYOUTS = 4
+_SAMPLE = 10_000  # distances that stand for one distribution
 
 
 def block_folds(coords: Any, k: int, *, lonlat: bool = False) -> Tensor:
@@ -62,13 +64,9 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
     leaf = _bisect(points, 2**depth)  # at level j, a site's block is the first j bits of its leaf
     blocks = [leaf >> (depth - level) for level in range(1, depth + 1)]
 
-    wanted = _distances(points, goals, rng)
-    offered = []
-    for block in blocks:
-        labels = _deal(block, rng)
-        tried = range(min(labels.max() + 1, 2 if len(points) > 20 * _SAMPLE else _GAP_FOLDS))
-        samples = [_distances(points[labels != fold], points[labels == fold], rng) for fold in tried]
-        offered.append(np.sort(np.concatenate(samples)))
+    wanted = _tree(points).query(goals[rng.permutation(len(goals))[:_SAMPLE]])[0]
+    tried = 2 if len(points) > 4 * _SAMPLE else _GAP_FOLDS  # with many sites, a few folds stand for all
+    offered = [np.sort(_held_out_distances(points, _deal(block, rng), tried, rng)) for block in blocks]
     # Match the distribution functions on a log scale, so that the few distant targets count too.
     low, high = np.quantile(np.concatenate([wanted, *offered]), [0, 1]) + 1e-300
     cuts = np.geomspace(max(low, 1e-6 * high), high, 100) * (1 + 1e-6)
@@ -76,13 +74,10 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
     curves[-1] = 100  # the shares sum to one
     shares = np.cumsum(nnls(curves[:, 1:], curves[:, 0], maxiter=100 * depth)[0])
 
-    unit = np.full(len(points), -1)
-    for level, (block, share) in enumerate(zip(blocks, shares / shares[-1], strict=True)):
-        free = np.unique(block[unit < 0])
-        count = len(free) if share == 1 else round((share - (unit >= 0).mean()) * (block.max() + 1))
-        chosen = np.isin(block, rng.permutation(free)[: max(count, 0)])
-        unit[chosen] = block[chosen] * depth + level
-    return torch.from_numpy(_deal(unit, rng)).to(find_device(None, coords))
+    # Large blocks are few, so where they fall matters. Keep the best of several layouts.
+    layouts = [_deal(_mix(blocks, shares / shares[-1], rng), rng) for _ in range(_LAYOUTS)]
+    misfits = [wasserstein_distance(wanted, _held_out_distances(points, x, _GAP_FOLDS, rng)) for x in layouts]
+    return torch.from_numpy(layouts[np.argmin(misfits)]).to(find_device(None, coords))
 
 
 def read_folds(folds: Any, n: int, seed: int) -> Tensor | None:
@@ -133,6 +128,23 @@ def _deal(blocks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (rng.permutation(len(distinct)) % _GAP_FOLDS)[codes]
 
 
-def _distances(data: np.ndarray, goals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    sample = goals[rng.choice(len(goals), min(len(goals), _SAMPLE), replace=False)]
-    return KDTree(data, balanced_tree=False, compact_nodes=False).query(sample)[0]
+def _mix(blocks: list[np.ndarray], shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Tile the sites with blocks from every level, coarsest first, until each has its cumulative share."""
+    tile = np.full(len(blocks[0]), -1)
+    for level, (block, share) in enumerate(zip(blocks, shares, strict=True)):
+        free = np.unique(block[tile < 0])
+        count = len(free) if share == 1 else round((share - (tile >= 0).mean()) * (block.max() + 1))
+        chosen = np.isin(block, rng.permutation(free)[: max(count, 0)])
+        tile[chosen] = block[chosen] * len(blocks) + level
+    return tile
+
+
+def _held_out_distances(points: np.ndarray, labels: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """From a sample of the sites in the first few folds, the distance to the nearest site of another fold."""
+    rows = rng.permutation(np.flatnonzero(labels < folds))[:_SAMPLE]
+    by_fold = ((points[labels != fold], points[rows[labels[rows] == fold]]) for fold in np.unique(labels[rows]))
+    return np.concatenate([_tree(others).query(own)[0] for others, own in by_fold])
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    return KDTree(points, balanced_tree=False, compact_nodes=False)

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from .bessel import effective_argument, matern
 from .inputs import as_number, as_tensor
+
+_UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
 
 
 def register(module: nn.Module, name: str, value: Tensor) -> None:
@@ -55,7 +58,8 @@ class Matern(Kernel):
         anisotropy: Any = None,
         active_dims: Sequence[int] | None = None,
     ) -> None:
-        super().__init__(active_dims=None if active_dims is None else torch.tensor(active_dims, device="cpu"))
+        columns = None if active_dims is None else torch.tensor(active_dims, device="cpu")
+        super().__init__(active_dims=columns, lengthscale_constraint=_UNUSED_CONSTRAINT)
         smoothness = as_number(nu, "nu")
         self.nu = smoothness if smoothness.requires_grad else smoothness.item()
         scales = {"decay": decay, "effective_range": effective_range, "lengthscale": lengthscale}
@@ -143,7 +147,7 @@ class TwoScale(Kernel):
     raw_share: Tensor
 
     def __init__(self, short: Matern, long_decay: float | Tensor, share: float | Tensor) -> None:
-        super().__init__()
+        super().__init__(lengthscale_constraint=_UNUSED_CONSTRAINT)
         self.short = short
         register(self, "raw_long_decay", as_number(long_decay, "long_decay").log())
         register(self, "raw_share", as_number(share, "share").logit())
@@ -194,7 +198,7 @@ def metric(kernel: Kernel, dimensions: int, device: torch.device) -> Tensor:
     """The ``[d, d]`` quadratic form in which the kernel's correlation falls about equally in all directions."""
     form = torch.zeros(dimensions, dimensions, dtype=torch.float64, device=device)
 
-    def add(node: nn.Module, axes: Tensor, select: bool) -> None:
+    def add(node: Any, axes: Tensor, select: bool) -> None:
         selects = select and getattr(node, "active_dims", None) is not None
         if selects:
             axes = axes[:, node.active_dims]

@@ -52,7 +52,7 @@ def load(
     solver = {"Exact": Exact, "Vecchia": Vecchia}[description["solver"].pop("name")](**description["solver"])
     fields = {
         "candidates": _candidates(candidates, groups, description["kernels"], data),
-        "held_out": StudentTMixture(**groups["held_out"]),
+        "held_out": StudentTMixture(*(groups["held_out"][name] for name in ("weights", "df", "loc", "scale"))),
         "method": description["method"],
         "_problem": Problem(data, Regression(**groups["regression"]), solver, saved.get("folds")),
         "_gram": groups["stack"].pop("gram"),

@@ -77,11 +77,8 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    (
-        as_count(num_samples, "num_samples", 4),
-        as_count(warmup_steps, "warmup_steps", 0),
-        as_count(num_chains, "num_chains"),
-    )
+    num_samples, num_chains = as_count(num_samples, "num_samples", 4), as_count(num_chains, "num_chains")
+    warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
@@ -127,9 +124,9 @@ class _Target:
         given = {
             name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))
         }
-        self.priors = {name: x for name, x in given.items() if isinstance(x, Distribution)}
+        self.priors: dict[str, Any] = {name: x for name, x in given.items() if isinstance(x, Distribution)}
         self.transforms = {name: biject_to(x.support) for name, x in self.priors.items()}
-        self.fixed = {name: x for name, x in given.items() if name not in self.priors}
+        self.fixed = {name: x for name, x in given.items() if isinstance(x, float)}
         if nugget is None:
             self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, data).rate.item()
         elif isinstance(nugget, torch.distributions.InverseGamma | dist.InverseGamma):
@@ -180,7 +177,7 @@ class _Target:
 def _read_prior(value: Any, name: str) -> Distribution | float:
     if not isinstance(value, Distribution):
         return as_number(value, name).item()
-    if value.batch_shape or value.event_shape or value.support.is_discrete:
+    if value.batch_shape or value.event_shape or getattr(value.support, "is_discrete", True):
         raise ValueError(f"{name} must be one continuous distribution over a single number; got {value!r}")
     if getattr(value.support, "lower_bound", -math.inf) < 0:
         raise ValueError(f"{name} must be greater than 0, but {value!r} has support {value.support}")

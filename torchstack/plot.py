@@ -47,7 +47,8 @@ def field(coords: Any, values: Any, *, label: str | None = None, ax: Axes | None
         image[row, column] = colours
         drawn: Any = ax.pcolormesh(east, north, image, shading="nearest", **style)
     else:
-        drawn = ax.scatter(*points.T, c=colours, **{"s": np.clip(8000 / len(points), 2, 40), "linewidths": 0} | style)
+        dots: dict[str, Any] = {"s": np.clip(8000 / len(points), 2, 40), "linewidths": 0}
+        drawn = ax.scatter(points[:, 0], points[:, 1], c=colours, **dots | style)
     ax.figure.colorbar(drawn, ax=ax, label=label or getattr(values, "name", None) or "", shrink=0.8)
     spans = np.ptp(points, axis=0)
     ax.set_aspect("equal" if 0 < spans.max() < 10 * spans.min() else "auto")

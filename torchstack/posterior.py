@@ -90,7 +90,9 @@ def _leave_one_out(
     solved = residual / variance[..., None]
     precision = variance.reciprocal() - (solved[..., :-1] @ posterior.root).square().sum(-1)
     alpha = solved[..., -1] - (solved[..., :-1] @ posterior.mean[..., None])[..., 0]
+    lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
+    precision = precision.masked_fill(lost, 1)
     error = alpha / precision
     shape = posterior.shape[:, None] - 0.5
     rate = (posterior.rate[:, None] - alpha * error / 2).maximum(rate[:, None])
-    return (2 * shape).expand_as(error), error, (rate / (shape * precision)).sqrt()
+    return (2 * shape).expand_as(error), error.masked_fill(lost, math.nan), (rate / (shape * precision)).sqrt()

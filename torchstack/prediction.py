@@ -56,7 +56,8 @@ class Predictor:
         if self.kept is not None:
             yield from self.kept
             return
-        system, made, size = self.problem.solver.on(self.problem.data.sites), [], 0
+        system, size = self.problem.solver.on(self.problem.data.sites), 0
+        made: list[tuple[slice, Kriger]] = []
         for kernel, run in kernel_runs(self.kernels):
             for start in range(run.start, run.stop, system.candidates_per_batch):
                 members = slice(start, min(start + system.candidates_per_batch, run.stop))

@@ -116,7 +116,7 @@ def fill(
     coords, seen, gaps = _coords(image, dims), wanted & ~pd.isna(values), wanted & pd.isna(values)
     _layers(X, image, gaps)  # a hole in a layer should not wait for the fit to be found
     for name in ("folds", "relative_noise"):
-        if np.ndim(options.get(name)) > 0:
+        if np.ndim(options.get(name, 0)) > 0:
             options[name] = _on_grid(options[name], image, name)[seen]
     known = coords[seen].reset_index(drop=True)
     if "folds" not in options and gaps.any() and seen.sum() > 1:

@@ -104,4 +104,5 @@ def concatenate(parts: list[T], dim: int = 0) -> T:
     if len(parts) == 1:
         return parts[0]
     fields = (None if field[0] is None else torch.cat(field, dim) for field in zip(*parts, strict=True))
-    return getattr(parts[0], "_make", tuple)(fields)
+    rebuild: Any = getattr(parts[0], "_make", tuple)
+    return rebuild(fields)

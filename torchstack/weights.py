@@ -111,9 +111,8 @@ class _Means:
 
     def __init__(self, errors: Tensor) -> None:
         self.errors, self.moments = errors, errors.mT @ errors / len(errors)
-        diagonal = self.moments.detach().diagonal()
-        # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns.
-        self.floor = 1e-6 * diagonal.where(diagonal > 0, math.inf).min().nan_to_num(posinf=1)
+        self.sizes = self.moments.detach().diagonal()
+        self.best = self.sizes.where(self.sizes > 0, math.inf).min().nan_to_num(posinf=1)
 
     def loss(self, w: Tensor) -> Tensor:
         return (self.errors @ w).square().mean()
@@ -127,7 +126,8 @@ class _Means:
     objective = loss
 
     def unit(self, w: Tensor) -> Tensor | float:
-        return self.loss(w).maximum(self.floor)
+        # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns in use.
+        return self.loss(w).maximum(1e-6 * self.best + 1e-18 * (w @ self.sizes))
 
 
 _Problem = _Densities | _Means

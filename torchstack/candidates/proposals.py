@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -108,9 +109,9 @@ def propose_for(data: Data, seed: int, progress: bool | None) -> nn.ModuleList:
 
 
 def _spread(families: list[_Family], fitter: "_Fitter", few: bool, eps: float) -> nn.ModuleList:
-    decays, noises = (0.6, 1, 1.7), (0.4, 1, 2.5)
+    decays, noises = [0.6, 1, 1.7], [0.4, 1, 2.5]
     if few:
-        families, noises = sorted(families, key=lambda family: family.loss)[:3], (0.6, 1.7)
+        families, noises = sorted(families, key=lambda family: family.loss)[:3], [0.6, 1.7]
     candidates = nn.ModuleList()
     for family in families:
         vector = torch.from_numpy(family.vector)
@@ -187,7 +188,7 @@ class _Fitter:
 def _trace_free(d: int) -> Tensor:
     """An orthonormal basis ``[d, d, count]`` of the symmetric matrices with zero trace."""
     basis = np.zeros((d, d, d * (d + 1) // 2 - 1))
-    for k, (i, j) in enumerate(zip(*np.triu_indices(d, 1), strict=True)):
+    for k, (i, j) in enumerate(combinations(range(d), 2)):
         basis[i, j, k] = basis[j, i, k] = math.sqrt(0.5)
     for i in range(1, d):
         basis[range(i + 1), range(i + 1), -i] = np.array([1] * i + [-i]) / math.sqrt(i * (i + 1))

@@ -26,7 +26,8 @@ def semivariogram(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     residual = apply_prior(None, data).columns.detach().cpu().double().numpy()[rows, -1:]
     distance, half_square = pdist(points), pdist(residual, "sqeuclidean") / 2
     reach = max(diameter(data.sites.coords) / 2, np.quantile(distance, 0.25))
-    bins = (distance / reach * (_BINS - 1e-6)).astype(int)  # on a grid, exact edges would leave bins to rounding
+    # Bins are narrow at short distances, which set the nugget. On a grid, exact edges would leave them to rounding.
+    bins = ((distance / reach) ** (2 / 3) * (_BINS - 1e-6)).astype(int)
     counts, distances, sums = (np.bincount(bins, x, _BINS)[:_BINS] for x in (None, distance, half_square))
     used = counts > 0
     return distances[used] / counts[used], sums[used] / counts[used], counts[used]

@@ -193,7 +193,8 @@ class StudentTMixture(Mixture):
         return torch.minimum(first, second), torch.maximum(first, second)
 
     def _draw(self, *parameters: Tensor) -> Tensor:
-        return torch.distributions.StudentT(*parameters).sample()
+        df, loc, scale = parameters
+        return torch.distributions.StudentT(df, loc, scale).sample()
 
 
 class InverseGammaMixture(Mixture):

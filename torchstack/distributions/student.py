@@ -19,7 +19,8 @@ _SERIES = (
     66643 / 761775532277760,
     -16820653 / 8227175748599808000,
 )
-_LARGE_SHAPE = 20  # from this df/2 on, the series is exact to rounding
+_LARGE_SHAPE = 20  # from this df/2 on, the series is exact to rounding for s below 1.5
+_HUGE_SHAPE = 500  # from this df/2 on, any larger s underflows
 
 
 def log_density(z: Tensor, df: Tensor) -> Tensor:
@@ -46,10 +47,11 @@ def _tails(z: Tensor, df: Tensor) -> Tensor:
     """P(|T| > z) ∝ ∫ₛ^∞ exp(−(df/2 − ¼) v) (2 sinh(v/2))^(−1/2) dv, with s = log(1 + z²/df), term by term."""
     half, s = df / 2, torch.log1p(z.square() / df)
     total = torch.zeros_like(s)
-    if df.numel() and (smallest := half.min().item()) < _LARGE_SHAPE:
-        # The incomplete beta function's recurrence raises the shape to where the series holds.
+    if df.numel() and (smallest := half.min().item()) < _HUGE_SHAPE:
+        # The incomplete beta function's recurrence raises the shape to where the series holds. Its first few
+        # terms also carry the far tail, where the series fails.
         x, term = torch.exp(-s), z * log_density(z, df).exp() / half
-        for _ in range(math.ceil(_LARGE_SHAPE - smallest)):
+        for _ in range(max(math.ceil(_LARGE_SHAPE - smallest), 4)):
             total += term
             term = term * x * ((half + 0.5) / (half + 1))
             half = half + 1

@@ -22,7 +22,7 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def describe_rows(bad: Tensor | np.ndarray) -> str:
+def describe_rows(bad: Any) -> str:
     """``rows 17, 40`` for a mask over the rows."""
     rows = np.flatnonzero(bad.cpu().numpy() if isinstance(bad, Tensor) else bad)
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{', …' * (len(rows) > 5)}"

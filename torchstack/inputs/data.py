@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import torch
 from torch import Tensor
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 from torch import Tensor
@@ -133,7 +133,7 @@ def _items(column: nw.Series | Tensor, where: str) -> list[Any]:
 def _refuse_text_numbers(texts: list[str], where: str) -> None:
     distinct = list(dict.fromkeys(texts))
     numeric = [text for text in distinct if _NUMBER.fullmatch(text)]
-    if numeric and 2 * len(numeric) >= len(distinct):
+    if numeric and (2 * len(numeric) >= len(distinct) or any(re.search(r"\d[.,]\d", text) for text in numeric)):
         culprit = next((text for text in distinct if not re.fullmatch(r"-?\d+(\.\d+)?", text)), distinct[0])
         raise ValueError(
             f"{where} holds numbers as text, such as {culprit!r}; convert it to numbers, "

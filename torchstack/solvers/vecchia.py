@@ -127,8 +127,9 @@ class _VecchiaSystem(System):
         ok, white = fine.all(1), residual * variance.rsqrt()[..., None]
         likelihood = variance.log().sum(1), or_else(ok, white.mT @ white, 0)
         if totals is not None:
-            variance = totals[..., -1].mT.reciprocal()
-            return Products(ok, *likelihood, totals[..., :-1].transpose(0, 1) * variance[..., None], variance)
+            variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
+            residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
+            return Products(ok, *likelihood, residual, variance)
         if not held_out:
             return Products(ok, *likelihood)
         residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.in_other_folds)
