@@ -46,7 +46,10 @@ def _fill_window(path: str, device: str, solver: ts.Exact | ts.Vecchia) -> tuple
     reach = np.sort(np.abs(s - centre).max(1))[11_856]
     train, test = (np.abs(x - centre).max(1) <= reach for x in (s, targets))
     s, targets = s[train], targets[test]
-    stack = ts.fit(s, y[train], s, folds=ts.gap_folds(s, targets), solver=solver, device=device)
+    candidates = ts.propose(s, y[train], s)[
+        -18:
+    ]  # the two richest families; all seven would take the exact solver long
+    stack = ts.fit(s, y[train], s, candidates=candidates, folds=ts.gap_folds(s, targets), solver=solver, device=device)
     return len(s), len(targets), describe(stack.predict(targets, targets), truth[test])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
+from scipy.special import expit
 from torch import Tensor, nn
 
 from ..batching import progress_bar
@@ -25,6 +26,7 @@ _EXACT_SITES = 1000  # up to here the likelihood is exact
 _SUBSET = 3000  # beyond here it sees a subset
 _CLUSTER = 12  # sites in each of the subset's clusters
 _FULL_SPREAD_SITES = 20_000  # beyond here the fits are so certain, and candidates so dear, that fewer serve
+_REACH = 4  # and their long scales are stretched this much
 
 
 def propose(
@@ -77,6 +79,11 @@ class _Family:
             return short
         return TwoScale(short, scales[2].exp() / unit, scales[3].sigmoid())
 
+    def with_long_scale(self, reach: float, variance: float) -> "_Family":
+        """With the long scale's range and variance multiplied, and the short scale and nugget as they were."""
+        growth = variance + (1 - variance) * expit(self.scales[3])  # of the sill
+        return replace(self, scales=self.scales - np.log([growth, 1, reach, variance]))
+
 
 @full_precision()
 def propose_for(data: Data, seed: int, progress: bool | None) -> nn.ModuleList:
@@ -108,18 +115,25 @@ def propose_for(data: Data, seed: int, progress: bool | None) -> nn.ModuleList:
         return _spread(families, fitter, len(data.y) > _FULL_SPREAD_SITES, torch.finfo(data.y.dtype).eps)
 
 
-def _spread(families: list[_Family], fitter: "_Fitter", few: bool, eps: float) -> nn.ModuleList:
-    decays, noises = [0.6, 1, 1.7], [0.4, 1, 2.5]
-    if few:
-        families, noises = sorted(families, key=lambda family: family.loss)[:3], [0.6, 1.7]
-    candidates = nn.ModuleList()
+def _spread(families: list[_Family], fitter: "_Fitter", large: bool, eps: float) -> nn.ModuleList:
+    if large:
+        families = sorted(families, key=lambda family: family.loss)[:3]
+    variants: list[tuple[_Family, float]] = []
     for family in families:
-        vector = torch.from_numpy(family.vector)
+        if large and len(family.scales) > 2:
+            # So many sites fix the short scale, but not the long one: a longer reach with as much more variance is
+            # about as likely. Across wide gaps, too short a reach costs far more than too long a one.
+            variants += [(family.with_long_scale(_REACH, _REACH * variance), 1) for variance in (0.4, 1, 2.5)]
+        else:
+            variants += [(family, decay) for decay in (0.6, 1, 1.7)]
+    candidates = nn.ModuleList()
+    for family, decay in variants:
+        kernel = family.build(torch.from_numpy(family.vector), fitter.basis, fitter.unit / decay)
         # Below a few hundred rounding errors, float32 could not factorise the smooth families.
         noise_ratio = max(math.exp(family.scales[0]), 500 * eps) / fitter.noise_unit
-        for decay in decays:
-            kernel = family.build(vector, fitter.basis, fitter.unit / decay)
-            candidates.extend(ConjugateGP(kernel, noise_ratio * noise) for noise in noises)
+        candidates.extend(
+            ConjugateGP(kernel, noise_ratio * noise) for noise in ((0.6, 1.7) if large else (0.4, 1, 2.5))
+        )
     return candidates
 
 

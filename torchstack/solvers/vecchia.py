@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,9 +15,11 @@ from ..inputs import Sites, as_count
 from ..tensors import concatenate, snapshot
 from . import neighbors
 from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs, or_else
+from .exact import Exact
 from .local import krige_locally, rows_per_batch, take
 
 _PREDICTION_FACTOR = 3  # few candidates have weight, so prediction can afford more neighbours
+_GAP_FACTOR = 8  # and this many times more again in a gap
 _SIMULATION_NOISE = 1e-10  # joint draws simulate a field with no nugget, which smooth kernels cannot factorise
 
 
@@ -69,7 +72,8 @@ class _VecchiaSystem(System):
             points, device = embed(self.sites.coords), self.sites.coords.device
             self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k)).to(device)
             if self.folds is not None:
-                found = neighbors.in_other_folds(points, self.folds.numpy(), self.k)[1]
+                search = partial(neighbors.in_other_folds, points, self.folds.numpy())
+                found = neighbors.surrounding(search, points, self.k)
                 self.in_other_folds = torch.from_numpy(found).to(device)
             self.key = key
 
@@ -161,13 +165,30 @@ class _VecchiaKriger(Kriger):
         self.embed = neighbors.embedding(kernel, sites.coords)[1]
         self.tree = KDTree(self.embed(sites.coords), balanced_tree=False)
         self.stored_bytes = 16 * sites.coords.numel()
-        self.targets_per_batch = batch_size(32 * k * max(columns.shape[1], len(noise_ratio)), columns.device)
+        self.search = partial(neighbors.nearest, self.tree)
+        self.targets_per_batch = 2**16  # large, so that few cells of a gap are split between batches
+        self.near_per_batch = batch_size(32 * k * max(columns.shape[1], len(noise_ratio)), columns.device)
 
     def _weights(self, noise_ratio: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        index = torch.from_numpy(neighbors.query(self.tree, self.embed(targets), self.k)[1]).to(targets.device)
+        found = neighbors.surrounding(self.search, self.embed(targets), self.k)
+        index = torch.from_numpy(found).to(targets.device)
         return index, *_krige_all(self.kernel, noise_ratio, self.sites, index, targets)
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Targets in a wide gap need many more neighbours, and can afford them because they share them."""
+        cell, centres = neighbors.gap_cells(self.tree, self.embed(targets), self.k)
+        order = torch.from_numpy(np.argsort(cell, kind="stable")).to(targets.device)
+        near, *in_cells = targets[order].split(np.bincount(cell + 1, minlength=1).tolist())
+        parts = in_batches(lambda part: self._predict_each(near[part]), len(near), self.near_per_batch)
+        shared = neighbors.surrounding(self.search, centres, min(_GAP_FACTOR * self.k, len(self.sites)))
+        for index, members in zip(torch.from_numpy(shared).to(targets.device), in_cells, strict=True):
+            kriger = Exact().on(self.sites[index]).kriger(self.kernel, self.noise_ratio, self.columns[index])
+            parts += [kriger.predict(x) for x in members.split(kriger.targets_per_batch)]
+        kriged, variance = concatenate(parts, 1)
+        back = order.argsort()
+        return kriged[:, back], variance[:, back]
+
+    def _predict_each(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         index, weights, variance = self._weights(self.noise_ratio, targets)
         return (weights.transpose(0, 1) @ take(self.columns, index)).transpose(0, 1), variance
 
