@@ -1,24 +1,15 @@
 """Bayesian geostatistics by predictive stacking.
 
-The public API is what ``__all__`` lists here and in the modules of `_ON_DEMAND` and `metrics`.
+The public API is what ``__all__`` lists, here and in each of `_MODULES`. Names are imported on first use, because
+GPyTorch imports Pyro, and some modules need an optional dependency.
 """
 
+# ruff: noqa: F403, F405
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from . import metrics
-from .candidates import grid, propose, variogram_grid
-from .distributions import StudentTMixture
-from .fitting import cross_validate, fit
-from .folds import block_folds, gap_folds
-from .kernels import Matern
-from .loading import load
-from .model import ConjugateGP
-from .prediction import Draws
-from .prior import Prior
-from .solvers import Exact, Vecchia
-from .stack import MCMCFit, Stack
-from .weights import Weights, stack_densities, stack_means
+if TYPE_CHECKING:
+    from ._exports import *
 
 __version__ = "0.1.0"
 
@@ -39,17 +30,22 @@ __all__ = [
     "gap_folds",
     "grid",
     "load",
-    "metrics",
     "propose",
     "stack_densities",
     "stack_means",
     "variogram_grid",
 ]
 
-_ON_DEMAND = ("experiments", "mcmc", "plot", "raster", "sklearn")  # these load Pyro or an optional dependency
+_MODULES = ("experiments", "mcmc", "metrics", "plot", "raster", "sklearn")
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name in _ON_DEMAND:
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
         return importlib.import_module(f".{name}", __name__)
+    if name in __all__:
+        return getattr(importlib.import_module("._exports", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

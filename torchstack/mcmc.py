@@ -116,7 +116,7 @@ class _Target:
     def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
         data = problem.data
         check_repeats(data)
-        problem.solver.check(data.sites, 1)
+        problem.solver._check(data.sites, 1)
         defaults = {
             "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
             "nu": dist.Uniform(0.25, 2.0),
@@ -137,7 +137,7 @@ class _Target:
         self.problem = replace(
             problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape)
         )
-        self.system = problem.solver.on(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
+        self.system = problem.solver._on(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
 
     def constrain(self, point: Tensor) -> dict[str, Tensor]:
         values = {name: transform(point[..., j]) for j, (name, transform) in enumerate(self.transforms.items())}

@@ -1,5 +1,6 @@
 """Figures, with Matplotlib. Each function draws on `ax`, or on new axes, and returns the axes."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,10 +50,10 @@ def field(coords: Any, values: Any, *, label: str | None = None, ax: Axes | None
     else:
         dots: dict[str, Any] = {"s": np.clip(8000 / len(points), 2, 40), "linewidths": 0}
         drawn = ax.scatter(points[:, 0], points[:, 1], c=colours, **dots | style)
-    ax.figure.colorbar(drawn, ax=ax, label=label or getattr(values, "name", None) or "", shrink=0.8)
+    ax.figure.colorbar(drawn, ax=ax, label=label or getattr(values, "name", None) or "")
     spans = np.ptp(points, axis=0)
     ax.set_aspect("equal" if 0 < spans.max() < 10 * spans.min() else "auto")
-    ax.locator_params(nbins=4)
+    ax.locator_params(nbins=5)
     if table.named:
         ax.set(xlabel=table.names[0], ylabel=table.names[1])
     return ax
@@ -88,20 +89,15 @@ def semivariogram(stack: Stack, *, ax: Axes | None = None) -> Axes:
     """
     ax, data, predictor = _axes(ax), stack._problem.data, stack._predictor()
     distance, semivariance, _ = variogram.semivariogram(data)
-    coords, rng = data.sites.coords, np.random.default_rng(0)
-    first, second = rng.integers(len(coords), size=(2, 400))
-    step = torch.nn.functional.normalize(coords[second] - coords[first], dim=1)
     lags = np.linspace(0, distance.max(), 60)
-    start = coords[first].repeat(len(lags), 1)
-    end = start + (coords.new_tensor(lags)[:, None, None] * step).flatten(0, 1)
-    moved = step.any(1)
+    start, end = _pairs_at(data.sites.coords, lags)
     sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
     noise = predictor.noise_ratio * data.sites.relative_noise.mean()
     curves = []
     for kernel, sill, ratio in zip(predictor.kernels, sills, noise, strict=True):
         own = (correlate(kernel, start, start, diag=True) + correlate(kernel, end, end, diag=True)) / 2
         drop = (own - correlate(kernel, start, end, diag=True)).view(len(lags), -1)
-        curves.append(_array(sill * (drop[:, moved].mean(1) + ratio)))
+        curves.append(_array(sill * (drop.mean(1) + ratio)))
     weight = _array(predictor.weights)
     for rank, g in enumerate(np.argsort(-weight)[:_MOST_BARS]):
         shade = 0.15 + 0.6 * weight[g] / weight.max()
@@ -122,13 +118,12 @@ def weights(stack: Stack, *, ax: Axes | None = None) -> Axes:
     """
     ax, weight = _axes(ax), _array(stack.weights)
     order = [g for g in np.argsort(-weight)[:_MOST_BARS].tolist() if weight[g] >= min(SHOWN_WEIGHT, weight.max())]
-    ax.barh(range(len(order)), weight[order], height=0.4)
+    ax.barh(range(len(order)), weight[order], height=0.3)
     for row, g in enumerate(order):  # the descriptions are too long for tick labels
-        ax.text(
-            0.01 * weight.max(), row - 0.25, describe_candidate(stack.candidates[g]), fontsize="x-small", clip_on=True
-        )
+        text = textwrap.fill(describe_candidate(stack.candidates[g]), 80)
+        ax.text(0.01 * weight.max(), row - 0.2, text, fontsize="x-small", clip_on=True)
     ax.set_yticks(range(len(order)), map(str, order))
-    ax.set(xlabel="weight", ylabel="candidate", ylim=(len(order) - 0.5, -0.7))
+    ax.set(xlabel="weight", ylabel="candidate", ylim=(len(order) - 0.5, -0.8))
     return ax
 
 
@@ -195,6 +190,16 @@ def density(
     ax.set(xlabel=parameter, ylabel="density", ylim=(0, None))
     ax.legend(fontsize="small")
     return ax
+
+
+def _pairs_at(coords: Tensor, lags: np.ndarray, count: int = 200) -> tuple[Tensor, Tensor]:
+    """For each lag, pairs of sites about that far apart, with the second moved to make it exact."""
+    first, second = np.random.default_rng(0).integers(len(coords), size=(2, 200 * count))
+    step = coords[second] - coords[first]
+    length = _array(step.norm(dim=1))
+    chosen = np.argsort(np.where(length > 0, np.abs(length - lags[:, None]), np.inf))[:, :count].ravel()
+    direction = torch.nn.functional.normalize(step[chosen], dim=1)
+    return coords[first[chosen]], coords[first[chosen]] + coords.new_tensor(lags.repeat(count))[:, None] * direction
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -56,7 +56,7 @@ class Predictor:
         if self.kept is not None:
             yield from self.kept
             return
-        system, size = self.problem.solver.on(self.problem.data.sites), 0
+        system, size = self.problem.solver._on(self.problem.data.sites), 0
         made: list[tuple[slice, Kriger]] = []
         for kernel, run in kernel_runs(self.kernels):
             for start in range(run.start, run.stop, system.candidates_per_batch):

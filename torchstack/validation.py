@@ -69,7 +69,7 @@ def read_problem(
     check_alignment(coords=coords, y=y, X=X, folds=folds)
     labels = read_folds(folds, len(data.y), as_count(seed, "seed", 0))
     solver = choose_solver(solver, len(data.y))
-    solver.check(data.sites, 0)
+    solver._check(data.sites, 0)
     return Problem(data, apply_prior(prior, data), solver, labels)
 
 
@@ -92,9 +92,9 @@ def score(problem: Problem, candidates: nn.ModuleList, group: Any = None, progre
 
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
-            problem.solver.check(data.sites, count)
+            problem.solver._check(data.sites, count)
         require_memory(64 * count * len(data.y), device, f"the table of {count} candidates", "use fewer candidates")
-        system, mine = problem.solver.on(data.sites, folds), range(count)[share(count, group)]
+        system, mine = problem.solver._on(data.sites, folds), range(count)[share(count, group)]
 
         def score_batch(part: slice) -> Scores:
             batch = slice(mine.start + part.start, mine.start + part.stop)

@@ -158,7 +158,7 @@ class _Fitter:
 
     def _system(self, family: _Family) -> Any:
         guide = family.build(torch.from_numpy(family.vector), self.basis)
-        return self.solver.on(self.sites, guide=snapshot(guide, self.sites.coords.device))
+        return self.solver._on(self.sites, guide=snapshot(guide, self.sites.coords.device))
 
     def _loss(self, family: _Family, system: Any, vector: Tensor) -> Tensor:
         device, rate = self.sites.coords.device, self.regression.rate

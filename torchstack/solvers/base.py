@@ -63,11 +63,11 @@ class System(ABC):
 
 class Solver(ABC):
     @abstractmethod
-    def check(self, sites: Sites, graphs: int) -> None:
+    def _check(self, sites: Sites, graphs: int) -> None:
         """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
 
     @abstractmethod
-    def on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def _on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         """Bind to sites and fold labels (None for leave-one-out).
 
         With a `guide`, whatever is chosen to suit a kernel is chosen for that one, so that results are smooth in

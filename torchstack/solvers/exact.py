@@ -24,13 +24,13 @@ class Exact(Solver):
         Exact()
     """
 
-    def check(self, sites: Sites, graphs: int) -> None:
+    def _check(self, sites: Sites, graphs: int) -> None:
         n = len(sites)
         needed = (3 + (4 + 3 * graphs) * (graphs > 0)) * n * n * sites.coords.element_size()
         way_out = "use solver=torchstack.Vecchia()" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"the exact solver on {n:,} sites", way_out)
 
-    def on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def _on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         return _ExactSystem(sites, folds)
 
 

@@ -40,14 +40,14 @@ class Vecchia(Solver):
     def __post_init__(self) -> None:
         object.__setattr__(self, "neighbors", as_count(self.neighbors, "neighbors"))
 
-    def check(self, sites: Sites, graphs: int) -> None:
+    def _check(self, sites: Sites, graphs: int) -> None:
         n = len(sites)
         k = min(self.neighbors, n - 1)
         needed = 8 * (n * (4 * k + 40 * (sites.X.shape[1] + 2)) + (3 * n * graphs + 100) * (k + 1) ** 2)
         way_out = "use fewer neighbors" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
-    def on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def _on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         return _VecchiaSystem(sites, folds, guide, self.neighbors)
 
 
@@ -182,7 +182,7 @@ class _VecchiaKriger(Kriger):
         parts = in_batches(lambda part: self._predict_each(near[part]), len(near), self.near_per_batch)
         shared = neighbors.surrounding(self.search, centres, min(_GAP_FACTOR * self.k, len(self.sites)))
         for index, members in zip(torch.from_numpy(shared).to(targets.device), in_cells, strict=True):
-            kriger = Exact().on(self.sites[index]).kriger(self.kernel, self.noise_ratio, self.columns[index])
+            kriger = Exact()._on(self.sites[index]).kriger(self.kernel, self.noise_ratio, self.columns[index])
             parts += [kriger.predict(x) for x in members.split(kriger.targets_per_batch)]
         kriged, variance = concatenate(parts, 1)
         back = order.argsort()
