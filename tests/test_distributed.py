@@ -1,0 +1,86 @@
+"""Real gloo processes on loopback. This file is also the program that each rank runs."""
+
+import datetime
+import os
+import subprocess
+import sys
+
+import pytest
+import reference as ref
+import torch
+import torch.distributed as dist
+
+import torchstack as ts
+from torchstack.solvers import dense
+
+COORDS, Y, X = ref.field(30)
+
+
+def test_three_ranks_agree_with_one_process_and_fail_together(tmp_path):
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, __file__, str(tmp_path / "rendezvous")]
+    ranks = [
+        subprocess.Popen([*command, str(rank)], env=environment, stderr=subprocess.PIPE, text=True) for rank in range(3)
+    ]
+    try:
+        errors = [rank.communicate(timeout=200)[1] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert [rank.returncode for rank in ranks] == [0, 0, 9], "\n".join(errors)
+
+
+def test_without_a_group_torch_distributed_is_never_used(monkeypatch):
+    monkeypatch.setattr(ts.distributed, "dist", None)
+    assert ts.fit(COORDS, Y, X).predict(COORDS, X).mean.isfinite().all()
+
+
+def results_equal_the_single_process_ones(group):
+    cases = [{}, {"candidates": ref.small_grid()[:2], "method": "means"}]  # the second has fewer candidates than ranks
+    for options in [*cases, {"candidates": ref.small_grid(), "folds": 4, "solver": ts.Vecchia(neighbors=5)}]:
+        shared, alone = ts.fit(COORDS, Y, X, group=group, **options), ts.fit(COORDS, Y, X, **options)
+        ref.close(shared.weights, alone.weights)
+        ref.same(shared.held_out, alone.held_out)
+        for m in (0, 2, 30):
+            ref.same(shared.predict(COORDS[:m], X[:m], group=group), alone.predict(COORDS[:m], X[:m]))
+    return shared
+
+
+def differences_and_errors_reach_every_rank(group, stack, odd):
+    differences = {
+        "data": {"y": Y + odd},
+        "candidates": {"candidates": ts.grid(decay=1, nu=1 + 1e-6 * odd, noise_ratio=1)},
+        "priors": {"prior": ts.Prior(shape=1 + odd)},
+        "folds": {"folds": 3 + odd},
+        "options": {"solver": ts.Vecchia(neighbors=3 + odd)},
+    }
+    for name, change in differences.items():
+        with pytest.raises(ValueError, match=f"ranks 0 and 1 hold different {name}"):
+            ts.fit(COORDS, **{"y": Y, "candidates": ref.small_grid()} | change, group=group)
+    with pytest.raises(ValueError, match="different targets"):
+        stack.predict(COORDS + odd, X, group=group)
+    with pytest.raises(ValueError if odd else RuntimeError, match="y has 29 rows"):
+        ts.fit(COORDS, Y[odd:], group=group)
+    with pytest.raises(ValueError, match="gradients do not cross ranks"):
+        ts.fit(COORDS, torch.tensor(Y, requires_grad=True), group=group)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises((RuntimeError, ZeroDivisionError), match="division"):
+        if odd:
+            patch.setattr(dense, "assemble", lambda *_: 1 / 0)
+        ts.fit(COORDS, Y, candidates=ref.small_grid(), group=group)
+
+
+def a_death_is_an_error_for_the_others(group, dies):
+    if dies:
+        dense.assemble = lambda *_: os._exit(9)
+    with pytest.raises(RuntimeError, match="(?i)connection|closed|peer"):
+        ts.fit(COORDS, Y, candidates=ref.small_grid(), group=group)
+
+
+if __name__ == "__main__":
+    rank, timeout = int(sys.argv[2]), datetime.timedelta(seconds=120)
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", init_method=f"file://{sys.argv[1]}", rank=rank, world_size=3, timeout=timeout)
+    stack = results_equal_the_single_process_ones(dist.group.WORLD)
+    differences_and_errors_reach_every_rank(dist.group.WORLD, stack, odd=int(rank == 1))
+    a_death_is_an_error_for_the_others(dist.group.WORLD, dies=rank == 2)
+    os._exit(0)  # a broken group cannot be shut down

@@ -1,0 +1,161 @@
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import reference as ref
+import torch
+from reference import close, same
+from scipy import special, stats
+
+import torchstack as ts
+from torchstack import experiments, mcmc
+from torchstack.solvers import dense
+from torchstack.validation import read_problem
+
+COORDS, Y, X = ref.field(50)
+PRIORS = {"decay": dist.Uniform(1.0, 15.0), "nu": dist.Uniform(0.25, 2.0), "nugget": dist.InverseGamma(2.0, 0.5)}
+SHORT = {"num_samples": 10, "warmup_steps": 10, "num_chains": 1}
+
+
+def quadrature():
+    """Posterior means on a grid of decay, ν, δ² and σ², from the full model's priors and a normal likelihood."""
+    nodes, node_weights = special.roots_sh_legendre(14)
+    ratio, sill = np.geomspace(2e-3, 20, 60)[:, None], np.geomspace(0.03, 40, 120)
+    prior = (
+        stats.invgamma(2, scale=1.5).pdf(sill) * stats.invgamma(2, scale=0.5).pdf(ratio * sill) * sill * ratio * sill
+    )
+    design, V = ref.with_ones(X), np.array(ref.PRIOR.beta_cov)
+    residual, totals = Y - design @ ref.PRIOR.beta_mean, np.zeros(7)
+    for decay, w1 in zip(1 + 14 * nodes, node_weights, strict=True):
+        for nu, w2 in zip(0.25 + 1.75 * nodes, node_weights, strict=True):
+            values, vectors = np.linalg.eigh(ref.matern(COORDS, COORDS, decay, nu) + design @ V @ design.T)
+            rotated, spectrum = residual @ vectors, values + ratio
+            misfit, logdet = (rotated**2 / spectrum).sum(1)[:, None], np.log(spectrum).sum(1)[:, None]
+            mass = w1 * w2 * prior * np.exp(-(logdet + 50 * np.log(sill) + misfit / sill) / 2)
+            slope = ref.PRIOR.beta_mean[1] + (rotated / spectrum) @ (vectors.T @ design @ V[:, 1:])
+            totals += [(mass * value).sum() for value in (1, decay, nu, ratio, sill, ratio * sill, slope)]
+    return dict(
+        zip(["decay", "nu", "noise_ratio", "sill", "nugget", "coefficients"], totals[1:] / totals[0], strict=True)
+    )
+
+
+def test_nuts_agrees_with_quadrature_and_behaves_like_a_stack(tmp_path):
+    result = mcmc.fit(COORDS, Y, X, prior=ref.PRIOR, num_samples=250, warmup_steps=100, **PRIORS)
+    for name, expected in quadrature().items():
+        draws, size = result.draws[name], result.diagnostics["effective_sample_size"][name]
+        if name == "coefficients":
+            draws, size = draws[..., 1], size[1]
+        assert draws.shape == (2, 250) and abs(draws.mean() - expected) < 4 * draws.std() / size.sqrt(), name
+    assert result.diagnostics["divergences"] == 0
+    assert abs(result.sill.mean / result.draws["sill"].mean() - 1) < 0.05
+    assert result.sample(3, COORDS[:2], X[:2]).outcome.shape == (3, 2)
+
+    result.save(tmp_path / "fit")
+    loaded = ts.load(tmp_path / "fit")
+    assert isinstance(loaded, ts.MCMCFit) and str(loaded) == str(result) and "R-hat" in str(result)
+    close(loaded.draws["coefficients"], result.draws["coefficients"], 0)
+    same(loaded.predict(COORDS[:2], X[:2]), result.predict(COORDS[:2], X[:2]), 1e-12)
+
+    candidates = mcmc.draw_candidates(result)
+    assert len(candidates) == 64 and {c.kernel.nu for c in candidates} <= set(result.draws["nu"].flatten().tolist())
+    stack = ts.fit(COORDS, Y, X, candidates=candidates, prior=ref.PRIOR)
+    assert abs(stack.held_out.log_prob(Y).mean() - result.held_out.log_prob(Y).mean()) < 0.1
+    with pytest.raises(ValueError, match="only 500 draws"):
+        mcmc.draw_candidates(result, 501)
+
+
+def test_each_draw_is_the_conjugate_candidate_with_the_combined_prior():
+    with pytest.warns(UserWarning, match="effective sample size|R-hat|divergences"):
+        result = mcmc.fit(COORDS, Y, X, prior=ref.PRIOR, **PRIORS | SHORT | {"nu": 1.5})
+    fits = [
+        model.condition(
+            COORDS, Y, X, prior=ts.Prior(ref.PRIOR.beta_mean, ref.PRIOR.beta_cov, 4, 1.5 + 0.5 / model.noise_ratio)
+        )
+        for model in result.candidates
+    ]
+    close(
+        result.predict(COORDS + 0.01, X).cdf(Y),
+        torch.stack([fit.predict(COORDS + 0.01, X).cdf(Y) for fit in fits]).mean(0),
+    )
+    harmonic = torch.stack([(-fit.held_out.log_prob(Y)).exp() for fit in fits]).mean(0)
+    close(result.held_out.log_prob(Y), -harmonic.log())
+    assert (result.draws["nu"] == 1.5).all() and "fixed" in str(result)
+
+
+def test_the_energys_gradient_in_decay_nu_and_noise_ratio():
+    target = mcmc._Target(read_problem(COORDS, Y, X), **PRIORS)
+    assert torch.autograd.gradcheck(
+        target.energy, torch.tensor([0.3, -0.4, -1], dtype=torch.float64, requires_grad=True)
+    )
+    assert target.energy(torch.tensor([0, 0, 1e4], dtype=torch.float64)) == np.inf
+
+
+def test_a_seed_repeats_in_any_mode_and_leaves_the_global_generator_alone():
+    before = torch.get_rng_state()
+    with pytest.warns(UserWarning):
+        first, other = (mcmc.fit(COORDS, Y, nu=0.5, seed=seed, **SHORT) for seed in (1, 2))
+        with torch.inference_mode(), torch.device("meta"):
+            second = mcmc.fit(COORDS, Y, nu=0.5, seed=1, **SHORT)
+    assert torch.equal(first.draws["sill"], second.draws["sill"]) and not torch.equal(
+        first.draws["sill"], other.draws["sill"]
+    )
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_a_failed_factorisation_is_a_divergence(monkeypatch):
+    factorise = dense.factorise_
+    monkeypatch.setattr(dense, "factorise_", lambda K: (K[:, 0, 0] > 1.15) & factorise(K))  # fails for δ² ≤ 0.15
+    with pytest.warns(UserWarning) as caught:
+        result = mcmc.fit(COORDS, Y, X, nu=0.5, decay=3, num_samples=30, warmup_steps=0, num_chains=1)
+    assert result.diagnostics["divergences"] > 0 and (result.draws["noise_ratio"] > 0.15).all()
+    assert any("divergences" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"decay": dist.Normal(5.0, 1.0)}, "decay must be greater than 0"),
+        ({"nu": dist.Uniform(-1.0, 2.0)}, "nu must be greater than 0"),
+        ({"nu": dist.Poisson(2.0)}, "continuous"),
+        ({"nu": -1}, "greater than 0"),
+        ({"nugget": dist.HalfNormal(1.0)}, "InverseGamma"),
+        ({"num_samples": 1}, "4 or greater"),
+    ],
+)
+def test_bad_priors_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        mcmc.fit(COORDS, Y, **options)
+
+
+def test_the_monte_carlo_log_density_converges_to_the_closed_form():
+    candidates, options = ts.grid(decay=[3, 9], nu=1, noise_ratio=0.5), {"prior": ref.PRIOR, "folds": 5}
+    exact = ts.cross_validate(candidates, COORDS, Y, X, **options).log_prob(Y[:, None])
+    few, many = (
+        (experiments.monte_carlo_log_density(candidates, COORDS, Y, X, num_draws=count, **options) - exact).abs().mean()
+        for count in (500, 50_000)
+    )
+    assert many < 0.01 and many < few / 5  # a hundred times the draws should cut the error tenfold
+
+
+def test_simulations_have_the_stated_distribution():
+    (coords, y, X), _, latent, oracle = experiments.simulate("simulation3", 600, num_test=0)
+    white = np.linalg.solve(np.linalg.cholesky(ref.matern(coords, coords, 20, 0.5)), latent)
+    noise = (y - 1 - 2 * X[:, 0] - latent) / 0.3**0.5
+    assert min(stats.kstest(x, "norm").pvalue for x in (white, noise)) > 1e-3
+    close(oracle.noise_ratio, 0.3)
+
+
+def test_compare_reports_each_methods_own_scores():
+    simulation, options = experiments.simulate("simulation1", 60, num_test=20), experiments.paper_options("simulation1")
+    options["nuts"] |= SHORT
+    with pytest.warns(UserWarning):
+        table = experiments.compare(*simulation, **options)
+    assert list(table) == ["means", "densities", "nuts", "oracle"] and "effective_sample_size" in str(table)
+    del options["nuts"]
+    stack, (targets, y, X) = ts.fit(*simulation.train, method="means", **options), simulation.test
+    latent = stack.predict(torch.cat([simulation.train[0], targets]), target="latent").mean
+    close(table["means"]["rmspe"], (stack.predict(targets, X).mean - y).square().mean().sqrt())
+    close(table["means"]["rmse_latent"], (latent - simulation.latent).square().mean().sqrt())
+    assert table["means"]["weights"] == (stack.weights > 0.001).sum()
+    for change, message in [({"methods": ["mcmc"]}, "'nuts'"), ({"latent": [0]}, "60 sites"), ({"fold": 3}, "option")]:
+        with pytest.raises(ValueError, match=message):
+            experiments.compare(simulation.train, simulation.test, **change)
