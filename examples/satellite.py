@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import rdata
 import torch
-from scipy.optimize import nnls
+from numpy.typing import ArrayLike
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import BayesianRidge
 from sklearn.neural_network import MLPRegressor
@@ -26,14 +26,16 @@ from torchstack import metrics
 LEARNERS = {
     "random forest": RandomForestRegressor(min_samples_leaf=5, n_jobs=-1, random_state=0),
     "gradient boosting": HistGradientBoostingRegressor(max_iter=300, random_state=0),
-    "neural network": make_pipeline(StandardScaler(), MLPRegressor((64, 64), early_stopping=True, random_state=0)),
+    "neural network": make_pipeline(
+        StandardScaler(), MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=0)
+    ),
 }
 
 Results = dict[str, tuple[Distribution, float]]
 
 
-def normal(mean: np.ndarray, deviation: np.ndarray | float) -> Normal:
-    return Normal(torch.as_tensor(mean), torch.as_tensor(deviation))
+def normal(mean: np.ndarray, deviation: ArrayLike) -> Normal:
+    return Normal(torch.tensor(mean), torch.tensor(np.asarray(deviation)))
 
 
 def stacks(sites: pd.DataFrame, y: pd.Series, targets: pd.DataFrame, folds: torch.Tensor) -> Results:
@@ -57,7 +59,7 @@ def learners(sites: pd.DataFrame, y: pd.Series, targets: pd.DataFrame, folds: to
         means.append(learner.fit(sites, centred).predict(targets))
         error = metrics.rmse(held_out[-1], centred[out])
         results[name] = normal(y.mean() + means[-1], error), time.perf_counter() - start
-    weights = nnls(np.transpose(held_out), centred[out])[0]
+    weights = ts.stack_means(np.transpose(held_out), centred[out]).weights.numpy()
     ensemble = normal(y.mean() + weights @ means, metrics.rmse(weights @ held_out, centred[out]))
     return results | {"their ensemble": (ensemble, sum(results[name][1] for name in LEARNERS))}
 

@@ -34,12 +34,14 @@ def run_case(setting: str, size: int, full: bool, path: Path) -> Row:
         ax.set_title(f"{method}: {ax.get_title()}")
         plot.calibration(prediction, new_y, label=method, ax=top[0])
         field = table.fits[method].predict(sites, target="latent")
-        plot.mean(sites, field, ax=middle[column], **colours).set_title(method)
+        plot.mean(sites, field, label="mean of z", ax=middle[column], **colours).set_title(method)
     truth = experiments.SETTINGS[setting]
     values = truth.sill, truth.nugget, *truth.coefficients
     fits = {method: fit for method, fit in table.fits.items() if method != "oracle"}
     for ax, parameter, value in zip(bottom, ("sill", "nugget", "intercept", "X0"), values, strict=True):
         plot.density(fits, parameter, truth=value, ax=ax)
+    for ax in bottom[1:]:
+        ax.get_legend().remove()
     figure.savefig(path, dpi=80)
     plt.close(figure)
     return dict(table)
