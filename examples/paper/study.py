@@ -22,7 +22,7 @@ def flags(description: str | None) -> argparse.ArgumentParser:
 def options(setting: str, full: bool) -> Row:
     """The paper's set-up. A small run shortens the chains, and will warn that they are short."""
     result = experiments.paper_options(setting)
-    chains, warmup, samples = (2, 100, 250) if full else (1, 30, 50)
+    chains, warmup, samples = (2, 100, 250) if full else (1, 30, 70)
     result["nuts"] |= {"num_chains": chains, "warmup_steps": warmup, "num_samples": samples}
     return result
 
