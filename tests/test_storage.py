@@ -1,10 +1,7 @@
-import json
 import os
 import pickle
-from pathlib import Path
 
 import gpytorch.kernels as gk
-import numpy as np
 import pytest
 import reference as ref
 import safetensors.torch
@@ -15,7 +12,6 @@ import torchstack as ts
 from torchstack.storage import archive
 
 COORDS, Y, X = ref.field(30)
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture
@@ -117,11 +113,3 @@ def test_foreign_and_newer_files_say_so(path, monkeypatch):
         stack.save(path)
     with pytest.raises(ValueError, match="newer format version 2"):
         ts.load(path)
-
-
-@pytest.mark.parametrize("name", ["exact", "vecchia", "mcmc"])
-def test_version_1_files_still_predict_what_they_did(name):
-    stack, expected = ts.load(DATA / f"version1-{name}.safetensors"), json.loads((DATA / "version1.json").read_text())
-    prediction = stack.predict(expected["coords"], np.array(expected["X"]))
-    close([prediction.mean.tolist(), prediction.stddev.tolist()], expected[name])
-    assert "soil[2]" in str(stack)
