@@ -8,6 +8,8 @@ GPyTorch imports Pyro, and some modules need an optional dependency.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .runtime.moved import register_moved_modules
+
 if TYPE_CHECKING:
     from ._exports import *
 
@@ -37,6 +39,8 @@ __all__ = [
 ]
 
 _MODULES = ("experiments", "mcmc", "metrics", "plot", "raster", "sklearn")
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

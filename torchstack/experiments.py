@@ -12,16 +12,15 @@ import torch
 from torch import Tensor
 
 from . import mcmc, metrics
-from .batching import require_memory
+from .candidates import ConjugateGP, read_candidates
 from .candidates.grids import PAPER_NU, grid, noise_ratios
+from .conjugate import Prior, Request, read_problem
 from .fitting import score_candidates, weigh
 from .inputs import as_count, as_number, as_tensor, check_alignment, check_option
 from .kernels import Matern, correlate
-from .model import ConjugateGP, read_candidates
-from .prior import Prior
-from .solvers.exact import covariance_root
+from .runtime.batching import require_memory
+from .solvers import covariance_root
 from .stack import MCMCFit, Stack
-from .validation import read_problem
 
 __all__ = [
     "SETTINGS",
@@ -194,7 +193,8 @@ def compare(
     for option in options:
         check_option(option, "an option", ("prior", "intercept", "solver", "lonlat", "relative_noise", "device"))
     (coords, y, X), (new_coords, new_y, new_X) = _parts(train, "train"), _parts(test, "test")
-    problem = read_problem(coords, y, X, folds=folds, seed=seed, **options)
+    request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
+    problem = read_problem(request)
     check_alignment(coords=new_coords, y=new_y)
     new_y = problem.data.schema.read_outcome(new_y, problem.data.schema.read(new_coords, new_X, None))
     if latent is not None and (latent := as_tensor(latent, "latent")).shape != (len(problem.data.y) + len(new_y),):
@@ -220,9 +220,9 @@ def compare(
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
-        scored, shared = _timed(score_candidates, candidates, coords, y, X, folds=folds, seed=seed, **options)
+        scored, shared = _timed(score_candidates, request)
         for method in stacked:
-            stack, seconds = _timed(weigh, *scored, method)
+            stack, seconds = _timed(weigh, scored, method)
             add(method, stack, shared + seconds)
     if "nuts" in methods:
         add("nuts", *_timed(mcmc.fit, coords, y, X, **{"seed": seed} | options | (nuts or {})))
@@ -253,9 +253,9 @@ def monte_carlo_log_density(
         >>> experiments.monte_carlo_log_density(candidates, coords, y, X, folds=3).shape
         torch.Size([60, 4])
     """
-    problem = read_problem(coords, y, X, prior=prior, intercept=intercept, folds=folds, seed=seed)
+    problem = read_problem(Request.among(locals()))
     sites, y = problem.data.sites, problem.data.y
-    models: list[Any] = list(read_candidates(candidates, problem.data))
+    models = read_candidates(candidates, problem.data)
     if any(model.noise_ratio == 0 for model in models):
         raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
     labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)

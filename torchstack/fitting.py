@@ -1,21 +1,19 @@
 """From data to candidates, held-out predictions, weights and a stack."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
 
-from .candidates.proposals import propose_for
-from .distributed import agree, once
+from .candidates import Candidates, ConjugateGP, read_candidates
+from .conjugate import Prior, Problem, Request, Scores, prior_tensors, read_problem, score
 from .distributions import StudentT
-from .inputs import check_option
-from .model import ConjugateGP, read_candidates
-from .prior import Prior
+from .families import Family, Gaussian
+from .proposals import propose_for
+from .runtime.ranks import agree, once
+from .runtime.tensors import full_precision
 from .solvers import Solver
 from .stack import Stack
-from .tensors import full_precision
-from .validation import Problem, Scores, read_problem, score
 from .weights import Weights, stack_densities, stack_means
 
 
@@ -65,12 +63,8 @@ def fit(
         >>> ts.fit(coords, y, X).predict(new_coords, new_X).mean.shape
         torch.Size([5])
     """
-    scored = score_candidates(
-        candidates, coords, y, X, method=method, prior=prior, intercept=intercept, folds=folds, solver=solver,
-        lonlat=lonlat, relative_noise=relative_noise, group=group, device=device, dtype=dtype, seed=seed,
-        progress=progress,
-    )  # fmt: skip
-    return weigh(*scored, method, group)
+    request = Request(**locals())
+    return weigh(score_candidates(request), method, group)
 
 
 @full_precision()
@@ -103,39 +97,44 @@ def cross_validate(
         >>> ts.stack_densities(held_out.log_prob(y[:, None])).weights.shape
         torch.Size([4])
     """
-    _, _, scores = score_candidates(
-        () if candidates is None else candidates, coords, y, X, prior=prior, intercept=intercept, folds=folds,
-        solver=solver, lonlat=lonlat, relative_noise=relative_noise, group=group, device=device, dtype=dtype,
-        seed=seed, progress=progress,
-    )  # fmt: skip
-    return scores.held_out()
+    request = Request(**locals())
+    if candidates is None:
+        raise ValueError("cross_validate needs candidates, such as torchstack.grid or torchstack.propose returns")
+    return score_candidates(request).scores.held_out()
 
 
-def score_candidates(
-    candidates: Any,
-    coords: Any,
-    y: Any,
-    X: Any = None,
-    *,
-    method: str = "densities",
-    prior: Prior | None = None,
-    group: Any = None,
-    seed: int = 0,
-    progress: bool | None = None,
-    **options: Any,
-) -> tuple[Problem, nn.ModuleList, Scores]:
+@full_precision()
+def condition(model: ConjugateGP, **arguments: Any) -> Stack:
+    """`ConjugateGP.condition`."""
+    problem, models, scores, _ = score_candidates(Request(candidates=[model], **arguments))
+    one = problem.data.y.new_ones(1)
+    return Stack(
+        models, one, scores.mixture(one), "single", one.new_zeros(()), scores.log_marginal[0], problem, scores.gram
+    )
+
+
+class Scored(NamedTuple):
+    """Cross-validated candidates, ready to be weighted."""
+
+    problem: Problem
+    candidates: Candidates
+    scores: Scores
+    family: Family = Gaussian()
+
+
+def score_candidates(request: Request) -> Scored:
     """Check everything, propose candidates if there are none, and cross-validate them."""
+    group, seed, progress = request.group, request.seed, request.progress
 
-    def read() -> tuple[tuple[Problem, nn.ModuleList | None], dict[str, Any]]:
-        check_option(method, "method", ("densities", "means"))
-        problem = read_problem(coords, y, X, prior=prior, seed=seed, progress=progress, **options)
-        models = None if candidates is None else read_candidates(candidates, problem.data)
+    def read() -> tuple[tuple[Problem, Candidates | None], dict[str, Any]]:
+        problem = read_problem(request)
+        models = None if request.candidates is None else read_candidates(request.candidates, problem.data)
         shared = {
             "data": problem.data,
             "candidates": models,
-            "priors": (prior or Prior())._tensors(),
+            "priors": prior_tensors(request.prior),
             "folds": problem.folds,
-            "options": repr((method, problem.solver, int(seed))),
+            "options": repr((request.method, problem.solver, int(seed))),
         }
         return (problem, models), shared
 
@@ -143,17 +142,20 @@ def score_candidates(
     if models is None:
         data = problem.data
         models = read_candidates(once(lambda: propose_for(data, seed, progress), group, data.y.device), data)
-    return problem, models, score(problem, models, group, progress)
+    return Scored(problem, models, score(problem, models, group, progress))
 
 
-def weigh(problem: Problem, models: nn.ModuleList, scores: Scores, method: str, group: Any = None) -> Stack:
+def weigh(scored: Scored, method: str, group: Any = None) -> Stack:
+    problem, models, scores, family = scored
     y = problem.data.y
 
     def solve() -> Weights:
-        working = scores.held_out(scores.ok)
+        working = family.outcome(scores.held_out(scores.ok))
         return stack_means(working.loc, y) if method == "means" else stack_densities(working.log_prob(y[:, None]))
 
     result = once(solve, group, y.device)
     weights = y.new_zeros(len(models)).masked_scatter(scores.ok, result.weights.to(y))
-    held_out = scores.mixture(weights[weights > 0], weights > 0)
-    return Stack(models, weights, held_out, method, result.gap, scores.log_marginal, problem, scores.gram)
+    held_out = family.outcome(scores.mixture(weights[weights > 0], weights > 0))
+    return Stack(
+        models, weights, held_out, method, result.gap, scores.log_marginal, problem, scores.gram, family=family
+    )

@@ -18,18 +18,16 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import tqdm
 
-from . import posterior
-from .batching import progress_bar
+from .candidates import ConjugateGP, read_candidates
 from .candidates.variogram import diameter
+from .conjugate import Prior, Problem, Request, apply_prior, check_repeats, posterior, read_problem, score
 from .inputs import as_count, as_number, warn
 from .kernels import Matern
-from .model import ConjugateGP, read_candidates
-from .prior import Prior, apply_prior
+from .runtime.batching import progress_bar
+from .runtime.tensors import constant, full_precision, recording_gradients, snapshot
 from .solvers import Solver
 from .stack import MCMCFit
-from .summary import describe_diagnostics
-from .tensors import constant, full_precision, recording_gradients, snapshot
-from .validation import Problem, check_repeats, read_problem, score
+from .stack.summary import describe_diagnostics
 
 __all__ = ["draw_candidates", "fit"]
 
@@ -77,16 +75,14 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
+    request = Request.among(locals())
     num_samples, num_chains = as_count(num_samples, "num_samples", 4), as_count(num_chains, "num_chains")
     warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
-        problem = constant(read_problem(
-            coords, y, X, prior=prior, solver=solver, intercept=intercept, lonlat=lonlat,
-            relative_noise=relative_noise, device=device, seed=seed, progress=progress,
-        ))  # fmt: skip
+        problem = constant(read_problem(request))
         torch.default_generator.manual_seed(int(seed))
         target = _Target(problem, decay, nu, nugget)
         with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
@@ -116,7 +112,7 @@ class _Target:
     def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
         data = problem.data
         check_repeats(data)
-        problem.solver._check(data.sites, 1)
+        problem.solver.check_memory(data.sites, 1)
         defaults = {
             "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
             "nu": dist.Uniform(0.25, 2.0),
@@ -137,7 +133,7 @@ class _Target:
         self.problem = replace(
             problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape)
         )
-        self.system = problem.solver._on(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
+        self.system = problem.solver.bind(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
 
     def constrain(self, point: Tensor) -> dict[str, Tensor]:
         values = {name: transform(point[..., j]) for j, (name, transform) in enumerate(self.transforms.items())}

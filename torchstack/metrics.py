@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT
 
-from .batching import batch_size, in_batches
-from .distributions import StudentTMixture, student
+from .distributions import StudentTMixture, crps_each
 from .inputs import as_tensor, warn
 
 __all__ = ["correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
@@ -93,9 +92,7 @@ def crps(prediction: Distribution, y: Any) -> Tensor:
         >>> round(metrics.crps(torch.distributions.Normal(torch.zeros(1), 1), [0]).item(), 4)
         0.2337
     """
-    mixture, y = read_prediction(prediction, y)
-    flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
-    return torch.cat(in_batches(lambda part: _crps(mixture._rows(part), flat[part]), len(flat), size)).mean()
+    return crps_each(*read_prediction(prediction, y)).mean()
 
 
 def scores(prediction: Distribution, y: Any) -> dict[str, float]:
@@ -108,35 +105,6 @@ def scores(prediction: Distribution, y: Any) -> dict[str, float]:
     every = rmse, mae, correlation, mean_log_density, crps, coverage, interval_score
     with torch.no_grad():
         return {score.__name__: score(prediction, y).item() for score in every}
-
-
-def _crps(mixture: StudentTMixture, y: Tensor) -> Tensor:
-    """The first term is closed form. The second is ∫ F (1 − F), by a trapezoid rule halved until it settles."""
-    df, scale = mixture.df, mixture.scale
-    z = ((y[:, None] - mixture.loc) / scale).clamp(-1e18, 1e18)
-    bulk = 2 * student.log_density(z, df).exp() * (df + z.square()) / (df - 1)
-    miss = mixture._average((y[:, None] - mixture.loc) * (2 * student.cdf(z, df) - 1) + scale * bulk)
-    centre = mixture.mean.detach()
-    width = mixture._average(scale + (mixture.loc - centre[:, None]).abs()).detach()
-    reach = min(4 + 25 / (df.min().item() - 1), 40)  # x = sinh(t), so heavy tails need only a longer range of t
-
-    def total(t: Tensor) -> Tensor:
-        result = torch.zeros_like(centre)
-        for nodes in t[:, None].split(16):
-            below = mixture.cdf(centre + width * nodes.sinh())
-            result = result + (below * (1 - below) * nodes.cosh()).sum(0)
-        return result * width
-
-    step = 0.5
-    t = torch.arange(-math.ceil(reach), math.ceil(reach), step, dtype=y.dtype, device=y.device)
-    spread = step * total(t)
-    for _ in range(10):
-        previous, spread = spread, (spread + step * total(t + step / 2)) / 2
-        t, step = torch.cat([t, t + step / 2]), step / 2
-        # The rule converges geometrically, so the error left is far below the last change.
-        if ((spread - previous).abs() <= 1e-4 * spread + 4 * torch.finfo(y.dtype).eps * centre.abs()).all():
-            break
-    return miss - spread
 
 
 def _truth(y: Any, like: Tensor) -> Tensor:

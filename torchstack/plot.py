@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .candidates import variogram
-from .extras import needs_extra
+from .distributions import StudentTMixture
 from .inputs import Table, as_tensor, check_option
 from .kernels import correlate
 from .metrics import read_prediction
+from .runtime.extras import needs_extra
 from .stack import Stack
-from .summary import SHOWN_WEIGHT, describe_candidate
+from .stack.summary import SHOWN_WEIGHT, describe_candidate
 
 with needs_extra("plot", "matplotlib"):
     import matplotlib.pyplot as plt
@@ -87,7 +88,7 @@ def semivariogram(stack: Stack, *, ax: Axes | None = None) -> Axes:
     Example:
         >>> ax = plot.semivariogram(stack)
     """
-    ax, data, predictor = _axes(ax), stack._problem.data, stack._predictor()
+    ax, data, predictor = _axes(ax), stack.problem.data, stack.predictor()
     distance, semivariance, _ = variogram.semivariogram(data)
     lags = np.linspace(0, distance.max(), 60)
     start, end = _pairs_at(data.sites.coords, lags)
@@ -177,10 +178,11 @@ def density(
     marginals = {}
     for label, fit in labelled.items():
         check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names])
-        variance = parameter in ("sill", "nugget")
-        marginals[label] = (
-            getattr(fit, parameter) if variance else fit.coefficients._rows(fit.coefficient_names.index(parameter))
-        )
+        if parameter in ("sill", "nugget"):
+            marginals[label] = getattr(fit, parameter)
+        else:
+            every, j = fit.coefficients, fit.coefficient_names.index(parameter)
+            marginals[label] = StudentTMixture(every.weights, every.df, every.loc[j], every.scale[j])
     ends = [end.item() for marginal in marginals.values() for end in marginal.interval(0.995)]
     ax, x = _axes(ax), np.linspace(min(ends), max(ends), 600)
     for label, marginal in marginals.items():

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .extras import needs_extra
 from .fitting import fit
 from .folds import gap_folds
 from .inputs import as_tensor
+from .runtime.extras import needs_extra
 from .stack import Stack
 
 with needs_extra("raster", "xarray"):
@@ -57,7 +57,7 @@ def predict(
         (2, 3)
     """
     levels, wanted = _levels(quantiles), _wanted(grid, mask)
-    table = stack._problem.data.schema.coords
+    table = stack.problem.data.schema.coords
     if dims is None and table.named and set(table.names) == set(grid.dims):
         dims = table.names
     coords = _coords(grid, _east_first(grid) if dims is None else dims).to_numpy()

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .extras import needs_extra
 from .fitting import fit
 from .inputs import check_alignment
+from .runtime.extras import needs_extra
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -1,6 +1,15 @@
-"""Ways to make a list of candidates."""
+"""Candidates: a kernel and a noise ratio each. `proposals` fits them to data."""
 
 from .grids import grid, variogram_grid
-from .proposals import propose
+from .model import Candidates, ConjugateGP, as_candidates, by_kernel, list_candidates, read_candidates
 
-__all__ = ["grid", "propose", "variogram_grid"]
+__all__ = [
+    "Candidates",
+    "ConjugateGP",
+    "as_candidates",
+    "by_kernel",
+    "grid",
+    "list_candidates",
+    "read_candidates",
+    "variogram_grid",
+]

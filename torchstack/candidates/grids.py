@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import betaincinv
 from torch import Tensor, nn
 
-from ..bessel import effective_argument
-from ..inputs import as_tensor, read_data
-from ..kernels import Matern
-from ..model import ConjugateGP
+from ..inputs import Given, as_tensor, read_data
+from ..kernels import Matern, effective_argument
+from .model import ConjugateGP
 from .variogram import diameter, sill_and_nugget
 
 PAPER_NU = (0.5, 1.0, 1.5, 1.75)
@@ -43,7 +42,7 @@ def variogram_grid(
         >>> len(ts.variogram_grid(coords, y, X))
         64
     """
-    data = read_data(coords, y, X, intercept=intercept, lonlat=lonlat, device="cpu")
+    data = read_data(Given(**locals(), device="cpu"))
     ends = effective_argument(PAPER_NU[0]) / 0.6, effective_argument(PAPER_NU[-1]) / 0.1
     decay = np.linspace(*ends, 4) / diameter(data.sites.coords)
     return grid(decay=decay, nu=PAPER_NU, noise_ratio=noise_ratios(*sill_and_nugget(data)))

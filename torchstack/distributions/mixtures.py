@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..batching import batch_size, in_batches
 from ..inputs import as_tensor, find_device
-from ..tensors import safe_sqrt
+from ..runtime.batching import batch_size, in_batches
+from ..runtime.tensors import safe_sqrt
 from . import student
 from .student import read_value
 

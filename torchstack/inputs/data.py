@@ -1,13 +1,13 @@
 """Sites and observations, in the one form that the rest of the package works with."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import narwhals.stable.v2 as nw
 import torch
 from torch import Tensor
 
-from ..tensors import snapshot
+from ..runtime.tensors import snapshot
 from .arrays import check_option, describe_rows, find_device, warn
 from .tables import Table
 
@@ -104,26 +104,38 @@ class Data:
                     raise ValueError(f"{dtype} would round away differences in {name}; centre it, or use torch.float64")
 
 
-def read_data(
-    coords: Any,
-    y: Any,
-    X: Any = None,
-    *,
-    intercept: bool = True,
-    lonlat: bool = False,
-    relative_noise: Any = None,
-    device: torch.device | str | None = None,
-    dtype: torch.dtype | None = None,
-) -> Data:
+@dataclass(frozen=True, kw_only=True)
+class Given:
+    """The arguments of `fit` that describe a training set, unchecked, as the caller gave them."""
+
+    coords: Any
+    y: Any
+    X: Any = None
+    intercept: bool = True
+    lonlat: bool = False
+    relative_noise: Any = None
+    device: torch.device | str | None = None
+    dtype: torch.dtype | None = None
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Self:
+        """For a function that has further arguments of its own."""
+        return cls(**{name: value for name, value in arguments.items() if name in cls.__dataclass_fields__})
+
+
+def read_data(given: Given) -> Data:
     """Check and convert a training set. The result shares no memory with the input."""
-    check_option(intercept, "intercept", (True, False))
-    dtype = torch.float64 if dtype is None else dtype
+    coords, y, X, relative_noise = given.coords, given.y, given.X, given.relative_noise
+    check_option(given.intercept, "intercept", (True, False))
+    dtype = torch.float64 if given.dtype is None else given.dtype
     check_option(dtype, "dtype", (torch.float64, torch.float32))
-    device = find_device(device, coords, y, X, relative_noise)
+    device = find_device(given.device, coords, y, X, relative_noise)
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise)
-    schema, outcome = Schema.of_coords(coords, lonlat), Table.learn(y, "y")
+    schema, outcome = Schema.of_coords(coords, given.lonlat), Table.learn(y, "y")
     covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)
-    schema = Schema(schema.coords, covariates, outcome.names[0] if outcome.named else "y", intercept, lonlat)
+    schema = replace(
+        schema, covariates=covariates, outcome=outcome.names[0] if outcome.named else "y", intercept=given.intercept
+    )
     sites = schema.read(coords, X, relative_noise)
     values = schema.read_outcome(y, sites)
     if len(sites) < _MIN_SITES:

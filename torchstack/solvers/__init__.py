@@ -1,10 +1,15 @@
-"""From kernels and noise ratios, the few products with K⁻¹ that the conjugate algebra needs."""
+"""From kernels and noise ratios, the few products with K⁻¹ that the conjugate algebra needs.
 
-from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs
+A new solver is a folder here that implements the three classes of `base`, and an entry in `SOLVERS`.
+"""
+
+from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs, or_else
 from .exact import Exact
+from .exact.prediction import covariance_root
 from .vecchia import Vecchia
 
 __all__ = [
+    "SOLVERS",
     "Exact",
     "Kriger",
     "Products",
@@ -12,16 +17,19 @@ __all__ = [
     "System",
     "Vecchia",
     "choose_solver",
+    "covariance_root",
     "gram_without_folds",
     "kernel_runs",
+    "or_else",
 ]
 
+SOLVERS = {"Exact": Exact, "Vecchia": Vecchia}  # by the names that files use
 _EXACT_SITES = 3000  # about half a minute for the default candidates on two cores
 
 
 def choose_solver(solver: Solver | None, n: int) -> Solver:
     if solver is None:
         return Exact() if n <= _EXACT_SITES else Vecchia()
-    if not isinstance(solver, Exact | Vecchia):
+    if not isinstance(solver, tuple(SOLVERS.values())):
         raise TypeError(f"solver must be torchstack.Exact(), torchstack.Vecchia() or None; got {solver!r}")
     return solver

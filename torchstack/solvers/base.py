@@ -9,8 +9,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..batching import batch_size, in_batches
 from ..inputs import Sites
+from ..runtime.batching import batch_size, in_batches
 
 
 class Products(NamedTuple):
@@ -63,11 +63,11 @@ class System(ABC):
 
 class Solver(ABC):
     @abstractmethod
-    def _check(self, sites: Sites, graphs: int) -> None:
+    def check_memory(self, sites: Sites, graphs: int) -> None:
         """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
 
     @abstractmethod
-    def _on(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         """Bind to sites and fold labels (None for leave-one-out).
 
         With a `guide`, whatever is chosen to suit a kernel is chosen for that one, so that results are smooth in

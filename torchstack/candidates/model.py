@@ -1,0 +1,121 @@
+"""One candidate, and lists of them."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..inputs import Data, as_number
+from ..kernels import correlate, register
+from ..runtime.tensors import snapshot
+from ..solvers import Solver
+
+if TYPE_CHECKING:
+    from ..conjugate import Prior
+    from ..stack import Stack
+
+
+class ConjugateGP(gpytorch.Module):
+    """A Gaussian process whose kernel and noise ratio are fixed, so that its posterior is exact.
+
+    Args:
+        kernel: Any GPyTorch kernel without a batch shape. A fit never changes it.
+        noise_ratio: δ² = nugget / sill, 0 or greater. It is frozen until ``requires_grad_()``.
+
+    Example:
+        >>> ts.ConjugateGP(ts.Matern(1.5, decay=4.0), noise_ratio=0.1)
+        ConjugateGP(Matern(nu=1.5, decay=4), noise_ratio=0.1)
+    """
+
+    raw_noise_ratio: Tensor
+
+    def __init__(self, kernel: Kernel, noise_ratio: float | Tensor) -> None:
+        super().__init__()
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"kernel must be a GPyTorch kernel; got {type(kernel).__name__}")
+        if kernel.batch_shape:
+            raise ValueError(f"kernel has batch shape {list(kernel.batch_shape)}; make one candidate for each kernel")
+        self.kernel = kernel
+        register(self, "raw_noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log())
+
+    @property
+    def noise_ratio(self) -> Tensor:
+        """δ²."""
+        return self.raw_noise_ratio.exp()
+
+    @noise_ratio.setter
+    def noise_ratio(self, value: float | Tensor) -> None:
+        self.raw_noise_ratio.detach().copy_(as_number(value, "noise_ratio", zero=True).detach().log())
+
+    def condition(
+        self,
+        coords: Any,
+        y: Any,
+        X: Any = None,
+        *,
+        prior: "Prior | None" = None,
+        intercept: bool = True,
+        solver: Solver | None = None,
+        lonlat: bool = False,
+        relative_noise: Any = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "Stack":
+        """This candidate's own posterior, as a stack of one. The arguments are those of `fit`.
+
+        Example:
+            >>> candidates[0].condition(coords, y, X).log_marginal_likelihood.shape
+            torch.Size([])
+        """
+        arguments = dict(locals())
+        from ..fitting import condition  # the package's one call upward
+
+        return condition(arguments.pop("self"), **arguments)
+
+    def __repr__(self) -> str:
+        return f"ConjugateGP({' '.join(repr(self.kernel).split())}, noise_ratio={self.noise_ratio.item():.4g})"
+
+
+Candidates = Sequence[ConjugateGP]
+
+
+def as_candidates(models: Iterable[ConjugateGP]) -> Candidates:
+    """A ``ModuleList``, so that it has parameters and a state. Torch's own type does not say what it holds."""
+    return cast(Candidates, nn.ModuleList(models))
+
+
+def list_candidates(candidates: Iterable[ConjugateGP]) -> Candidates:
+    models = list(candidates) if isinstance(candidates, Iterable) else None
+    if models is None or not all(isinstance(model, ConjugateGP) for model in models):
+        raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
+    if not models:
+        raise ValueError("candidates is empty; it needs at least 1 ConjugateGP")
+    return as_candidates(models)
+
+
+def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates:
+    """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
+    models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
+    pair = data.sites.coords[:2].detach()
+    for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
+        try:
+            with torch.no_grad():
+                shape = correlate(kernel, pair, pair).shape
+        except (RuntimeError, IndexError) as error:
+            columns = f"{pair.shape[1]} columns" + " (lonlat=True makes 3)" * data.schema.lonlat
+            raise ValueError(f"the kernel of candidate {g} does not accept coords with {columns}: {error}") from error
+        if shape != (2, 2):
+            raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")
+    return models
+
+
+def by_kernel(candidates: Candidates, indices: Iterable[int]) -> tuple[list[int], list[Kernel], Tensor]:
+    """The indices with shared kernels made adjacent, and their kernels and noise ratios in that order."""
+    models, groups = list(candidates), dict[int, list[int]]()
+    for g in indices:
+        groups.setdefault(id(models[g].kernel), []).append(g)
+    order = [g for group in groups.values() for g in group]
+    return order, [models[g].kernel for g in order], torch.stack([models[g].noise_ratio for g in order])

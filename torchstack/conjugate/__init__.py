@@ -1,0 +1,24 @@
+"""The Gaussian model with a conjugate prior: its problem, its algebra, and the passes that score and predict."""
+
+from . import posterior
+from .prediction import Draws, Predictor
+from .prior import Prior, Regression, apply_prior, prior_tensors
+from .problem import Problem, Request, check_repeats, read_problem
+from .scoring import Scores, describe_failures, score
+
+__all__ = [
+    "Draws",
+    "Predictor",
+    "Prior",
+    "Problem",
+    "Regression",
+    "Request",
+    "Scores",
+    "apply_prior",
+    "check_repeats",
+    "describe_failures",
+    "posterior",
+    "prior_tensors",
+    "read_problem",
+    "score",
+]

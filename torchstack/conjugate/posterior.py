@@ -1,0 +1,98 @@
+"""The conjugate algebra, once, for any solver and any batch of candidates.
+
+It works on the columns M = [Z, r] of a `Regression`, whose coefficients are called u.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..distributions import draw_gamma
+from ..runtime.batching import batch_size, in_batches
+from ..runtime.tensors import concatenate
+from ..solvers import Products
+from .prior import Regression
+
+
+class Posterior(NamedTuple):
+    """u | σ² ~ N(mean, σ² root root') and σ² ~ InverseGamma(shape, rate), with any leading dimensions."""
+
+    mean: Tensor
+    root: Tensor
+    shape: Tensor
+    rate: Tensor
+
+
+def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) -> Posterior:
+    """The posterior given M'K⁻¹M from n observations, and the prior rate of σ². It is NaN if rounding defeats it."""
+    total = gram + regression.prior_gram
+    identity = torch.eye(total.shape[-1] - 1, dtype=total.dtype, device=total.device)
+    factor, info = torch.linalg.cholesky_ex(total[..., :-1, :-1])
+    root = torch.linalg.solve_triangular(factor, identity, upper=False).mT
+    white = root.mT @ total[..., :-1, -1:]
+    misfit = (total[..., -1, -1] - white.square().sum((-2, -1))).clamp_min(0).masked_fill(info != 0, math.nan)
+    return Posterior((root @ white)[..., 0], root, (regression.shape + n / 2).expand_as(misfit), rate + misfit / 2)
+
+
+def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
+    """log p(y), with β, z and σ² integrated out."""
+    n, shape = len(regression.columns), regression.shape
+    posterior = update(regression, gram, n, rate)
+    logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    normaliser = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
+    return normaliser - (logdet + n * math.log(math.tau)) / 2
+
+
+def draw(posterior: Posterior, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """One σ² and one u from each posterior in the batch."""
+    sill = posterior.rate / draw_gamma(posterior.shape, generator)
+    noise = posterior.mean.new_empty(*posterior.mean.shape, 1).normal_(generator=generator)
+    return sill, posterior.mean + sill.sqrt()[..., None] * (posterior.root @ noise)[..., 0]
+
+
+def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The Student t location and scale of offset + direction·u + N(0, σ² variance), for ``[B, m]`` offsets."""
+    spread = variance.clamp_min(0) + (direction @ posterior.root).square().sum(-1)
+    loc = offset + (direction @ posterior.mean[..., None])[..., 0]
+    # A distribution needs a positive scale, even where the answer is certain.
+    return loc, (spread * (posterior.rate / posterior.shape)[..., None]).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
+
+
+def held_out(
+    regression: Regression, products: Products, rate: Tensor, folds: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each observation's Student t given the other folds: df, y − location, and scale, each ``[B, n]``."""
+    residual, variance = products.residual, products.variance
+    assert residual is not None and variance is not None
+    n = variance.shape[1]
+    if folds is None:
+        return _leave_one_out(update(regression, products.gram, n, rate), residual, variance, rate)
+    assert products.fold_gram is not None
+    labels = folds.to(variance.device)
+    by_fold = update(regression, products.fold_gram, n - folds.bincount().to(variance), rate[:, None])
+
+    def predict(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+        own = Posterior(*(field[:, labels[part]] for field in by_fold))
+        rows = residual[:, part, None]
+        error, scale = predictive(own, rows[..., -1], -rows[..., :-1], variance[:, part, None])
+        return 2 * own.shape, error[..., 0], scale[..., 0]
+
+    size = batch_size(16 * len(residual) * residual.shape[-1] ** 2, residual.device)
+    return concatenate(in_batches(predict, n, size), 1)
+
+
+def _leave_one_out(
+    posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii."""
+    solved = residual / variance[..., None]
+    precision = variance.reciprocal() - (solved[..., :-1] @ posterior.root).square().sum(-1)
+    alpha = solved[..., -1] - (solved[..., :-1] @ posterior.mean[..., None])[..., 0]
+    lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
+    precision = precision.masked_fill(lost, 1)
+    error = alpha / precision
+    shape = posterior.shape[:, None] - 0.5
+    rate = (posterior.rate[:, None] - alpha * error / 2).maximum(rate[:, None])
+    return (2 * shape).expand_as(error), error.masked_fill(lost, math.nan), (rate / (shape * precision)).sqrt()

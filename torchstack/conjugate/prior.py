@@ -1,0 +1,141 @@
+"""The prior, and the well-conditioned form of the trend that it leads to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs import Data, as_number, as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """β | σ² ~ N(beta_mean, σ² beta_cov) and σ² ~ InverseGamma(shape, rate), in your units, intercept first.
+
+    A field left out takes a weak default that follows the data's units and origin.
+
+    Args:
+        beta_mean: A number or ``[p]``. Default: the least-squares coefficients.
+        beta_cov: A number, a diagonal ``[p]`` or ``[p, p]``. Default: 10⁴ I for standardised covariates.
+        shape: Default: 0.01.
+        rate: Default: 10⁻⁴ times the least-squares residual variance.
+
+    Example:
+        >>> prior = ts.Prior(beta_mean=0.0, beta_cov=4.0, shape=2.0, rate=2.0)
+        >>> stack = ts.fit(coords, y, X, candidates=candidates, prior=prior)
+    """
+
+    beta_mean: Any = None
+    beta_cov: Any = None
+    shape: Any = None
+    rate: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("shape", "rate"):
+            if getattr(self, name) is not None:
+                as_number(getattr(self, name), f"the prior's {name}")
+        if self.beta_mean is not None:
+            as_tensor(self.beta_mean, "beta_mean")
+        if self.beta_cov is not None:
+            _root(as_tensor(self.beta_cov, "beta_cov"))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A prior applied to data. With β = origin + basis u, the algebra sees only small, near-orthogonal columns.
+
+    Attributes:
+        origin: ``[p]``, close to the posterior mean of β.
+        basis: ``[p, p]``.
+        columns: ``[n, p + 1]``: X basis, then y − X origin.
+        prior_gram: ``[p + 1, p + 1]``, the prior on u as the cross-product of p made-up rows of `columns`.
+        prior_logdet: The log determinant of u's prior covariance.
+        shape: Of σ²'s prior.
+        rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates.
+    """
+
+    origin: Tensor
+    basis: Tensor
+    columns: Tensor
+    prior_gram: Tensor
+    prior_logdet: Tensor
+    shape: Tensor
+    rate: Tensor
+
+    def coefficients(self, u: Tensor) -> Tensor:
+        return self.origin + u @ self.basis.mT
+
+
+def prior_tensors(prior: Prior | None) -> list[Tensor]:
+    """The fields in one form, to compare them between ranks."""
+    return [as_tensor([] if value is None else value, name) for name, value in vars(prior or Prior()).items()]
+
+
+def apply_prior(prior: Prior | None, data: Data) -> Regression:
+    if not isinstance(prior, Prior | None):
+        raise TypeError(f"prior must be a torchstack.Prior or None; got {type(prior).__name__}")
+    prior = prior or Prior()
+    X, y = data.sites.X.double(), data.y.double()
+    p = X.shape[1]
+    identity = torch.eye(p, dtype=X.dtype, device=X.device)
+    mean, root, variance = _weak_prior(X, y, data.schema.intercept, identity)
+    if prior.beta_mean is not None:
+        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,)], data).expand(p)
+    if prior.beta_cov is not None:
+        root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], data))
+        root = root if root.ndim == 2 else root * identity
+    shape = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
+    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate")
+
+    # No result depends on the choice of `rotation` and `shift`, so they need no gradient.
+    triangle = torch.linalg.qr(torch.cat([X @ root, identity]).detach(), mode="r").R
+    rotation = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    basis = root @ rotation
+    design, residual = X @ basis, y - X @ mean
+    shift = (residual @ design).detach()
+    columns = torch.cat([design, (residual - design @ shift)[:, None]], 1)
+    rows = torch.cat([rotation, -(rotation @ shift)[:, None]], 1)
+    fields = (
+        mean + basis @ shift,
+        basis,
+        columns,
+        rows.mT @ rows,
+        2 * triangle.diagonal().abs().log().sum(),
+        shape,
+        rate,
+    )
+    return Regression(*(field.to(data.y) for field in fields))
+
+
+def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The default mean of β, a root of its covariance, and the residual variance."""
+    first = identity[0] if intercept else X.new_zeros(X.shape[1])
+    centre = X.mean(0) * (1 - first) * intercept
+    spread, size = (X - centre).square().mean(0), X.square().mean(0)
+    spread = spread.where(spread > 1e-26 * size, size).where(size > 0, 1).sqrt()  # constant columns have none
+    standardise = (identity - first[:, None] * centre) / spread
+    Z, level = X @ standardise, y.mean() * intercept
+    # Centring β at zero instead would leak a strong trend into σ², and widen every interval.
+    slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, (y - level) @ Z)
+    variance = (y - level - Z @ slopes).square().mean() + 1e-28 * y.square().mean()
+    return standardise @ slopes + level * first, 100 * standardise, variance.where(variance > 0, 1e-24)
+
+
+def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], data: Data) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.shape not in shapes:
+        names = data.schema.coefficient_names
+        raise ValueError(f"{name} has shape {list(tensor.shape)}, but the trend has {len(names)} coefficients: {names}")
+    return tensor.to(data.y.device)
+
+
+def _root(cov: Tensor) -> Tensor:
+    if cov.ndim < 2 and (cov > 0).all():
+        return cov.sqrt()
+    if cov.ndim == 2 and cov.shape[0] == cov.shape[1]:
+        root, info = torch.linalg.cholesky_ex((cov + cov.mT) / 2)
+        scale = cov.diagonal().abs().sqrt()
+        if info == 0 and ((cov - cov.mT).abs() <= 1e-5 * scale * scale[:, None]).all():
+            return root
+    raise ValueError("beta_cov must be a positive number, a positive vector, or a symmetric positive-definite matrix")

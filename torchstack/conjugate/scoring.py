@@ -1,0 +1,76 @@
+"""Cross-validate a list of candidates: one pass of the solver and the algebra, in batches and across ranks."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..candidates import Candidates, by_kernel
+from ..distributions import StudentT, StudentTMixture
+from ..inputs import warn
+from ..runtime.batching import in_batches, progress_bar, require_memory
+from ..runtime.ranks import gather, share
+from ..runtime.tensors import concatenate, requires_grad
+from ..solvers import or_else
+from . import posterior
+from .problem import Problem, check_repeats
+
+
+class Scores(NamedTuple):
+    """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, q, q], and the held-out t's as [G, n]."""
+
+    ok: Tensor
+    log_marginal: Tensor
+    gram: Tensor
+    df: Tensor
+    loc: Tensor
+    scale: Tensor
+
+    def held_out(self, which: Tensor | slice = slice(None)) -> StudentT:
+        return StudentT(self.df[which].mT, self.loc[which].mT, self.scale[which].mT, validate_args=False)
+
+    def mixture(self, weights: Tensor, which: Tensor | slice = slice(None)) -> StudentTMixture:
+        return StudentTMixture(weights, self.df[which].mT, self.loc[which].mT, self.scale[which].mT)
+
+
+def score(problem: Problem, candidates: Candidates, group: Any = None, progress: bool | None = None) -> Scores:
+    """A candidate that cannot be factorised gets an infinite location and a warning."""
+    data, regression, folds = problem.data, problem.regression, problem.fold_labels()
+    count, device = len(candidates), data.y.device
+    order, kernels, noise_ratio = by_kernel(candidates, range(count))
+    rate = regression.rate.expand(count)[order]
+    check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
+
+    def score_share() -> list[Scores]:
+        if requires_grad((problem, kernels, noise_ratio)):
+            problem.solver.check_memory(data.sites, count)
+        require_memory(64 * count * len(data.y), device, f"the table of {count} candidates", "use fewer candidates")
+        system, mine = problem.solver.bind(data.sites, folds), range(count)[share(count, group)]
+
+        def score_batch(part: slice) -> Scores:
+            batch = slice(mine.start + part.start, mine.start + part.stop)
+            products = system.products(kernels[batch], noise_ratio[batch], regression.columns, held_out=True)
+            df, error, scale = posterior.held_out(regression, products, rate[batch], folds)
+            evidence = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate[batch])
+            ok = products.ok & evidence.isfinite() & (error + scale).isfinite().all(1)
+            loc = or_else(ok, data.y - error, math.inf)
+            return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, df, loc, or_else(ok, scale, 1))
+
+        with progress_bar(len(mine), "candidates", progress) as bar:
+            return in_batches(score_batch, len(mine), system.candidates_per_batch, bar) if mine else []
+
+    scores = concatenate([batch for batches in gather(score_share, group, device) for batch in batches])
+    if order != sorted(order):
+        scores = Scores(*(field[np.argsort(order).tolist()] for field in scores))
+    if not scores.ok.any():
+        raise ValueError(f"no candidate could be factorised, such as {candidates[0]}; raise noise_ratio or decay")
+    if problem_text := describe_failures(candidates, scores.ok):
+        warn(problem_text)
+    return scores
+
+
+def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:
+    failed = [f"candidate {g}, {candidates[g]}" for g in (~ok).nonzero()[:, 0].tolist()]
+    listed = "; ".join(failed[:5]) + f"; and {len(failed) - 5} more" * (len(failed) > 5)
+    return f"could not factorise, and gave weight 0 to, {listed}" if failed else None

@@ -1,0 +1,161 @@
+"""The Matérn correlation, with one scale and with two, as GPyTorch kernels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..inputs import as_number, as_tensor
+from .bessel import effective_argument, matern
+from .distance import Distance
+
+_UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
+
+
+def register(module: nn.Module, name: str, value: Tensor) -> None:
+    """Store a raw parameter: frozen, or tied to its graph if the caller's value has one."""
+    if value.requires_grad:
+        module.register_buffer(name, value)
+    else:
+        module.register_parameter(name, nn.Parameter(value, requires_grad=False))
+
+
+class Matern(Kernel):
+    """The Matérn correlation (φd)^ν K_ν(φd) / (2^(ν−1) Γ(ν)), for any smoothness ν > 0.
+
+    Give exactly one of the three scales; all three can then be read and set. Parameters are float64, and frozen
+    until ``requires_grad_()``. An argument that is a tensor with ``requires_grad`` receives gradients, ν included.
+
+    Args:
+        nu: The smoothness ν.
+        decay: φ.
+        effective_range: The distance at which the correlation is 0.05.
+        lengthscale: √(2ν)/φ, as in GPyTorch and scikit-learn.
+        anisotropy: A ``[d, d]`` matrix A. The distance between s and t becomes the length of (s − t)A.
+        active_dims: The columns of the coordinates that the kernel sees.
+
+    Example:
+        >>> kernel = ts.Matern(0.5, effective_range=300)
+        >>> round(kernel.lengthscale.item(), 1)
+        100.1
+    """
+
+    is_stationary = True
+    raw_decay: Tensor
+    anisotropy: Tensor | None
+
+    def __init__(
+        self,
+        nu: float | Tensor,
+        *,
+        decay: float | Tensor | None = None,
+        effective_range: float | Tensor | None = None,
+        lengthscale: float | Tensor | None = None,
+        anisotropy: Any = None,
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        columns = None if active_dims is None else torch.tensor(active_dims, device="cpu")
+        super().__init__(active_dims=columns, lengthscale_constraint=_UNUSED_CONSTRAINT)
+        smoothness = as_number(nu, "nu")
+        self.nu = smoothness if smoothness.requires_grad else smoothness.item()
+        scales = {"decay": decay, "effective_range": effective_range, "lengthscale": lengthscale}
+        given = [(name, value) for name, value in scales.items() if value is not None]
+        if len(given) != 1:
+            raise ValueError(f"Matern takes exactly one of decay, effective_range and lengthscale; got {len(given)}")
+        register(self, "raw_decay", self._log_decay(*given[0]))
+        if anisotropy is None:
+            self.anisotropy = None
+        else:
+            matrix = as_tensor(anisotropy, "anisotropy")
+            if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+                raise ValueError(f"anisotropy must be a [d, d] matrix; got shape {list(matrix.shape)}")
+            register(self, "anisotropy", matrix)
+
+    def _log_decay(self, name: str, value: float | Tensor) -> Tensor:
+        number = as_number(value, name)
+        if name == "decay":
+            return number.log()
+        return (self._times_decay(name) / number).log()
+
+    def _times_decay(self, name: str) -> float | Tensor:
+        """The named length multiplied by φ, which depends on ν alone."""
+        if name == "lengthscale":
+            return (2 * self.nu) ** 0.5
+        if not isinstance(self.nu, Tensor):
+            return effective_argument(self.nu)
+        # The root moves with ν by −(∂R/∂ν) / (∂R/∂x), and ∂R/∂x is a central difference.
+        root = effective_argument(self.nu.item())
+        below, at, above = matern(self.nu.new_tensor([1 - 1e-5, 1, 1 + 1e-5]) * root, self.nu)
+        return root - (at - at.detach()) * 2e-5 * root / (above - below).detach()
+
+    @property
+    def decay(self) -> Tensor:
+        """φ, in inverse units of the coordinates."""
+        return self.raw_decay.exp()
+
+    @decay.setter
+    def decay(self, value: float | Tensor) -> None:
+        self.raw_decay.detach().copy_(self._log_decay("decay", value).detach())
+
+    @property
+    def effective_range(self) -> Tensor:
+        """The distance at which the correlation is 0.05."""
+        return self._times_decay("effective_range") / self.decay
+
+    @effective_range.setter
+    def effective_range(self, value: float | Tensor) -> None:
+        self.decay = self._log_decay("effective_range", value).exp()
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """√(2ν)/φ."""
+        return self._times_decay("lengthscale") / self.decay
+
+    @lengthscale.setter
+    def lengthscale(self, value: float | Tensor) -> None:
+        self.decay = self._log_decay("lengthscale", value).exp()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
+        return matern(self._distance(x1, x2, diag, last_dim_is_batch) * self.decay.to(x1), self.nu)
+
+    def _distance(self, x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Tensor:
+        if last_dim_is_batch:
+            raise ValueError("Matern does not support last_dim_is_batch; use one kernel a column, with active_dims")
+        if self.anisotropy is not None:
+            origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # far-off origins would cost digits in the product
+            x1, x2 = (x1 - origin) @ self.anisotropy.to(x1), (x2 - origin) @ self.anisotropy.to(x1)
+        return (x1 - x2).norm(dim=-1) if diag else Distance.apply(x1, x2)
+
+    def __repr__(self) -> str:
+        shape = ""
+        if self.anisotropy is not None:
+            stretch = torch.linalg.svdvals(self.anisotropy.detach())
+            shape = f", anisotropy {stretch[0] / stretch[-1]:.3g}:1"
+        nu = self.nu.item() if isinstance(self.nu, Tensor) else self.nu
+        return f"Matern(nu={nu:.3g}, decay={self.decay.item():.4g}{shape})"
+
+
+class TwoScale(Kernel):
+    """``share`` of a short-range Matérn, and the rest an exponential with the same anisotropy, so R(s, s) = 1."""
+
+    is_stationary = True
+    raw_long_decay: Tensor
+    raw_share: Tensor
+
+    def __init__(self, short: Matern, long_decay: float | Tensor, share: float | Tensor) -> None:
+        super().__init__(lengthscale_constraint=_UNUSED_CONSTRAINT)
+        self.short = short
+        register(self, "raw_long_decay", as_number(long_decay, "long_decay").log())
+        register(self, "raw_share", as_number(share, "share").logit())
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
+        distance = self.short._distance(x1, x2, diag, last_dim_is_batch)
+        short = matern(distance * self.short.decay.to(x1), self.short.nu)
+        return torch.lerp((distance * -self.raw_long_decay.exp().to(x1)).exp_(), short, self.raw_share.sigmoid().to(x1))
+
+    def __repr__(self) -> str:
+        share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()
+        return f"{share:.2f} {self.short} + {1 - share:.2f} Exponential(decay={decay:.4g})"

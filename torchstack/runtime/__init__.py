@@ -1,0 +1,1 @@
+"""Tensors, memory, ranks and imports. Nothing here knows any statistics."""

@@ -1,0 +1,42 @@
+"""Kriging from every site, and joint draws of its errors."""
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...kernels import correlate
+from ...runtime.batching import batch_size, require_memory
+from ..base import Kriger
+
+
+class ExactKriger(Kriger):
+    def __init__(self, kernel: Kernel, coords: Tensor, factor: Tensor, columns: Tensor) -> None:
+        self.kernel, self.coords, self.factor = kernel, coords, factor
+        self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
+        self.stored_bytes = factor.numel() * factor.element_size()
+        self.targets_per_batch = max(batch_size(48 * len(coords), coords.device), 512)
+
+    def _whiten(self, factor: Tensor, targets: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, correlate(self.kernel, targets, self.coords).mT, upper=False).mT
+
+    def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        cross = self._whiten(self.factor, targets)
+        return cross @ self.white, correlate(self.kernel, targets, targets, diag=True) - cross.norm(dim=-1).square()
+
+    def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        m = len(targets)
+        needed = (6 * m + 3 * len(self.coords)) * m * targets.element_size()
+        way_out = "draw at fewer sites, or fit with solver=torchstack.Vecchia()"
+        require_memory(needed, targets.device, f"an exact joint draw at {m:,} sites", way_out)
+        cross = self._whiten(self.factor[member], targets)
+        root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
+        return root.new_empty(count, m).normal_(generator=generator) @ root.mT
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """A matrix S with SS' = covariance. Repeated sites and smooth kernels make that singular, which is no fault."""
+    root, info = torch.linalg.cholesky_ex(covariance)
+    if info == 0:
+        return root
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp_min(0).sqrt()

@@ -1,0 +1,121 @@
+"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...inputs import Sites
+from ...runtime.batching import in_batches
+from ...runtime.tensors import concatenate
+from ..base import Kriger, Products, System, gram_without_folds, kernel_runs, or_else
+from . import neighbors
+from .local import krige_locally, rows_per_batch, take
+from .prediction import VecchiaKriger
+
+_PREDICTION_FACTOR = 3  # few candidates have weight, so prediction can afford more neighbours
+
+
+class VecchiaSystem(System):
+    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
+        self.sites, self.folds, self.guide = sites, folds, guide
+        self.k, self.order = min(k, len(sites) - 1), neighbors.ordering(len(sites))
+        self.prediction_k = min(_PREDICTION_FACTOR * k, len(sites))
+        self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
+        self.key: bytes | None = None
+
+    def _find_neighbors(self, kernel: Kernel) -> None:
+        if self.guide is not None and self.key is not None:
+            return
+        key, embed = neighbors.embedding(kernel if self.guide is None else self.guide, self.sites.coords)
+        if key != self.key:
+            points, device = embed(self.sites.coords), self.sites.coords.device
+            self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k)).to(device)
+            if self.folds is not None:
+                search = partial(neighbors.in_other_folds, points, self.folds.numpy())
+                found = neighbors.surrounding(search, points, self.k)
+                self.in_other_folds = torch.from_numpy(found).to(device)
+            self.key = key
+
+    def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        runs = kernel_runs(kernels)
+        return concatenate(
+            [self._products(kernel, noise_ratio[members], columns, held_out) for kernel, members in runs]
+        )
+
+    def _regress(
+        self,
+        kernel: Kernel,
+        noise_ratio: Tensor,
+        columns: Tensor,
+        index: Tensor,
+        rows: Tensor | None = None,
+        totals: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Residuals ``[B, T, q]``, variances ``[B, T]`` and success of `rows` (all by default) given `index`.
+
+        `totals`, ``[n, B, q + 1]``, is increased by W'WM and, last, the diagonal of W'W.
+        """
+        rows = torch.arange(len(index), device=index.device) if rows is None else rows
+
+        def regress(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+            own, others = rows[part], index[part]
+            here = self.sites[own]
+            weights, variance, ok = krige_locally(kernel, noise_ratio, self.sites, others, here.coords)
+            variance = variance + noise_ratio[:, None] * here.relative_noise
+            ok = ok & (variance > 0)
+            variance = variance.where(ok, 1)
+            residual = columns[own] - (weights.transpose(0, 1) @ take(columns, others)).transpose(0, 1)
+            if totals is not None:
+                row = torch.nn.functional.pad(-weights, (0, 1), value=1).permute(1, 2, 0)[..., None]  # [T, k + 1, B, 1]
+                terms = torch.cat(
+                    [
+                        row * (residual / variance[..., None]).transpose(0, 1)[:, None],
+                        row.square() / variance.mT[:, None, :, None],
+                    ],
+                    -1,
+                )
+                where = torch.cat([others.clamp_min(0), own[:, None]], 1).flatten()
+                totals.view(len(totals), -1).scatter_add_(
+                    0, where[:, None].expand(-1, totals[0].numel()), terms.flatten(0, 1).flatten(1)
+                )
+            return residual, variance, ok
+
+        return concatenate(in_batches(regress, len(rows), rows_per_batch(self.k, index.device)), 1)
+
+    def _products(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        self._find_neighbors(kernel)
+        n, q = columns.shape
+        totals = columns.new_zeros(n, len(noise_ratio), q + 1) if held_out and self.folds is None else None
+        residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.earlier, totals=totals)
+        ok, white = fine.all(1), residual * variance.rsqrt()[..., None]
+        likelihood = variance.log().sum(1), or_else(ok, white.mT @ white, 0)
+        if totals is not None:
+            variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
+            residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
+            return Products(ok, *likelihood, residual, variance)
+        if not held_out:
+            return Products(ok, *likelihood)
+        residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.in_other_folds)
+        return Products(
+            ok & fine.all(1), *likelihood, residual, variance, self._fold_gram(kernel, noise_ratio, columns, white)
+        )
+
+    def _fold_gram(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Tensor:
+        """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
+        assert self.folds is not None
+        head = torch.from_numpy(self.order[: self.k + 1])
+        touched = self.folds[head].unique()
+        fold, position = (touched[:, None] != self.folds[head]).nonzero().mT
+        rows, fold, labels = (x.to(white.device) for x in (head[position], touched[fold], self.folds))
+        index = self.earlier[rows]
+        index = index.masked_fill(take(labels, index) == fold[:, None], -1)
+        residual, variance, _ = self._regress(kernel, noise_ratio, columns, index, rows)
+        new, old = residual * variance.rsqrt()[..., None], white[:, rows]
+        change = new[..., :, None] * new[..., None, :] - old[..., :, None] * old[..., None, :]
+        return gram_without_folds(white, self.folds).index_add(1, fold, change)
+
+    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.prediction_k)

@@ -1,0 +1,137 @@
+"""Nearest neighbours from SciPy's k-d tree. Results are ``[queries, k]`` indices, with −1 where too few exist."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+from scipy.stats import qmc
+from torch import Tensor
+
+from ...kernels import metric
+
+_GROUPS = 16  # trees built at each level of `in_other_folds`
+_CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
+_EMPTY_SHARE = 0.16  # of the ball that holds the k nearest; among evenly spread sites this almost never happens
+
+Found = tuple[np.ndarray, np.ndarray]
+
+
+def embedding(kernel: Kernel, coords: Tensor) -> tuple[bytes, Callable[[Tensor], np.ndarray]]:
+    """A map to a space in which near means well correlated, and a key that is equal for equal maps.
+
+    The map and its results are rounded. Then similar kernels share their neighbours, and the tied distances of
+    a grid break in the same way in any units.
+    """
+    form = metric(kernel, coords.shape[1], coords.device).cpu().numpy()
+    scale = np.sqrt(form.diagonal())
+    used = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * 64) / 64)
+    scale = (scale > 0) * 2 ** (np.round(8 * np.log2(used / used.max())) / 8)
+    axes = scale[:, None] * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T
+    points = coords.detach().cpu().double().numpy()
+    origin = points.min(0)
+    axes /= np.ptp((points - origin) @ axes, axis=0).max() or 1
+
+    def embed(sites: Tensor) -> np.ndarray:
+        return np.round((sites.detach().cpu().double().numpy() - origin) @ axes * 2**26)
+
+    return axes.tobytes(), embed
+
+
+def nearest(tree: KDTree, points: np.ndarray, k: int) -> Found:
+    """Distances and indices, nearest first."""
+    workers = torch.get_num_threads() if len(points) > 500 else 1
+    distance, index = (x.reshape(*points.shape[:-1], k) for x in tree.query(points, k, workers=workers))
+    return distance, np.where(index < tree.n, index, -1)
+
+
+def surrounding(search: Callable[[np.ndarray, int], Found], points: np.ndarray, k: int) -> np.ndarray:
+    """Each point's k / 3 nearest, then those nearest to a spiral around it, and the next nearest if these repeat.
+
+    Deep in a gap, the k nearest all lie in one patch of its edge. The spiral also finds the other sides.
+    """
+    distance, index = (x[:, 0] for x in search(points[:, None], k))
+    near = -(-k // 3)
+    if near == k:
+        return index
+    radius = np.nan_to_num(distance[:, near - 1, None, None], posinf=0)
+    around = search(points[:, None] + radius * _spiral(k - near, points.shape[1]), 1)[1][..., 0]
+    index = np.hstack([index[:, :near], around, index[:, near:]])
+    order = np.argsort(index, axis=1, kind="stable")
+    repeated = np.diff(np.take_along_axis(index, order, 1), prepend=-1) == 0
+    np.put_along_axis(index, order, np.where(repeated, -1, np.take_along_axis(index, order, 1)), 1)
+    return np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable")[:, :k], 1)
+
+
+def gap_cells(tree: KDTree, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's cell, or −1 if it is not in a gap, and the cells' centres.
+
+    A point is in a gap if its nearest site is nearly as far as its k-th. Its cell belongs to a fixed lattice about
+    as coarse as that distance, and so does not depend on the other points.
+    """
+    depth, reach = nearest(tree, points, k)[0][:, [0, -1]].T
+    deep = depth > _EMPTY_SHARE ** (1 / points.shape[1]) * reach
+    side = 2 ** np.ceil(np.log2(depth[deep, None]))
+    cell = np.full(len(points), -1)
+    centres, inverse = np.unique((points[deep] // side + 0.5) * side, axis=0, return_inverse=True)
+    cell[deep] = inverse.ravel()
+    return cell, centres
+
+
+@cache
+def _spiral(count: int, dimensions: int) -> np.ndarray:
+    """Points in evenly spread directions, at radii from 0.8 to 2.5."""
+    directions = ndtri(qmc.Halton(dimensions, scramble=False).random(count + 2)[2:])  # the first two can be 0
+    return directions / np.linalg.norm(directions, axis=1)[:, None] * np.geomspace(0.8, 2.5, count)[:, None]
+
+
+def ordering(n: int) -> np.ndarray:
+    """A fixed random order: early sites are spread over the whole region, so they carry the long distances."""
+    return np.random.default_rng(0).permutation(n)
+
+
+def earlier(points: np.ndarray, order: np.ndarray, k: int) -> np.ndarray:
+    """Each point's nearest among those that come before it in `order`."""
+    n, rank = len(points), np.argsort(order)
+    result, start = np.full((n, k), -1, np.int32), 0
+    while start < n:
+        # A tree that reaches a little past the block holds mostly earlier points, so short searches suffice.
+        stop = min(max(start * 4 // 3, 2 * k + 2), n)
+        members = np.sort(order[:stop])  # the given order is often spatial, which suits the cache
+        tree, block = KDTree(points[members], balanced_tree=False), np.sort(order[start:stop])
+        for rows in np.array_split(block, -(-len(block) // _CHUNK)):
+            width = k + k // 2 + 1
+            while len(rows):
+                index = nearest(tree, points[rows], width)[1]
+                found = members[index]
+                valid = (index >= 0) & (rank[found] < rank[rows, None])
+                first = np.argsort(~valid, axis=1, kind="stable")[:, :k]
+                result[rows] = np.take_along_axis(np.where(valid, found, -1), first, 1)
+                rows, width = rows[valid.sum(1) < np.minimum(rank[rows], k)], 2 * width
+        start = stop
+    return result
+
+
+def in_other_folds(points: np.ndarray, folds: np.ndarray, queries: np.ndarray, k: int) -> Found:
+    """For the ``[n, count, d]`` queries that belong to each point, the nearest outside that point's fold.
+
+    Folds are dealt into a few groups with one tree each, and the groups are searched within, so that the cost
+    stays near linear for any number of folds.
+    """
+    shape = (*queries.shape[:-1], k)
+    distance, index = np.full(shape, np.inf), np.full(shape, -1, np.int32)
+    for group in range(min(folds.max() + 1, _GROUPS)):
+        inside, outside = np.flatnonzero(folds % _GROUPS == group), np.flatnonzero(folds % _GROUPS != group)
+        far, found = nearest(KDTree(points[outside], balanced_tree=False), queries[inside], k)
+        found = np.where(found < 0, -1, outside[found])
+        if (within := folds[inside] // _GROUPS).any():
+            near, local = in_other_folds(points[inside], within, queries[inside], k)
+            far, found = np.dstack([far, near]), np.dstack([found, np.where(local < 0, -1, inside[local])])
+            best = np.argsort(far, kind="stable")[..., :k]
+            far, found = np.take_along_axis(far, best, -1), np.take_along_axis(found, best, -1)
+        distance[inside], index[inside] = far, found
+    return distance, index

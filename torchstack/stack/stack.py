@@ -1,0 +1,219 @@
+"""The stacked posterior."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..candidates import Candidates
+from ..conjugate import Draws, Predictor, Problem
+from ..conjugate.posterior import predictive
+from ..distributions import InverseGammaMixture, StudentTMixture
+from ..families import Family, Gaussian
+from ..inputs import Sites, as_count, check_option, find_device
+from ..runtime.moved import rename_stack_fields
+from ..runtime.ranks import agree, gather, share
+from ..runtime.tensors import concatenate, constant, full_precision, requires_grad, snapshot
+from ..solvers import Solver
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack:
+    """A weighted mixture of the candidates' exact posteriors, as `fit` returns it. ``print`` gives a summary.
+
+    Attributes:
+        candidates: The G candidates, copied as they were at the fit.
+        weights: ``[G]``. They measure usefulness for prediction, and are not a posterior for φ, ν or δ².
+        held_out: The stacked cross-validation prediction, with batch shape ``[n]``.
+        method: How the weights were found: "densities", "means", "mcmc", or "single" for one candidate.
+        gap: The weights' optimality gap.
+        log_marginal_likelihood: ``[G]``, each candidate's log p(y); a scalar from `ConjugateGP.condition`.
+
+    Example:
+        >>> stack.weights.shape, stack.coefficients.mean.shape, stack.held_out.batch_shape
+        (torch.Size([4]), torch.Size([2]), torch.Size([60]))
+    """
+
+    candidates: Candidates
+    weights: Tensor
+    held_out: StudentTMixture
+    method: str
+    gap: Tensor
+    log_marginal_likelihood: Tensor
+    problem: Problem
+    gram: Tensor
+    family: Family = field(default=Gaussian(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.held_out.name = self.problem.data.schema.outcome
+
+    @property
+    def solver(self) -> Solver:
+        """`Exact` or `Vecchia`."""
+        return self.problem.solver
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """One name for each coefficient, intercept first."""
+        return self.problem.data.schema.coefficient_names
+
+    @property
+    @full_precision()
+    def coefficients(self) -> StudentTMixture:
+        """The marginal posteriors of β, with batch shape ``[p]``."""
+        predictor, regression = self.predictor(), self.problem.regression
+        loc, scale = predictive(predictor.posterior, regression.origin, regression.basis, self.weights.new_zeros(()))
+        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, loc.mT, scale.mT)
+
+    @property
+    def sill(self) -> InverseGammaMixture:
+        """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
+        predictor = self.predictor()
+        return InverseGammaMixture(predictor.weights, predictor.posterior.shape, predictor.posterior.rate)
+
+    @property
+    def nugget(self) -> InverseGammaMixture:
+        """The posterior of τ² = δ²σ²."""
+        sill = self.sill
+        return InverseGammaMixture(sill.weights, sill.shape, sill.rate * self.predictor().noise_ratio)
+
+    @full_precision()
+    def predict(
+        self,
+        coords: Any,
+        X: Any = None,
+        *,
+        target: str = "outcome",
+        relative_noise: Any = None,
+        group: Any = None,
+        progress: bool | None = None,
+    ) -> StudentTMixture:
+        """The posterior at each new site, with batch shape ``[m]``. No site's result depends on the others.
+
+        Args:
+            coords: ``[m, d]``.
+            X: ``[m, p]``, if the fit had covariates. The latent field does not need them.
+            target: "outcome" is y, "signal" is x'β + z, and "latent" is z.
+            relative_noise: ``[m]`` or a number, for the outcome; by default 1.
+            group: A process group whose ranks all make this call, and split the sites.
+            progress: As in `fit`.
+
+        Example:
+            >>> lower, upper = stack.predict(new_coords, new_X).interval(0.95)
+            >>> lower.shape
+            torch.Size([5])
+        """
+
+        def read() -> tuple[Sites, dict[str, Any]]:
+            check_option(target, "target", ("outcome", "signal", "latent"))
+            check_option(progress, "progress", (None, True, False))
+            if relative_noise is not None and target != "outcome":
+                raise ValueError(f'relative_noise applies to target="outcome" only; the {target} has no noise')
+            sites = self._read(coords, X, relative_noise, trend=target != "latent")
+            return sites, {"targets": sites, "stacks": (self.problem.data, self.weights, self.gram), "target": target}
+
+        sites, predictor = agree(read, group), self.predictor()
+        mine = sites[share(len(sites), group)]
+        parts = gather(lambda: predictor.predict(mine, target == "outcome", progress), group, self.weights.device)
+        name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
+        prediction = StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, *concatenate(parts), name=name)
+        return self.family.outcome(prediction) if target == "outcome" else prediction
+
+    @torch.no_grad()
+    @full_precision()
+    def sample(
+        self, num_draws: int, coords: Any = None, X: Any = None, *, relative_noise: Any = None, seed: int | None = None
+    ) -> Draws:
+        """Joint draws of the candidate, the parameters, and the latent field and outcome at m sites.
+
+        Args:
+            num_draws: How many.
+            coords: ``[m, d]``; by default the training sites, where the outcome is then a replicate.
+            X: ``[m, p]``.
+            relative_noise: As in `predict`.
+            seed: With a seed the global generator is left alone; without one it is used.
+
+        Example:
+            >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
+        """
+        if coords is None and (X is not None or relative_noise is not None):
+            raise ValueError("X and relative_noise describe new sites; pass their coords too")
+        sites = self.problem.data.sites if coords is None else self._read(coords, X, relative_noise)
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
+        generator = torch.Generator(self.weights.device).manual_seed(seed)
+        return self.predictor().sample(as_count(num_draws, "num_draws"), sites, self.family.draw_outcome, generator)
+
+    def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
+        """A copy on another device, or in another floating-point type.
+
+        Example:
+            >>> stack.to("cpu", torch.float32).weights.dtype
+            torch.float32
+        """
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        check_option(dtype, "dtype", (None, torch.float64, torch.float32))
+        self.problem.data.check_precision(dtype or self.weights.dtype)
+        return type(self)(**snapshot(self._fields(), find_device(device, self.weights), dtype))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, for `load`. A failure leaves any older file whole.
+
+        Example:
+            >>> stack.save(folder / "stack.safetensors")
+        """
+        from .file import save  # it needs this class, to load
+
+        save(self, path)
+
+    def _read(self, coords: Any, X: Any, relative_noise: Any, trend: bool = True) -> Sites:
+        sites = self.problem.data.schema.read(coords, X, relative_noise, trend=trend)
+        return snapshot(sites, self.weights.device, self.weights.dtype)
+
+    def predictor(self) -> Predictor:
+        """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
+        if (kept := vars(self).get("_kept")) is not None:
+            return kept
+        with full_precision():
+            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram)
+        with torch.enable_grad():
+            if not torch.is_inference_mode_enabled() and not requires_grad(
+                (self.gram, self.problem, predictor.kernels)
+            ):
+                vars(self)["_kept"] = predictor
+        return predictor
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return constant(self._fields())  # neither factors nor graphs travel
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(rename_stack_fields(state))
+
+    def __repr__(self) -> str:
+        from .summary import summarise  # it needs this class
+
+        return summarise(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MCMCFit(Stack):
+    """The result of `mcmc.fit`: a stack in which each draw is a candidate, and all have equal weight.
+
+    Attributes:
+        draws: "decay", "nu", "noise_ratio", "sill" and "nugget" as ``[chain, draw]``, and "coefficients" as
+            ``[chain, draw, p]``.
+        diagnostics: "r_hat" and "effective_sample_size", each by the name of a sampled quantity, and the count
+            of "divergences".
+
+    Example:
+        >>> issubclass(ts.MCMCFit, ts.Stack)
+        True
+    """
+
+    draws: dict[str, Tensor] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,136 @@
+"""What ``print(stack)`` says."""
+
+import math
+import textwrap
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..candidates import ConjugateGP
+from ..conjugate import Problem, describe_failures, posterior
+from ..distributions import Mixture
+from ..inputs import describe_collinearity
+from ..kernels import Matern
+from ..runtime.tensors import full_precision
+from ..solvers import Products, gram_without_folds
+from ..weights import TOLERANCE
+from .stack import MCMCFit, Stack
+
+SHOWN_WEIGHT = 0.001  # smaller weights are not listed
+_CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
+
+
+@torch.no_grad()
+@full_precision()
+def summarise(stack: Stack) -> str:
+    problem, data, count = stack.problem, stack.problem.data, len(stack.weights)
+    title = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}.get(
+        stack.method, f"Stacked {stack.method} of {count} candidates (gap {stack.gap:.0e})"
+    )
+    lines = [f"{title}: {data.schema.outcome} at {len(data.y):,} sites, solver {stack.solver}", ""]
+    if isinstance(stack, MCMCFit):
+        lines += _draws(stack)
+    else:
+        weights = stack.weights.tolist()
+        lines.append("weight  candidate")
+        for g in sorted(range(count), key=lambda g: -weights[g]):
+            if weights[g] >= SHOWN_WEIGHT:
+                lines.append(f"{weights[g]:6.3f}  {g}: {describe_candidate(stack.candidates[g])}")
+
+    rows = (
+        _rows(stack.coefficient_names, stack.coefficients)
+        + _rows(["sill"], stack.sill)
+        + _rows(["nugget"], stack.nugget)
+    )
+    width = max(len(name) for name, _ in rows)
+    lines += ["", " " * width + "".join(f"{head:>12}" for head in ("mean", "sd", "2.5%", "97.5%"))]
+    lines += [f"{name:<{width}}" + "".join(f"{value:12.5g}" for value in values) for name, values in rows]
+
+    held_out, y = stack.held_out, data.y
+    error, level = (y - held_out.mean).square().mean(), held_out.cdf(y)
+    scheme = "Leave-one-out" if problem.folds is None else f"{int(problem.folds.max()) + 1}-fold"
+    lines += [
+        "",
+        f"{scheme} cross-validation: RMSE {error.sqrt():.4g}, mean log density {held_out.log_prob(y).mean():.4g}, "
+        f"95% coverage {((level - 0.5).abs() <= 0.475).double().mean():.1%}",
+    ]
+    if stack.method in ("densities", "means"):
+        lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
+    notes = [
+        describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
+        describe_collinearity(data.sites.X, data.schema),
+        None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
+        _no_structure(problem, error),
+        *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),
+    ]
+    lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes if note]
+    return "\n".join(lines)
+
+
+def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
+    """What is wrong with the chains, if anything."""
+    notes = []
+    if high := [name for name, value in diagnostics["r_hat"].items() if not (value <= 1.05).all()]:
+        notes.append(f"R-hat is above 1.05 for {', '.join(sorted(high))}; raise warmup_steps and num_samples")
+    if low := [name for name, value in diagnostics["effective_sample_size"].items() if not (value >= 100).all()]:
+        notes.append(f"the effective sample size is below 100 for {', '.join(sorted(low))}; raise num_samples")
+    if diagnostics["divergences"]:
+        notes.append(f"NUTS had {diagnostics['divergences']} divergences; raise warmup_steps or narrow the priors")
+    return notes
+
+
+def describe_candidate(model: ConjugateGP) -> str:
+    kernel = repr(model.kernel)
+    if "\n" in kernel:  # GPyTorch's own kernels print as trees without values
+        kernel = type(model.kernel).__name__
+    return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}"
+
+
+def _rows(names: list[str], distribution: Mixture) -> list[tuple[str, list[float]]]:
+    table = torch.stack([distribution.mean, distribution.stddev, *distribution.interval(0.95)], -1)
+    return list(zip(names, table.reshape(-1, 4).tolist(), strict=True))
+
+
+def _draws(stack: MCMCFit) -> list[str]:
+    lines = [" " * 11 + "".join(f"{head:>12}" for head in ("median", "2.5%", "97.5%", "R-hat", "ESS"))]
+    for name in ("decay", "nu", "noise_ratio"):
+        draws = stack.draws[name]
+        values = draws.quantile(draws.new_tensor([0.5, 0.025, 0.975])).tolist()
+        checks = [stack.diagnostics[check].get(name) for check in ("r_hat", "effective_sample_size")]
+        mixing = f"{'fixed':>12}" if checks[0] is None else f"{checks[0]:12.3f}{checks[1]:12.0f}"
+        lines.append(f"{name:<11}" + "".join(f"{value:12.4g}" for value in values) + mixing)
+    return lines
+
+
+def _no_structure(problem: Problem, stacked_error: Tensor) -> str | None:
+    """Compare with a model that has the trend and independent noise only."""
+    regression, folds = problem.regression, problem.fold_labels()
+    columns = regression.columns[None]
+    ones = columns.new_ones(columns.shape[:2])
+    fold_gram = None if folds is None else gram_without_folds(columns, folds)
+    products = Products(ones[:, 0] > 0, ones[:, 0] - 1, columns.mT @ columns, columns, ones, fold_gram)
+    error = posterior.held_out(regression, products, regression.rate.reshape(-1)[:1], folds)[1].square().mean()
+    if error > stacked_error * math.exp(2 * _CLEAR_GAIN / ones.numel()):
+        return None
+    return "no spatial structure was found: the trend alone predicts held-out sites about as well"
+
+
+def _edges(stack: Stack) -> list[str]:
+    """For a product grid, the directions in which all the weight lies on its edge."""
+    if not all(type(model.kernel) is Matern for model in stack.candidates):
+        return []
+    axes = {
+        "decay": [model.kernel.decay.item() for model in stack.candidates],
+        "nu": [float(model.kernel.nu) for model in stack.candidates],
+        "noise_ratio": [model.noise_ratio.item() for model in stack.candidates],
+    }
+    if math.prod(len(set(values)) for values in axes.values()) != len(stack.weights):
+        return []
+    notes, weights = [], stack.weights.tolist()
+    for name, values in axes.items():
+        for edge, end, way in ((min(values), "smallest", "smaller"), (max(values), "largest", "larger")):
+            weight = sum(w for w, value in zip(weights, values, strict=True) if value == edge)
+            if weight > 0.99 and edge > 0 and len(set(values)) > 1:
+                notes.append(f"all weight is on the edge of the grid, at the {end} {name}; widen it with {way} values")
+    return notes
