@@ -10,7 +10,7 @@ from common import cells, describe, elevation, in_new_process, main, normal, rep
 from scipy.ndimage import gaussian_filter
 
 import torchstack as ts
-from torchstack.inputs import read_data
+from torchstack.inputs import Given, read_data
 
 
 def _satellite(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -93,8 +93,8 @@ def _fit_frame(n: int, device: str) -> tuple[float, float]:
     frame = pd.DataFrame({"x": rng.random(n), "y": rng.random(n), "height": rng.normal(size=n)})
     frame["soil"] = rng.choice(["clay", "loam", "sand"], n)
     outcome = np.sin(40 * frame.x) * np.cos(30 * frame.y) + frame.height + 0.3 * rng.normal(size=n)
-    inputs = frame[["x", "y"]], outcome, frame[["height", "soil"]]
-    return timed(lambda: read_data(*inputs))[1], timed(lambda: ts.fit(*inputs, device=device))[1]
+    inputs = {"coords": frame[["x", "y"]], "y": outcome, "X": frame[["height", "soil"]]}
+    return timed(lambda: read_data(Given(**inputs)))[1], timed(lambda: ts.fit(**inputs, device=device))[1]
 
 
 def scaling(arguments: argparse.Namespace) -> None:

@@ -8,6 +8,8 @@ import pytest
 import torchstack as ts
 
 MODULES = [ts, ts.experiments, ts.mcmc, ts.metrics, ts.plot, ts.raster, ts.sklearn]
+# Plain names that other layers use, but that the manual does not offer.
+INTERNAL = {"bind", "check_memory", "problem", "gram", "family", "predictor"}
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 
 
@@ -17,9 +19,13 @@ def bare(function):
     return signature.replace(parameters=parameters, return_annotation=signature.empty)
 
 
+def offered(name):
+    return name[0] != "_" and name not in INTERNAL
+
+
 def members(cls):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("torchstack")]
-    found = {name: member for base in reversed(ours) for name, member in vars(base).items() if name[0] != "_"}
+    found = {name: member for base in reversed(ours) for name, member in vars(base).items() if offered(name)}
     return {
         name: member
         for name, member in sorted(found.items())
@@ -36,7 +42,7 @@ def surface():
         made_by_fitting = value in (ts.Stack, ts.MCMCFit)
         yield name if made_by_fitting else f"{name}{bare(constructor)}".replace("(self, ", "(").replace("(self)", "()")
         for field in getattr(value, "__dataclass_fields__", ()) if made_by_fitting else ():
-            if field[0] != "_":
+            if offered(field):
                 yield f"{name}.{field}"
         for attribute, member in members(value).items() if inspect.isclass(value) else ():
             yield f"{name}.{attribute}{'' if isinstance(member, property) else bare(member)}"

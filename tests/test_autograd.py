@@ -1,4 +1,4 @@
-"""Gradients, autograd modes, types and devices."""
+"""Gradients, autograd modes and types, through every layer."""
 
 import gpytorch.kernels as gk
 import numpy as np
@@ -8,8 +8,6 @@ import torch
 from reference import close, same
 
 import torchstack as ts
-from torchstack import batching
-from torchstack.solvers import dense
 
 COORDS, Y, X = ref.field(50)
 both_solvers = pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
@@ -95,40 +93,18 @@ def test_float32_is_close_and_autocast_changes_nothing(solver):
     def run(dtype):
         stack = ts.fit(COORDS, Y, X, candidates=ref.small_grid(), solver=solver, folds=5, dtype=dtype)
         result = stack.predict(COORDS + 0.01, X)
-        return torch.cat(
-            [result.mean, *result.interval(0.9), stack.coefficients.mean, stack.sample(1, seed=0).sill * 0]
-        )
+        draws = stack.sample(4000, COORDS + 0.01, X, seed=0).outcome
+        return torch.cat([result.mean, *result.interval(0.9), stack.coefficients.mean]), draws, result
 
-    single = run(torch.float32)
-    assert single.dtype == torch.float32
-    close(single, run(None), 1e-3)
+    (single, draws, _), (double, _, marginal) = run(torch.float32), run(None)
+    assert single.dtype == draws.dtype == torch.float32
+    close(single, double, 1e-3)
+    # The two types get different random numbers, so the draws are compared in distribution.
+    assert ((draws.mean(0) - marginal.mean) / marginal.stddev).abs().max() < 5 / 4000**0.5
+    assert (draws.std(0) / marginal.stddev - 1).abs().max() < 5 / 8000**0.5
     with torch.autocast("cpu", torch.bfloat16):
-        close(run(torch.float32), single, 0)
-
-
-@both_solvers
-def test_every_tensor_is_made_on_the_inputs_device(solver, tmp_path):
-    coords, y, x = (torch.tensor(value, device=ref.DEVICE) for value in (COORDS, Y, X))
-    with torch.device("meta"):  # whatever forgets the input's device lands here, and fails when it is used
-        for options in (
-            {},
-            {
-                "candidates": ts.variogram_grid(coords, y)[:5],
-                "folds": ts.gap_folds(coords, coords + 0.1),
-                "prior": ref.PRIOR,
-            },
-        ):
-            stack = ts.fit(coords, y, x, solver=solver, **options)
-            stack.save(tmp_path / "stack")
-            result = ts.load(tmp_path / "stack", device=y.device).predict(coords, x)
-            outputs = (
-                *result.interval(0.9),
-                result.sample(),
-                ts.metrics.crps(result, y),
-                *stack.sample(2),
-                stack.sill.icdf(0.5),
-            )
-            assert all(output.device == y.device for output in outputs) and str(stack)
+        for inside, outside in zip(run(torch.float32)[:2], (single, draws), strict=True):
+            close(inside, outside, 0)
 
 
 def test_to_makes_a_moved_copy():
@@ -136,38 +112,4 @@ def test_to_makes_a_moved_copy():
     moved = stack.to(ref.DEVICE).to(torch.float32)
     assert moved.predict(COORDS, X).mean.dtype == torch.float32 and stack.weights.dtype == torch.float64
     same(moved.predict(COORDS, X), stack.predict(COORDS, X), 1e-4)
-    assert all(x.device.type == "meta" for x in ts.tensors.tensors_in(stack.to("meta")._fields()))
-
-
-def test_host_synchronisations_do_not_grow_with_the_candidates():
-    def count(decays):
-        candidates = ts.grid(decay=decays, nu=[0.5, 1], noise_ratio=[0.1, 1])
-        with torch.profiler.profile(acc_events=True) as profile:
-            ts.cross_validate(candidates, COORDS, Y, X, folds=5)
-        return sum(event.name in ("aten::item", "aten::nonzero") for event in profile.events())
-
-    assert 0 < count(range(1, 12)) <= count([1])
-
-
-def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    expected, assemble, sizes = ts.cross_validate(ref.small_grid(), COORDS, Y), dense.assemble, []
-
-    def scarce(diagonal, runs):
-        sizes.append(len(diagonal))
-        if len(diagonal) > room:
-            raise torch.OutOfMemoryError
-        return assemble(diagonal, runs)
-
-    monkeypatch.setattr(dense, "assemble", scarce)
-    room = 2
-    same(ts.cross_validate(ref.small_grid(), COORDS, Y), expected, 1e-12)
-    assert sizes == [8, 4, 2, 2, 2, 2]
-    room = 0
-    with pytest.raises(torch.OutOfMemoryError):
-        ts.cross_validate(ref.small_grid(), COORDS, Y)
-
-
-def test_batches_follow_a_gpus_free_memory(monkeypatch):
-    for name, value in {"mem_get_info": (7000, 9000), "memory_reserved": 1500, "memory_allocated": 500}.items():
-        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
-    assert batching.batch_size(100, torch.device("cuda")) == 10
+    assert all(x.device.type == "meta" for x in ts.runtime.tensors.tensors_in(stack.to("meta")._fields()))

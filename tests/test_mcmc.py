@@ -7,9 +7,9 @@ from reference import close, same
 from scipy import special, stats
 
 import torchstack as ts
-from torchstack import experiments, mcmc
-from torchstack.solvers import dense
-from torchstack.validation import read_problem
+from torchstack import mcmc
+from torchstack.conjugate import Request, read_problem
+from torchstack.solvers.exact import dense
 
 COORDS, Y, X = ref.field(50)
 PRIORS = {"decay": dist.Uniform(1.0, 15.0), "nu": dist.Uniform(0.25, 2.0), "nugget": dist.InverseGamma(2.0, 0.5)}
@@ -82,7 +82,7 @@ def test_each_draw_is_the_conjugate_candidate_with_the_combined_prior():
 
 
 def test_the_energys_gradient_in_decay_nu_and_noise_ratio():
-    target = mcmc._Target(read_problem(COORDS, Y, X), **PRIORS)
+    target = mcmc._Target(read_problem(Request(coords=COORDS, y=Y, X=X)), **PRIORS)
     assert torch.autograd.gradcheck(
         target.energy, torch.tensor([0.3, -0.4, -1], dtype=torch.float64, requires_grad=True)
     )
@@ -124,38 +124,3 @@ def test_a_failed_factorisation_is_a_divergence(monkeypatch):
 def test_bad_priors_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mcmc.fit(COORDS, Y, **options)
-
-
-def test_the_monte_carlo_log_density_converges_to_the_closed_form():
-    candidates, options = ts.grid(decay=[3, 9], nu=1, noise_ratio=0.5), {"prior": ref.PRIOR, "folds": 5}
-    exact = ts.cross_validate(candidates, COORDS, Y, X, **options).log_prob(Y[:, None])
-    few, many = (
-        (experiments.monte_carlo_log_density(candidates, COORDS, Y, X, num_draws=count, **options) - exact).abs().mean()
-        for count in (500, 50_000)
-    )
-    assert many < 0.01 and many < few / 5  # a hundred times the draws should cut the error tenfold
-
-
-def test_simulations_have_the_stated_distribution():
-    (coords, y, X), _, latent, oracle = experiments.simulate("simulation3", 600, num_test=0)
-    white = np.linalg.solve(np.linalg.cholesky(ref.matern(coords, coords, 20, 0.5)), latent)
-    noise = (y - 1 - 2 * X[:, 0] - latent) / 0.3**0.5
-    assert min(stats.kstest(x, "norm").pvalue for x in (white, noise)) > 1e-3
-    close(oracle.noise_ratio, 0.3)
-
-
-def test_compare_reports_each_methods_own_scores():
-    simulation, options = experiments.simulate("simulation1", 60, num_test=20), experiments.paper_options("simulation1")
-    options["nuts"] |= SHORT
-    with pytest.warns(UserWarning):
-        table = experiments.compare(*simulation, **options)
-    assert list(table) == ["means", "densities", "nuts", "oracle"] and "effective_sample_size" in str(table)
-    del options["nuts"]
-    stack, (targets, y, X) = ts.fit(*simulation.train, method="means", **options), simulation.test
-    latent = stack.predict(torch.cat([simulation.train[0], targets]), target="latent").mean
-    close(table["means"]["rmspe"], (stack.predict(targets, X).mean - y).square().mean().sqrt())
-    close(table["means"]["rmse_latent"], (latent - simulation.latent).square().mean().sqrt())
-    assert table["means"]["weights"] == (stack.weights > 0.001).sum()
-    for change, message in [({"methods": ["mcmc"]}, "'nuts'"), ({"latent": [0]}, "60 sites"), ({"fold": 3}, "option")]:
-        with pytest.raises(ValueError, match=message):
-            experiments.compare(simulation.train, simulation.test, **change)

@@ -17,7 +17,7 @@ MODEL, CORRELATION = ts.ConjugateGP(ts.Matern(1.25, decay=6), 0.3), partial(ref.
 
 @both_solvers
 def test_leave_one_out_equals_spstack(solver):
-    path = Path(__file__).parent / "data" / "loo.csv"
+    path = Path(__file__).parents[1] / "data" / "loo.csv"
     table, names = np.loadtxt(path, delimiter=",", skiprows=1), path.read_text().splitlines()[0].split(",")
     triples = [map(float, name.split("_")[1:]) for name in names[4:]]
     candidates = [ts.ConjugateGP(ts.Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples]

@@ -11,13 +11,14 @@ import torch
 import torch.distributed as dist
 
 import torchstack as ts
-from torchstack.solvers import dense
+from torchstack.solvers.exact import dense
 
 COORDS, Y, X = ref.field(30)
 
 
 def test_three_ranks_agree_with_one_process_and_fail_together(tmp_path):
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment["PYTHONPATH"] = os.path.dirname(ref.__file__)
     command = [sys.executable, __file__, str(tmp_path / "rendezvous")]
     ranks = [
         subprocess.Popen([*command, str(rank)], env=environment, stderr=subprocess.PIPE, text=True) for rank in range(3)
@@ -31,7 +32,7 @@ def test_three_ranks_agree_with_one_process_and_fail_together(tmp_path):
 
 
 def test_without_a_group_torch_distributed_is_never_used(monkeypatch):
-    monkeypatch.setattr(ts.distributed, "dist", None)
+    monkeypatch.setattr(ts.runtime.ranks, "dist", None)
     assert ts.fit(COORDS, Y, X).predict(COORDS, X).mean.isfinite().all()
 
 

@@ -9,9 +9,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import torchstack as ts
-from torchstack import batching, experiments, solvers
-from torchstack.candidates import proposals
-from torchstack.solvers import neighbors
+from torchstack import experiments, solvers
+from torchstack.proposals import defaults, optimiser
+from torchstack.runtime import batching
+from torchstack.solvers.vecchia import neighbors
 
 MODEL, CORRELATION = ts.ConjugateGP(ts.Matern(1.5, decay=6), 0.2), partial(ref.matern, decay=6, nu=1.5)
 GRID = np.indices((20, 20)).reshape(2, -1).T.astype(float)
@@ -135,9 +136,9 @@ def test_the_defaults_switch_to_vecchia_a_subset_and_fewer_candidates(monkeypatc
     assert [solvers.choose_solver(None, n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
     for module, name, value in [
         (solvers, "_EXACT_SITES", 99),
-        (proposals, "_EXACT_SITES", 99),
-        (proposals, "_SUBSET", 240),
-        (proposals, "_FULL_SPREAD_SITES", 99),
+        (optimiser, "_EXACT_SITES", 99),
+        (optimiser, "_SUBSET", 240),
+        (defaults, "_FULL_SPREAD_SITES", 99),
     ]:
         monkeypatch.setattr(module, name, value)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)
@@ -155,4 +156,12 @@ def test_the_exact_solver_refuses_at_once_what_cannot_fit(monkeypatch):
         ts.fit(coords, coords[:, 0], solver=ts.Exact())
     with pytest.raises(ValueError, match="joint draw at 400,000 sites.*Vecchia"):
         MODEL.condition(coords[:9], coords[:9, 0]).sample(1, coords)
-    assert batching.free_memory(torch.device("cpu")) > 0
+
+
+def test_vecchia_refuses_what_cannot_fit_and_accepts_what_the_exact_solver_refuses(monkeypatch):
+    monkeypatch.setattr(batching, "free_memory", lambda device: 2**23)
+    coords = np.random.default_rng(0).random((2000, 2))
+    for solver, message in ((ts.Exact(), "use solver=torchstack.Vecchia"), (ts.Vecchia(neighbors=200), "fewer neigh")):
+        with pytest.raises(ValueError, match=message):
+            MODEL.condition(coords, coords[:, 0], solver=solver)
+    close(MODEL.condition(coords, coords[:, 0], solver=ts.Vecchia()).predict([[0.5, 0.5]]).mean, [0.5], 0.01)

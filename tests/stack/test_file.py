@@ -9,7 +9,7 @@ import torch
 from reference import close, same
 
 import torchstack as ts
-from torchstack.storage import archive
+from torchstack.stack import archive
 
 COORDS, Y, X = ref.field(30)
 

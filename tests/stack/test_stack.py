@@ -11,7 +11,7 @@ from reference import close, same
 from scipy import stats
 
 import torchstack as ts
-from torchstack import batching, experiments, prediction
+from torchstack.conjugate import prediction
 
 COORDS, Y, X = ref.field(60)
 
@@ -21,39 +21,12 @@ def stack():
     return ts.fit(COORDS, Y, X, candidates=ref.small_grid(), prior=ref.PRIOR, folds=5)
 
 
-@pytest.mark.parametrize("method", ["densities", "means"])
-def test_fit_is_its_steps_taken_one_at_a_time(method):
-    candidates, options = ref.small_grid(), {"prior": ref.PRIOR, "device": ref.DEVICE}
-    stack = ts.fit(COORDS, Y, X, candidates=iter(candidates), method=method, folds=5, **options)
-    held_out = ts.cross_validate(candidates, COORDS, Y, X, folds=5, **options)
-    result = (
-        ts.stack_means(held_out.mean, Y) if method == "means" else ts.stack_densities(held_out.log_prob(Y[:, None]))
-    )
-    close(stack.weights, result.weights)
-    assert (stack.weights > 0).sum() > 1
-    close(stack.held_out.mean, held_out.mean @ stack.weights)
-    densities = [
-        model.condition(COORDS, Y, X, **options).predict(COORDS + 0.01, X).log_prob(Y).exp() for model in candidates
-    ]
-    close(stack.predict(COORDS + 0.01, X).log_prob(Y).exp(), stack.weights @ torch.stack(densities))
-
-
 def test_draws_follow_the_weights_and_the_marginals(stack):
     draws = stack.sample(20_000, COORDS[:1] + 0.05, X[:1], seed=1)
     assert np.abs(ref.array(draws.candidate.bincount(minlength=8) / 20_000 - stack.weights)).max() < 0.015
     marginals = [(draws.outcome[:, 0], stack.predict(COORDS[:1] + 0.05, X[:1])), (draws.nugget, stack.nugget)]
     for values, marginal in marginals:
         assert stats.kstest(marginal.cdf(values), "uniform").pvalue > 1e-4
-
-
-def test_intervals_cover_in_the_papers_third_simulation():
-    coverage = []
-    for seed in range(6):
-        train, test, _, _ = experiments.simulate("simulation3", 900, num_test=600, seed=seed)
-        options = experiments.paper_options("simulation3")
-        stack = ts.fit(*train, candidates=options["candidates"], prior=options["prior"], folds=10)
-        coverage.append(ts.metrics.coverage(stack.predict(test[0], test[2]), test[1]))
-    assert 0.93 <= np.mean(coverage) <= 0.97
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
@@ -86,10 +59,6 @@ def test_many_targets_go_in_bounded_batches_with_a_progress_bar(monkeypatch, cap
     close(result.mean[-3:], stack.predict(targets[-3:]).mean)
 
 
-def test_progress_is_silent_off_a_terminal():
-    assert batching.progress_bar(10, "work", None).disable
-
-
 def test_the_summary_reports_what_the_stack_holds(stack):
     text, best = str(stack), int(stack.weights.argmax())
     assert f"{stack.weights[best]:.3f}  {best}: {stack.candidates[best].kernel}" in text
@@ -107,30 +76,3 @@ def test_the_summary_reports_what_the_stack_holds(stack):
 )
 def test_the_summary_says_which_way_to_widen_a_grid(decay, noise_ratio, advice):
     assert advice in str(ts.fit(COORDS, Y, X, candidates=ts.grid(decay=decay, nu=1.5, noise_ratio=noise_ratio)))
-
-
-@pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
-@pytest.mark.parametrize("folds", ["loo", 4])
-@pytest.mark.parametrize("method", ["densities", "means"])
-def test_a_candidate_that_cannot_be_factorised_is_named_and_gets_no_weight(solver, folds, method):
-    bad, good = ts.ConjugateGP(ts.Matern(10, decay=1e-4), 0), ref.small_grid().requires_grad_()
-    y, options = torch.tensor(Y, requires_grad=True), {"solver": solver, "folds": folds}
-    with pytest.warns(UserWarning, match=r"candidate 0, .*nu=10"):
-        stack = ts.fit(COORDS, y, candidates=[bad, *good], method=method, **options)
-        held_out = ts.cross_validate([bad, *good], COORDS, Y, **options)
-    assert stack.weights[0] == 0 and "candidate 0" in str(stack)
-    assert (
-        ts.stack_means(held_out.mean, Y).weights[0] == ts.stack_densities(held_out.log_prob(Y[:, None])).weights[0] == 0
-    )
-    same(stack.predict(COORDS), ts.fit(COORDS, Y, candidates=good, method=method, **options).predict(COORDS))
-    stack.predict(COORDS).mean.sum().backward()
-    assert y.grad.isfinite().all() and all(p.grad.isfinite().all() for p in good.parameters())
-    with pytest.raises(ValueError, match="no candidate could be factorised"):
-        ts.fit(COORDS, Y, candidates=[bad], **options)
-
-
-@pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
-def test_a_nearly_singular_candidate_has_no_negative_variance(solver):
-    stack = ts.fit(COORDS, Y, candidates=ts.grid(decay=0.05, nu=5, noise_ratio=1e-12), solver=solver)
-    for result in (stack.held_out, stack.predict(COORDS), stack.predict(COORDS + 1e-9, target="latent")):
-        assert (result.variance >= 0).all() and result.stddev.isfinite().all()

@@ -1,0 +1,147 @@
+"""Every feature on the pretend device, which must give the CPU's values. A new feature joins `JOBS`."""
+
+import copy
+import pickle
+import warnings
+
+import gpytorch.kernels as gk
+import numpy as np
+import pytest
+import reference as ref
+import torch
+import xarray as xr
+from pretend_gpu import DEVICE, HOST, pretend_gpu
+from reference import close
+
+import torchstack as ts
+from torchstack.distributions import mixtures
+from torchstack.kernels import bessel
+from torchstack.runtime.tensors import snapshot
+from torchstack.solvers.vecchia import likelihood, neighbors
+from torchstack.stack import file, stack
+
+COORDS, Y, X = ref.field(30)
+TARGETS, NEW_X = np.r_[COORDS[:4] + 0.03, [[1.9, 0.5]]], X[:5]  # the last is far from the data
+
+
+def use(fit, folder):
+    """What a user does with a fit."""
+    device, outputs = fit.weights.device, [fit.weights, fit.held_out.mean, fit.coefficients.stddev]
+    fit.save(folder / "stack")
+    loaded = ts.load(folder / "stack", device=device)
+    prediction = loaded.predict(TARGETS, torch.tensor(NEW_X, device=device))
+    outputs += [*prediction.interval(0.9), ts.metrics.crps(prediction, Y[:5]), fit.sill.icdf(0.5), fit.nugget.mean]
+    outputs += [*fit.sample(3, TARGETS, NEW_X, seed=0), fit.sample(2, seed=0).outcome]
+    for clone in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit), fit.to("cpu").to(device)):
+        outputs.append(clone.predict(TARGETS, target="latent").mean)
+    assert prediction.sample().device == device and str(loaded) == str(fit)
+    return outputs
+
+
+def defaults(device, solver, folder):
+    return use(ts.fit(*(torch.tensor(x, device=device) for x in (COORDS, Y, X)), solver=solver), folder)
+
+
+def given(device, solver, folder):
+    coords = torch.tensor(COORDS, device=device)
+    options = {"candidates": ts.variogram_grid(coords, Y)[2:7], "folds": ts.gap_folds(coords, coords + 0.1)}
+    options |= {"prior": ref.PRIOR, "method": "means", "relative_noise": 1 + COORDS[:, 0], "solver": solver}
+    return use(ts.fit(COORDS, Y, X, device=device, **options), folder)
+
+
+def nuts(device, solver, folder):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the chain is far too short
+        fit = ts.mcmc.fit(COORDS, Y, X, num_samples=4, warmup_steps=0, num_chains=1, solver=solver, device=device)
+    return [*fit.draws.values(), *use(fit, folder)]
+
+
+def gradients(device, solver, folder):
+    coords, y = (torch.tensor(x, device=device, requires_grad=True) for x in (COORDS, Y))
+    theirs = ts.ConjugateGP(gk.ScaleKernel(gk.RBFKernel(ard_num_dims=2)), 0.2)
+    models = torch.nn.ModuleList([theirs, *ref.small_grid()[2:4]]).double().to(device).requires_grad_()
+    fit = ts.fit(coords, y, X, candidates=models, solver=solver, folds=ts.block_folds(coords, 3))
+    return torch.autograd.grad(fit.predict(TARGETS, NEW_X).icdf(0.8).sum(), [coords, y, *models.parameters()])
+
+
+def adapters(device, solver, folder):
+    options = {"candidates": ref.small_grid()[:2], "solver": solver, "device": device}
+    image = xr.DataArray(Y.reshape(5, 6), {"y": np.arange(5) / 5, "x": np.arange(6) / 6}).where(lambda x: x < 3)
+    model = ts.sklearn.StackRegressor(**options).fit(COORDS, Y)
+    arrays = [ts.raster.fill(image, **options)["stddev"].values, *model.predict(TARGETS, return_std=True)]
+    fit = model.stack_
+    axes = [ts.plot.semivariogram(fit), ts.plot.intervals(fit.held_out, Y), ts.plot.calibration(fit.held_out, Y)]
+    axes += [ts.plot.density(fit, "intercept"), ts.plot.weights(fit), ts.plot.mean(COORDS, fit.held_out)]
+    table = ts.experiments.compare((COORDS, Y), (TARGETS, Y[:5]), methods=["means"], **options)
+    arrays += [table["means"]["crps"], *(line.get_ydata() for ax in axes for line in ax.lines)]
+    return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
+
+
+JOBS = [defaults, given, nuts, gradients, adapters]
+
+
+@pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
+@pytest.mark.parametrize("job", JOBS)
+def test_results_stay_on_the_device_and_equal_the_cpus(job, solver, tmp_path):
+    expected = job(HOST, solver, tmp_path)
+    with pretend_gpu():
+        for output, value in zip(job(DEVICE, solver, tmp_path), expected, strict=True):
+            assert output.device == DEVICE
+            close(output, value, 1e-7)
+
+
+def test_nothing_is_made_on_the_default_device(tmp_path):
+    with torch.device("meta"):  # whatever forgets the input's device lands here, and fails when it is used
+        for job, solver in zip((defaults, given), ref.SOLVERS, strict=True):
+            assert all(output.device == HOST for output in job(HOST, solver, tmp_path))
+
+
+def on_host(function):
+    return lambda *arguments: function(*arguments).cpu()
+
+
+def without_device(function):
+    return lambda *arguments, **keywords: function(arguments[0])
+
+
+BUGS = {
+    "a table stays on the host": (bessel, "_table", on_host),
+    "a result of ours is left on the host": (likelihood, "take", on_host),
+    "SciPy is handed a device tensor": (neighbors, "embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
+    "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
+    "targets are not moved": (stack, "snapshot", without_device),
+    "a file is not moved": (file, "find_device", lambda f: lambda device: HOST),
+    "the generator is the host's": (torch, "Generator", lambda f: lambda device: f("cpu")),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_the_pretend_device_catches_a_planted_bug(bug, tmp_path):
+    module, name, spoil = BUGS[bug]
+    with pretend_gpu(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, name, spoil(getattr(module, name)))
+        with pytest.raises((RuntimeError, TypeError, ValueError, AssertionError), match="device"):
+            for output in given(DEVICE, ref.SOLVERS[1], tmp_path):
+                assert output.device == DEVICE, "wrong device"
+
+
+def test_the_pretend_device_counts_copies_and_waits():
+    with pretend_gpu() as counts:
+        x = torch.ones(3).to(DEVICE)
+        x[torch.tensor([0])], x[x > 0], (2 * x).sum().item(), x.tolist(), x.view(3, 1)
+        assert counts["synchronisations"] == 5 and counts["launches"] == 7
+
+
+@pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
+@pytest.mark.parametrize("start", [HOST, DEVICE], ids=["from the host", "on the device"])
+def test_synchronisations_and_copies_do_not_grow_with_the_candidates(solver, start):
+    def count(decays, noise_ratios):
+        with pretend_gpu() as counts:
+            candidates = snapshot(ts.grid(decay=decays, nu=1.5, noise_ratio=noise_ratios), start)
+            counts.clear()
+            ts.cross_validate(candidates, COORDS, Y, X, folds=5, solver=solver, device=DEVICE)
+            return counts["synchronisations"]
+
+    one = count(1, 1)
+    assert 0 < one == count(1, [1, 2, 3, 4])
+    for_each_kernel = 0 if solver == ts.Exact() else 6  # Vecchia finds each kernel's neighbours on the host
+    assert count([1, 2, 3], [1, 2, 3, 4]) <= one + 2 * for_each_kernel

@@ -1,0 +1,62 @@
+"""The folders are the layers."""
+
+import ast
+from collections import namedtuple
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "torchstack"
+LAYERS = [
+    *("runtime", "inputs", "kernels", "distributions", "folds", "weights", "metrics", "solvers", "candidates"),
+    *("conjugate", "families", "proposals", "stack", "fitting"),
+    *("mcmc", "experiments", "plot", "raster", "sklearn"),
+]
+SOURCES = {
+    path.relative_to(PACKAGE): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+    if path.parent != PACKAGE or not path.name.startswith("_")
+}
+
+
+def layer(path):
+    return path.parts[0].removesuffix(".py")
+
+
+def imported_layers(path, tree):
+    package = ".".join(["torchstack", *path.parent.parts])
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package) + "." if hasattr(node, "level") else ""
+            names = [f"{base}{alias.name}.".split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "torchstack")
+
+
+def test_imports_run_one_way_apart_from_condition():
+    upward = {
+        (path.as_posix(), other)
+        for path, tree in SOURCES.items()
+        for other in imported_layers(path, tree)
+        if LAYERS.index(other) > LAYERS.index(layer(path))
+    }
+    assert upward == {("candidates/model.py", other) for other in ("fitting", "conjugate", "stack")}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_reads_no_private_name_of_another(name):
+    def private(own):
+        nodes = [node for path, tree in SOURCES.items() if (layer(path) == name) == own for node in ast.walk(tree)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+        return ({x for x in names if x[0] == "_" and x[:2] != "__"} for names in (defined, used))
+
+    (ours, used), (theirs, _) = private(True), private(False)
+    assert not (used - ours - set(dir(namedtuple("Any", "")))) & theirs
+
+
+def test_the_tests_have_a_place_for_each_layer():
+    tests = Path(__file__).parent
+    assert [x for x in LAYERS if not any([*tests.glob(f"{x}/test_*.py"), *tests.glob(f"test_{x}.py")])] == []
