@@ -15,7 +15,7 @@ sites = pd.DataFrame({"longitude": longitude.ravel(), "latitude": latitude.ravel
 height = pd.Series(grid["topo"].ravel(), name="height (m)")
 seen = np.random.default_rng(0).permutation(len(sites)) < 1000
 
-stack = ts.fit(sites[seen], height[seen])
+stack = ts.fit(sites[seen], height[seen], lonlat=True)
 print(stack)
 
 print(f"\nScores on the other {(~seen).sum():,} cells:")

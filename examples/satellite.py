@@ -76,7 +76,9 @@ def main() -> None:
     parser.add_argument("path", help="the RData file")
     (image,) = rdata.read_rda(parser.parse_args().path).values()
     seen, hidden = image[image.MaskTemp.notna()], image[image.MaskTemp.isna() & image.TrueTemp.notna()]
-    sites, y, targets = seen[["Lon", "Lat"]], seen.MaskTemp.rename("temperature (°C)"), hidden[["Lon", "Lat"]]
+    # The competition treats this small region as a plane.
+    sites, targets = (part[["Lon", "Lat"]].set_axis(["east", "north"], axis=1) for part in (seen, hidden))
+    y = seen.MaskTemp.rename("temperature (°C)")
 
     problem = sites, y, targets, ts.gap_folds(sites, targets)
     results = stacks(*problem) | learners(*problem)

@@ -24,7 +24,16 @@ def test_gradcheck_through_the_whole_chain_with_a_repeated_site(solver, method, 
 
     def run(coords, y, X, decay, noise_ratio):
         candidates = ts.grid(decay=decay, nu=1.25, noise_ratio=noise_ratio)
-        stack = ts.fit(coords[rows], y[:12], X[:12], candidates=candidates, method=method, folds=folds, solver=solver)
+        stack = ts.fit(
+            coords[rows],
+            y[:12],
+            X[:12],
+            candidates=candidates,
+            method=method,
+            folds=folds,
+            solver=solver,
+            prior=ts.Prior(shape=0.01),
+        )
         assert stack.weights.count_nonzero() > 1  # at a vertex the weights would have no gradient to check
         return stack.predict(coords[10:], X[10:]).log_prob(y[10:]), stack.weights, stack.log_marginal_likelihood
 

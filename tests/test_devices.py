@@ -17,7 +17,8 @@ import torchstack as ts
 from torchstack.distributions import mixtures
 from torchstack.kernels import bessel
 from torchstack.runtime.tensors import snapshot
-from torchstack.solvers.vecchia import likelihood, neighbors
+from torchstack.solvers import neighbors
+from torchstack.solvers.vecchia import likelihood
 from torchstack.stack import file, stack
 
 COORDS, Y, X = ref.field(30)
@@ -49,6 +50,14 @@ def given(device, solver, folder):
     return use(ts.fit(COORDS, Y, X, device=device, **options), folder)
 
 
+def stations(device, solver, folder):
+    """Repeated sites, and a field rough enough in the east for the local sill to get weight."""
+    coords, y = COORDS[np.arange(30) % 24], (Y - 1 - 2 * X[:, 0]) * np.exp(5 * COORDS[np.arange(30) % 24, 0])
+    fit = ts.fit(coords, y, X, solver=solver, device=device, method="means")
+    assert fit.local.variants.neighbors.any()
+    return [*use(fit, folder), fit.held_out[[3, 1]].expand((2, 2)).quantiles([0.1])]
+
+
 def nuts(device, solver, folder):
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the chain is far too short
         fit = ts.mcmc.fit(COORDS, Y, X, num_samples=4, warmup_steps=0, num_chains=1, solver=solver, device=device)
@@ -76,7 +85,7 @@ def adapters(device, solver, folder):
     return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
 
 
-JOBS = [defaults, given, nuts, gradients, adapters]
+JOBS = [defaults, given, stations, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)

@@ -160,7 +160,7 @@ def compare(
     *,
     methods: Sequence[str] = ("means", "densities", "nuts"),
     candidates: Iterable[ConjugateGP] | None = None,
-    folds: Any = "loo",
+    folds: Any = None,
     nuts: dict[str, Any] | None = None,
     seed: int = 0,
     **options: Any,

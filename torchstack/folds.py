@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 from scipy.stats import wasserstein_distance
 from torch import Tensor
 
-from .inputs import Schema, as_count, find_device, read_labels
+from .inputs import Data, Schema, as_count, find_device, label_rows, read_labels
 
 _GAP_FOLDS = 10
 _LAYOUTS = 4
+_FEWEST_STATIONS = 8  # with fewer, holding one out would say little about a fit to all
 _SAMPLE = 10_000  # distances that stand for one distribution
 
 
@@ -33,7 +34,7 @@ def block_folds(coords: Any, k: int, *, lonlat: bool = False) -> Tensor:
     """
     points = _points(Schema.of_coords(coords, lonlat), coords)
     _check_count(k, "k", len(points))
-    return torch.from_numpy(_bisect(points, k)).to(find_device(None, coords))
+    return torch.from_numpy(bisect(points, k)).to(find_device(None, coords))
 
 
 def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0) -> Tensor:
@@ -61,7 +62,7 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
         raise ValueError(f"gap_folds needs at least 2 sites and 1 target; got {len(points)} and {len(goals)}")
     rng = np.random.default_rng(as_count(seed, "seed", 0))
     depth = int(np.ceil(np.log2(len(points))))
-    leaf = _bisect(points, 2**depth)  # at level j, a site's block is the first j bits of its leaf
+    leaf = bisect(points, 2**depth)  # at level j, a site's block is the first j bits of its leaf
     blocks = [leaf >> (depth - level) for level in range(1, depth + 1)]
 
     wanted = _tree(points).query(goals[rng.permutation(len(goals))[:_SAMPLE]])[0]
@@ -78,6 +79,16 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
     layouts = [_deal(_mix(blocks, shares / shares[-1], rng), rng) for _ in range(_LAYOUTS)]
     misfits = [wasserstein_distance(wanted, _held_out_distances(points, x, _GAP_FOLDS, rng)) for x in layouts]
     return torch.from_numpy(layouts[np.argmin(misfits)]).to(find_device(None, coords))
+
+
+def station_folds(data: Data) -> Tensor | None:
+    """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
+    labels = label_rows(data.sites.coords)
+    map_columns = 3 if data.schema.lonlat else 2
+    if data.sites.coords.shape[1] == map_columns + 1:
+        stations = label_rows(data.sites.coords[:, :map_columns])
+        labels = stations if stations.max() + 1 >= _FEWEST_STATIONS else labels
+    return torch.from_numpy(labels) if 3 <= labels.max() + 1 < len(labels) else None
 
 
 def read_folds(folds: Any, n: int, seed: int) -> Tensor | None:
@@ -107,7 +118,7 @@ def _points(schema: Schema, coords: Any, argument: str = "coords") -> np.ndarray
     return schema.read_coords(coords, argument).detach().cpu().numpy()
 
 
-def _bisect(points: np.ndarray, parts: int) -> np.ndarray:
+def bisect(points: np.ndarray, parts: int) -> np.ndarray:
     """Labels from cutting every block across its longest side, level by level, until each is one part."""
     n = len(points)
     order, part = np.arange(n), np.arange(n) * parts // n

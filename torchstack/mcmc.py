@@ -75,7 +75,7 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    request = Request.among(locals())
+    request = Request.among(locals() | {"candidates": ()})  # the draws; nothing is chosen automatically
     num_samples, num_chains = as_count(num_samples, "num_samples", 4), as_count(num_chains, "num_chains")
     warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
@@ -112,7 +112,7 @@ class _Target:
     def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
         data = problem.data
         check_repeats(data)
-        problem.solver.check_memory(data.sites, 1)
+        problem.solver.check_memory(data.sites, None, 1)
         defaults = {
             "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
             "nu": dist.Uniform(0.25, 2.0),

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .candidates import variogram
-from .distributions import StudentTMixture
 from .inputs import Table, as_tensor, check_option
 from .kernels import correlate
 from .metrics import read_prediction
@@ -178,11 +177,10 @@ def density(
     marginals = {}
     for label, fit in labelled.items():
         check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names])
-        if parameter in ("sill", "nugget"):
-            marginals[label] = getattr(fit, parameter)
-        else:
-            every, j = fit.coefficients, fit.coefficient_names.index(parameter)
-            marginals[label] = StudentTMixture(every.weights, every.df, every.loc[j], every.scale[j])
+        variance = parameter in ("sill", "nugget")
+        marginals[label] = (
+            getattr(fit, parameter) if variance else fit.coefficients[fit.coefficient_names.index(parameter)]
+        )
     ends = [end.item() for marginal in marginals.values() for end in marginal.interval(0.995)]
     ax, x = _axes(ax), np.linspace(min(ends), max(ends), 600)
     for label, marginal in marginals.items():

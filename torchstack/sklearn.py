@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 
@@ -32,6 +33,8 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         >>> mean, deviation = model.predict(np.hstack([new_coords, new_X]), return_std=True)
     """
 
+    local_sill: bool | None = None  # for pickles that lack it
+
     def __init__(
         self,
         *,
@@ -40,7 +43,8 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         prior: Any = None,
         intercept: bool = True,
         method: str = "densities",
-        folds: Any = "loo",
+        folds: Any = None,
+        local_sill: bool | None = None,
         solver: Any = None,
         lonlat: bool = False,
         device: torch.device | str | None = None,
@@ -52,6 +56,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         self.intercept = intercept
         self.method = method
         self.folds = folds
+        self.local_sill = local_sill
         self.solver = solver
         self.lonlat = lonlat
         self.device = device
@@ -61,6 +66,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to ``X`` [n, columns] and ``y`` [n]."""
         check_alignment(X=X, y=y)
+        frame = nw.from_native(X, pass_through=True)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3)
         names = list(getattr(self, "feature_names_in_", []))
         wanted = range(min(2, X.shape[1])) if self.coords is None else self.coords
@@ -71,7 +77,10 @@ class StackRegressor(RegressorMixin, BaseEstimator):
             )
         self.coord_columns_ = columns
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "coords"}
-        self.stack_ = fit(X[:, columns], y, np.delete(X, columns, 1), **options)
+        # A frame keeps its names, by which `fit` notices degrees and their order.
+        named = names and isinstance(frame, nw.DataFrame)
+        coords = frame[:, columns].select(nw.all().cast(nw.Float64)).to_native() if named else X[:, columns]
+        self.stack_ = fit(coords, y, np.delete(X, columns, 1), **options)
         return self
 
     @torch.no_grad()

@@ -127,3 +127,30 @@ def test_no_nugget_interpolates_and_equals_the_limit_of_the_lemma(solver):
 def test_the_default_prior_lets_no_trend_leak_into_the_sill():
     coords, y, X = ref.field()
     ref.close(MODEL.condition(coords, y + 1e4 * X[:, 0], X).sill.mean, MODEL.condition(coords, y, X).sill.mean, 1e-4)
+
+
+@both_solvers
+@pytest.mark.parametrize("p", [10, 30, 36])
+def test_without_a_field_the_default_prior_gives_the_t_interval_of_least_squares(p, solver):
+    rng = np.random.default_rng(0)
+    coords, X, y = rng.random((45, 2)), rng.normal(size=(45, p)), rng.normal(size=45)
+    design, noise_alone = ref.with_ones(X), ts.ConjugateGP(ts.Matern(0.5, decay=1e6), 0.1)
+    beta, (squares,), *_ = np.linalg.lstsq(design[:40], y[:40], rcond=None)
+    leverage = (design[40:] @ np.linalg.inv(design[:40].T @ design[:40]) * design[40:]).sum(1)
+    exact = stats.t(39 - p, design[40:] @ beta, np.sqrt(squares / (39 - p) * (1 + leverage)))
+    fit = noise_alone.condition(coords[:40], y[:40], X[:40], solver=solver)
+    close(fit.predict(coords[40:], X[40:]).cdf(exact.ppf(0.975)), np.full(5, 0.975), 5e-4)
+    for folds in ("loo", np.minimum(np.arange(41), 39)[::-1]):
+        held_out = ts.cross_validate([noise_alone], coords[:41], y[:41], X[:41], folds=folds, solver=solver)
+        close(held_out.cdf(exact.ppf(0.975)[0])[40], [0.975], 5e-4)
+
+
+def test_the_default_prior_refuses_a_trend_that_leaves_no_degrees_of_freedom():
+    (coords, y, _), X = ref.field(), np.random.default_rng(0).normal(size=(40, 50))
+    for fit in (ts.fit, ts.propose, MODEL.condition):
+        with pytest.raises(ValueError, match="38 coefficients.*at least 41 rows"):
+            fit(coords, y, X[:, :37])
+    with pytest.raises(ValueError, match="largest fold leaves 20 rows"):
+        ts.fit(coords, y, X[:, :25], folds=2)
+    with pytest.warns(UserWarning, match="collinear"):
+        assert ts.fit(coords, y, X, prior=ts.Prior(0, 1)).held_out.stddev.isfinite().all()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import torch
@@ -9,7 +10,7 @@ from scipy import integrate, stats
 
 import torchstack as ts
 from torchstack import metrics
-from torchstack.distributions import InverseGammaMixture, StudentT
+from torchstack.distributions import InverseGammaMixture, StudentT, shared_gamma
 
 W, DF, LOC, SCALE = [0.2, 0.5, 0.3, 0], [4.0, 30.0, 900.0, 1.5], [-3.0, 0.0, 1.0, 9.0], [1.0, 0.2, 2.0, 1.0]
 
@@ -111,3 +112,41 @@ def test_crps_equals_its_defining_integral(y):
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_median_and_quantiles_equal_scipys():
+    ours, theirs = ts.StudentTMixture([1], 5, [[0], [1], [4]], 2), stats.t(5, [0, 1, 4], 2)
+    close(ours.median, [0, 1, 4])
+    close(ours.quantiles([0.05, 0.5, 0.95]), theirs.ppf([[0.05], [0.5], [0.95]]))
+    close(ours.quantiles(0.1), theirs.ppf(0.1))
+    with pytest.raises(ValueError, match="probabilities"):
+        ours.quantiles([5, 95])
+
+
+@pytest.mark.parametrize(
+    "index", [1, -1, slice(2), slice(0), [2, 0], np.array([True, False, True]), (..., 1), (0, 1), None]
+)
+def test_a_mixture_is_indexed_like_a_tensor_of_its_batch_shape(index):
+    weights = torch.tensor([[0.2, 0.8], [0.6, 0.4]], dtype=torch.float64)
+    whole = ts.StudentTMixture(weights, [3, 9], np.arange(12.0).reshape(3, 2, 2), 1, name="zinc")
+    part = whole[index]
+    assert part.batch_shape == whole.mean[index].shape and part.name == "zinc"
+    close(part.icdf(0.3), whole.icdf(0.3)[index])
+
+
+def test_expand_broadcasts_and_a_pandas_mask_selects():
+    whole = ts.StudentTMixture([0.5, 0.5], 4, [[0, 1], [2, 5]], 1)
+    wide = whole.expand((3, 2))
+    assert wide.sample().shape == (3, 2) and wide.sample().unique().numel() == 6
+    close(wide.stddev, whole.stddev.expand(3, 2))
+    close(whole[0].expand([4]).median, np.full(4, 0.5))
+    close(ts.StudentTMixture([1], 4, 7, 1).expand([2])[1].mean, 7)
+    close(whole[pd.Series([False, True], index=[8, 3])].mean, [3.5])
+    with pytest.raises(RuntimeError, match="size"):
+        whole.expand((3,))
+
+
+def test_shared_gamma_draws_are_one_quantile_of_every_shape():
+    shapes = torch.tensor([1.0, 1.25, 3.3, 20, 60], dtype=torch.float64)
+    levels = stats.gamma(shapes).cdf(shared_gamma(shapes, 2000, torch.Generator().manual_seed(0)))
+    assert np.ptp(levels, axis=1).max() < 1e-8 and stats.kstest(levels[:, 0], "uniform").pvalue > 1e-4

@@ -168,6 +168,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("fit", [ts.fit, FITS["vecchia"], nuts], ids=["default", "vecchia", "nuts"])
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.filterwarnings("ignore:the data has exact copies")
 def test_awkward_data_gives_sensible_predictions(name, fit):
     coords, y = AWKWARD[name]
     prediction = fit(coords, y).predict(coords + 0.01)
@@ -226,6 +227,10 @@ BAD_DATA = [
     ({"X": column(pd.date_range("2020", periods=30))}, "dates"),
     ({"X": pl.DataFrame({"a": Y}).lazy()}, "collect"),
     ({"X": pd.DataFrame(COORDS, columns=["a", "a"])}, "repeated column names"),
+    ({"X": pd.DataFrame(COORDS, columns=[1, "1"])}, "same as text"),
+    ({"X": pl.DataFrame({"a": COORDS})}, "'a' holds several values"),
+    ({"X": pl.DataFrame({"a": COORDS.tolist()})}, "'a' holds several values"),
+    ({"X": column(list(COORDS))}, "'lead' holds several values"),
     ({"coords": pd.DataFrame(COORDS), "y": pd.Series(Y)[::-1]}, "indexes of coords and y disagree"),
     ({"y": pd.Series(Y), "relative_noise": pd.Series(np.ones(30))[::-1]}, "indexes"),
     ({"relative_noise": changed(np.ones(30), 6, -1.0)}, "relative_noise.*row 6"),
@@ -280,6 +285,7 @@ def fit_with(**options):
         (lambda: fit_with(folds=np.zeros(30)), "at least 2"),
         (lambda: fit_with(folds=changed(np.arange(30) % 3, 4, np.nan)), "missing.*row 4"),
         (lambda: fit_with(method="density"), "'densities', 'means'"),
+        (lambda: fit_with(local_sill="yes"), "None, True, False"),
         (lambda: fit_with(solver="exact"), r"Exact\(\)"),
         (lambda: fit_with(dtype=torch.float16), "float32"),
         (lambda: fit_with(group="world"), "process group"),
@@ -357,3 +363,12 @@ def test_relative_noise_is_used_and_saved_and_predict_takes_its_own(fit, tmp_pat
     assert abs(stack.predict(COORDS[:1], X[:1]).mean - Y[0]) < 2
     plain, loud = (stack.predict(TARGETS, NEW_X, relative_noise=v) for v in (None, 3))
     close(loud.variance - plain.variance, 2 * stack.nugget.mean.expand(5))
+
+
+@pytest.mark.parametrize("number", [np.array(2.0), np.float32(2), np.int64(2), torch.tensor(2)])
+def test_relative_noise_is_a_number_in_any_form(number):
+    same(*(fit_with(relative_noise=v).predict(TARGETS, NEW_X, relative_noise=v) for v in (number, 2.0)), 0)
+
+
+def test_a_polars_array_series_is_a_matrix():
+    same(ts.fit(pl.Series(COORDS), Y, candidates=ONE).held_out, ts.fit(COORDS, Y, candidates=ONE).held_out, 0)

@@ -1,12 +1,12 @@
 import numpy as np
+import pytest
+import reference as ref
 import torch
 from reference import close
-from scipy.spatial import KDTree
 
 import torchstack as ts
 from torchstack import experiments
 from torchstack.proposals import forms
-from torchstack.proposals.subset import subset
 
 
 def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
@@ -19,21 +19,108 @@ def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
     assert ts.metrics.crps(stack.predict(targets @ shear, new_X), new_y) < 1.03 * best
 
 
-def test_the_subset_holds_short_and_long_distances():
-    points = np.random.default_rng(0).random((200_000, 2))
-    chosen = points[subset(points, 3000, 0)]
-    spacing, nearest = (KDTree(x).query(x[:3000], 2)[0][:, 1] for x in (points, chosen))
-    assert len(chosen) <= 3000 and np.median(nearest) < 2 * np.median(spacing) and (np.ptp(chosen, axis=0) > 0.95).all()
-
-
 def test_a_longer_reach_with_as_much_more_variance_keeps_the_semivariogram_at_short_distances():
     form = forms.Form(1.5, {"noise_ratio": -3, "decay": 3, "long_decay": -1, "share": 0.5})
 
     def semivariance_in_nuggets(form):
-        kernel = form.kernel(forms.trace_free(1))
+        kernel = form.kernel(np.ones(1))
         sites = torch.tensor([[0], [1e-3], [1e-2], [1e3]], dtype=torch.float64)
         return (1 - kernel(sites).to_dense()[0, 1:]) / np.exp(form["noise_ratio"])
 
     ratio = semivariance_in_nuggets(form.with_long_scale(4, 4)) / semivariance_in_nuggets(form)
     close(ratio[:2], [1, 1], 1e-3)
     assert ratio[2] > 2
+
+
+def gaussian_field(points, noise, rng):
+    K = ref.matern(points, points, 3**0.5, 1.5) + (noise**2 + 1e-9) * np.eye(len(points))
+    return np.linalg.cholesky(K) @ rng.normal(size=len(points))
+
+
+def true_model(noise, lengthscale=1):
+    return ts.ConjugateGP(ts.Matern(1.5, lengthscale=lengthscale), noise**2)
+
+
+def stretch(candidate, coords):
+    matrix = getattr(candidate.kernel, "short", candidate.kernel).anisotropy.numpy()
+    return np.linalg.cond(coords.std(0)[:, None] * matrix)
+
+
+@pytest.mark.parametrize("units", [[1, 1000], [1e-3, 1e-3, 24], [3, 1e6, 1e-5, 1]])
+@pytest.mark.parametrize("n", [80, 400])
+def test_no_result_depends_on_the_unit_of_any_axis(units, n):
+    rng = np.random.default_rng(n)
+    coords = rng.random((n + 20, len(units)))
+    y = gaussian_field(coords * [9, 2, 2, 1][: len(units)], 0.2, rng) * np.exp(2 * coords[:, 0])
+    ref.same(*(ts.fit(x[:n], y[:n]).predict(x[n:]) for x in (coords, coords * units)), 1e-6)
+
+
+def test_stations_in_metres_and_days_predict_nearly_like_the_true_kernel():
+    rows = []
+    for rng in map(np.random.default_rng, range(3)):
+        stations = np.c_[np.repeat(rng.random((12, 2)) * 1e5, 15, 0), np.tile(np.arange(15), 12)]
+        coords = np.r_[stations, np.c_[rng.random((300, 2)) * 1e5, rng.integers(0, 15, 300)]]
+        y = gaussian_field(scaled := coords / [4e4, 4e4, 1.5], 0.2, rng)
+        ours, true = ts.fit(coords[:180], y[:180]), true_model(0.2).condition(scaled[:180], y[:180])
+        rows.append([ts.metrics.rmse(fit.predict(x[180:]), y[180:]) for fit, x in ((ours, coords), (true, scaled))])
+    assert np.divide(*np.mean(rows, 0)) < 1.1
+
+
+def test_lonlat_takes_a_further_column_in_any_unit():
+    rng = np.random.default_rng(0)
+    coords = rng.random((250, 3))
+    y, coords = gaussian_field(coords * [2, 2, 6], 0.1, rng), coords + [179.5, 10, 0]
+    metres, km = (ts.fit(x[:200], y[:200], lonlat=True).predict(x[200:]) for x in (coords * [1, 1, 1000], coords))
+    ref.same(metres, km, 1e-6)
+    true = true_model(0.1).condition(coords[:200] * [2, 2, 6], y[:200]).predict(coords[200:] * [2, 2, 6])
+    assert ts.metrics.rmse(km, y[200:]) < 1.1 * ts.metrics.rmse(true, y[200:])
+
+
+@pytest.mark.parametrize(("n", "p"), [(50, 10), (100, 35)])
+def test_many_covariates_do_not_drive_out_the_field(n, p):
+    rows = []
+    for rng in map(np.random.default_rng, range(20)):
+        coords, X = rng.random((n + 300, 2)), rng.normal(size=(n + 300, p))
+        y = X[:, :3].sum(1) + gaussian_field(4 * coords, 0.5, rng)
+        fits = [fit(coords[:n], y[:n], X[:n]) for fit in (ts.fit, true_model(0.5, 0.25).condition)]
+        ours, true = (fit.predict(coords[n:], X[n:]) for fit in fits)
+        rows.append([ts.metrics.rmse(ours, y[n:]), ts.metrics.rmse(true, y[n:]), ts.metrics.coverage(ours, y[n:])])
+    ours, true, coverage = np.mean(rows, 0)
+    assert ours < 1.1 * true and 0.92 < coverage < 0.98
+
+
+@pytest.mark.parametrize(("d", "n"), [(8, 100), (16, 200), (64, 200)])
+def test_many_coordinates_get_honest_intervals_and_nearly_the_noise_as_error(d, n):
+    rng = np.random.default_rng(d)
+    coords = rng.normal(size=(n + 500, d))
+    y = np.sin(1.5 * coords[:, 0]) + 0.7 * coords[:, 1] + 0.2 * rng.normal(size=n + 500)
+    prediction = ts.fit(coords[:n], y[:n]).predict(coords[n:])
+    assert ts.metrics.rmse(prediction, y[n:]) < 0.3 and ts.metrics.coverage(prediction, y[n:]) > 0.9
+
+
+def test_an_isotropic_field_seldom_gets_anisotropy_and_a_stretched_one_does():
+    def found(scales):
+        for rng in map(np.random.default_rng, range(10)):
+            coords = rng.random((120, 2))
+            yield stretch(ts.propose(coords, gaussian_field(coords @ scales, 0.3, rng))[0], coords) > 1.01
+
+    assert sum(found(5 * np.eye(2))) <= 2 and sum(found(np.array([[7, 1], [7, -1]]))) >= 9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wild_value_is_noise_and_draws_no_ridge(seed):
+    rng = np.random.default_rng(seed)
+    coords = rng.random((550, 2))
+    z = gaussian_field(4 * coords, 0, rng)
+    y = np.r_[30, z[1:150] + 0.3 * rng.normal(size=149)]
+    with pytest.warns(UserWarning, match="row 0"):
+        stack = ts.fit(coords[:150], y)
+    assert all(stretch(candidate, coords[:150]) < 2 for candidate in stack.candidates)
+    assert ts.metrics.rmse(stack.predict(coords[150:]), z[150:]) < np.sqrt(np.mean((y.mean() - z[150:]) ** 2))
+
+
+def test_copied_rows_do_not_give_a_perfect_score():
+    (coords, y, X), rows = ref.field(100), np.arange(200) % 100
+    with pytest.warns(UserWarning, match="copies"):
+        twice = ts.fit(coords[rows], y[rows], X[rows])
+    assert abs(ts.metrics.rmse(twice.held_out, y[rows]) / ts.metrics.rmse(ts.fit(coords, y, X).held_out, y) - 1) < 0.05

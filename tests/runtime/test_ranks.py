@@ -55,6 +55,8 @@ def differences_and_errors_reach_every_rank(group, stack, odd):
         "folds": {"folds": 3 + odd},
         "options": {"solver": ts.Vecchia(neighbors=3 + odd)},
     }
+    with pytest.raises(ValueError, match="different options"):
+        ts.fit(COORDS, Y, local_sill=bool(odd), group=group)
     for name, change in differences.items():
         with pytest.raises(ValueError, match=f"ranks 0 and 1 hold different {name}"):
             ts.fit(COORDS, **{"y": Y, "candidates": ref.small_grid()} | change, group=group)

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 
 import torchstack as ts
 from torchstack import experiments, solvers
-from torchstack.proposals import defaults, optimiser
+from torchstack.proposals import defaults, sample
 from torchstack.runtime import batching
-from torchstack.solvers.vecchia import neighbors
+from torchstack.solvers import neighbors
 
 MODEL, CORRELATION = ts.ConjugateGP(ts.Matern(1.5, decay=6), 0.2), partial(ref.matern, decay=6, nu=1.5)
 GRID = np.indices((20, 20)).reshape(2, -1).T.astype(float)
@@ -30,9 +30,13 @@ def test_neighbour_searches_equal_brute_force(layout):
     rank = np.argsort(order)
     allowed = np.where(rank < rank[:, None], distance, np.inf)
     close(nearest_distances(allowed, neighbors.earlier(points, order, 7)), np.sort(allowed)[:, :7])
-    for folds in (np.arange(400) % 3, rng.permutation(400) % 300, (np.arange(400) < 3) * 1):
+    for folds in (np.arange(400) % 3, rng.permutation(400) % 300, rng.permutation(400) % 37, (np.arange(400) < 3) * 1):
         allowed = np.where(folds != folds[:, None], distance, np.inf)
-        search = partial(neighbors.in_other_folds, points, folds)
+        others = neighbors.OtherFolds(points, folds)
+
+        def search(queries, k, others=others, folds=folds):
+            return others.nearest(queries, folds, k)
+
         close(nearest_distances(allowed, search(points[:, None], 7)[1][:, 0]), np.sort(allowed)[:, :7])
         around = neighbors.surrounding(search, points, 9)
         close(nearest_distances(allowed, around[:, :3]), np.sort(allowed)[:, :3])
@@ -132,13 +136,12 @@ def test_joint_draws_match_the_marginals_and_the_exact_correlation():
     assert abs(steps[0] / steps[1] - 1) < 0.03
 
 
-def test_the_defaults_switch_to_vecchia_a_subset_and_fewer_candidates(monkeypatch):
+def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
     assert [solvers.choose_solver(None, n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
     for module, name, value in [
         (solvers, "_EXACT_SITES", 99),
-        (optimiser, "_EXACT_SITES", 99),
-        (optimiser, "_SUBSET", 240),
-        (defaults, "_FULL_SPREAD_SITES", 99),
+        (sample, "_SUBSET", 240),
+        (defaults, "_LARGE", 99),
     ]:
         monkeypatch.setattr(module, name, value)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)

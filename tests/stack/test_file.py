@@ -109,7 +109,7 @@ def test_foreign_and_newer_files_say_so(path, monkeypatch):
         with pytest.raises(ValueError, match="foreign"):
             ts.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 2)
+        patch.setattr(archive, "VERSION", 3)
         stack.save(path)
-    with pytest.raises(ValueError, match="newer format version 2"):
+    with pytest.raises(ValueError, match="newer format version 3"):
         ts.load(path)

@@ -76,3 +76,8 @@ def test_the_summary_reports_what_the_stack_holds(stack):
 )
 def test_the_summary_says_which_way_to_widen_a_grid(decay, noise_ratio, advice):
     assert advice in str(ts.fit(COORDS, Y, X, candidates=ts.grid(decay=decay, nu=1.5, noise_ratio=noise_ratio)))
+
+
+def test_repeated_targets_are_drawn_once(stack):
+    once, thrice = (stack.sample(5, np.tile(COORDS[:9] + 0.1, (k, 1)), np.tile(X[:9], (k, 1)), seed=0) for k in (1, 3))
+    close(thrice.latent, once.latent.repeat(1, 3))

@@ -1,12 +1,11 @@
 """The empirical semivariogram of the trend's residuals."""
 
 import numpy as np
-import torch
 from scipy.optimize import nnls
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from ..inputs import Data
+from ..inputs import Data, trend_residuals
 
 _SITES = 3000  # the pairs among this many sites are plenty
 _BINS = 15
@@ -19,20 +18,11 @@ def diameter(coords: Tensor) -> float:
     return float(pdist(points[outermost]).max()) or 1.0
 
 
-def _residuals(data: Data) -> np.ndarray:
-    """From least squares, on columns that are centred and scaled so that their units cost no digits."""
-    columns = torch.column_stack([data.sites.X, data.y]).detach().cpu().double().numpy()
-    if data.schema.intercept:
-        columns = columns - columns.mean(0)
-    X, y = columns[:, :-1] / np.linalg.norm(columns[:, :-1], axis=0).clip(1e-300), columns[:, -1]
-    return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
-
-
 def semivariogram(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean distance, semivariance and count of pairs in each bin, out to half the largest distance."""
     rows = np.random.default_rng(0).permutation(len(data.y))[:_SITES]
     points = data.sites.coords.detach().cpu().double().numpy()[rows]
-    residual = _residuals(data)[rows, None]
+    residual = trend_residuals(data)[rows, None]
     distance, half_square = pdist(points), pdist(residual, "sqeuclidean") / 2
     reach = max(diameter(data.sites.coords) / 2, np.quantile(distance, 0.25))
     # Bins are narrow at short distances, which set the nugget. On a grid, exact edges would leave them to rounding.

@@ -1,20 +1,26 @@
 """The Gaussian model with a conjugate prior: its problem, its algebra, and the passes that score and predict."""
 
 from . import posterior
+from .local_scoring import LocalScorer
+from .local_sill import LocalSill, Variants
 from .prediction import Draws, Predictor
 from .prior import Prior, Regression, apply_prior, prior_tensors
-from .problem import Problem, Request, check_repeats, read_problem
+from .problem import Problem, Request, check_degrees, check_repeats, read_problem
 from .scoring import Scores, describe_failures, score
 
 __all__ = [
     "Draws",
+    "LocalScorer",
+    "LocalSill",
     "Predictor",
     "Prior",
     "Problem",
     "Regression",
     "Request",
     "Scores",
+    "Variants",
     "apply_prior",
+    "check_degrees",
     "check_repeats",
     "describe_failures",
     "posterior",

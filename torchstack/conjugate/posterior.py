@@ -33,11 +33,12 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
     root = torch.linalg.solve_triangular(factor, identity, upper=False).mT
     white = root.mT @ total[..., :-1, -1:]
     misfit = (total[..., -1, -1] - white.square().sum((-2, -1))).clamp_min(0).masked_fill(info != 0, math.nan)
-    return Posterior((root @ white)[..., 0], root, (regression.shape + n / 2).expand_as(misfit), rate + misfit / 2)
+    shape = regression.shape + regression.degrees_of_freedom(n) / 2
+    return Posterior((root @ white)[..., 0], root, shape.expand_as(misfit), rate + misfit / 2)
 
 
 def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
-    """log p(y), with β, z and σ² integrated out."""
+    """log p(y), with β, z and σ² integrated out. Under the default prior it is the restricted likelihood."""
     n, shape = len(regression.columns), regression.shape
     posterior = update(regression, gram, n, rate)
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -60,39 +61,50 @@ def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance
     return loc, (spread * (posterior.rate / posterior.shape)[..., None]).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
 
 
-def held_out(
-    regression: Regression, products: Products, rate: Tensor, folds: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each observation's Student t given the other folds: df, y − location, and scale, each ``[B, n]``."""
+class HeldOut(NamedTuple):
+    """Each observation's Student t given the other folds, as ``[B, n]``, and the σ̂² and û ``[B, n, p]`` behind it."""
+
+    df: Tensor
+    error: Tensor
+    scale: Tensor
+    sill: Tensor
+    mean: Tensor
+
+
+def held_out(regression: Regression, products: Products, rate: Tensor, folds: Tensor | None) -> HeldOut:
     residual, variance = products.residual, products.variance
     assert residual is not None and variance is not None
     n = variance.shape[1]
     if folds is None:
-        return _leave_one_out(update(regression, products.gram, n, rate), residual, variance, rate)
+        return _leave_one_out(regression, update(regression, products.gram, n, rate), residual, variance, rate)
     assert products.fold_gram is not None
     labels = folds.to(variance.device)
     by_fold = update(regression, products.fold_gram, n - folds.bincount().to(variance), rate[:, None])
 
-    def predict(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+    def predict(part: slice) -> HeldOut:
         own = Posterior(*(field[:, labels[part]] for field in by_fold))
         rows = residual[:, part, None]
         error, scale = predictive(own, rows[..., -1], -rows[..., :-1], variance[:, part, None])
-        return 2 * own.shape, error[..., 0], scale[..., 0]
+        return HeldOut(2 * own.shape, error[..., 0], scale[..., 0], own.rate / own.shape, own.mean)
 
     size = batch_size(16 * len(residual) * residual.shape[-1] ** 2, residual.device)
     return concatenate(in_batches(predict, n, size), 1)
 
 
 def _leave_one_out(
-    posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    regression: Regression, posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor
+) -> HeldOut:
     """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii."""
     solved = residual / variance[..., None]
-    precision = variance.reciprocal() - (solved[..., :-1] @ posterior.root).square().sum(-1)
+    leverage = solved[..., :-1] @ posterior.root
+    precision = variance.reciprocal() - leverage.square().sum(-1)
     alpha = solved[..., -1] - (solved[..., :-1] @ posterior.mean[..., None])[..., 0]
     lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
     precision = precision.masked_fill(lost, 1)
     error = alpha / precision
-    shape = posterior.shape[:, None] - 0.5
-    rate = (posterior.rate[:, None] - alpha * error / 2).maximum(rate[:, None])
-    return (2 * shape).expand_as(error), error.masked_fill(lost, math.nan), (rate / (shape * precision)).sqrt()
+    shape = regression.shape + regression.degrees_of_freedom(variance.shape[1] - 1) / 2
+    sill = (posterior.rate[:, None] - alpha * error / 2).maximum(rate[:, None]) / shape
+    mean = posterior.mean[:, None] - (leverage * error[..., None]) @ posterior.root.mT
+    return HeldOut(
+        (2 * shape).expand_as(error), error.masked_fill(lost, math.nan), (sill / precision).sqrt(), sill, mean
+    )

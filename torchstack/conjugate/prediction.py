@@ -1,17 +1,19 @@
 """Predictions and joint draws at new sites, from the candidates that have weight."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates, by_kernel
+from ..distributions import shared_gamma
 from ..inputs import Sites
 from ..runtime.batching import in_batches, progress_bar, require_memory
 from ..runtime.tensors import concatenate
 from ..solvers import Kriger, kernel_runs
 from . import posterior
+from .local_sill import LocalSill
 from .posterior import Posterior
 from .problem import Problem
 
@@ -47,12 +49,17 @@ class Draws(NamedTuple):
 class Predictor:
     """The candidates with weight, listed in `order` so that shared kernels are adjacent."""
 
-    def __init__(self, problem: Problem, candidates: Candidates, weights: Tensor, gram: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, candidates: Candidates, weights: Tensor, gram: Tensor, local: LocalSill | None
+    ) -> None:
         self.problem, regression = problem, problem.regression
         self.order, self.kernels, self.noise_ratio = by_kernel(candidates, weights.nonzero()[:, 0].tolist())
         self.weights = weights[self.order]
         rate = regression.rate.expand(len(weights))[self.order]
         self.posterior = posterior.update(regression, gram[self.order], len(problem.data.y), rate)
+        self.local = local
+        if local is not None:  # each variant's candidate, as a position in `order`
+            self.owner = weights.new_tensor([self.order.index(g) for g in local.variants.candidate.tolist()]).long()
         self.kept: list[tuple[slice, Kriger]] | None = None
 
     def _krigers(self) -> Iterator[tuple[slice, Kriger]]:
@@ -74,37 +81,65 @@ class Predictor:
     def _select(self, members: slice | Tensor) -> Posterior:
         return Posterior(*(field[members] for field in self.posterior))
 
-    def predict(self, sites: Sites, noisy: bool, progress: bool | None) -> tuple[Tensor, Tensor]:
-        """Each candidate's Student t location and scale, ``[m, candidates]``."""
-        regression, m, count = self.problem.regression, len(sites), len(self.order)
-        work = f"predicting {m:,} targets from {count:,} candidates"
-        require_memory(32 * m * count, sites.coords.device, work, "predict a part of the targets at a time")
+    @property
+    def component_weights(self) -> Tensor:
+        """Those of a prediction's components: the variants of the local sill, or else the candidates."""
+        return self.weights if self.local is None else self.local.weights
 
-        def predict_all(members: slice, kriger: Kriger) -> tuple[Tensor, Tensor]:
+    def predict(self, sites: Sites, target: str, progress: bool | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Each component's Student t degrees of freedom, location and scale, ``[m, components]``."""
+        regression, m, count = self.problem.regression, len(sites), len(self.component_weights)
+        work = f"predicting {m:,} targets from {count:,} components"
+        require_memory(48 * m * count, sites.coords.device, work, "predict a part of the targets at a time")
+
+        blend = target == "latent" and self.local is not None
+        typical = regression.columns[:, :-1].mean(0)  # the covariates, which the caller need not give
+
+        def predict_all(members: slice, kriger: Kriger) -> tuple[Tensor, Tensor, Any]:
             own = self._select(members)
 
-            def predict_batch(part: slice) -> tuple[Tensor, Tensor]:
+            def predict_batch(part: slice) -> tuple[Tensor, Tensor, Any]:
                 here = sites[part]
                 kriged, variance = kriger.predict(here.coords)
-                if noisy:
-                    variance = variance.clamp_min(0) + self.noise_ratio[members, None] * here.relative_noise
-                offset, direction = here.X @ regression.origin, here.X @ regression.basis
+                variance = variance.clamp_min(0)
+                if target == "outcome":
+                    variance = variance + self.noise_ratio[members, None] * here.relative_noise
+                offset, direction = (
+                    here.X @ regression.origin + kriged[..., -1],
+                    here.X @ regression.basis - kriged[..., :-1],
+                )
                 bar.update(variance.numel())
-                return posterior.predictive(own, offset + kriged[..., -1], direction - kriged[..., :-1], variance)
+                signal = posterior.predictive(own, offset, direction + typical, variance)[1] if blend else None
+                return *posterior.predictive(own, offset, direction, variance), signal
 
             return concatenate(in_batches(predict_batch, m, kriger.targets_per_batch), 1)
 
-        with progress_bar(m * count, "predictions", progress) as bar:
-            loc, scale = concatenate([predict_all(members, kriger) for members, kriger in self._krigers()])
-        return loc.mT, scale.mT
+        with progress_bar(m * len(self.order), "predictions", progress) as bar:
+            parts = [predict_all(members, kriger) for members, kriger in self._krigers()]
+        loc, scale, signal = concatenate(parts)
+        if self.local is None:
+            return (2 * self.posterior.shape).expand_as(loc.mT), loc.mT, scale.mT
+        own, loc, scale = self._select(self.owner), loc[self.owner].mT, scale[self.owner].mT
+        shape, rate = self.local.at(sites.coords, own.shape, own.rate)
+        sill = own.rate / own.shape
+        if blend:
+            trend = (typical @ own.root).square().sum(-1)
+            blended = _latent(scale.square() / sill, signal[self.owner].mT.square() / sill, trend, shape, rate, own)
+            local = self.local.variants.neighbors > 0
+            shape, scale = blended[0].where(local, shape), blended[1].where(local, scale)
+        else:
+            scale = scale * (rate / shape / sill).sqrt()
+        return 2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny)
 
     def sample(self, count: int, sites: Sites, draw_outcome: DrawOutcome, generator: torch.Generator) -> Draws:
         """Draw the candidate, then σ², β, z and y, each given those before it."""
         regression, like, m = self.problem.regression, self.weights, len(sites)
-        require_memory(32 * count * m, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
+        require_memory(48 * count * m, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
 
-        chosen = torch.multinomial(self.weights, count, replacement=True, generator=generator)
+        component = torch.multinomial(self.component_weights, count, replacement=True, generator=generator)
+        chosen = component if self.local is None else self.owner[component]
         sill, u = posterior.draw(self._select(chosen), generator)
+        local_sill, trend = self._draw_sills(component, sill, sites, generator), sites.X @ regression.basis
         latent = like.new_empty(count, m)
         for members, kriger in self._krigers():
             kriged = None
@@ -116,8 +151,38 @@ class Predictor:
                             [kriger.predict(x)[0] for x in sites.coords.split(kriger.targets_per_batch)], 1
                         )
                     mean = kriged[member, :, -1] - u[rows] @ kriged[member, :, :-1].mT
-                    latent[rows] = mean + sill[rows, None].sqrt() * errors
-        coefficients, nugget = regression.coefficients(u), sill * self.noise_ratio[chosen]
-        outcome = draw_outcome(coefficients @ sites.X.mT + latent, nugget[:, None] * sites.relative_noise, generator)
-        candidate = chosen.new_tensor(self.order)[chosen]
-        return Draws(candidate, coefficients, sill, nugget, latent, outcome)
+                    if self.local is not None:  # the local sill scales all the signal's error, that from β included
+                        from_trend = (u[rows] - self.posterior.mean[g]) @ (trend - kriged[member, :, :-1]).mT
+                        mean = mean + ((local_sill[rows] / sill[rows, None]).sqrt() - 1) * from_trend
+                    latent[rows] = mean + local_sill[rows].sqrt() * errors
+        coefficients, noise_ratio = regression.coefficients(u), self.noise_ratio[chosen]
+        noise_variance = local_sill * noise_ratio[:, None] * sites.relative_noise
+        outcome = draw_outcome(coefficients @ sites.X.mT + latent, noise_variance, generator)
+        return Draws(chosen.new_tensor(self.order)[chosen], coefficients, sill, sill * noise_ratio, latent, outcome)
+
+    def _draw_sills(self, component: Tensor, sill: Tensor, sites: Sites, generator: torch.Generator) -> Tensor:
+        """σ² for each draw and site. Within a draw, all the local sills take the same quantile."""
+        if self.local is None or len(sites) == 0:
+            return sill[:, None]
+        own, sills = self._select(self.owner), sill[:, None].repeat(1, len(sites))
+        shape, rate = self.local.at(sites.coords, own.shape, own.rate)
+        for c in self.local.variants.neighbors.nonzero()[:, 0].tolist():
+            rows = (component == c).nonzero()[:, 0]
+            sills[rows] = rate[:, c] / shared_gamma(shape[:, c], len(rows), generator)
+        return sills
+
+
+def _latent(
+    latent: Tensor, signal: Tensor, trend: Tensor, shape: Tensor, rate: Tensor, whole: Posterior
+) -> tuple[Tensor, Tensor]:
+    """The shape and scale of a t for the signal, which has the local sill, less the trend, which has the global one.
+
+    The first three arguments are variances at σ² = 1. The shape is Satterthwaite's approximation.
+    """
+    own, shared = rate / (shape - 1), whole.rate / (whole.shape - 1)
+    roots = [b.sqrt() * ((a - 0.5).lgamma() - a.lgamma()).exp() for a, b in ((shape, rate), (whole.shape, whole.rate))]
+    variance = own * signal + shared * trend - roots[0] * roots[1] * (signal + trend - latent)
+    variance = variance.clamp_min(torch.finfo(variance.dtype).tiny)
+    share = (own * signal / variance).clamp_max(1)
+    excess = 1 / (share.square() / (shape - 1) + (1 - share).square() / (whole.shape - 1))
+    return excess + 1, (variance * excess / (excess + 1)).sqrt()

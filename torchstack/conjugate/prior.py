@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import Data, as_number, as_tensor
+from ..inputs import Data, as_number, as_tensor, null_space
+
+FEWEST_DEGREES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     """β | σ² ~ N(beta_mean, σ² beta_cov) and σ² ~ InverseGamma(shape, rate), in your units, intercept first.
 
-    A field left out takes a weak default that follows the data's units and origin.
+    A field left out takes a weak default that follows the data's units and origin. If all are left out, σ² has n − p
+    degrees of freedom, as in least squares; otherwise it has n, as the conjugate formulas say.
 
     Args:
         beta_mean: A number or ``[p]``. Default: the least-squares coefficients.
@@ -53,6 +56,7 @@ class Regression:
         prior_logdet: The log determinant of u's prior covariance.
         shape: Of σ²'s prior.
         rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates.
+        spent: The degrees of freedom that the default prior used up, by centring β on the data.
     """
 
     origin: Tensor
@@ -62,6 +66,13 @@ class Regression:
     prior_logdet: Tensor
     shape: Tensor
     rate: Tensor
+    spent: int = 0
+
+    def degrees_of_freedom(self, n: Any) -> Any:
+        """What n observations tell σ², for a number or a tensor. A few always count, so that variances are finite."""
+        if isinstance(n, Tensor):
+            return (n - self.spent).maximum(n.clamp_max(FEWEST_DEGREES))
+        return max(n - self.spent, min(n, FEWEST_DEGREES))
 
     def coefficients(self, u: Tensor) -> Tensor:
         return self.origin + u @ self.basis.mT
@@ -96,16 +107,18 @@ def apply_prior(prior: Prior | None, data: Data) -> Regression:
     shift = (residual @ design).detach()
     columns = torch.cat([design, (residual - design @ shift)[:, None]], 1)
     rows = torch.cat([rotation, -(rotation @ shift)[:, None]], 1)
-    fields = (
-        mean + basis @ shift,
-        basis,
-        columns,
-        rows.mT @ rows,
-        2 * triangle.diagonal().abs().log().sum(),
-        shape,
-        rate,
-    )
-    return Regression(*(field.to(data.y) for field in fields))
+    fields = {
+        "origin": mean + basis @ shift,
+        "basis": basis,
+        "columns": columns,
+        "prior_gram": rows.mT @ rows,
+        "prior_logdet": 2 * triangle.diagonal().abs().log().sum(),
+        "shape": shape,
+        "rate": rate,
+    }
+    default = all(value is None for value in vars(prior).values())
+    spent = p - len(null_space(X.detach().cpu().numpy())) if default else 0
+    return Regression(**{name: field.to(data.y) for name, field in fields.items()}, spent=spent)
 
 
 def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:

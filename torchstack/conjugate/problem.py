@@ -8,10 +8,21 @@ import torch
 from torch import Tensor
 
 from ..candidates import ConjugateGP
-from ..folds import read_folds
-from ..inputs import Data, Given, as_count, check_alignment, check_option, describe_rows, read_data
+from ..folds import read_folds, station_folds
+from ..inputs import (
+    Data,
+    Given,
+    as_count,
+    check_alignment,
+    check_option,
+    describe_rows,
+    doubts,
+    label_rows,
+    read_data,
+    warn,
+)
 from ..solvers import Solver, choose_solver
-from .prior import Prior, Regression, apply_prior
+from .prior import FEWEST_DEGREES, Prior, Regression, apply_prior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +32,8 @@ class Request(Given):
     candidates: Iterable[ConjugateGP] | None = None
     prior: Prior | None = None
     method: str = "densities"
-    folds: Any = "loo"
+    folds: Any = None
+    local_sill: bool | None = None
     solver: Solver | None = None
     group: Any = None
     seed: int = 0
@@ -44,12 +56,36 @@ class Problem:
 def read_problem(request: Request) -> Problem:
     check_option(request.method, "method", ("densities", "means"))
     check_option(request.progress, "progress", (None, True, False))
-    data = read_data(request)
+    check_option(request.local_sill, "local_sill", (None, True, False))
+    data, automatic = read_data(request), request.candidates is None
     check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
-    labels = read_folds(request.folds, len(data.y), as_count(request.seed, "seed", 0))
-    solver = choose_solver(request.solver, len(data.y))
-    solver.check_memory(data.sites, 0)
-    return Problem(data, apply_prior(request.prior, data), solver, labels)
+    n, regression = len(data.y), apply_prior(request.prior, data)
+    labels = read_folds("loo" if request.folds is None else request.folds, n, as_count(request.seed, "seed", 0))
+    check_degrees(regression, labels)
+    if automatic and request.folds is None and (stations := station_folds(data)) is not None:
+        labels = stations if n - stations.bincount().max() > regression.spent else None
+    solver = choose_solver(request.solver, int(label_rows(data.sites.coords).max()) + 1 if automatic else n)
+    solver.check_memory(data.sites, labels, 0)
+    for doubt in doubts(data):
+        warn(doubt)
+    return Problem(data, regression, solver, labels)
+
+
+def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
+    """Under the default prior, a trend that can pass through the data leaves nothing to estimate σ² from."""
+    n, p = len(regression.columns), regression.spent
+    if n < 2 * FEWEST_DEGREES:  # so few sites get a finite answer, however rough
+        return
+    way_out = "use fewer covariates, or give a Prior with beta_mean and beta_cov"
+    if n - p < FEWEST_DEGREES:
+        raise ValueError(
+            f"X gives the trend {p} coefficients, which needs at least {p + FEWEST_DEGREES} rows, "
+            f"but there are {n}; {way_out}"
+        )
+    if folds is not None and (left := n - int(folds.bincount().max())) <= p:
+        raise ValueError(
+            f"X gives the trend {p} coefficients, but the largest fold leaves {left} rows; use smaller folds, {way_out}"
+        )
 
 
 def check_repeats(data: Data, no_nugget: bool = False) -> None:

@@ -18,7 +18,10 @@ from .problem import Problem, check_repeats
 
 
 class Scores(NamedTuple):
-    """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, q, q], and the held-out t's as [G, n]."""
+    """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, q, q], and the held-out t's as [G, n].
+
+    For the local sill they also keep each t's σ̂² [G, n] and û [G, n, p].
+    """
 
     ok: Tensor
     log_marginal: Tensor
@@ -26,6 +29,8 @@ class Scores(NamedTuple):
     df: Tensor
     loc: Tensor
     scale: Tensor
+    sill: Tensor | None = None
+    coefficients: Tensor | None = None
 
     def held_out(self, which: Tensor | slice = slice(None)) -> StudentT:
         return StudentT(self.df[which].mT, self.loc[which].mT, self.scale[which].mT, validate_args=False)
@@ -34,7 +39,9 @@ class Scores(NamedTuple):
         return StudentTMixture(weights, self.df[which].mT, self.loc[which].mT, self.scale[which].mT)
 
 
-def score(problem: Problem, candidates: Candidates, group: Any = None, progress: bool | None = None) -> Scores:
+def score(
+    problem: Problem, candidates: Candidates, group: Any = None, progress: bool | None = None, local: bool = False
+) -> Scores:
     """A candidate that cannot be factorised gets an infinite location and a warning."""
     data, regression, folds = problem.data, problem.regression, problem.fold_labels()
     count, device = len(candidates), data.y.device
@@ -42,27 +49,37 @@ def score(problem: Problem, candidates: Candidates, group: Any = None, progress:
     rate = regression.rate.expand(count)[order]
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
+    needed = (64 + 16 * regression.columns.shape[1] * local) * count * len(data.y)
+
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
-            problem.solver.check_memory(data.sites, count)
-        require_memory(64 * count * len(data.y), device, f"the table of {count} candidates", "use fewer candidates")
+            problem.solver.check_memory(data.sites, folds, count)
+        require_memory(needed, device, f"the table of {count} candidates", "use fewer candidates")
         system, mine = problem.solver.bind(data.sites, folds), range(count)[share(count, group)]
 
         def score_batch(part: slice) -> Scores:
             batch = slice(mine.start + part.start, mine.start + part.stop)
             products = system.products(kernels[batch], noise_ratio[batch], regression.columns, held_out=True)
-            df, error, scale = posterior.held_out(regression, products, rate[batch], folds)
+            df, error, scale, *more = posterior.held_out(regression, products, rate[batch], folds)
             evidence = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate[batch])
             ok = products.ok & evidence.isfinite() & (error + scale).isfinite().all(1)
             loc = or_else(ok, data.y - error, math.inf)
-            return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, df, loc, or_else(ok, scale, 1))
+            return Scores(
+                ok,
+                or_else(ok, evidence, -math.inf),
+                products.gram,
+                df,
+                loc,
+                or_else(ok, scale, 1),
+                *(more if local else ()),
+            )
 
         with progress_bar(len(mine), "candidates", progress) as bar:
             return in_batches(score_batch, len(mine), system.candidates_per_batch, bar) if mine else []
 
     scores = concatenate([batch for batches in gather(score_share, group, device) for batch in batches])
     if order != sorted(order):
-        scores = Scores(*(field[np.argsort(order).tolist()] for field in scores))
+        scores = Scores(*(field[np.argsort(order).tolist()] for field in scores if field is not None))
     if not scores.ok.any():
         raise ValueError(f"no candidate could be factorised, such as {candidates[0]}; raise noise_ratio or decay")
     if problem_text := describe_failures(candidates, scores.ok):

@@ -1,7 +1,8 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .crps import crps_each
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, draw_gamma
+from .gamma import draw_gamma, shared_gamma
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture
 from .student import StudentT
 
-__all__ = ["InverseGammaMixture", "Mixture", "StudentT", "StudentTMixture", "crps_each", "draw_gamma"]
+__all__ = ["InverseGammaMixture", "Mixture", "StudentT", "StudentTMixture", "crps_each", "draw_gamma", "shared_gamma"]

@@ -13,7 +13,8 @@ from .mixtures import StudentTMixture
 def crps_each(mixture: StudentTMixture, y: Tensor) -> Tensor:
     """The score of each element of the flattened batch."""
     flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
-    return torch.cat(in_batches(lambda part: _crps(mixture._rows(part), flat[part]), len(flat), size))
+    rows = torch.arange(len(flat), device=y.device)
+    return torch.cat(in_batches(lambda part: _crps(mixture._rows(rows[part]), flat[part]), len(flat), size))
 
 
 def _crps(mixture: StudentTMixture, y: Tensor) -> Tensor:

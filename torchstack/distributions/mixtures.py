@@ -1,8 +1,11 @@
 """Finite mixtures with exact quantiles."""
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -11,6 +14,7 @@ from ..inputs import as_tensor, find_device
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.tensors import safe_sqrt
 from . import student
+from .gamma import draw_gamma
 from .student import read_value
 
 
@@ -20,6 +24,7 @@ class Mixture(Distribution):
     arg_constraints: dict[str, constraints.Constraint] = {}
     _fields: tuple[str, ...]
     weights: Tensor
+    __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
 
     def __init__(self, **parameters: Any) -> None:
         device = find_device(None, *parameters.values())
@@ -87,6 +92,36 @@ class Mixture(Distribution):
         size = batch_size(256 * self._size, q.device)
         return torch.cat(in_batches(lambda part: self._rows(rows[part])._solve(q[part]), len(q), size)).view(shape)
 
+    @property
+    def median(self) -> Tensor:
+        return self.icdf(0.5)
+
+    def quantiles(self, levels: Any) -> Tensor:
+        """The quantiles at k probabilities, as ``[k, *batch_shape]``."""
+        q = read_value(levels, self.weights)
+        if q.ndim > 1 or not ((q >= 0) & (q <= 1)).all():
+            raise ValueError(f"levels must be a sequence of probabilities, such as [0.05, 0.95]; got {levels!r:.60}")
+        return self.icdf(q.reshape(q.shape + (1,) * len(self.batch_shape)))
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some elements of the batch, indexed as a tensor of that shape would be."""
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in index)
+        rows = torch.arange(self.batch_shape.numel(), device=self.weights.device).view(self.batch_shape)
+        return self._rows(rows[index])
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        """The same distributions, broadcast to a larger batch without copying."""
+        shape = self.weights.new_empty(()).expand(self.batch_shape).expand(batch_shape).shape
+        return self._with(shape, lambda parameter: parameter.expand(*shape, -1))
+
+    def _with(self, batch_shape: torch.Size, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with changed parameters. Those that the whole batch shares stay, as long as one has its shape."""
+        result = copy.copy(self)
+        varying = [name for name in self._fields if getattr(self, name).ndim > 1] or self._fields[-1:]
+        vars(result).update({name: change(getattr(self, name)) for name in varying}, _batch_shape=batch_shape)
+        return result
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds this probability."""
         if not 0 < level < 1:
@@ -107,12 +142,9 @@ class Mixture(Distribution):
     def _size(self) -> int:
         return max(getattr(self, name).shape[-1] for name in self._fields)
 
-    def _rows(self, rows: Tensor | slice | int) -> Any:
+    def _rows(self, rows: Tensor) -> Self:
         """Some elements of the flattened batch."""
-        parameters = (getattr(self, name) for name in self._fields)
-        return type(self)(
-            *(x if x.ndim == 1 else x.expand(*self.batch_shape, -1).flatten(0, -2)[rows] for x in parameters)
-        )
+        return self._with(rows.shape, lambda x: x.expand(*self.batch_shape, -1).reshape(-1, x.shape[-1])[rows])
 
     def _solve(self, q: Tensor) -> Tensor:
         """Newton's method on the probit scale, where the problem is nearly linear, kept inside a bracket."""
@@ -151,7 +183,8 @@ class Mixture(Distribution):
 class StudentTMixture(Mixture):
     """A mixture of Student t distributions: every prediction of a stack.
 
-    It has ``mean``, ``variance``, ``stddev``, ``log_prob``, ``cdf``, ``icdf``, ``interval`` and ``sample``.
+    It has ``mean``, ``median``, ``variance``, ``stddev``, ``log_prob``, ``cdf``, ``icdf``, ``quantiles``,
+    ``interval``, ``sample`` and ``expand``, and is indexed like a tensor of its batch shape.
 
     Args:
         weights: ``[..., G]``, summing to one.
@@ -231,8 +264,3 @@ class InverseGammaMixture(Mixture):
 
     def _draw(self, *parameters: Tensor) -> Tensor:
         return parameters[1] / draw_gamma(parameters[0])
-
-
-def draw_gamma(shape: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Gamma draws with rate 1. ``Gamma.sample`` calls the same function but takes no generator."""
-    return torch._standard_gamma(shape, generator=generator)

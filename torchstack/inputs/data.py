@@ -1,6 +1,8 @@
 """Sites and observations, in the one form that the rest of the package works with."""
 
+import re
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -8,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ..runtime.tensors import snapshot
-from .arrays import check_option, describe_rows, find_device, warn
-from .tables import Table
+from .arrays import as_tensor, check_option, describe_rows, find_device
+from .tables import Table, column_names
 
 _MIN_SITES = 3
 _EARTH_RADIUS = 6371.0088  # km, the mean radius
+_LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", re.IGNORECASE)
+_LATITUDE = re.compile(r"latitude|(?<![a-z])lat(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,8 @@ class Schema:
         axes = Table.learn(coords, "coords")
         if not axes.names:
             raise ValueError("coords has 0 columns; it needs at least 1")
-        if lonlat and axes.names[0].lower().startswith("lat"):
-            raise ValueError(f"lonlat=True takes longitude first, but the columns {axes.names} look swapped")
+        if lonlat:
+            _check_order(axes.names)
         return cls(axes, Table([], False, {}), "y", False, lonlat)
 
     @property
@@ -57,6 +61,8 @@ class Schema:
 
     def read_coords(self, coords: Any, argument: str = "coords") -> Tensor:
         points = self.coords.read(coords, argument)
+        if self.lonlat and not self.coords.named:  # otherwise the columns were picked by name
+            _check_order(column_names(coords, argument))
         return _on_sphere(points) if self.lonlat else points
 
     def read(self, coords: Any, X: Any, relative_noise: Any, *, trend: bool = True) -> Sites:
@@ -73,8 +79,8 @@ class Schema:
         design = torch.cat([points.new_ones(n, int(self.intercept)), design], 1)
         noise = points.new_ones(n)
         if relative_noise is not None:
-            if isinstance(relative_noise, int | float) or getattr(relative_noise, "shape", None) == ():
-                relative_noise = relative_noise * noise
+            if isinstance(relative_noise, Number) or getattr(relative_noise, "shape", None) == ():
+                relative_noise = as_tensor(relative_noise, "relative_noise").to(noise) * noise
             noise = _vector(relative_noise, "relative_noise", points)
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
@@ -140,8 +146,6 @@ def read_data(given: Given) -> Data:
     values = schema.read_outcome(y, sites)
     if len(sites) < _MIN_SITES:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {_MIN_SITES}")
-    if problem := describe_collinearity(sites.X, schema):
-        warn(problem)
     data = Data(sites, values, schema)
     data.check_precision(dtype)
     return snapshot(data, device, dtype)
@@ -173,10 +177,20 @@ def _vector(value: Any, name: str, points: Tensor) -> Tensor:
     return _with_rows(table.read(value, name), name, points)[:, 0]
 
 
+def names_degrees(names: list[str]) -> list[str]:
+    """The first name that means longitude, and the first that means latitude."""
+    return [name for word in (_LONGITUDE, _LATITUDE) for name in [x for x in names if word.search(x)][:1]]
+
+
+def _check_order(names: list[str]) -> None:
+    if names and (names[0].lower().startswith("lat") or _LATITUDE.search(names[0])):
+        raise ValueError(f"lonlat=True takes longitude first, but the columns {names} look swapped")
+
+
 def _on_sphere(degrees: Tensor) -> Tensor:
-    """Points in space, in kilometres. Every kernel is valid for chords; many are not for arcs."""
-    if degrees.shape[1] != 2:
-        raise ValueError(f"lonlat=True takes 2 columns, longitude and latitude; coords has {degrees.shape[1]}")
+    """Points in space, in kilometres, then any further columns. All kernels suit chords; many fail on arcs."""
+    if degrees.shape[1] < 2:
+        raise ValueError("lonlat=True needs at least 2 columns, longitude and latitude; coords has 1")
     if (bad := degrees[:, 0].abs() > 360).any():
         raise ValueError(f"coords has longitudes beyond ±360 ({describe_rows(bad)}); lonlat=True takes degrees")
     if (bad := degrees[:, 1].abs() > 90).any():
@@ -184,16 +198,5 @@ def _on_sphere(degrees: Tensor) -> Tensor:
     # One place must give one point, however it is spelt, or repeated sites would go unnoticed.
     longitude, latitude = (degrees[:, 0] % 360).deg2rad(), degrees[:, 1].deg2rad()
     ring = latitude.cos() * (degrees[:, 1].abs() < 90)
-    return _EARTH_RADIUS * torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
-
-
-def describe_collinearity(X: Tensor, schema: Schema) -> str | None:
-    """A warning that names the columns which other columns can stand in for, if there are any."""
-    if X.shape[1] == 0:
-        return None
-    X = X.detach().double()
-    triangle = torch.linalg.qr(X / X.norm(dim=0).clamp_min(1e-300), mode="r").R
-    _, values, vectors = torch.linalg.svd(triangle)
-    involved = (vectors[int((values > 1e-12).sum()) :].abs() > 1e-9).any(0).tolist()
-    names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
-    return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
+    unit = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
+    return torch.cat([_EARTH_RADIUS * unit, degrees[:, 2:]], 1)

@@ -1,6 +1,7 @@
 """Arrays and data frames as numeric matrices, with the columns' names and levels remembered."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,10 +96,19 @@ def _columns(value: Any, argument: str) -> dict[str, nw.Series] | None:
     if isinstance(table, nw.LazyFrame):
         raise TypeError(f"{argument} is a lazy frame; collect it first")
     if isinstance(table, nw.Series):
+        if table.dtype == nw.Array:  # Polars' form of a matrix
+            return None
         return {"" if table.name is None else str(table.name): table}
     if isinstance(table, nw.DataFrame):
-        return {str(name): table.get_column(name) for name in table.columns}
+        columns = {str(name): table.get_column(name) for name in table.columns}
+        if len(columns) < len(table.columns):
+            raise ValueError(f"{argument} has column names that are the same as text, in {table.columns}; rename them")
+        return columns
     return None
+
+
+def column_names(value: Any, argument: str) -> list[str]:
+    return list(_columns(value, argument) or ())
 
 
 def _matrix(value: Any, argument: str, width: int = 1) -> Tensor:
@@ -113,18 +123,23 @@ def _numbers(column: nw.Series | Tensor, where: str) -> Tensor:
         return column
     if column.dtype.is_temporal():
         raise TypeError(f"{where} holds dates or times; convert them to numbers, such as days since a start")
+    if column.dtype.is_nested():
+        raise TypeError(f"{where} holds several values in each row; give each a column of its own")
     if not column.dtype.is_numeric():
         _refuse_text_numbers([item for item in column.to_list() if isinstance(item, str)], where)
     return as_tensor(column.to_numpy(), where)
 
 
 def _label(value: object) -> str:
-    """One spelling for a level, whether it comes as 2, 2.0 or "2"."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    """One spelling for a level, whether it comes as 2, 2.0 or "2", and however its accents are composed."""
+    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    return unicodedata.normalize("NFC", text)
 
 
 def _items(column: nw.Series | Tensor, where: str) -> list[Any]:
     items = column.tolist() if isinstance(column, Tensor) else column.to_list()
+    if any(isinstance(item, list | dict | np.ndarray) for item in items[:1]):
+        raise TypeError(f"{where} holds several values in each row; give each a column of its own")
     if any(map(is_missing, set(items))):
         refuse_missing(np.array([is_missing(item) for item in items]), where, "missing")
     return items
@@ -154,7 +169,9 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
         if column.dtype == nw.Categorical and not column.implementation.is_pandas_like():
             return sorted(labels)  # Polars keeps no order of its own
         present = set(labels)
-        return [label for label in map(_label, column.cat.get_categories().to_list()) if label in present]
+        return [
+            label for label in dict.fromkeys(map(_label, column.cat.get_categories().to_list())) if label in present
+        ]
     if len(labels) > _MAX_CODES or not all(label.isdigit() for label in labels):
         _refuse_text_numbers(labels, where)
     if len(labels) > min(_MAX_LEVELS, max(len(column) // 2, _MAX_CODES)):
@@ -167,7 +184,8 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
 
 def _dummies(column: nw.Series | Tensor, levels: list[str], where: str) -> Tensor:
     items, position = _items(column, where), {level: code for code, level in enumerate(levels)}
-    codes = {item: position.get(_label(item)) for item in dict.fromkeys(items)}
+    position = {_label(level): code for level, code in position.items()} | position  # older files keep any form
+    codes = {item: position.get(item, position.get(_label(item))) for item in dict.fromkeys(items)}
     if unseen := [_label(item) for item, code in codes.items() if code is None]:
         raise ValueError(f"{where} has the level {unseen[0]!r}, which the fit did not see; it saw {levels}")
     coded = np.fromiter(map(codes.__getitem__, items), np.int64, len(items))

@@ -39,3 +39,11 @@ def metric(kernel: Kernel, dimensions: int, device: torch.device) -> Tensor:
     identity = torch.eye(dimensions, dtype=torch.float64, device=device)
     add(kernel, identity, select=True)
     return torch.where(form.trace() > 0, form / form.trace().clamp_min(math.ulp(0)), identity / dimensions)
+
+
+def metric_axes(kernel: Kernel, dimensions: int, device: torch.device) -> Tensor:
+    """A ``[d, d]`` matrix A for which AA' is the `metric`."""
+    form = metric(kernel, dimensions, device)
+    scale = form.diagonal().sqrt().clamp_min(1e-150)  # taken out first, so that unlike units cost no digits
+    values, vectors = torch.linalg.eigh(form / scale / scale[:, None])
+    return scale[:, None] * vectors * values.clamp_min(0).sqrt() @ vectors.mT

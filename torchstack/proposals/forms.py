@@ -1,72 +1,57 @@
-"""The forms of kernel that are proposed, with their parameters by name, for coordinates of unit spread."""
+"""The forms of kernel that are proposed, with their parameters by name."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import expit
-from torch import Tensor
 
 from ..kernels import Matern, TwoScale
 
 
 class Parameter(NamedTuple):
-    """A normal prior, the furthest that a value may lie from its centre, and its standard error in relative terms."""
+    """A weak prior's centre and width, and the furthest that a value may lie from that centre."""
 
     centre: float
     width: float
     reach: float
-    step: float
 
 
+# For coordinates of unit spread.
 PARAMETERS = {
-    "noise_ratio": Parameter(centre=-2, width=3, reach=14, step=3),  # its log
-    "decay": Parameter(centre=1.5, width=2, reach=9, step=2),  # the log of the inverse lengthscale
-    "long_decay": Parameter(centre=0.5, width=1.5, reach=7, step=4),  # its log, with two scales
-    "share": Parameter(centre=0, width=2, reach=9, step=3),  # the logit of the short scale's share of the sill
-    "shape": Parameter(centre=0, width=0.7, reach=5, step=1),  # the anisotropy's matrix logarithm, in `trace_free`
+    "noise_ratio": Parameter(centre=-2, width=3, reach=14),  # its log
+    "decay": Parameter(centre=1.5, width=2, reach=9),  # the log of the inverse lengthscale
+    "long_decay": Parameter(centre=0.5, width=1.5, reach=7),  # its log, with two scales
+    "share": Parameter(centre=0, width=2, reach=9),  # the logit of the short scale's share of the sill
 }
+STRETCH = Parameter(centre=0, width=0.7, reach=12)  # every other name: a term of the anisotropy's matrix logarithm
 
 
 @dataclass(frozen=True)
 class Form:
-    """A kernel and a noise ratio. The names in `values` say whether it has two scales, and whether it is isotropic."""
+    """A kernel and a noise ratio.
+
+    Attributes:
+        nu: 0.5, 1.5 or 2.5.
+        values: By name. With "share" and "long_decay" there are two scales.
+        stretches: For each further name, the symmetric matrix that its value multiplies.
+    """
 
     nu: float
-    values: dict[str, Any]
-    loss: float = math.inf
+    values: dict[str, float]
+    stretches: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> float:
         return self.values[name]
 
-    def but(self, nu: float | None = None, **values: Any) -> "Form":
-        merged = self.values | values
-        return Form(nu or self.nu, {name: merged[name] for name in PARAMETERS if name in merged})
+    def but(self, nu: float | None = None, **values: float) -> "Form":
+        return Form(nu or self.nu, self.values | values, self.stretches)
 
-    def flatten(self, values: dict[str, Any]) -> np.ndarray:
-        """One vector for the optimiser, from a number or an array for each of this form's parameters."""
-        return np.hstack([np.broadcast_to(values[name], np.shape(own)) for name, own in self.values.items()]).astype(
-            float
-        )
-
-    def at(self, vector: Any) -> "Form":
-        """The inverse of `flatten`, for an array or a tensor."""
-        values, start = {}, 0
-        for name, own in self.values.items():
-            values[name] = vector[start : start + len(own)] if np.ndim(own) else vector[start]
-            start += np.size(own)
-        return Form(self.nu, values)
-
-    def kernel(self, basis: Tensor, unit: float = 1) -> Matern | TwoScale:
-        values = {name: torch.as_tensor(x, dtype=basis.dtype, device=basis.device) for name, x in self.values.items()}
-        anisotropy = torch.linalg.matrix_exp(basis @ values["shape"]) if "shape" in values else None
-        short = Matern(self.nu, lengthscale=unit / values["decay"].exp(), anisotropy=anisotropy)
-        if "share" not in values:
-            return short
-        return TwoScale(short, values["long_decay"].exp() / unit, values["share"].sigmoid())
+    def with_stretches(self, stretches: dict[str, np.ndarray]) -> "Form":
+        """The same kernel, with more freedom."""
+        return Form(self.nu, dict.fromkeys(stretches, 0.0) | self.values, stretches | self.stretches)
 
     def with_long_scale(self, reach: float, variance: float) -> "Form":
         """With the long scale's range and variance multiplied, and the short scale and nugget as they were."""
@@ -74,12 +59,38 @@ class Form:
         factors = {"noise_ratio": growth, "long_decay": reach, "share": variance}
         return self.but(**{name: self[name] - math.log(factor) for name, factor in factors.items()})
 
+    def _logarithm(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(sum((self[name] * matrix for name, matrix in self.stretches.items()), np.zeros((d, d))))
 
-def trace_free(d: int) -> Tensor:
-    """An orthonormal basis ``[d, d, count]`` of the symmetric matrices with zero trace."""
-    basis = np.zeros((d, d, d * (d + 1) // 2 - 1))
-    for k, (i, j) in enumerate(combinations(range(d), 2)):
-        basis[i, j, k] = basis[j, i, k] = math.sqrt(0.5)
-    for i in range(1, d):
-        basis[range(i + 1), range(i + 1), -i] = np.array([1] * i + [-i]) / math.sqrt(i * (i + 1))
-    return torch.from_numpy(basis)
+    def anisotropy(self, d: int) -> np.ndarray:
+        values, vectors = self._logarithm(d)
+        return vectors * np.exp(values) @ vectors.T
+
+    def metric_slopes(self, d: int) -> np.ndarray:
+        """``[stretches, d, d]``: the derivatives of a squared distance, as quadratic forms in the stretched step."""
+        values, vectors = self._logarithm(d)
+        gaps = values[:, None] - values + 1e-30
+        rotated = vectors.T @ np.reshape(list(self.stretches.values()), (-1, d, d)) @ vectors
+        return vectors @ (rotated * 2 * np.sinh(gaps) / gaps) @ vectors.T
+
+    def kernel(self, units: np.ndarray) -> Matern | TwoScale:
+        """For coordinates that have unit spread once divided by `units`."""
+        unit, anisotropy = np.exp(np.log(units).mean()), None
+        if self.stretches or np.ptp(units) > 0:
+            anisotropy = (unit / units)[:, None] * self.anisotropy(len(units))
+        short = Matern(self.nu, lengthscale=unit / math.exp(self["decay"]), anisotropy=anisotropy)
+        if "share" not in self.values:
+            return short
+        return TwoScale(short, math.exp(self["long_decay"]) / unit, expit(self["share"]))
+
+
+def axis_stretch(j: int, d: int) -> np.ndarray:
+    """Lengthens one axis against the others. Like every stretch it has unit norm, and keeps volumes."""
+    return np.diag((np.arange(d) == j) - 1 / d) / math.sqrt(1 - 1 / d)
+
+
+def shears(count: int, d: int) -> dict[str, np.ndarray]:
+    """The stretches that turn the first `count` axes."""
+    identity = np.eye(d) * 0.5**0.25
+    pairs = {f"shear{i},{j}": np.outer(identity[i], identity[j]) for i, j in combinations(range(count), 2)}
+    return {name: matrix + matrix.T for name, matrix in pairs.items()}

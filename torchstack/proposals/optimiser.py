@@ -1,80 +1,95 @@
-"""Fit a form's parameters to the data."""
+"""Fit a form by Newton's method on the average information, which needs only a handful of factorisations."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.optimize import minimize
-from torch import Tensor
 
-from ..conjugate import apply_prior, posterior
-from ..inputs import Data, Sites
-from ..runtime.tensors import snapshot
-from ..solvers import Exact, System, Vecchia
-from .forms import PARAMETERS, Form, Parameter, trace_free
-from .subset import subset
+from .forms import PARAMETERS, STRETCH, Form
+from .likelihood import Likelihood
 
-_EXACT_SITES = 1000  # up to here the likelihood is exact
-_SUBSET = 3000  # beyond here it sees a subset
+_TOLERANCE = 0.02  # in log likelihood; a smaller gain is a fifth of a standard error
+_LONGEST_STEP = 1.5  # in any parameter, all of which are logs
+_MOST_STEPS = 30
 
 
-class Optimiser:
-    """Maximises the marginal likelihood, with weak priors on the logs, for coordinates of unit spread."""
+class Fitted(NamedTuple):
+    """A form with minus its log posterior, and that loss's gradient and curvature.
 
-    def __init__(self, data: Data, seed: int) -> None:
-        if len(data.y) > _SUBSET:
-            data = data[torch.from_numpy(subset(data.sites.coords.cpu().numpy(), _SUBSET, seed)).to(data.y.device)]
-        centred = data.sites.coords - data.sites.coords.mean(0)
-        spread, noise = centred.square().mean(0).sqrt().cpu().numpy(), data.sites.relative_noise
-        self.unit = float(np.linalg.norm(spread)) or 1.0
-        self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
-        self.sites = Sites(centred / self.unit, data.sites.X, noise / self.noise_unit)
-        self.regression = apply_prior(None, data)
-        self.solver = Exact() if len(data.y) <= _EXACT_SITES else Vecchia(neighbors=15)
-        self.basis = trace_free(len(spread))
-        # Axes in unlike units, such as space and time, are better started from equal spreads.
-        self.shapes = [np.zeros(self.basis.shape[-1])]
-        if spread.min() > 0 and spread.max() > 3 * spread.min() and not data.schema.lonlat:
-            self.shapes.append(np.einsum("iik,i->k", self.basis.numpy(), -np.log(spread)))
+    `freedom` is the number of parameters that the data decide, and the priors do not.
+    """
 
-    def _system(self, form: Form) -> System:
-        return self.solver.bind(self.sites, guide=snapshot(form.kernel(self.basis), self.sites.coords.device))
+    form: Form
+    loss: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    freedom: float = 0
+    kurtosis: float = 3
+    sill: float = 1
 
-    def _loss(self, form: Form, system: System) -> Tensor:
-        device, rate = self.sites.coords.device, self.regression.rate
-        noise_ratio = torch.as_tensor(form["noise_ratio"], dtype=torch.float64, device=device).exp()[None]
-        products = system.products(
-            [form.kernel(self.basis).to(device)], noise_ratio, self.regression.columns, held_out=False
-        )
-        # In units of the prior's rate, the loss and so the stopping rule do not depend on the units of y.
-        loss = -posterior.log_marginal_likelihood(self.regression, products.logdet, products.gram, rate)
-        return (loss - len(self.sites) / 2 * rate.log()).where(products.ok, math.inf)[0].cpu()
+    def gain(self, names: set[str]) -> float:
+        """The fall in the loss that a Newton step in these parameters promises."""
+        free = np.array([name in names for name in self.form.values])
+        return self.gradient[free] @ np.linalg.solve(self.curvature[np.ix_(free, free)], self.gradient[free]) / 2
 
-    def loss(self, form: Form) -> float:
-        return self._loss(form, self._system(form)).item()
 
-    def fit(self, form: Form) -> Form:
-        system, parameters = self._system(form), dict(PARAMETERS)
-        if "shape" in form.values:
-            home = min(self.shapes, key=lambda shape: np.abs(shape - form["shape"]).sum())
-            parameters["shape"] = parameters["shape"]._replace(centre=home)  # type: ignore[arg-type]
-        centre, width, reach, step = (
-            form.flatten({name: getattr(parameter, field) for name, parameter in parameters.items()})
-            for field in Parameter._fields
-        )
-        # Steps are taken in units of roughly one standard error, so that the first is neither wild nor timid.
-        step *= min(3 / math.sqrt(len(self.sites)), 0.3)
+def _priors(form: Form) -> np.ndarray:
+    return np.array([PARAMETERS.get(name, STRETCH) for name in form.values], float).T
 
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            vector = torch.from_numpy(centre + step * x).requires_grad_()
-            loss = self._loss(form.at(vector), system)
-            if not loss.isfinite():
-                return 1e10, np.zeros_like(x)
-            z = step * x / width
-            return loss.item() + z @ z / 2, step * (torch.autograd.grad(loss, vector)[0].numpy() + z / width)
 
-        start, bounds = (form.flatten(form.values) - centre) / step, np.stack([-reach, reach], 1) / step[:, None]
-        options = {"maxiter": 30, "gtol": 0.03, "ftol": 0}
-        result = minimize(objective, start.clip(*bounds.T), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return replace(form.at(centre + step * result.x), loss=result.fun)
+def _bounds(likelihood: Likelihood, form: Form) -> tuple[np.ndarray, np.ndarray]:
+    centre, _, reach = _priors(form)
+    resolved = [likelihood.highest_decay if name.endswith("decay") else math.inf for name in form.values]
+    return centre - reach, np.minimum(centre + reach, resolved)
+
+
+def _at(form: Form, values: np.ndarray) -> Form:
+    return replace(form, values=dict(zip(form.values, values.tolist(), strict=True)))
+
+
+def evaluate(likelihood: Likelihood, form: Form) -> Fitted:
+    """At the form's values, or the nearest that are allowed."""
+    values = np.clip(list(form.values.values()), *_bounds(likelihood, form))
+    form = _at(form, values)
+    found, size = likelihood(form), len(form.values)
+    if found is None:
+        return Fitted(form, math.inf, np.zeros(size), np.eye(size))
+    centre, width, _ = _priors(form)
+    z = (values - centre) / width
+    # A stretch is mostly small but can be huge, as for an axis that does not matter. So its prior is Cauchy's.
+    heavy = np.array([name in form.stretches for name in form.values])
+    penalty = np.where(heavy, np.log1p(z**2 / 2), z**2 / 2).sum()
+    precision = 1 / (1 + heavy * z**2 / 2) / width**2
+    curvature = found.information + np.diag(precision)
+    freedom = np.trace(np.linalg.solve(curvature, found.information))
+    return Fitted(
+        form,
+        found.loss + penalty,
+        found.gradient + precision * z * width,
+        curvature,
+        freedom,
+        found.kurtosis,
+        found.sill,
+    )
+
+
+def optimise(likelihood: Likelihood, best: Fitted) -> Fitted:
+    """Steps within a trust region, from an evaluated start."""
+    form, radius = best.form, _LONGEST_STEP
+    low, high = _bounds(likelihood, form)
+    for _ in range(_MOST_STEPS):
+        start = np.array(list(best.form.values.values()))
+        free = np.where(best.gradient > 0, start > low, start < high)
+        values, vectors = np.linalg.eigh(best.curvature * free * free[:, None] + np.diag(~free))
+        force, damping = vectors.T @ (best.gradient * free), 0.0
+        while np.abs(step := -vectors @ (force / (values.clip(1e-6) + damping))).max() > radius:
+            damping = 2 * damping + 0.05
+        promise = -best.gradient @ step - step @ best.curvature @ step / 2
+        if promise < _TOLERANCE:
+            break
+        trial = evaluate(likelihood, _at(form, start + step))
+        kept = (best.loss - trial.loss) / promise
+        radius = np.abs(step).max() / 2.5 if kept < 0.25 else min(2 * radius, _LONGEST_STEP)
+        best = trial if kept > 0 else best
+    return best

@@ -6,12 +6,17 @@ A new solver is a folder here that implements the three classes of `base`, and a
 from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs, or_else
 from .exact import Exact
 from .exact.prediction import covariance_root
+from .neighbors import OtherFolds, nearest
+from .pooling import Pool, pool
 from .vecchia import Vecchia
+from .vecchia.local import take
 
 __all__ = [
     "SOLVERS",
     "Exact",
     "Kriger",
+    "OtherFolds",
+    "Pool",
     "Products",
     "Solver",
     "System",
@@ -20,7 +25,10 @@ __all__ = [
     "covariance_root",
     "gram_without_folds",
     "kernel_runs",
+    "nearest",
     "or_else",
+    "pool",
+    "take",
 ]
 
 SOLVERS = {"Exact": Exact, "Vecchia": Vecchia}  # by the names that files use

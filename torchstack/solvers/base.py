@@ -63,7 +63,7 @@ class System(ABC):
 
 class Solver(ABC):
     @abstractmethod
-    def check_memory(self, sites: Sites, graphs: int) -> None:
+    def check_memory(self, sites: Sites, folds: Tensor | None, graphs: int) -> None:
         """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-VERSION = 1
+VERSION = 2
 
 
 def write_archive(path: str | os.PathLike[str], tensors: dict[str, Tensor], description: dict[str, Any]) -> None:

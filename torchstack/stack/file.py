@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..candidates import Candidates, ConjugateGP, list_candidates
-from ..conjugate import Problem, Regression
+from ..conjugate import LocalSill, Problem, Regression, Variants
 from ..distributions import StudentTMixture
 from ..inputs import Data, Schema, Sites, Table, find_device
 from ..kernels import Matern, TwoScale, correlate
@@ -25,12 +25,16 @@ from .stack import MCMCFit, Stack
 def save(stack: Stack, path: str | os.PathLike[str]) -> None:
     """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
     problem, held_out, models = stack.problem, stack.held_out, stack.candidates
-    data = problem.data
+    data, local = problem.data, stack.local
     kernels = {kernel: k for k, kernel in enumerate(dict.fromkeys(model.kernel for model in models))}
     diagnostics = getattr(stack, "diagnostics", {})
     groups = {
         "data": {**vars(data.sites), "y": data.y} | ({} if problem.folds is None else {"folds": problem.folds}),
-        "regression": vars(problem.regression),
+        "regression": {name: value for name, value in vars(problem.regression).items() if name != "spent"},
+        "local_sill": {}
+        if local is None
+        else {name: getattr(local, name) for name in ("weights", "coords", "axes", "squares")},
+        "variants": {} if local is None else local.variants._asdict(),
         "stack": {name: getattr(stack, name) for name in ("weights", "gap", "log_marginal_likelihood", "gram")},
         "held_out": {name: getattr(held_out, name) for name in ("weights", "df", "loc", "scale")},
         "candidates": {
@@ -44,6 +48,7 @@ def save(stack: Stack, path: str | os.PathLike[str]) -> None:
     }
     description = {
         "method": stack.method,
+        "spent": problem.regression.spent,
         "solver": {"name": type(problem.solver).__name__, **vars(problem.solver)},
         "schema": asdict(data.schema),
         "kernels": [_describe(kernel) for kernel in kernels],
@@ -84,11 +89,14 @@ def load(
     schema = Schema(**tables | {name: Table(**tables[name]) for name in ("coords", "covariates")})
     data = Data(Sites(saved["coords"], saved["X"], saved["relative_noise"]), saved["y"], schema)
     solver = SOLVERS[description["solver"].pop("name")](**description["solver"])
+    regression = Regression(**groups["regression"], spent=description.get("spent", 0))
+    local = LocalSill(Variants(**groups["variants"]), **groups["local_sill"]) if groups["local_sill"] else None
     fields = {
+        "local": local,
         "candidates": _candidates(candidates, groups, description["kernels"], data),
         "held_out": StudentTMixture(*(groups["held_out"][name] for name in ("weights", "df", "loc", "scale"))),
         "method": description["method"],
-        "problem": Problem(data, Regression(**groups["regression"]), solver, saved.get("folds")),
+        "problem": Problem(data, regression, solver, saved.get("folds")),
         **groups["stack"],
     }
     if description["method"] != "mcmc":

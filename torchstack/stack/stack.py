@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..conjugate import Draws, Predictor, Problem
+from ..conjugate import Draws, LocalSill, Predictor, Problem
 from ..conjugate.posterior import predictive
 from ..distributions import InverseGammaMixture, StudentTMixture
 from ..families import Family, Gaussian
-from ..inputs import Sites, as_count, check_option, find_device
+from ..inputs import Sites, as_count, check_option, far_targets, find_device, warn
+from ..kernels import metric_axes
 from ..runtime.moved import rename_stack_fields
 from ..runtime.ranks import agree, gather, share
 from ..runtime.tensors import concatenate, constant, full_precision, requires_grad, snapshot
@@ -45,6 +46,7 @@ class Stack:
     problem: Problem
     gram: Tensor
     family: Family = field(default=Gaussian(), kw_only=True)
+    local: LocalSill | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.held_out.name = self.problem.data.schema.outcome
@@ -112,13 +114,19 @@ class Stack:
             if relative_noise is not None and target != "outcome":
                 raise ValueError(f'relative_noise applies to target="outcome" only; the {target} has no noise')
             sites = self._read(coords, X, relative_noise, trend=target != "latent")
-            return sites, {"targets": sites, "stacks": (self.problem.data, self.weights, self.gram), "target": target}
+            return sites, {
+                "targets": sites,
+                "stacks": (self.problem.data, self.weights, self.gram, self.local),
+                "target": target,
+            }
 
         sites, predictor = agree(read, group), self.predictor()
         mine = sites[share(len(sites), group)]
-        parts = gather(lambda: predictor.predict(mine, target == "outcome", progress), group, self.weights.device)
+        parts = gather(lambda: predictor.predict(mine, target, progress), group, self.weights.device)
         name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
-        prediction = StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, *concatenate(parts), name=name)
+        df, loc, scale = concatenate(parts)
+        df = 2 * predictor.posterior.shape if self.local is None else df
+        prediction = StudentTMixture(predictor.component_weights, df, loc, scale, name=name)
         return self.family.outcome(prediction) if target == "outcome" else prediction
 
     @torch.no_grad()
@@ -170,14 +178,18 @@ class Stack:
 
     def _read(self, coords: Any, X: Any, relative_noise: Any, trend: bool = True) -> Sites:
         sites = self.problem.data.schema.read(coords, X, relative_noise, trend=trend)
-        return snapshot(sites, self.weights.device, self.weights.dtype)
+        sites, known = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data.sites.coords
+        axes = metric_axes(self.candidates[int(self.weights.argmax())].kernel, known.shape[1], known.device)
+        if doubt := far_targets(known, sites.coords, axes):
+            warn(doubt)
+        return sites
 
     def predictor(self) -> Predictor:
         """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
         if (kept := vars(self).get("_kept")) is not None:
             return kept
         with full_precision():
-            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram)
+            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
         with torch.enable_grad():
             if not torch.is_inference_mode_enabled() and not requires_grad(
                 (self.gram, self.problem, predictor.kernels)

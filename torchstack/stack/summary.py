@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..candidates import ConjugateGP
-from ..conjugate import Problem, describe_failures, posterior
+from ..conjugate import LocalSill, Problem, describe_failures, posterior
 from ..distributions import Mixture
-from ..inputs import describe_collinearity
+from ..folds import station_folds
+from ..inputs import doubts
 from ..kernels import Matern
 from ..runtime.tensors import full_precision
 from ..solvers import Products, gram_without_folds
@@ -18,6 +19,7 @@ from ..weights import TOLERANCE
 from .stack import MCMCFit, Stack
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
+_SHOWN_SITES = 5000  # these stand for all in the spread of the local sill
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
 
 
@@ -49,17 +51,19 @@ def summarise(stack: Stack) -> str:
 
     held_out, y = stack.held_out, data.y
     error, level = (y - held_out.mean).square().mean(), held_out.cdf(y)
-    scheme = "Leave-one-out" if problem.folds is None else f"{int(problem.folds.max()) + 1}-fold"
     lines += [
         "",
-        f"{scheme} cross-validation: RMSE {error.sqrt():.4g}, mean log density {held_out.log_prob(y).mean():.4g}, "
+        f"{_scheme(problem)} cross-validation: RMSE {error.sqrt():.4g}, "
+        f"mean log density {held_out.log_prob(y).mean():.4g}, "
         f"95% coverage {((level - 0.5).abs() <= 0.475).double().mean():.1%}",
     ]
+    if stack.local is not None:
+        lines.append(_local_sill(stack, stack.local))
     if stack.method in ("densities", "means"):
         lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
     notes = [
         describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
-        describe_collinearity(data.sites.X, data.schema),
+        *doubts(data),
         None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
         _no_structure(problem, error),
         *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),
@@ -87,6 +91,28 @@ def describe_candidate(model: ConjugateGP) -> str:
     return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}"
 
 
+def _scheme(problem: Problem) -> str:
+    folds = problem.fold_labels()
+    if folds is None:
+        return "Leave-one-out"
+    stations = station_folds(problem.data)
+    return "Leave-one-site-out" if stations is not None and folds.equal(stations) else f"{int(folds.max()) + 1}-fold"
+
+
+def _local_sill(stack: Stack, local: LocalSill) -> str:
+    share = local.weights[local.variants.neighbors > 0].sum()
+    if share < SHOWN_WEIGHT:
+        return "Local sill: it got no weight, so one sill serves the whole map."
+    predictor = stack.predictor()
+    whole_shape, whole_rate = (
+        field[predictor.owner] for field in (predictor.posterior.shape, predictor.posterior.rate)
+    )
+    shape, rate = local.at(local.coords[:: -(-len(local.coords) // _SHOWN_SITES)], whole_shape, whole_rate)
+    ratio = (rate / (shape - 1) / (whole_rate / (whole_shape - 1))) @ local.weights
+    low, high = ratio.quantile(ratio.new_tensor([0.05, 0.95])).tolist()
+    return f"Local sill (weight {share:.2f}): at 90% of the sites it is {low:.2g} to {high:.2g} times the sill above."
+
+
 def _rows(names: list[str], distribution: Mixture) -> list[tuple[str, list[float]]]:
     table = torch.stack([distribution.mean, distribution.stddev, *distribution.interval(0.95)], -1)
     return list(zip(names, table.reshape(-1, 4).tolist(), strict=True))
@@ -110,7 +136,7 @@ def _no_structure(problem: Problem, stacked_error: Tensor) -> str | None:
     ones = columns.new_ones(columns.shape[:2])
     fold_gram = None if folds is None else gram_without_folds(columns, folds)
     products = Products(ones[:, 0] > 0, ones[:, 0] - 1, columns.mT @ columns, columns, ones, fold_gram)
-    error = posterior.held_out(regression, products, regression.rate.reshape(-1)[:1], folds)[1].square().mean()
+    error = posterior.held_out(regression, products, regression.rate.reshape(-1)[:1], folds).error.square().mean()
     if error > stacked_error * math.exp(2 * _CLEAR_GAIN / ones.numel()):
         return None
     return "no spatial structure was found: the trend alone predicts held-out sites about as well"

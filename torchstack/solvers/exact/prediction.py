@@ -4,6 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ...inputs import label_rows
 from ...kernels import correlate
 from ...runtime.batching import batch_size, require_memory
 from ..base import Kriger
@@ -24,13 +25,16 @@ class ExactKriger(Kriger):
         return cross @ self.white, correlate(self.kernel, targets, targets, diag=True) - cross.norm(dim=-1).square()
 
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        m = len(targets)
+        # A repeated target would make the covariance singular, and its root several times as dear.
+        copies = torch.from_numpy(label_rows(targets)).to(targets.device)
+        m = len(copies.unique())
+        targets = targets.new_empty(m, targets.shape[1]).index_copy_(0, copies, targets)
         needed = (6 * m + 3 * len(self.coords)) * m * targets.element_size()
         way_out = "draw at fewer sites, or fit with solver=torchstack.Vecchia()"
         require_memory(needed, targets.device, f"an exact joint draw at {m:,} sites", way_out)
         cross = self._whiten(self.factor[member], targets)
         root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
-        return root.new_empty(count, m).normal_(generator=generator) @ root.mT
+        return (root.new_empty(count, m).normal_(generator=generator) @ root.mT)[:, copies]
 
 
 def covariance_root(covariance: Tensor) -> Tensor:

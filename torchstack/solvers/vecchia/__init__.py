@@ -1,6 +1,7 @@
 """The Vecchia solver."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ...inputs import Sites, as_count
 from ...runtime.batching import require_memory
 from ..base import Solver, System
+from ..pooling import bind_pooled, pool
 from .likelihood import VecchiaSystem
 
 
@@ -28,7 +30,7 @@ class Vecchia(Solver):
     def __post_init__(self) -> None:
         object.__setattr__(self, "neighbors", as_count(self.neighbors, "neighbors"))
 
-    def check_memory(self, sites: Sites, graphs: int) -> None:
+    def check_memory(self, sites: Sites, folds: Tensor | None, graphs: int) -> None:
         n = len(sites)
         k = min(self.neighbors, n - 1)
         needed = 8 * (n * (4 * k + 40 * (sites.X.shape[1] + 2)) + (3 * n * graphs + 100) * (k + 1) ** 2)
@@ -36,4 +38,4 @@ class Vecchia(Solver):
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
     def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
-        return VecchiaSystem(sites, folds, guide, self.neighbors)
+        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors), pool(sites, folds))

@@ -1,7 +1,6 @@
 """Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -10,8 +9,8 @@ from torch import Tensor
 from ...inputs import Sites
 from ...runtime.batching import in_batches
 from ...runtime.tensors import concatenate
+from .. import neighbors
 from ..base import Kriger, Products, System, gram_without_folds, kernel_runs, or_else
-from . import neighbors
 from .local import krige_locally, rows_per_batch, take
 from .prediction import VecchiaKriger
 
@@ -34,8 +33,9 @@ class VecchiaSystem(System):
             points, device = embed(self.sites.coords), self.sites.coords.device
             self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k)).to(device)
             if self.folds is not None:
-                search = partial(neighbors.in_other_folds, points, self.folds.numpy())
-                found = neighbors.surrounding(search, points, self.k)
+                labels = self.folds.numpy()
+                others = neighbors.OtherFolds(points, labels)
+                found = neighbors.surrounding(lambda queries, k: others.nearest(queries, labels, k), points, self.k)
                 self.in_other_folds = torch.from_numpy(found).to(device)
             self.key = key
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from ...inputs import Sites
 from ...runtime.batching import batch_size, in_batches, require_memory
 from ...runtime.tensors import concatenate
+from .. import neighbors
 from ..base import Kriger
 from ..exact import Exact
-from . import neighbors
 from .local import krige_all, take
 from .simulation import simulate
 

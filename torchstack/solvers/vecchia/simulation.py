@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...runtime.tensors import snapshot
-from . import neighbors
+from .. import neighbors
 from .local import krige_all
 
 _SIMULATION_NOISE = 1e-10  # the field has no nugget, and without one smooth kernels cannot be factorised

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
-from ...kernels import metric
+from ..kernels import metric
 
-_GROUPS = 16  # trees built at each level of `in_other_folds`
+_GROUPS = 16  # trees built at each level of `OtherFolds`
 _CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
 _EMPTY_SHARE = 0.16  # of the ball that holds the k nearest; among evenly spread sites this almost never happens
 
@@ -116,22 +116,50 @@ def earlier(points: np.ndarray, order: np.ndarray, k: int) -> np.ndarray:
     return result
 
 
-def in_other_folds(points: np.ndarray, folds: np.ndarray, queries: np.ndarray, k: int) -> Found:
-    """For the ``[n, count, d]`` queries that belong to each point, the nearest outside that point's fold.
+class OtherFolds:
+    """Finds the points nearest to a query, outside the query's own fold.
 
-    Folds are dealt into a few groups with one tree each, and the groups are searched within, so that the cost
-    stays near linear for any number of folds.
+    Folds are dealt into a few groups, each with a tree of the points outside it, and the groups are searched within
+    in the same way. So the cost stays near linear for any number of folds. Small folds need only one tree.
     """
-    shape = (*queries.shape[:-1], k)
-    distance, index = np.full(shape, np.inf), np.full(shape, -1, np.int32)
-    for group in range(min(folds.max() + 1, _GROUPS)):
-        inside, outside = np.flatnonzero(folds % _GROUPS == group), np.flatnonzero(folds % _GROUPS != group)
-        far, found = nearest(KDTree(points[outside], balanced_tree=False), queries[inside], k)
-        found = np.where(found < 0, -1, outside[found])
-        if (within := folds[inside] // _GROUPS).any():
-            near, local = in_other_folds(points[inside], within, queries[inside], k)
-            far, found = np.dstack([far, near]), np.dstack([found, np.where(local < 0, -1, inside[local])])
-            best = np.argsort(far, kind="stable")[..., :k]
-            far, found = np.take_along_axis(far, best, -1), np.take_along_axis(found, best, -1)
-        distance[inside], index[inside] = far, found
-    return distance, index
+
+    def __init__(self, points: np.ndarray, folds: np.ndarray) -> None:
+        self.points, self.folds, self.largest = points, folds, np.bincount(folds).max()
+        self.trees: dict[int, tuple[np.ndarray, KDTree]] = {}
+        self.groups: dict[int, tuple[np.ndarray, OtherFolds]] = {}
+
+    def _outside(self, group: int, queries: np.ndarray, k: int) -> Found:
+        """Among the points of the other groups; for group −1, among all."""
+        if group not in self.trees:
+            members = np.flatnonzero(self.folds % _GROUPS != group)
+            self.trees[group] = members, KDTree(self.points[members], balanced_tree=False)
+        members, tree = self.trees[group]
+        distance, index = nearest(tree, queries, k)
+        return distance, np.append(members, -1)[index] if group >= 0 else index
+
+    def nearest(self, queries: np.ndarray, folds: np.ndarray, k: int) -> Found:
+        """For ``[m, ..., d]`` queries in the ``[m]`` folds."""
+        if self.largest <= max(k, 2):
+            distance, index = self._outside(-1, queries, k + self.largest)
+            own = self.folds[index] == folds.reshape(-1, *[1] * (queries.ndim - 1))
+            return _closest(np.where(own, np.inf, distance), np.where(own, -1, index), k)
+        distance, index = np.full((*queries.shape[:-1], k), np.inf), np.full((*queries.shape[:-1], k), -1)
+        for group in np.unique(folds % _GROUPS):
+            rows = np.flatnonzero(folds % _GROUPS == group)
+            far, found = self._outside(group, queries[rows], k)
+            if self.folds.max() >= _GROUPS:
+                if group not in self.groups:
+                    members = np.flatnonzero(self.folds % _GROUPS == group)
+                    self.groups[group] = members, OtherFolds(self.points[members], self.folds[members] // _GROUPS)
+                members, within = self.groups[group]
+                near, local = within.nearest(queries[rows], folds[rows] // _GROUPS, k)
+                far, found = _closest(
+                    np.concatenate([far, near], -1), np.concatenate([found, np.append(members, -1)[local]], -1), k
+                )
+            distance[rows], index[rows] = far, found
+        return distance, index
+
+
+def _closest(distance: np.ndarray, index: np.ndarray, k: int) -> Found:
+    best = np.argsort(distance, kind="stable")[..., :k]
+    return np.take_along_axis(distance, best, -1), np.take_along_axis(index, best, -1)

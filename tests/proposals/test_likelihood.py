@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from reference import close
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+
+from torchstack.inputs import Given, read_data
+from torchstack.proposals import blocks, forms, optimiser
+from torchstack.proposals.sample import Sample
+
+STRETCHES = {"axis0": forms.axis_stretch(0, 2), **forms.shears(2, 2)}
+VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
+
+
+def sample_of(coords, y, X):
+    return Sample(read_data(Given(coords=coords, y=y, X=X, relative_noise=1 + X[:, 0] ** 2)), 0)
+
+
+@pytest.mark.parametrize("sites", [50, 30])
+def test_differences_of_the_loss_are_those_of_the_textbook_restricted_likelihood(sites):
+    coords, y, X = ref.field(50)
+    coords, design = coords[np.arange(50) % sites] * [1, 70], ref.with_ones(X)
+    sample = sample_of(coords, y, X)
+
+    def textbook(form):
+        noise = np.exp(form["noise_ratio"]) * (1 + X[:, 0] ** 2) / sample.noise_unit
+        K = form.kernel(sample.units)(torch.tensor(coords)).to_dense().numpy() + np.diag(noise)
+        information = design.T @ np.linalg.solve(K, design)
+        residual = y - design @ np.linalg.solve(information, design.T @ np.linalg.solve(K, y))
+        return (
+            np.linalg.slogdet(K)[1]
+            + np.linalg.slogdet(information)[1]
+            + 48 * np.log(residual @ np.linalg.solve(K, residual))
+        ) / 2
+
+    tried = [forms.Form(nu, VALUES, STRETCHES) for nu in (0.5, 1.5, 2.5)] + [
+        forms.Form(1.5, {"noise_ratio": -3, "decay": 1})
+    ]
+    # The weak prior on σ² adds a fiftieth of an observation.
+    close(
+        np.diff([sample.likelihood(form)(form).loss for form in tried]),
+        np.diff([textbook(form) for form in tried]),
+        0.02,
+    )
+
+
+@pytest.mark.parametrize(("n", "sites", "nu"), [(60, 60, 0.5), (60, 40, 1.5), (450, 450, 2.5), (450, 400, 0.5)])
+def test_the_gradient_equals_finite_differences(n, sites, nu):
+    (coords, y, X), form = ref.field(n), forms.Form(nu, VALUES, STRETCHES)
+    likelihood = sample_of(coords[np.arange(n) % sites], y, X).likelihood(form)
+    ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in VALUES.items()]
+    close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
+
+
+def test_blocks_score_every_site_once_and_find_nearly_the_exact_optimum(monkeypatch):
+    sample, start = sample_of(*ref.field(600)), forms.Form(1.5, {"noise_ratio": -1, "decay": 2.5})
+    index, own = blocks.blocks(sample.pool.sites.coords.numpy())
+    assert sorted(index[own]) == list(range(600)) and len(index) > 1
+    found = optimiser.optimise(likelihood := sample.likelihood(start), optimiser.evaluate(likelihood, start)).form
+    monkeypatch.setattr(blocks, "_WHOLE", 600)
+    exact = sample.likelihood(start)
+
+    def loss(x):
+        fit = optimiser.evaluate(exact, start.but(noise_ratio=x[0], decay=x[1]))
+        return fit.loss, fit.gradient
+
+    assert optimiser.evaluate(exact, found).loss < minimize(loss, [-1, 2.5], jac=True, tol=1e-3).fun + 0.25
+
+
+def test_the_subset_holds_short_and_long_distances():
+    points = np.random.default_rng(0).random((200_000, 2))
+    chosen = points[blocks.subset(points, 3000, 0)]
+    spacing, nearest = (KDTree(x).query(x[:3000], 2)[0][:, 1] for x in (points, chosen))
+    assert len(chosen) <= 3000 and np.median(nearest) < 2 * np.median(spacing) and (np.ptp(chosen, axis=0) > 0.95).all()

@@ -1,0 +1,174 @@
+"""Data that can be fitted, but is probably not what its owner meant. A fit warns of each, and its summary again."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+import torch
+from scipy.special import pdtrc
+from torch import Tensor
+
+from .arrays import describe_rows
+from .data import Data, Schema, names_degrees
+from .repeats import label_rows
+
+_WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
+_WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
+_TAIL = 10  # values from which that spacing is estimated
+_NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
+_FAR = 2  # diagonals of the data's box
+
+
+def doubts(data: Data) -> list[str]:
+    X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.y))
+    found = [
+        _collinearity(X, data.schema),
+        _degrees(data),
+        *_spellings(data.schema),
+        _wild_outcomes(data, y),
+        *_no_data_codes(X, data.schema),
+        _copies(data),
+    ]
+    return [doubt for doubt in found if doubt]
+
+
+def trend_residuals(data: Data) -> np.ndarray:
+    """From least squares, on columns that are centred and scaled so that their units cost no digits."""
+    columns = torch.column_stack([data.sites.X, data.y]).detach().cpu().double().numpy()
+    if data.schema.intercept:
+        columns = columns - columns.mean(0)
+    X, y = columns[:, :-1] / np.linalg.norm(columns[:, :-1], axis=0).clip(1e-300), columns[:, -1]
+    return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
+
+
+def null_space(X: np.ndarray) -> np.ndarray:
+    """``[p − rank, p]``, the combinations of the columns that vanish."""
+    if X.shape[1] == 0:
+        return np.zeros((0, 0))
+    _, values, vectors = np.linalg.svd(np.linalg.qr(X / np.linalg.norm(X, axis=0).clip(1e-300), mode="r"))
+    return vectors[(values > 1e-12).sum() :]
+
+
+def _collinearity(X: np.ndarray, schema: Schema) -> str | None:
+    involved = (np.abs(null_space(X)) > 1e-9).any(0)
+    names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
+    return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
+
+
+def _degrees(data: Data) -> str | None:
+    names = names_degrees(data.schema.coords.names)
+    if data.schema.lonlat or len(names) < 2:
+        return None
+    if data.sites.coords[:, [data.schema.coords.names.index(name) for name in names]].abs().max() > 360:
+        return None
+    return (
+        f"coords has the columns {names}, but its distances are planar; pass lonlat=True with longitude first, "
+        "or rename the columns if you mean that"
+    )
+
+
+def _spellings(schema: Schema) -> list[str]:
+    found = []
+    for name, levels in schema.covariates.levels.items():
+        alike = defaultdict(list)
+        for level in levels:
+            alike[" ".join(level.casefold().split())].append(repr(level))
+        if pairs := [" and ".join(spellings) for spellings in alike.values() if len(spellings) > 1]:
+            found.append(
+                f"X column {name!r} has levels that differ only in case or spaces ({'; '.join(pairs)}); "
+                "spell them alike if they are one class"
+            )
+    return found
+
+
+def _stragglers(values: np.ndarray) -> np.ndarray:
+    """A mask of the values beyond a wide gap: a few of any size, or many copies of one."""
+    distance = np.abs(values - np.median(values))
+    order, tail = np.argsort(-distance), min(_TAIL, len(values) // 4)
+    logs = np.log(distance[order][distance[order] > 1e-12 * np.abs(np.median(values))].clip(1e-300))
+    few, copies = max(3, len(values) // 100), (values == values[order[0]]).sum()
+    for count in np.flatnonzero(-np.diff(logs) > np.log(_WILD_RATIO))[::-1] + 1:
+        if 2 <= tail < len(logs) - count and count < min(few + copies, len(values) / 2):
+            spacing = logs[count : count + tail].mean() - logs[count + tail]  # Hill's estimator
+            # A tail of ties, as of small counts, says nothing about what may lie beyond it.
+            if spacing > 1e-9 and logs[count - 1] - logs[count] > _WILD_SPACINGS * spacing:
+                return distance >= distance[order[count - 1]]
+    return np.zeros(len(values), bool)
+
+
+def find_wild(data: Data) -> np.ndarray:
+    """A mask of the outcomes that lie far beyond all others, or far from the trend, and that no covariate explains."""
+    y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
+    allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
+    plain, residual = ((x - np.median(x)) / allowance for x in (y, trend_residuals(data)))
+    wild = _stragglers(plain) & (np.abs(residual) > np.abs(plain) / 4)
+    if not wild.any() and np.abs(residual).max() > 1e-9 * np.abs(y).max():
+        return _stragglers(residual)
+    return wild
+
+
+def _wild_outcomes(data: Data, y: np.ndarray) -> str | None:
+    wild = find_wild(data)
+    if not wild.any():
+        return None
+    return (
+        f"y has {wild.sum()} wild value{'s' * (int(wild.sum()) > 1)}, such as {y[wild][0]:g} ({describe_rows(wild)}); "
+        "drop no-data codes and errors, or give those rows a large relative_noise"
+    )
+
+
+def _no_data_codes(X: np.ndarray, schema: Schema) -> list[str]:
+    found = []
+    for name, column in zip(schema.coefficient_names, X.T, strict=True):
+        for end in (column.min(), column.max()):
+            if _NO_DATA.fullmatch(f"{end:.9g}") and (rows := _stragglers(column) & (column == end)).any():
+                found.append(
+                    f"X column {name!r} holds {end:g} ({describe_rows(rows)}), which looks like a no-data code; "
+                    "drop or fill those rows"
+                )
+    return found
+
+
+def find_copies(data: Data) -> np.ndarray:
+    """A mask of the rows that repeat an earlier one, if rounded readings would not agree so often by chance."""
+    copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack([data.sites.coords, data.sites.X]))
+    if site.max() + 1 == len(site):
+        return copies
+    y = data.y.detach().cpu().double().numpy()
+    values, counts = np.unique(y, return_counts=True)
+    floor = y == values[counts.argmax()]
+    rows = np.flatnonzero(~floor if np.ptp(site[floor]) else np.ones_like(floor))  # zeros, or a detection limit
+    rows = rows[np.lexsort((y[rows], site[rows]))]
+    steps, together = np.diff(y[rows]), np.diff(site[rows]) == 0
+    tied = together & (steps == 0)
+    if not tied.any():
+        return copies
+    # Sorted readings tie by chance about as often as the resolution is a share of their usual step.
+    usual = np.median(steps[together & ~tied]) if (together & ~tied).any() else y.std()
+    chance = 2 * together.sum() * np.diff(values).min(initial=np.inf) / (usual or 1)
+    copies[rows[1:][tied]] = pdtrc(tied.sum() - 1, min(chance, 1e9)) < 1e-3
+    return copies
+
+
+def _copies(data: Data) -> str | None:
+    copies = find_copies(data)
+    if not copies.any():
+        return None
+    return (
+        f"the data has exact copies of earlier rows ({describe_rows(copies)}; {copies.sum():,} in all), "
+        "which count as independent readings; drop them"
+    )
+
+
+def far_targets(sites: Tensor, targets: Tensor, axes: Tensor) -> str | None:
+    """A warning if nearly all targets lie far outside the data's box, with distances measured along `axes`."""
+    low, high = sites.detach().aminmax(dim=0)
+    size, outside = axes.norm(dim=1), targets.detach() - targets.detach().clamp(low, high)
+    reach = _FAR * ((high - low) * size).norm()
+    # A grid in other units may still start at the origin, inside the data.
+    if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > 0.98):
+        return None
+    return (
+        "the targets lie far outside the data, where the map is only the trend; "
+        "check that they have the fit's units, coordinate system and order of columns"
+    )

@@ -1,0 +1,105 @@
+"""Repeated sites, solved once each.
+
+A site's readings tell the field only their weighted mean, and their differences from it are pure noise. So pooling
+is exact. It saves the exact solver's time, and stops one station from filling all of Vecchia's neighbours.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..inputs import Sites, label_rows
+from ..runtime.batching import batch_size
+from .base import Kriger, Products, System, gram_without_folds
+
+
+class Pool(NamedTuple):
+    """Rows gathered into groups that share a site and a fold.
+
+    Attributes:
+        sites: One for each group, with the noise of its mean.
+        folds: The groups' labels, or None if the rows have none.
+        group: ``[n]``, each row's group.
+        share: ``[n]``, each row's weight in its group's mean.
+        noise: ``[n]``, the rows' relative noise, with 1 in place of 0.
+    """
+
+    sites: Sites
+    folds: Tensor | None
+    group: Tensor
+    share: Tensor
+    noise: Tensor
+
+    @property
+    def repeats(self) -> int:
+        return len(self.group) - len(self.sites)
+
+    def mean(self, columns: Tensor) -> Tensor:
+        if not self.repeats:
+            return columns
+        total = columns.new_zeros(len(self.sites), columns.shape[1])
+        return total.index_add(0, self.group, self.share[:, None] * columns)
+
+    def within(self, columns: Tensor) -> Tensor:
+        """Each row's difference from its group's mean, over the root of its noise."""
+        return (columns - self.mean(columns)[self.group]) * self.noise.rsqrt()[:, None]
+
+
+def pool(sites: Sites, folds: Tensor | None = None, *, merge: bool = True) -> Pool:
+    """Without `merge`, or if fewer than three groups would remain, each row is a group."""
+    n, device, noise = len(sites), sites.coords.device, sites.relative_noise
+    labels = label_rows(sites.coords) if merge else np.arange(n)
+    if labels.max() + 1 < n:
+        alone = np.arange(1, n + 1) * (noise == 0).cpu().numpy()  # a noiseless row has no finite weight
+        labels = label_rows(np.column_stack([labels, alone, *([] if folds is None else [folds.numpy()])]))
+    if not 3 <= labels.max() + 1 < n:
+        return Pool(sites, folds, torch.arange(n, device=device), torch.ones_like(noise), torch.ones_like(noise))
+    first, group = torch.from_numpy(np.unique(labels, return_index=True)[1]), torch.from_numpy(labels).to(device)
+    heads, finite = sites[first.to(device)], noise.where(noise > 0, 1)
+    pooled = noise.new_zeros(len(first)).index_add(0, group, finite.reciprocal()).reciprocal()
+    merged = Sites(heads.coords, heads.X, pooled.where(heads.relative_noise > 0, 0))
+    return Pool(merged, None if folds is None else folds[first], group, pooled[group] / finite, finite)
+
+
+def bind_pooled(make: Callable[[Sites, Tensor | None], System], groups: Pool) -> System:
+    """The system that `make` builds on the groups, answering for the rows."""
+    return _PooledSystem(make, groups) if groups.repeats else make(groups.sites, groups.folds)
+
+
+class _PooledSystem(System):
+    def __init__(self, make: Callable[[Sites, Tensor | None], System], groups: Pool) -> None:
+        self.pool, (count, p) = groups, groups.sites.X.shape
+        folds = 0 if groups.folds is None else int(groups.folds.max()) + 1
+        self.whole_sites = folds == count
+        self.inner = make(groups.sites, None if self.whole_sites else groups.folds)
+        item_bytes = 8 * (p + 1) * (len(groups.group) + folds * (p + 1))
+        self.candidates_per_batch = min(self.inner.candidates_per_batch, batch_size(item_bytes, groups.group.device))
+
+    def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        sites, folds, group, share, noise = self.pool
+        inner = self.inner.products(kernels, noise_ratio, self.pool.mean(columns), held_out)
+        within, ratio = self.pool.within(columns), noise_ratio[:, None, None]
+        # The rows' noise variances, over those of the means.
+        logdet = self.pool.repeats * noise_ratio.log() + ((1 - share) * noise.log() - share * share.log()).sum()
+        whole = inner.ok, inner.logdet + logdet, inner.gram + within.mT @ within / ratio
+        if inner.residual is None or inner.variance is None:
+            return Products(*whole)
+        residual, variance = inner.residual[:, group], inner.variance[:, group]
+        difference, own_noise = within * noise.sqrt()[:, None], ratio[..., 0] * noise
+        if folds is None:  # one row at a time: K⁻¹M and the diagonal of K⁻¹ each have a term from both parts
+            solved = difference / own_noise[..., None] + (share / variance)[..., None] * residual
+            variance = ((1 - share) / own_noise + share.square() / variance).reciprocal()
+            return Products(*whole, solved * variance[..., None], variance)
+        fold_gram = inner.fold_gram
+        if fold_gram is None:
+            white = (inner.residual * inner.variance.rsqrt()[..., None])[:, folds.argsort().to(group.device)]
+            fold_gram = inner.gram[:, None] - white[..., :, None] * white[..., None, :]
+        fold_gram = fold_gram + gram_without_folds(within[None], folds[group.cpu()]) / ratio[..., None]
+        return Products(*whole, residual + difference, variance + own_noise * (1 - share), fold_gram)
+
+    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        return self.inner.kriger(kernel, noise_ratio, self.pool.mean(columns))
