@@ -59,7 +59,7 @@ def literal(target, new_X, new_noise, known, k, strength):
         near = [i for i in np.argsort(cdist(COORDS[[j]], COORDS)[0])[1:13] if known[i]]
         a, w = np.linalg.solve(K[np.ix_(near, near)], K[near, j]), (1 - (d / edge) ** 2) ** 2
         weight, total = weight + w, total + w * (residual[j] - a @ residual[near]) ** 2 / (K[j, j] - a @ K[near, j])
-    return weight + 2, loc[-1], (scale[-1, -1] / sill * total / (weight + 2)) ** 0.5
+    return weight + 4, loc[-1], (scale[-1, -1] / sill * total / weight) ** 0.5
 
 
 @pytest.mark.parametrize("folds", FOLDS)
@@ -176,8 +176,11 @@ def test_intervals_cover_both_the_plains_and_the_mountains():
     height = get_sample_data("topobathy.npz")["topo"].astype(float)
     cells, y = np.indices(height.shape).reshape(2, -1).T, height.ravel()
     roughness = np.lib.stride_tricks.sliding_window_view(np.pad(height, 2, "edge"), (5, 5)).std((2, 3)).ravel()
-    seen = np.random.default_rng(0).permutation(len(y)) < 1000
-    prediction = ts.fit(cells[seen], y[seen]).predict(cells[~seen])
-    flat, _, rough = np.array_split(np.argsort(roughness[~seen]), 3)
-    for third in (flat, rough):
-        assert 0.9 <= ts.metrics.coverage(prediction[third], y[~seen][third]) <= 0.99
+    covered = []
+    for seen in (np.random.default_rng(seed).permutation(len(y)) < 1000 for seed in range(5)):
+        prediction, thirds = (
+            ts.fit(cells[seen], y[seen]).predict(cells[~seen]),
+            np.array_split(np.argsort(roughness[~seen]), 3),
+        )
+        covered.append([ts.metrics.coverage(prediction[third], y[~seen][third]) for third in thirds])
+    assert all(0.9 <= coverage <= 0.99 for coverage in np.mean(covered, 0))

@@ -83,10 +83,10 @@ def test_many_covariates_do_not_drive_out_the_field(n, p):
         coords, X = rng.random((n + 300, 2)), rng.normal(size=(n + 300, p))
         y = X[:, :3].sum(1) + gaussian_field(4 * coords, 0.5, rng)
         fits = [fit(coords[:n], y[:n], X[:n]) for fit in (ts.fit, true_model(0.5, 0.25).condition)]
-        ours, true = (fit.predict(coords[n:], X[n:]) for fit in fits)
-        rows.append([ts.metrics.rmse(ours, y[n:]), ts.metrics.rmse(true, y[n:]), ts.metrics.coverage(ours, y[n:])])
-    ours, true, coverage = np.mean(rows, 0)
-    assert ours < 1.1 * true and 0.92 < coverage < 0.98
+        predictions = [fit.predict(coords[n:], X[n:]) for fit in fits]
+        rows.append([[score(x, y[n:]) for x in predictions] for score in (ts.metrics.rmse, ts.metrics.coverage)])
+    (ours, true), (coverage, true_coverage) = np.mean(rows, 0)
+    assert ours < 1.1 * true and abs(coverage - true_coverage) < 0.03
 
 
 @pytest.mark.parametrize(("d", "n"), [(8, 100), (16, 200), (64, 200)])
@@ -124,3 +124,13 @@ def test_copied_rows_do_not_give_a_perfect_score():
     with pytest.warns(UserWarning, match="copies"):
         twice = ts.fit(coords[rows], y[rows], X[rows])
     assert abs(ts.metrics.rmse(twice.held_out, y[rows]) / ts.metrics.rmse(ts.fit(coords, y, X).held_out, y) - 1) < 0.05
+
+
+def test_a_regions_anisotropy_lies_along_the_ground():
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(-1, 1, (200, 2))
+    y = gaussian_field(coords @ [[4, 0.5], [4, -0.5]], 0.1, rng)
+    kernel = ts.propose(coords, y, lonlat=True)[0].kernel  # about longitude 0 on the equator, the first axis is up
+    matrix = getattr(kernel, "short", kernel).anisotropy
+    close(matrix[0], [1, 0, 0], 0.01)
+    assert 4 < torch.linalg.cond(matrix[1:, 1:]) < 16

@@ -10,7 +10,7 @@ from torchstack.inputs import Given, read_data
 from torchstack.proposals import blocks, forms, optimiser
 from torchstack.proposals.sample import Sample
 
-STRETCHES = {"axis0": forms.axis_stretch(0, 2), **forms.shears(2, 2)}
+STRETCHES = forms.all_stretches(np.eye(2))
 VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
 
 

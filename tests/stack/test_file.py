@@ -1,5 +1,7 @@
+import json
 import os
 import pickle
+from pathlib import Path
 
 import gpytorch.kernels as gk
 import pytest
@@ -113,3 +115,12 @@ def test_foreign_and_newer_files_say_so(path, monkeypatch):
         stack.save(path)
     with pytest.raises(ValueError, match="newer format version 3"):
         ts.load(path)
+
+
+@pytest.mark.parametrize("name", ["local", "stations"])
+def test_version_2_files_still_predict_what_they_did(name):
+    folder = Path(__file__).parent / "version2"
+    stack, expected = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())
+    prediction = stack.predict(expected["coords"], expected["X"])
+    close([prediction.mean.tolist(), prediction.stddev.tolist(), prediction.icdf(0.99).tolist()], expected[name])
+    assert "Local sill (weight" in str(stack)

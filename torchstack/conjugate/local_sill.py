@@ -1,6 +1,6 @@
 """The local sill: σ² at a site, estimated from the squared standardised residuals e² of the k nearest data.
 
-    w_j = (1 − (d_j / d_{k+1})²)²        σ²(s) ~ InverseGamma((ν₀ + Σ w_j) / 2 + 1, (ν₀ σ̂² + Σ w_j e_j²) / 2)
+    w_j = (1 − (d_j / d_{k+1})²)²        σ̂²(s) = (ν₀ σ̂² + Σ w_j e_j²) / (ν₀ + Σ w_j)        df = ν₀ + Σ w_j + 4
 
 A site's weight reaches 0 just as it leaves the k nearest, so the map is continuous. The means do not change.
 """
@@ -17,6 +17,9 @@ from ..runtime.batching import batch_size, in_batches
 from ..runtime.tensors import concatenate
 from ..solvers import nearest, take
 
+# Weights below 1 make a window worth more observations than their sum, and an empty one needs a finite variance.
+_EXTRA_DEGREES = 4
+
 
 class Variants(NamedTuple):
     """C ways to give a candidate its sill, each ``[C]``: its index, k (0 for its global sill), and ν₀."""
@@ -30,11 +33,9 @@ class Variants(NamedTuple):
 
     def sill(self, weight: Tensor, total: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The shape and rate of σ², from Σ w, Σ w e² and those of the global sill."""
-        local = self.neighbors > 0
-        return (
-            ((self.strength + weight) / 2 + 1).where(local, shape),
-            ((self.strength * rate / shape + total) / 2).where(local, rate),
-        )
+        local, count = self.neighbors > 0, self.strength + weight
+        own_shape, sill = (count + _EXTRA_DEGREES) / 2, (self.strength * rate / shape + total) / count.where(local, 1)
+        return own_shape.where(local, shape), (own_shape * sill).where(local, rate)
 
 
 @dataclass(frozen=True)

@@ -89,8 +89,11 @@ def axis_stretch(j: int, d: int) -> np.ndarray:
     return np.diag((np.arange(d) == j) - 1 / d) / math.sqrt(1 - 1 / d)
 
 
-def shears(count: int, d: int) -> dict[str, np.ndarray]:
-    """The stretches that turn the first `count` axes."""
-    identity = np.eye(d) * 0.5**0.25
-    pairs = {f"shear{i},{j}": np.outer(identity[i], identity[j]) for i, j in combinations(range(count), 2)}
-    return {name: matrix + matrix.T for name, matrix in pairs.items()}
+def all_stretches(directions: np.ndarray) -> dict[str, np.ndarray]:
+    """The stretches within the span of some orthonormal ``[d, count]`` directions."""
+    count = directions.shape[1]
+    own = {f"axis{j}": axis_stretch(j, count) for j in range(count if count > 2 else 1)}
+    for i, j in combinations(range(count), 2):
+        own[f"shear{i},{j}"] = np.zeros((count, count))
+        own[f"shear{i},{j}"][[i, j], [j, i]] = math.sqrt(0.5)
+    return {name: directions @ matrix @ directions.T for name, matrix in own.items()}

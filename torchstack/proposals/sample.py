@@ -14,6 +14,7 @@ from .forms import Form
 from .likelihood import Likelihood
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
+_REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
 
 
 class Sample:
@@ -23,6 +24,7 @@ class Sample:
 
     Attributes:
         units: ``[d]``, what the coordinates were divided by.
+        directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
         noise_unit: What the relative noise was divided by.
         wild_variance: What the wild values add to the variance of y.
     """
@@ -31,6 +33,7 @@ class Sample:
         data = snapshot(constant(data), dtype=torch.float64)
         coords, y, device = data.sites.coords.cpu().numpy(), data.y.cpu().numpy(), data.y.device
         self.lonlat, self.units = data.schema.lonlat, _units(coords, data.schema.lonlat)
+        self.directions = _directions(coords, self.lonlat)
         points, site, wild = (coords - coords.mean(0)) / self.units, label_rows(coords), find_wild(data)
         self.wild_variance = np.square(y[wild] - np.median(y)).sum() / len(y)
         wanted = ~(find_copies(data) | wild)
@@ -54,3 +57,14 @@ def _units(coords: np.ndarray, lonlat: bool) -> np.ndarray:
     if lonlat:  # the three columns of a point in space are known to share a unit
         spread[:3] = np.linalg.norm(spread[:3]) / math.sqrt(3)
     return np.where(spread > 0, spread, spread.max() or 1) * math.sqrt(len(spread))
+
+
+def _directions(coords: np.ndarray, lonlat: bool) -> np.ndarray | None:
+    d = coords.shape[1]
+    if not lonlat:
+        return np.eye(d) if d in (2, 3) else None  # more axes would take too many parameters
+    centre = coords[:, :3].mean(0)
+    if np.linalg.norm(centre) < _REGIONAL * np.linalg.norm(coords[0, :3]):
+        return np.eye(d, 3)
+    # Only along the ground: stretching the vertical would turn the Earth's curvature into rings on the map.
+    return np.eye(d, 3) @ np.linalg.qr(np.c_[centre, [0, 0, 1]], mode="complete").Q[:, 1:]

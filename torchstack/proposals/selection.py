@@ -5,7 +5,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from .forms import PARAMETERS, Form, axis_stretch, shears
+from .forms import PARAMETERS, Form, all_stretches, axis_stretch
 from .likelihood import Likelihood
 from .optimiser import Fitted, evaluate, optimise
 from .sample import Sample
@@ -88,12 +88,9 @@ def _free_axes(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
 
 
 def _free_directions(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
-    """Let the anisotropy of a map or a volume point anywhere. With more axes, that takes too many parameters."""
-    d = len(sample.units)
-    count = 3 if sample.lonlat else d
-    if count not in (2, 3):
+    """Let the anisotropy of a map or a volume point anywhere."""
+    if sample.directions is None:
         return best
-    axes = {f"axis{j}": axis_stretch(j, d) for j in range(3 if count == 3 else 1)}
-    start = evaluate(likelihood, best.form.with_stretches(axes | shears(count, d)))
+    start = evaluate(likelihood, best.form.with_stretches(all_stretches(sample.directions)))
     price = _PRICE * max(start.freedom - best.freedom, 1)
     return _admit(likelihood, best, start, start.gain(set(start.form.values)), price)
