@@ -57,7 +57,8 @@ def fit(
         folds: "loo", a number of random folds, or one label per site, as from `block_folds` or `gap_folds`.
             By default "loo"; but if sites repeat and `candidates` is left out, each site's rows are a fold.
         local_sill: Whether error bars follow how rough the field is nearby. By default, if `candidates` is left out.
-        solver: By default `Exact` up to 3,000 sites and `Vecchia` beyond.
+        solver: By default `Exact` up to 3,000 sites, and `Vecchia` beyond; for a map with the default
+            candidates, up to 500.
         lonlat: Whether coords starts with longitude and latitude in degrees. Distances are then chords in kilometres.
         relative_noise: ``[n]``; observation i has noise variance nugget × relative_noise[i].
         group: A ``torch.distributed`` group whose ranks all make this call, and split the candidates.

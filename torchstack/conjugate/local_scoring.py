@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..candidates import Candidates
 from ..distributions import StudentT
-from ..kernels import correlate, metric_axes
+from ..kernels import correlate, linear_axes
 from ..runtime.batching import batch_size, in_batches, require_memory
-from ..runtime.tensors import concatenate, snapshot
+from ..runtime.tensors import snapshot
 from ..solvers import OtherFolds, pool, take
 from . import posterior
 from .local_sill import LocalSill, Variants, read_neighbors, window_sums
@@ -41,7 +41,7 @@ class LocalScorer:
         require_memory(needed, like.device, f"the local sill at {n:,} sites", "pass local_sill=False")
 
         # One metric serves all, and it must not be chosen by the outcomes that are held out.
-        self.axes = metric_axes(candidates[0].kernel, coords.shape[1], like.device).to(like)
+        self.axes = linear_axes(candidates[0].kernel, coords).to(like)
         self.points = (coords - coords[0]) @ self.axes
         self.host_points = self.points.detach().cpu().double().numpy()
         self.host_folds = np.arange(n) if self.pool.folds is None else self.pool.folds.numpy()
@@ -108,7 +108,7 @@ class LocalScorer:
         u, slots = scores.coefficients[self.chosen].transpose(0, 1), self.residuals.shape[1]
         order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=rows.device)
 
-        def sums(part: slice) -> tuple[Tensor, Tensor]:
+        def sums(part: slice) -> Tensor:
             here = self.pool.group[rows[part]]
             on_host = here.cpu().numpy()
             found = self.search.nearest(self.host_points[on_host], self.host_folds[on_host], max(sizes) + 1)
@@ -116,10 +116,11 @@ class LocalScorer:
             # The first of a neighbour's kriging sites that is in the held-out fold, or else the last slot.
             slot = slots - 1 - ((take(self.near_folds, index) == self.folds[here, None, None].int()) * order).amax(-1)
             residuals = take(self.residuals.flatten(0, 1), index.clamp_min(0).long() * slots + slot)
-            return window_sums(distance, self._squares(residuals, u[rows[part], None])[..., position], sizes)
+            distance, squares = distance[:, None], self._squares(residuals, u[rows[part], None])[..., position]
+            return window_sums(distance, distance, squares, sizes)[:, 0]
 
         size = batch_size(8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + len(sizes) + slots), rows.device)
-        shape, rate = variants.sill(*concatenate(in_batches(sums, len(rows), size)), df / 2, sill * df / 2)
+        shape, rate = variants.sill(torch.cat(in_batches(sums, len(rows), size)), df / 2, sill * df / 2)
         return StudentT(2 * shape, loc, scale * (rate / shape / sill).sqrt(), validate_args=False)
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:

@@ -13,12 +13,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..runtime.batching import batch_size, in_batches
-from ..runtime.tensors import concatenate
+from ..kernels import squared_distances
+from ..runtime.batching import batch_size, in_groups
 from ..solvers import nearest, take
 
 # Weights below 1 make a window worth more observations than their sum, and an empty one needs a finite variance.
 _EXTRA_DEGREES = 4
+_CROWD = 4  # this many targets repay a search for twice their neighbours
+_SPARE = 16  # and a few more
 
 
 class Variants(NamedTuple):
@@ -31,8 +33,9 @@ class Variants(NamedTuple):
     def select(self, which: Tensor) -> "Variants":
         return Variants(*(field[which] for field in self))
 
-    def sill(self, weight: Tensor, total: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The shape and rate of σ², from Σ w, Σ w e² and those of the global sill."""
+    def sill(self, sums: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The shape and rate of σ², from Σ w and Σ w e² as ``[m, 2, C]``, and those of the global sill."""
+        weight, total = sums.unbind(1)
         local, count = self.neighbors > 0, self.strength + weight
         own_shape, sill = (count + _EXTRA_DEGREES) / 2, (self.strength * rate / shape + total) / count.where(local, 1)
         return own_shape.where(local, shape), (own_shape * sill).where(local, rate)
@@ -59,15 +62,49 @@ class LocalSill:
     def at(self, targets: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m, C]`` shape and rate of σ², from the ``[C]`` of the global sills."""
         points, targets = ((x - self.coords[0]) @ self.axes for x in (self.coords, targets))
-        tree, sizes = KDTree(points.detach().cpu().numpy(), balanced_tree=False), self.variants.neighbors.tolist()
+        sizes = self.variants.neighbors.tolist()
+        sums = targets.new_zeros(len(targets), 2, len(sizes))
+        if max(sizes) and len(targets):
+            tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False)
+            unsettled = self._sum_in_groups(sums, tree, points, targets, sizes)
+            for rows in unsettled.nonzero()[:, 0].split(
+                batch_size(8 * (max(sizes) + 1) * (len(sizes) + 4), sums.device)
+            ):
+                found = nearest(tree, targets[rows].detach().cpu().numpy(), max(sizes) + 1)
+                index, distance = (x[:, None] for x in read_neighbors(found, targets[rows], points))
+                sums[rows] = window_sums(distance, distance, take(self.squares, index[:, 0]), sizes)[:, 0]
+        return self.variants.sill(sums, shape, rate)
 
-        def sill(part: slice) -> tuple[Tensor, Tensor]:
-            found = nearest(tree, targets[part].detach().cpu().numpy(), max(sizes) + 1)
-            index, distance = read_neighbors(found, targets[part], points)
-            return self.variants.sill(*window_sums(distance, take(self.squares, index), sizes), shape, rate)
+    def _sum_in_groups(self, sums: Tensor, tree: KDTree, points: Tensor, targets: Tensor, sizes: list[int]) -> Tensor:
+        """Fill in `sums` where targets are dense, and return a mask of the targets that are left.
 
-        size = batch_size(8 * (max(sizes) + 1) * (len(sizes) + 4), targets.device)
-        return concatenate(in_batches(sill, len(targets), size))
+        Those with the same nearest site share one wider search, which gives the same sums if it holds their windows.
+        """
+        k, device = min(2 * max(sizes) + _SPARE, len(points)), targets.device
+        unsettled = torch.ones(len(targets), dtype=torch.bool, device=device)
+        offset, site = (x[:, 0] for x in nearest(tree, targets.detach().cpu().numpy(), 1))
+        crowded = np.bincount(site) >= _CROWD
+        dense = np.flatnonzero(crowded[site])
+        if k <= max(sizes) or len(dense) == 0:
+            return unsettled
+        radius, index = nearest(tree, tree.data[crowded.nonzero()[0]], k)
+        group = (crowded.cumsum() - 1)[site[dense]]
+        room = targets.new_tensor(np.inf if k == len(points) else radius[group, -1] - offset[dense]).expand(len(dense))
+        dense_rows, shared = (torch.from_numpy(x).to(device) for x in (dense, index))
+        for groups, members, real in in_groups(group, len(sizes), batch_size(120 * k, device), device):
+            rows, near = dense_rows[members], shared[groups]
+            distance = squared_distances(take(targets, rows), take(points, near))
+            ranked = _sorted(distance)
+            settled = real & (ranked[..., max(sizes)].sqrt() <= room[members])
+            sums[rows[settled]] = window_sums(distance, ranked, take(self.squares, near), sizes)[settled]
+            unsettled[rows[settled]] = False
+        return unsettled
+
+
+def _sorted(values: Tensor) -> Tensor:
+    if values.requires_grad or values.device.type != "cpu":
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))  # ten times as fast as torch's
 
 
 def read_neighbors(found: tuple[np.ndarray, np.ndarray], targets: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,15 +114,25 @@ def read_neighbors(found: tuple[np.ndarray, np.ndarray], targets: Tensor, points
         distance = (take(points, index) - targets[:, None]).square().sum(-1)
     else:
         distance = torch.from_numpy(found[0]).to(points).square_()
+    if (found[1][:, -1] >= 0).all():
+        return index, distance
     distance = distance.masked_fill(index < 0, 0)
     return index, distance.where(index >= 0, distance.amax(1, keepdim=True))
 
 
-def window_sums(distance: Tensor, squares: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor]:
-    """Σ w and Σ w e², ``[m, C]``, from sorted squared distances ``[m, K]``, e² ``[m, K, C]``, and each variant's k."""
-    sums = {}
-    for k in set(sizes):
-        edge = distance[:, k, None]
-        window = ((edge - distance[:, :k]) / edge.where(edge > 0, 1)).square()
-        sums[k] = window.sum(1), (window[:, None] @ squares[:, :k])[:, 0]
-    return torch.stack([sums[k][0] for k in sizes], 1), torch.stack([sums[k][1][:, c] for c, k in enumerate(sizes)], 1)
+def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[int]) -> Tensor:
+    """Σ w and Σ w e² as ``[T, m, 2, C]``, for T groups of m targets that each see K sites.
+
+    Args:
+        distance: ``[T, m, K]``, squared.
+        ranked: The same, sorted.
+        squares: ``[T, K, C]``, e².
+        sizes: Each variant's k.
+    """
+    sums = distance.new_zeros(*distance.shape[:2], 2, len(sizes))
+    for k in set(sizes) - {0}:
+        edge, columns = ranked[..., k, None], [c for c, size in enumerate(sizes) if size == k]
+        seen = slice(k if distance is ranked else None)
+        window = (edge - distance[..., seen]).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
+        sums[..., 0, columns], sums[..., 1, columns] = window.sum(-1, keepdim=True), window @ squares[:, seen, columns]
+    return sums

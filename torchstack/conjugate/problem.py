@@ -64,7 +64,8 @@ def read_problem(request: Request) -> Problem:
     check_degrees(regression, labels)
     if automatic and request.folds is None and (stations := station_folds(data)) is not None:
         labels = stations if n - stations.bincount().max() > regression.spent else None
-    solver = choose_solver(request.solver, int(label_rows(data.sites.coords).max()) + 1 if automatic else n)
+    sites = int(label_rows(data.sites.coords).max()) + 1 if automatic else n
+    solver = choose_solver(request.solver, sites, default_map=automatic and len(data.schema.coords.names) <= 2)
     solver.check_memory(data.sites, labels, 0)
     for doubt in doubts(data):
         warn(doubt)

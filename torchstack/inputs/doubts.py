@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a sk
 _TAIL = 10  # values from which that spacing is estimated
 _NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
 _FAR = 2  # diagonals of the data's box
+_NEARLY_ALL = 0.98
 
 
 def doubts(data: Data) -> list[str]:
@@ -160,13 +162,16 @@ def _copies(data: Data) -> str | None:
     )
 
 
-def far_targets(sites: Tensor, targets: Tensor, axes: Tensor) -> str | None:
-    """A warning if nearly all targets lie far outside the data's box, with distances measured along `axes`."""
+def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> str | None:
+    """A warning if nearly all targets lie far outside the data's box, along the axes that matter to the kernel."""
     low, high = sites.detach().aminmax(dim=0)
-    size, outside = axes.norm(dim=1), targets.detach() - targets.detach().clamp(low, high)
-    reach = _FAR * ((high - low) * size).norm()
+    outside = (targets.detach() - targets.detach().clamp(low, high)).abs()
     # A grid in other units may still start at the origin, inside the data.
-    if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > 0.98):
+    if not (outside > _FAR * (high - low)).any(1).double().mean() > _NEARLY_ALL:
+        return None
+    size = axes().norm(dim=1)
+    reach = _FAR * ((high - low) * size).norm()
+    if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > _NEARLY_ALL):
         return None
     return (
         "the targets lie far outside the data, where the map is only the trend; "

@@ -1,8 +1,19 @@
 """Correlation functions. A new kernel is a GPyTorch `Kernel` in a file here."""
 
 from .bessel import effective_argument
-from .distance import Distance
-from .evaluation import correlate, metric, metric_axes
+from .distance import Distance, squared_distances
+from .evaluation import correlate
+from .features import features, linear_axes
 from .matern import Matern, TwoScale, register
 
-__all__ = ["Distance", "Matern", "TwoScale", "correlate", "effective_argument", "metric", "metric_axes", "register"]
+__all__ = [
+    "Distance",
+    "Matern",
+    "TwoScale",
+    "correlate",
+    "effective_argument",
+    "features",
+    "linear_axes",
+    "register",
+    "squared_distances",
+]

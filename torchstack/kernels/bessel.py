@@ -34,6 +34,19 @@ def matern(x: Tensor, nu: float | Tensor) -> Tensor:
     return _Lookup.apply(x, nu)
 
 
+def matern_(distance: Tensor, decay: Tensor, nu: float | Tensor) -> Tensor:
+    """`matern` at decay × distance. Without gradients it overwrites the distances, which halves the time of a map."""
+    if isinstance(nu, Tensor) or nu not in (0.5, 1.5, 2.5) or distance.requires_grad or decay.requires_grad:
+        return matern(distance * decay, nu)
+    minus_x = distance.mul_(-decay)
+    if nu == 0.5:
+        return minus_x.exp_()
+    value = minus_x.exp()
+    if nu == 2.5:
+        minus_x.addcmul_(minus_x, minus_x, value=-1 / 3)
+    return value.addcmul_(value, minus_x, value=-1)
+
+
 @lru_cache(maxsize=256)
 def effective_argument(nu: float) -> float:
     """The x at which the correlation is 0.05."""

@@ -7,16 +7,22 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 
+def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
+    """``[..., n, m]``, from exact differences."""
+    axes = zip(x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous(), strict=True)
+    steps = (a[..., :, None] - b[..., None, :] for a, b in axes)
+    square = next(steps).square_()
+    for step in steps:
+        square.addcmul_(step, step)
+    return square
+
+
 class Distance(torch.autograd.Function):
     """Euclidean distances from exact differences, with gradient 0 at distance 0. Twice as fast as ``cdist``."""
 
     @staticmethod
     def forward(ctx: Any, x1: Tensor, x2: Tensor) -> Tensor:
-        axes = zip(x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous(), strict=True)
-        steps = (a[..., :, None] - b[..., None, :] for a, b in axes)
-        square = next(steps).square_()
-        for step in steps:
-            square.addcmul_(step, step)
+        square = squared_distances(x1, x2)
         ctx.save_for_backward(x1, x2, square.sqrt_())
         return square
 

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import as_number, as_tensor
-from .bessel import effective_argument, matern
+from .bessel import effective_argument, matern, matern_
 from .distance import Distance
 
 _UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
@@ -119,7 +119,7 @@ class Matern(Kernel):
         self.decay = self._log_decay("lengthscale", value).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        return matern(self._distance(x1, x2, diag, last_dim_is_batch) * self.decay.to(x1), self.nu)
+        return matern_(self._distance(x1, x2, diag, last_dim_is_batch), self.decay.to(x1), self.nu)
 
     def _distance(self, x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Tensor:
         if last_dim_is_batch:
@@ -153,8 +153,10 @@ class TwoScale(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         distance = self.short._distance(x1, x2, diag, last_dim_is_batch)
-        short = matern(distance * self.short.decay.to(x1), self.short.nu)
-        return torch.lerp((distance * -self.raw_long_decay.exp().to(x1)).exp_(), short, self.raw_share.sigmoid().to(x1))
+        long, share = (distance * -self.raw_long_decay.exp().to(x1)).exp_(), self.raw_share.sigmoid().to(x1)
+        if long.requires_grad:  # its backward pass needs the distances, and its own values
+            distance, long = distance.clone(), long.clone()
+        return long.lerp_(matern_(distance, self.short.decay.to(x1), self.short.nu), share)
 
     def __repr__(self) -> str:
         share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()

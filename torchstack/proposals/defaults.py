@@ -51,11 +51,15 @@ def propose_for(data: Data, seed: int, progress: bool | None) -> Candidates:
         sample = Sample(data, seed)
         fits = select_forms(sample)
         bar.update()
+    # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
+    shared = {name: fits[0].form[name] for name in fits[0].form.stretches}
     candidates = []
     for fit in fits:
         # A wild value can only be noise.
         forms = [
-            fit.form.but(noise_ratio=math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill))
+            fit.form.but(
+                **shared, noise_ratio=math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill)
+            )
         ]
         if len(data.y) > _LARGE and "share" in fit.form.values:
             # So many sites fix the short scale, but not the long one: a longer reach with as much more variance is

@@ -1,13 +1,15 @@
 """Fit work into the device's memory, and show its progress."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 T = TypeVar("T")
@@ -79,3 +81,26 @@ def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | No
         if bar is not None:
             bar.update(count)
     return results
+
+
+def in_groups(
+    labels: np.ndarray, overhead: int, size: int, device: torch.device
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Batches of groups of like size: their labels ``[T]``, members ``[T, w]``, and which of those are not padding.
+
+    A group costs `overhead` plus w, and a batch about `size` in all. A larger group is split.
+    """
+    counts, order = np.bincount(labels), np.argsort(labels.astype(np.min_scalar_type(labels.max())), kind="stable")
+    widest = max(size - overhead, overhead, 1)
+    pieces = -(-counts // widest)
+    label = np.arange(len(counts)).repeat(pieces)
+    offset = widest * (np.arange(len(label)) - (pieces.cumsum() - pieces)[label])
+    table = np.stack([label, (counts.cumsum() - counts)[label] + offset, np.minimum(counts[label] - offset, widest)])
+    table = table[:, np.argsort(-table[2], kind="stable")]
+    members, on_device, first = torch.from_numpy(order).to(device), torch.from_numpy(table).to(device), 0
+    while first < len(label):
+        width = int(table[2, first])
+        group, start, count = on_device[:, first : first + max(size // (overhead + width), 1)]
+        place = torch.arange(width, device=device)
+        yield group, members[start[:, None] + place.minimum(count[:, None] - 1)], place < count[:, None]
+        first += len(group)

@@ -32,12 +32,13 @@ __all__ = [
 ]
 
 SOLVERS = {"Exact": Exact, "Vecchia": Vecchia}  # by the names that files use
-_EXACT_SITES = 3000  # about half a minute for the default candidates on two cores
+_EXACT_SITES = 3000  # about half a minute for a grid of 64 candidates on two cores
+_EXACT_MAP_SITES = 500  # on a map, Vecchia is as accurate for the default candidates, and beyond this far faster
 
 
-def choose_solver(solver: Solver | None, n: int) -> Solver:
+def choose_solver(solver: Solver | None, n: int, default_map: bool = False) -> Solver:
     if solver is None:
-        return Exact() if n <= _EXACT_SITES else Vecchia()
+        return Exact() if n <= (_EXACT_MAP_SITES if default_map else _EXACT_SITES) else Vecchia()
     if not isinstance(solver, tuple(SOLVERS.values())):
         raise TypeError(f"solver must be torchstack.Exact(), torchstack.Vecchia() or None; got {solver!r}")
     return solver

@@ -11,35 +11,51 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..kernels import metric
+from ..kernels import features
 
 _GROUPS = 16  # trees built at each level of `OtherFolds`
 _CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
-_EMPTY_SHARE = 0.16  # of the ball that holds the k nearest; among evenly spread sites this almost never happens
+EXTENT = 2**26  # of embedded data
 
 Found = tuple[np.ndarray, np.ndarray]
 
 
-def embedding(kernel: Kernel, coords: Tensor) -> tuple[bytes, Callable[[Tensor], np.ndarray]]:
-    """A map to a space in which near means well correlated, and a key that is equal for equal maps.
+class Embedding:
+    """A map to a space in which near means well correlated, and the data spans [0, `EXTENT`] at its widest.
 
     The map and its results are rounded. Then similar kernels share their neighbours, and the tied distances of
-    a grid break in the same way in any units.
+    a grid break in the same way in any units. Equal maps have equal keys.
     """
-    form = metric(kernel, coords.shape[1], coords.device).cpu().numpy()
-    scale = np.sqrt(form.diagonal())
+
+    def __init__(self, kernel: Kernel, coords: Tensor) -> None:
+        found = features(kernel, coords)
+        self.linear = isinstance(found, Tensor)
+        self.key: object
+        if isinstance(found, Tensor):
+            axes = _rounded_axes((found @ found.mT).cpu().numpy())
+            matrix, origin = found.new_tensor(axes), coords[0].detach().double()
+            self.key, self.features = axes.tobytes(), lambda x: (x.double() - origin) @ matrix
+        else:
+            self.key, self.features = kernel, found
+        self.low, high = (end(self.features(coords), 0) for end in (torch.amin, torch.amax))
+        span = (high - self.low).amax()
+        self.scale = EXTENT / span.where(span > 0, 1)
+
+    def exactly(self, sites: Tensor) -> Tensor:
+        """Without rounding, and with gradients."""
+        return (self.features(sites) - self.low) * self.scale
+
+    def __call__(self, sites: Tensor) -> np.ndarray:
+        return self.exactly(sites).detach().round().cpu().numpy()
+
+
+def _rounded_axes(form: np.ndarray) -> np.ndarray:
+    """A root of the quadratic form, rounded whatever the units, and without the axes that it ignores."""
+    scale = np.sqrt(form.diagonal()) if form.any() else np.ones(len(form))
     used = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * 64) / 64)
-    scale = (scale > 0) * 2 ** (np.round(8 * np.log2(used / used.max())) / 8)
-    axes = scale[:, None] * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T
-    points = coords.detach().cpu().double().numpy()
-    origin = points.min(0)
-    axes /= np.ptp((points - origin) @ axes, axis=0).max() or 1
-
-    def embed(sites: Tensor) -> np.ndarray:
-        return np.round((sites.detach().cpu().double().numpy() - origin) @ axes * 2**26)
-
-    return axes.tobytes(), embed
+    rounded = (scale > 0) * 2 ** (np.round(8 * np.log2(used / scale.max())) / 8)
+    return (rounded[:, None] * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
 
 
 def nearest(tree: KDTree, points: np.ndarray, k: int) -> Found:
@@ -65,21 +81,6 @@ def surrounding(search: Callable[[np.ndarray, int], Found], points: np.ndarray, 
     repeated = np.diff(np.take_along_axis(index, order, 1), prepend=-1) == 0
     np.put_along_axis(index, order, np.where(repeated, -1, np.take_along_axis(index, order, 1)), 1)
     return np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable")[:, :k], 1)
-
-
-def gap_cells(tree: KDTree, points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's cell, or −1 if it is not in a gap, and the cells' centres.
-
-    A point is in a gap if its nearest site is nearly as far as its k-th. Its cell belongs to a fixed lattice about
-    as coarse as that distance, and so does not depend on the other points.
-    """
-    depth, reach = nearest(tree, points, k)[0][:, [0, -1]].T
-    deep = depth > _EMPTY_SHARE ** (1 / points.shape[1]) * reach
-    side = 2 ** np.ceil(np.log2(depth[deep, None]))
-    cell = np.full(len(points), -1)
-    centres, inverse = np.unique((points[deep] // side + 0.5) * side, axis=0, return_inverse=True)
-    cell[deep] = inverse.ravel()
-    return cell, centres
 
 
 @cache

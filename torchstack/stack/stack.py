@@ -13,7 +13,7 @@ from ..conjugate.posterior import predictive
 from ..distributions import InverseGammaMixture, StudentTMixture
 from ..families import Family, Gaussian
 from ..inputs import Sites, as_count, check_option, far_targets, find_device, warn
-from ..kernels import metric_axes
+from ..kernels import linear_axes
 from ..runtime.moved import rename_stack_fields
 from ..runtime.ranks import agree, gather, share
 from ..runtime.tensors import concatenate, constant, full_precision, requires_grad, snapshot
@@ -179,8 +179,9 @@ class Stack:
     def _read(self, coords: Any, X: Any, relative_noise: Any, trend: bool = True) -> Sites:
         sites = self.problem.data.schema.read(coords, X, relative_noise, trend=trend)
         sites, known = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data.sites.coords
-        axes = metric_axes(self.candidates[int(self.weights.argmax())].kernel, known.shape[1], known.device)
-        if doubt := far_targets(known, sites.coords, axes):
+        if doubt := far_targets(
+            known, sites.coords, lambda: linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)
+        ):
             warn(doubt)
         return sites
 

@@ -15,7 +15,7 @@ from .likelihood import ExactSystem
 
 @dataclass(frozen=True)
 class Exact(Solver):
-    """One Cholesky factorisation for each candidate: time grows as n³ and memory as n². The default to 3,000 sites.
+    """One Cholesky factorisation for each candidate: time grows as n³ and memory as n². The default for small data.
 
     Example:
         >>> ts.fit(coords, y, X, candidates=candidates, solver=ts.Exact()).solver

@@ -15,7 +15,7 @@ class ExactKriger(Kriger):
         self.kernel, self.coords, self.factor = kernel, coords, factor
         self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
         self.stored_bytes = factor.numel() * factor.element_size()
-        self.targets_per_batch = max(batch_size(48 * len(coords), coords.device), 512)
+        self.targets_per_batch = max(batch_size(150 * len(coords), coords.device), 512)
 
     def _whiten(self, factor: Tensor, targets: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor, correlate(self.kernel, targets, self.coords).mT, upper=False).mT

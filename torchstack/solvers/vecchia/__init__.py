@@ -15,10 +15,11 @@ from .likelihood import VecchiaSystem
 
 @dataclass(frozen=True, kw_only=True)
 class Vecchia(Solver):
-    """The nearest-neighbour approximation: time and memory are linear in n. The default above 3,000 sites.
+    """The nearest-neighbour approximation: time and memory are linear in n. The default for large data.
 
     Args:
-        neighbors: How many sites each training or held-out site conditions on. A new site uses three times as many.
+        neighbors: How many sites each training or held-out site conditions on.
+            A tile of new sites sees about six times as many sites and clusters.
 
     Example:
         >>> ts.fit(coords, y, X, candidates=candidates, solver=ts.Vecchia(neighbors=10)).solver

@@ -11,25 +11,24 @@ from ...runtime.batching import in_batches
 from ...runtime.tensors import concatenate
 from .. import neighbors
 from ..base import Kriger, Products, System, gram_without_folds, kernel_runs, or_else
+from ..exact import Exact
 from .local import krige_locally, rows_per_batch, take
-from .prediction import VecchiaKriger
-
-_PREDICTION_FACTOR = 3  # few candidates have weight, so prediction can afford more neighbours
+from .prediction import Planner, VecchiaKriger, clusters_per_tile
 
 
 class VecchiaSystem(System):
     def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
         self.sites, self.folds, self.guide = sites, folds, guide
         self.k, self.order = min(k, len(sites) - 1), neighbors.ordering(len(sites))
-        self.prediction_k = min(_PREDICTION_FACTOR * k, len(sites))
+        self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
-        self.key: bytes | None = None
+        self.key: object = None
 
     def _find_neighbors(self, kernel: Kernel) -> None:
         if self.guide is not None and self.key is not None:
             return
-        key, embed = neighbors.embedding(kernel if self.guide is None else self.guide, self.sites.coords)
-        if key != self.key:
+        embed = neighbors.Embedding(kernel if self.guide is None else self.guide, self.sites.coords)
+        if embed.key != self.key:
             points, device = embed(self.sites.coords), self.sites.coords.device
             self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k)).to(device)
             if self.folds is not None:
@@ -37,7 +36,7 @@ class VecchiaSystem(System):
                 others = neighbors.OtherFolds(points, labels)
                 found = neighbors.surrounding(lambda queries, k: others.nearest(queries, labels, k), points, self.k)
                 self.in_other_folds = torch.from_numpy(found).to(device)
-            self.key = key
+            self.key = embed.key
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         runs = kernel_runs(kernels)
@@ -118,4 +117,9 @@ class VecchiaSystem(System):
         return gram_without_folds(white, self.folds).index_add(1, fold, change)
 
     def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
-        return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.prediction_k)
+        if len(self.sites) <= clusters_per_tile(self.neighbors):  # one tile would hold every site
+            return Exact().bind(self.sites).kriger(kernel, noise_ratio, columns)
+        embedding = neighbors.Embedding(kernel, self.sites.coords)
+        if embedding.key not in self.planners:
+            self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
+        return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.planners[embedding.key])

@@ -1,6 +1,7 @@
-"""Kriging from the sites that surround each target."""
+"""Kriging by tiles: the targets of a tile share one small factorisation, and overlapping tiles blend."""
 
-from functools import partial
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,61 +10,145 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...inputs import Sites
-from ...runtime.batching import batch_size, in_batches, require_memory
-from ...runtime.tensors import concatenate
-from .. import neighbors
+from ...kernels import correlate
+from ...runtime.batching import batch_size, in_groups, require_memory
 from ..base import Kriger
-from ..exact import Exact
-from .local import krige_all, take
+from ..neighbors import Embedding, nearest
+from .clusters import Clusters, ClusterTree
+from .local import take
 from .simulation import simulate
+from .tiles import Tiles, find_tiles
 
-_GAP_FACTOR = 8  # a target deep in a gap has this many times the usual neighbours
+_TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
+_TILES_AT_ONCE = 1024  # in the search for their clusters
+
+
+def clusters_per_tile(neighbors: int) -> int:
+    """About half are single sites. The constant pays for the way down the tree."""
+    return 5 * neighbors + 28
+
+
+class Plan(NamedTuple):
+    """Which tiles serve some targets, and the ``[T, k]`` observations of each, as positions in `nodes`."""
+
+    tiles: Tiles
+    nodes: np.ndarray
+    seen: np.ndarray
+
+
+class Planner:
+    """What the kernels with one embedding share.
+
+    A centroid means nothing to a periodic or deep kernel. There, and in many dimensions, each target is its own
+    tile, and sees its nearest sites.
+    """
+
+    def __init__(self, embedding: Embedding, coords: Tensor, neighbors: int) -> None:
+        points, self.neighbors = embedding(coords), neighbors
+        self.embedding, self.tree = embedding, KDTree(points, balanced_tree=False)
+        self.tiled = embedding.linear and points.shape[1] <= _TILED_DIMENSIONS
+        self.clusters = ClusterTree(points if self.tiled else points[:, :1] * 0)
+        self.last: tuple[np.ndarray, Plan] | None = None
+
+    def plan(self, targets: Tensor) -> Plan:
+        points, last = self.embedding(targets), self.last
+        if last is not None and np.array_equal(last[0], points):
+            return last[1]
+        if self.tiled:
+            tiles, k = find_tiles(self.tree, points, 12 * self.neighbors // 5), clusters_per_tile(self.neighbors)
+            cuts = range(_TILES_AT_ONCE, len(tiles.corner), _TILES_AT_ONCE)
+            balls = zip(np.split(tiles.centre, cuts), np.split(tiles.reach, cuts), strict=True)
+            nodes = np.concatenate([self.clusters.cut(centre, reach, k) for centre, reach in balls])
+        else:
+            tiles, singles = (
+                Tiles(points, points, *[np.arange(len(points))] * 2),
+                np.flatnonzero(self.clusters.left < 0),
+            )
+            node_of_site = singles[np.argsort(self.clusters.order[self.clusters.start[singles]])]
+            nodes = node_of_site[nearest(self.tree, points, 3 * self.neighbors)[1]]
+        used = np.bincount(nodes.ravel()) > 0
+        plan = Plan(tiles, np.flatnonzero(used), (used.cumsum() - 1).astype(np.int32)[nodes])
+        self.last = points, plan
+        return plan
+
+    def blend(self, plan: Plan, targets: Tensor) -> Tensor:
+        if not self.tiled:
+            return targets.new_ones(len(targets))
+        return plan.tiles.blend(self.embedding.exactly(targets)).to(targets)
+
+
+class _Batch(NamedTuple):
+    """T tiles with up to w targets each, for B noise ratios. A padded place has weight 0."""
+
+    rows: Tensor  # [T, w], the targets
+    weight: Tensor  # [T, w]
+    seen: Tensor  # [T, k], the clusters
+    factor: Tensor  # [B, T, k, k]
+    cross: Tensor  # [B, T, w, k], the whitened correlations
 
 
 class VecchiaKriger(Kriger):
-    def __init__(self, kernel: Kernel, noise_ratio: Tensor, sites: Sites, columns: Tensor, k: int) -> None:
-        self.kernel, self.noise_ratio, self.sites, self.columns, self.k = kernel, noise_ratio, sites, columns, k
-        self.embed = neighbors.embedding(kernel, sites.coords)[1]
-        self.tree = KDTree(self.embed(sites.coords), balanced_tree=False)
-        self.stored_bytes = 16 * sites.coords.numel()
-        self.search = partial(neighbors.nearest, self.tree)
-        self.targets_per_batch = 2**16  # large, so that few cells of a gap are split between batches
-        self.near_per_batch = batch_size(32 * k * max(columns.shape[1], len(noise_ratio)), columns.device)
+    def __init__(self, kernel: Kernel, noise_ratio: Tensor, sites: Sites, columns: Tensor, planner: Planner) -> None:
+        self.kernel, self.noise_ratio, self.sites, self.columns, self.planner = (
+            kernel,
+            noise_ratio,
+            sites,
+            columns,
+            planner,
+        )
+        self.stored_bytes = 0  # the planner's, which is linear in n
+        # Large, so that few tiles are split between batches, to be factorised in each.
+        self.targets_per_batch = max(2**23 // (len(noise_ratio) * columns.shape[1] + 4), 1) if planner.tiled else 2**15
 
-    def _weights(self, noise_ratio: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        found = neighbors.surrounding(self.search, self.embed(targets), self.k)
-        index = torch.from_numpy(found).to(targets.device)
-        return index, *krige_all(self.kernel, noise_ratio, self.sites, index, targets)
+    def _clusters(self, plan: Plan) -> Clusters:
+        return Clusters(self.planner.clusters, plan.nodes, self.kernel, self.sites, self.columns)
+
+    def _batches(self, plan: Plan, clusters: Clusters, noise_ratio: Tensor, targets: Tensor) -> Iterator[_Batch]:
+        device, k = targets.device, plan.seen.shape[1]
+        blend, noise = self.planner.blend(plan, targets), noise_ratio[:, None] * clusters.sites.relative_noise
+        noise, failures = noise + clusters.mismatch, []
+        target, seen = (torch.from_numpy(x).to(device) for x in (plan.tiles.target, plan.seen))
+        for tiles, pairs, real in in_groups(plan.tiles.tile, k, batch_size(64 * k * len(noise_ratio), device), device):
+            index, rows = seen[tiles], target[pairs]
+            points = take(clusters.sites.coords, index)
+            K = correlate(self.kernel, points, points)
+            K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
+            K.diagonal(dim1=2, dim2=3).add_(noise[:, index])
+            factor, info = torch.linalg.cholesky_ex(K.mT)
+            failures.append(info.any())
+            cross = correlate(self.kernel, take(targets, rows), points)
+            cross = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
+            yield _Batch(rows, blend[pairs] * real, index, factor, cross)
+        if torch.stack(failures).any():
+            raise ValueError(f"{self.kernel} cannot be factorised on the neighbours of a target; raise its noise_ratio")
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Targets in a wide gap need many more neighbours, and can afford them because they share them."""
-        cell, centres = neighbors.gap_cells(self.tree, self.embed(targets), self.k)
-        order = torch.from_numpy(np.argsort(cell, kind="stable")).to(targets.device)
-        near, *in_cells = targets[order].split(np.bincount(cell + 1, minlength=1).tolist())
-        parts = in_batches(lambda part: self._predict_each(near[part]), len(near), self.near_per_batch)
-        shared = neighbors.surrounding(self.search, centres, min(_GAP_FACTOR * self.k, len(self.sites)))
-        for index, members in zip(torch.from_numpy(shared).to(targets.device), in_cells, strict=True):
-            kriger = Exact().bind(self.sites[index]).kriger(self.kernel, self.noise_ratio, self.columns[index])
-            parts += [kriger.predict(x) for x in members.split(kriger.targets_per_batch)]
-        kriged, variance = concatenate(parts, 1)
-        back = order.argsort()
-        return kriged[:, back], variance[:, back]
-
-    def _predict_each(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        index, weights, variance = self._weights(self.noise_ratio, targets)
-        return (weights.transpose(0, 1) @ take(self.columns, index)).transpose(0, 1), variance
+        total = targets.new_zeros(len(targets), len(self.noise_ratio), self.columns.shape[1] + 1)
+        if len(targets):
+            plan = self.planner.plan(targets)
+            clusters = self._clusters(plan)
+            for rows, weight, index, factor, cross in self._batches(plan, clusters, self.noise_ratio, targets):
+                white = torch.linalg.solve_triangular(factor, take(clusters.columns, index), upper=False)
+                terms = torch.cat([cross @ white, cross.norm(dim=-1, keepdim=True).square()], -1) * weight[..., None]
+                total.index_add_(0, rows.flatten(), terms.flatten(1, 2).transpose(0, 1))
+        return total[..., :-1].transpose(0, 1), correlate(self.kernel, targets, targets, diag=True) - total[..., -1].mT
 
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """Simulate the field at the targets and their neighbours, and take the error that `predict` makes on it."""
+        """Simulate the field at the targets and their clusters, and take the error that `predict` makes on it."""
         m, noise_ratio = len(targets), self.noise_ratio[member, None]
         if m == 0:
             return targets.new_zeros(count, 0)
-        index, weights, _ = self._weights(noise_ratio, targets)
-        used, index = index.unique(return_inverse=True)
-        points = torch.cat([targets, self.sites.coords[used]])
-        require_memory(32 * len(points) * count, points.device, f"{count:,} joint draws", "draw fewer at a time")
-        field = simulate(self.kernel, points, count, min(self.k, len(points)), generator)
-        noise = torch.randn(len(used), count, generator=generator, dtype=field.dtype, device=field.device)
-        observed = field[m:] + noise * (noise_ratio * self.sites.relative_noise[used]).sqrt()[:, None]
-        kriged = torch.nn.functional.embedding_bag(index, observed, per_sample_weights=weights[0], mode="sum")
-        return (field[:m] - kriged).mT
+        plan = self.planner.plan(targets)
+        clusters = self._clusters(plan)
+        points = torch.cat([targets, clusters.sites.coords])
+        require_memory(48 * len(points) * count, points.device, f"{count:,} joint draws", "draw fewer at a time")
+        field = simulate(self.kernel, points, count, min(3 * self.planner.neighbors, len(points)), generator)
+        errors, observed = field[:m], field[m:] + clusters.draw_noise(noise_ratio, count, generator)
+        for rows, weight, index, factor, cross in self._batches(plan, clusters, noise_ratio, targets):
+            kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False) * weight[..., None]
+            for start in range(0, count, step := index.shape[1]):  # as much memory as the factors
+                part = slice(start, start + step)
+                errors[:, part].index_add_(
+                    0, rows.flatten(), (kriging @ take(observed[:, part], index)).flatten(0, 1), alpha=-1
+                )
+        return errors.mT

@@ -6,11 +6,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...inputs import Sites
+from ...kernels import correlate
 from ...runtime.tensors import snapshot
 from .. import neighbors
 from .local import krige_all
 
-_SIMULATION_NOISE = 1e-10  # the field has no nugget, and without one smooth kernels cannot be factorised
+_SIMULATION_NOISE = 1e-10  # of the kernel's variance; without a nugget, smooth kernels cannot be factorised
 
 
 def simulate(kernel: Kernel, points: Tensor, count: int, k: int, generator: torch.Generator) -> Tensor:
@@ -18,9 +19,9 @@ def simulate(kernel: Kernel, points: Tensor, count: int, k: int, generator: torc
     distinct, copies = np.unique(points.cpu().double().numpy(), axis=0, return_inverse=True)
     n, order = len(distinct), neighbors.ordering(len(distinct))
     coords, kernel = torch.from_numpy(distinct[order]).to(points.device), snapshot(kernel, dtype=torch.float64)
-    found = neighbors.earlier(neighbors.embedding(kernel, coords)[1](coords), np.arange(n), k)
+    found = neighbors.earlier(neighbors.Embedding(kernel, coords)(coords), np.arange(n), k)
     index = torch.from_numpy(found).to(points.device).long()
-    sites = Sites(coords, coords[:, :0], coords.new_ones(n))
+    sites = Sites(coords, coords[:, :0], correlate(kernel, coords, coords, diag=True).clamp_min(1e-200))
     weights, variance = krige_all(kernel, coords.new_tensor([_SIMULATION_NOISE]), sites, index, coords)
     field = coords.new_zeros(n, count)
     for start in range(0, n, 256):  # forward substitution, a dense block at a time
@@ -31,6 +32,8 @@ def simulate(kernel: Kernel, points: Tensor, count: int, k: int, generator: torc
         block = field.new_zeros(len(near), len(near)).scatter_add_(
             1, (near - start).clamp_min(0), -weight * (near >= start)
         )
-        innovation = noise * (variance[0, rows, None].clamp_min(0) + _SIMULATION_NOISE).sqrt()
+        innovation = (
+            noise * (variance[0, rows, None].clamp_min(0) + _SIMULATION_NOISE * sites.relative_noise[rows, None]).sqrt()
+        )
         field[rows] = torch.linalg.solve_triangular(block, known + innovation, upper=False, unitriangular=True)
     return field[torch.from_numpy(np.argsort(order)[copies.ravel()]).to(points.device)].to(points.dtype)

@@ -1,0 +1,146 @@
+"""A tree of clusters, through which a tile sees the sites near it one by one, and all the others as a few averages."""
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ...inputs import Sites
+from ...kernels import correlate
+from ..neighbors import EXTENT
+from .local import take
+
+_TOUCHING = 1e9  # clusters that reach into a tile are opened before all others
+_RELAXATION = 1.5  # of a tile's threshold, when too few clusters pass it
+
+
+class ClusterTree:
+    """A binary tree over points in [0, `EXTENT`]. Node i holds the sites ``order[start[i]:stop[i]]``.
+
+    The sites are sorted along a Z-order curve, so halving a cell of space splits a range.
+    """
+
+    def __init__(self, points: np.ndarray) -> None:
+        codes = _z_order(points)
+        self.order = np.argsort(codes, kind="stable")
+        codes, n = codes[self.order], len(points)
+        self.start, self.stop = np.zeros(2 * n - 1, np.int64), np.full(2 * n - 1, n)
+        self.left = np.full(2 * n - 1, -1)  # the right child comes next
+        levels, parents, count = [], np.zeros(1, np.int64), 1
+        while len(parents):
+            start, stop = self.start[parents], self.stop[parents]
+            differing = codes[start] ^ codes[stop - 1]
+            bit = (np.frexp(differing)[1] - 1).clip(0)
+            cut = np.where(differing > 0, np.searchsorted(codes, codes[stop - 1] >> bit << bit), (start + stop) // 2)
+            left = count + 2 * np.arange(len(parents))
+            self.left[parents], self.start[left], self.stop[left] = left, start, cut
+            self.start[left + 1], self.stop[left + 1] = cut, stop
+            levels.append(parents)
+            children, count = np.arange(count, count + 2 * len(parents)), count + 2 * len(parents)
+            parents = children[self.stop[children] - self.start[children] > 1]
+        self.low = points[self.order[self.start]].T.copy()
+        self.high = self.low.copy()
+        for parents in reversed(levels):
+            left = self.left[parents]
+            self.low[:, parents] = np.minimum(self.low[:, left], self.low[:, left + 1])
+            self.high[:, parents] = np.maximum(self.high[:, left], self.high[:, left + 1])
+        self.size = np.linalg.norm(self.high - self.low, axis=0) + 1
+
+    def cut(self, centre: np.ndarray, reach: np.ndarray, k: int) -> np.ndarray:
+        """For each of T balls, ``[T, k]`` nodes that hold every site once. There must be at least k sites.
+
+        The k − 1 clusters with the largest size / distance² are opened. A child never outranks its parent, so it is
+        enough to open all above a threshold, and to lower that until there are enough.
+        """
+        count, centre = len(reach), np.ascontiguousarray(centre.T)
+
+        def rank(ball: np.ndarray, node: np.ndarray) -> np.ndarray:
+            square = np.zeros(len(ball))
+            for low, high, x in zip(self.low, self.high, centre[:, ball], strict=True):
+                square += np.square(x - x.clip(low[node], high[node]))
+            inner = np.square(reach[ball])
+            return self.size[node] / np.where(square > inner, square, inner / _TOUCHING)
+
+        # The frontier: a ball, a node, and the slot in which its parent listed it.
+        ball, node, slot = np.arange(count), np.zeros(count, np.int64), np.full(count, -1)
+        priority, threshold, totals = rank(ball, node), 1 / reach, np.zeros(count, np.int64)
+        opened = []
+        while len(ball):
+            passes = priority >= threshold[ball]
+            added = np.bincount(ball[passes], minlength=count)
+            threshold[(totals + 2 * added < k - 1) & (added < k // 8) | (added == 0)] /= _RELAXATION
+            waits = ~passes & ((added > 0) | (totals < k - 1))[ball]
+            opened.append(tuple(x[passes] for x in (ball, node, slot, priority)))
+            children = (self.left[node[passes], None] + [0, 1]).ravel()
+            inner = np.flatnonzero(self.left[children] >= 0)
+            new = ball[passes][inner // 2], children[inner], 2 * totals.sum() + inner
+            ball, node, slot, priority = (
+                np.r_[x[waits], y] for x, y in zip((ball, node, slot, priority), (*new, rank(*new[:2])), strict=True)
+            )
+            totals += added
+        ball, node, slot, priority = map(np.concatenate, zip(*opened, strict=True))
+        best = np.lexsort((-priority, ball))[(totals.cumsum() - totals)[:, None] + np.arange(k - 1)]
+        closed = np.ones(2 * len(node) + 1, bool)
+        closed[slot[best]] = False
+        return (self.left[node[best], None] + [0, 1])[closed[2 * best[..., None] + [0, 1]]].reshape(count, k)
+
+
+def _z_order(points: np.ndarray) -> np.ndarray:
+    d = points.shape[1]
+    bits = min(52 // d, 26)  # so that a code is exact as a float
+    cells = (points * (2**bits / EXTENT)).clip(0, 2**bits - 1).astype(np.int64)
+    codes = np.zeros(len(points), np.int64)
+    for bit in range(bits):
+        for axis in range(d):
+            codes |= (cells[:, axis] >> bit & 1) << (bit * d + axis)
+    return codes
+
+
+class Clusters:
+    """Some nodes of a tree, as observations of the field at their centroids.
+
+    Attributes:
+        sites: The centroids, and the relative noise of each cluster's mean.
+        columns: The means of M.
+        mismatch: The variance of the difference between the field's mean over a cluster and its value at the centroid.
+    """
+
+    def __init__(self, tree: ClusterTree, nodes: np.ndarray, kernel: Kernel, sites: Sites, columns: Tensor) -> None:
+        device, d, origin = columns.device, sites.coords.shape[1], sites.coords[0].detach()
+        bounds = tree.start[nodes], tree.stop[tree.left[nodes].clip(0)], tree.stop[nodes], tree.order[tree.start[nodes]]
+        self.start, middle, self.stop, first = torch.from_numpy(np.stack(bounds)).to(device)
+        order, single = torch.from_numpy(tree.order).to(device), self.stop - self.start == 1
+
+        # Nearly by precision, but no site may take all the weight, nor so little that the running sums lose it.
+        noise = sites.relative_noise.double()
+        weight = (
+            (0.1 + noise / noise.mean().clamp_max(10 * noise.median()).clamp_min(1e-300)).reciprocal().clamp_min(1e-6)
+        )
+        table = torch.column_stack([torch.ones_like(noise), weight * noise, sites.coords - origin, columns])
+        sums = torch.nn.functional.pad((weight[:, None] * table)[order].cumsum(0), (0, 0, 1, 0))
+        self.clock, total = sums[:, 1], sums[self.stop] - sums[self.start]
+        self.weight, mean = total[:, 0], (total / total[:, :1]).to(columns)
+
+        coords = (origin + mean[:, 2 : 2 + d]).where(~single[:, None], sites.coords[first])
+        noise = (mean[:, 1] / self.weight).to(columns).clamp_min(0).where(~single, sites.relative_noise[first])
+        self.sites = Sites(coords, coords[:, :0], noise)
+        self.columns = mean[:, 2 + d :].where(~single[:, None], columns[first])
+
+        # Two points on the line between the halves' centroids stand for the cluster; they have its spread.
+        several = (~single).nonzero()[:, 0]
+        half = take(sums, middle[several]) - take(sums, self.start[several])
+        lean = (half[:, 2 : 2 + d] / half[:, :1]).to(columns) - mean[several, 2 : 2 + d]
+        share = (half[:, :1] / total[several, :1]).to(columns).clamp(1e-6, 1 - 1e-6)
+        step, centre = lean * (4 / 3 * share / (1 - share)).sqrt(), coords[several]
+        points, contrast = torch.stack([centre - step, centre, centre + step], 1), columns.new_tensor([0.5, -1, 0.5])
+        variance = correlate(kernel, points, points) @ contrast @ contrast
+        self.mismatch = columns.new_zeros(len(nodes)).index_copy(0, several, variance.clamp_min(0))
+
+    def draw_noise(self, noise_ratio: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
+        ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
+        steps = self.clock[ends].diff(prepend=self.clock[:1]).clamp_min(0).sqrt()
+        walk = (steps[:, None] * steps.new_empty(len(ends), count).normal_(generator=generator)).cumsum(0)
+        noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
+        own = self.mismatch.new_empty(len(noise), count).normal_(generator=generator)
+        return noise_ratio.sqrt() * noise.to(own) + self.mismatch.sqrt()[:, None] * own
