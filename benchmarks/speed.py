@@ -1,4 +1,4 @@
-"""Speed and memory of the exact solver."""
+"""Speed and memory of the parts."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ import warnings
 import gpytorch
 import torch
 import torch.distributed as dist
-from common import in_new_process, main, medians, report, sklearn_gp
+from common import in_new_process, main, medians, report, sklearn_gp, timed
 
 import torchstack as ts
 from torchstack import experiments
@@ -86,6 +86,24 @@ def default(arguments: argparse.Namespace) -> None:
     report("over one scikit-learn fit", seconds["ours"] / seconds["sklearn"], high=3)
 
 
+def nuts(arguments: argparse.Namespace) -> None:
+    """The paper's priors and the default chains at n = 200, beside the stack."""
+    data = simulated(200, arguments.device)
+    stacking = medians({"fit": lambda: ts.fit(*data, folds=10, **OPTIONS)}, 5)["fit"]
+    result, seconds = timed(lambda: ts.mcmc.fit(*data, prior=PAPER["prior"], **PAPER["nuts"]))
+    size = min(x.min().item() for x in result.diagnostics["effective_sample_size"].values())
+    report(f"effective samples a second ({size:.0f} in {seconds:.0f} s)", size / seconds)
+    report(f"time over the stack's {stacking:.2f} s", seconds / stacking)
+
+
+def scattered(arguments: argparse.Namespace) -> None:
+    """Vecchia at targets that seldom share a tile."""
+    stack = ts.fit(*wavy(100_000, arguments.device), candidates=ts.grid(decay=9, nu=1.5, noise_ratio=1))
+    for m in (100, 1000, 10_000):
+        draws = iter(torch.rand(4, m, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(m)))
+        report(f"{m:,} targets, seconds", medians({"map": lambda draws=draws: stack.predict(next(draws))}, 3)["map"])
+
+
 def gradient(arguments: argparse.Namespace) -> None:
     coords, y, X = simulated(800, arguments.device)
     candidates = ts.grid(decay=[3, 14], nu=[0.5, 1], noise_ratio=[0.16, 0.66, 1.5, 6.4]).requires_grad_()
@@ -158,4 +176,4 @@ def ranks(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [core, default, gradient, float32, memory, ranks])
+    main(__doc__, [core, default, nuts, scattered, gradient, float32, memory, ranks])

@@ -9,6 +9,7 @@ from scipy import special, stats
 import torchstack as ts
 from torchstack import mcmc
 from torchstack.conjugate import Request, read_problem
+from torchstack.mcmc.target import Target
 from torchstack.solvers.exact import dense
 
 COORDS, Y, X = ref.field(50)
@@ -81,12 +82,25 @@ def test_each_draw_is_the_conjugate_candidate_with_the_combined_prior():
     assert (result.draws["nu"] == 1.5).all() and "fixed" in str(result)
 
 
-def test_the_energys_gradient_in_decay_nu_and_noise_ratio():
-    target = mcmc._Target(read_problem(Request(coords=COORDS, y=Y, X=X)), **PRIORS)
-    assert torch.autograd.gradcheck(
-        target.energy, torch.tensor([0.3, -0.4, -1], dtype=torch.float64, requires_grad=True)
-    )
-    assert target.energy(torch.tensor([0, 0, 1e4], dtype=torch.float64)) == np.inf
+@pytest.mark.parametrize("solver", [ts.Exact(), ts.Vecchia(neighbors=49)], ids=repr)
+@pytest.mark.parametrize("nu", [PRIORS["nu"], dist.Uniform(1.0, 100.0), 1.5], ids=["rough", "smooth", "fixed"])
+def test_the_energy_is_the_literal_posterior_and_has_its_gradient(solver, nu):
+    request = Request(coords=COORDS, y=Y, X=X, prior=ref.PRIOR, solver=solver, relative_noise=1 + COORDS[:, 0])
+    target, design = Target(read_problem(request), **PRIORS | {"nu": nu}), ref.with_ones(X)
+
+    def literal(point):
+        values = {name: x.item() for name, x in target.constrain(torch.tensor(point)).items()}
+        ratio, rate = values["noise_ratio"], 1.5 + 0.5 / values["noise_ratio"]
+        K = ts.Matern(values["nu"], decay=values["decay"])(torch.tensor(COORDS)).to_dense().numpy()
+        K = K + ratio * np.diag(1 + COORDS[:, 0]) + design @ ref.PRIOR.beta_cov @ design.T
+        prior = stats.logistic.logpdf(point[:-1]).sum() + stats.betaprime(2, 2, scale=1 / 3).logpdf(ratio) + point[-1]
+        return -stats.multivariate_t(design @ ref.PRIOR.beta_mean, rate / 4 * K, df=8).logpdf(Y) - prior
+
+    first, second = (np.array(x, float)[-1 - len(target.priors) :] for x in ([0.3, -0.4, -1], [-2, 1, -4]))
+    close(target.energy(first)[0] - target.energy(second)[0], literal(first) - literal(second), 1e-7)
+    steps = 1e-5 * np.eye(len(first))
+    close(target.energy(first)[1], [(literal(first + h) - literal(first - h)) / 2e-5 for h in steps], 1e-6)
+    assert target.energy(first + 1e4)[0] == np.inf
 
 
 def test_a_seed_repeats_in_any_mode_and_leaves_the_global_generator_alone():

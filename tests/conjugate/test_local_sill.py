@@ -55,11 +55,13 @@ def literal(target, new_X, new_noise, known, k, strength):
     K, residual, sill = CORRELATION(COORDS, COORDS) + 0.1 * np.diag(NOISE), Y - design @ loc[:2], 2 * rate / df
     distance = cdist(target, COORDS[kept])[0]
     edge, weight, total = np.sort(distance)[min(k, len(kept) - 1)], strength, strength * sill
+    square = strength
     for j, d in zip(kept[distance < edge], distance[distance < edge], strict=True):
         near = [i for i in np.argsort(cdist(COORDS[[j]], COORDS)[0])[1:13] if known[i]]
         a, w = np.linalg.solve(K[np.ix_(near, near)], K[near, j]), (1 - (d / edge) ** 2) ** 2
+        square += w**2
         weight, total = weight + w, total + w * (residual[j] - a @ residual[near]) ** 2 / (K[j, j] - a @ K[near, j])
-    return weight + 4, loc[-1], (scale[-1, -1] / sill * total / weight) ** 0.5
+    return max(weight**2 / square + 2, 4), loc[-1], (scale[-1, -1] / sill * total / weight) ** 0.5
 
 
 @pytest.mark.parametrize("folds", FOLDS)

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Data, as_number
-from ..kernels import correlate, register
+from ..kernels import Matern, correlate, register
 from ..runtime.tensors import snapshot
 from ..solvers import Solver
 
@@ -101,6 +101,8 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates
     models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
     pair = data.sites.coords[:2].detach()
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
+        if type(kernel) is Matern and kernel.anisotropy is None and kernel.active_dims is None:
+            continue  # it takes any columns, and NUTS brings a thousand of them
         try:
             with torch.no_grad():
                 shape = correlate(kernel, pair, pair).shape

@@ -1,6 +1,7 @@
 """The local sill: σ² at a site, estimated from the squared standardised residuals e² of the k nearest data.
 
-    w_j = (1 − (d_j / d_{k+1})²)²        σ̂²(s) = (ν₀ σ̂² + Σ w_j e_j²) / (ν₀ + Σ w_j)        df = ν₀ + Σ w_j + 4
+    w_j = (1 − (d_j / d_{k+1})²)²        σ̂²(s) = (ν₀ σ̂² + Σ w_j e_j²) / (ν₀ + Σ w_j)
+    df = max((ν₀ + Σ w_j)² / (ν₀ + Σ w_j²) + 2, 4)
 
 A site's weight reaches 0 just as it leaves the k nearest, so the map is continuous. The means do not change.
 """
@@ -17,8 +18,7 @@ from ..kernels import squared_distances
 from ..runtime.batching import batch_size, in_groups
 from ..solvers import nearest, take
 
-# Weights below 1 make a window worth more observations than their sum, and an empty one needs a finite variance.
-_EXTRA_DEGREES = 4
+_FEWEST_DEGREES = 4  # so that an empty window still has a moderate variance
 _CROWD = 4  # this many targets repay a search for twice their neighbours
 _SPARE = 16  # and a few more
 
@@ -34,10 +34,15 @@ class Variants(NamedTuple):
         return Variants(*(field[which] for field in self))
 
     def sill(self, sums: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The shape and rate of σ², from Σ w and Σ w e² as ``[m, 2, C]``, and those of the global sill."""
-        weight, total = sums.unbind(1)
-        local, count = self.neighbors > 0, self.strength + weight
-        own_shape, sill = (count + _EXTRA_DEGREES) / 2, (self.strength * rate / shape + total) / count.where(local, 1)
+        """The shape and rate of σ², from Σ w, Σ w² and Σ w e² as ``[m, 3, C]``, and those of the global sill."""
+        weight, square, total = sums.unbind(1)
+        local = self.neighbors > 0
+        strength = self.strength.where(local, 1)
+        count = (strength + weight).square() / (strength + square)  # what the window is worth in observations
+        own_shape, sill = (
+            (count + 2).clamp_min(_FEWEST_DEGREES) / 2,
+            (strength * rate / shape + total) / (strength + weight),
+        )
         return own_shape.where(local, shape), (own_shape * sill).where(local, rate)
 
 
@@ -63,7 +68,7 @@ class LocalSill:
         """The ``[m, C]`` shape and rate of σ², from the ``[C]`` of the global sills."""
         points, targets = ((x - self.coords[0]) @ self.axes for x in (self.coords, targets))
         sizes = self.variants.neighbors.tolist()
-        sums = targets.new_zeros(len(targets), 2, len(sizes))
+        sums = targets.new_zeros(len(targets), 3, len(sizes))
         if max(sizes) and len(targets):
             tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False)
             unsettled = self._sum_in_groups(sums, tree, points, targets, sizes)
@@ -121,7 +126,7 @@ def read_neighbors(found: tuple[np.ndarray, np.ndarray], targets: Tensor, points
 
 
 def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[int]) -> Tensor:
-    """Σ w and Σ w e² as ``[T, m, 2, C]``, for T groups of m targets that each see K sites.
+    """Σ w, Σ w² and Σ w e² as ``[T, m, 3, C]``, for T groups of m targets that each see K sites.
 
     Args:
         distance: ``[T, m, K]``, squared.
@@ -129,10 +134,14 @@ def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[i
         squares: ``[T, K, C]``, e².
         sizes: Each variant's k.
     """
-    sums = distance.new_zeros(*distance.shape[:2], 2, len(sizes))
+    sums = distance.new_zeros(*distance.shape[:2], 3, len(sizes))
     for k in set(sizes) - {0}:
         edge, columns = ranked[..., k, None], [c for c, size in enumerate(sizes) if size == k]
         seen = slice(k if distance is ranked else None)
         window = (edge - distance[..., seen]).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
-        sums[..., 0, columns], sums[..., 1, columns] = window.sum(-1, keepdim=True), window @ squares[:, seen, columns]
+        sums[..., 0, columns], sums[..., 1, columns] = (
+            window.sum(-1, keepdim=True),
+            window.norm(dim=-1, keepdim=True).square(),
+        )
+        sums[..., 2, columns] = window @ squares[:, seen, columns]
     return sums

@@ -39,11 +39,21 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
 
 def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
     """log p(y), with β, z and σ² integrated out. Under the default prior it is the restricted likelihood."""
+    return log_evidence(regression, logdet, update(regression, gram, len(regression.columns), rate), rate)
+
+
+def log_evidence(regression: Regression, logdet: Tensor, posterior: Posterior, rate: Tensor) -> Tensor:
+    """`log_marginal_likelihood`, from the posterior."""
     n, shape = len(regression.columns), regression.shape
-    posterior = update(regression, gram, n, rate)
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     normaliser = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
     return normaliser - (logdet + n * math.log(math.tau)) / 2
+
+
+def gram_root(posterior: Posterior) -> Tensor:
+    """T, where TT' is the derivative of −2 log p(y) in M'K⁻¹M. Its last column makes the standardised residual."""
+    residual = torch.cat([-posterior.mean, posterior.mean.new_ones(1)]) * (posterior.shape / posterior.rate).sqrt()
+    return torch.column_stack([torch.nn.functional.pad(posterior.root, (0, 0, 0, 1)), residual])
 
 
 def draw(posterior: Posterior, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -32,7 +32,8 @@ class Mixture(Distribution):
             floating = isinstance(value, Tensor) and value.is_floating_point()
             setattr(self, name, torch.atleast_1d(value if floating else as_tensor(value, name)).to(device))
         self._fields = tuple(parameters)
-        shape = torch.broadcast_shapes(*(getattr(self, name).shape for name in self._fields))
+        # Torch's own function for this imports SymPy, which takes longer than a small fit.
+        shape = torch.Size(np.broadcast_shapes(*(getattr(self, name).shape for name in self._fields)))
         super().__init__(shape[:-1], validate_args=False)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -86,7 +87,7 @@ class Mixture(Distribution):
         q = read_value(value, self.weights)
         if not ((q >= 0) & (q <= 1)).all():
             raise ValueError("icdf takes probabilities between 0 and 1")
-        shape = torch.broadcast_shapes(q.shape, self.batch_shape)
+        shape = np.broadcast_shapes(q.shape, self.batch_shape)
         q = q.expand(shape).flatten()
         rows = torch.arange(self.batch_shape.numel(), device=q.device).view(self.batch_shape).expand(shape).flatten()
         size = batch_size(256 * self._size, q.device)

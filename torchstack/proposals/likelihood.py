@@ -60,14 +60,13 @@ class Likelihood:
         rows, within = white.flatten(0, 1), self.within / noise_ratio
         logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum() + self.repeats * form["noise_ratio"]
         gram = rows.mT @ rows + within
-        # In units of the prior's rate, the loss does not depend on the units of y.
-        loss = -posterior.log_marginal_likelihood(regression, logdet, gram, regression.rate)
         fit = posterior.update(regression, gram, self.n, regression.rate)
+        # In units of the prior's rate, the loss does not depend on the units of y.
+        loss = -posterior.log_evidence(regression, logdet, fit, regression.rate)
         loss = loss - (fit.shape - regression.shape) * regression.rate.log()
 
-        # Twice the loss has the derivative TT' in the gram. The last column of T makes the standardised residual.
-        residual = torch.cat([-fit.mean, fit.mean.new_ones(1)]) * (fit.shape / fit.rate).sqrt()
-        T = torch.column_stack([torch.nn.functional.pad(fit.root, (0, 0, 0, 1)), residual])
+        T = posterior.gram_root(fit)
+        residual = T[:, -1]
         mine, given = W.mT @ (white @ T), inverse.mT @ ((all_white - white) @ T)
         # The derivative of twice the loss in K, which only ever meets symmetric matrices.
         pull = (W.mT @ W).baddbmm_(mine, (mine + 2 * given).mT, alpha=-1)

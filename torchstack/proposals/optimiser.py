@@ -10,6 +10,7 @@ from .forms import PARAMETERS, STRETCH, Form
 from .likelihood import Likelihood
 
 _TOLERANCE = 0.02  # in log likelihood; a smaller gain is a fifth of a standard error
+_TOLERANCE_PER_ROW = 2e-4  # and this much log density for each row is far below what a prediction would show
 _LONGEST_STEP = 1.5  # in any parameter, all of which are logs
 _MOST_STEPS = 30
 
@@ -86,7 +87,7 @@ def optimise(likelihood: Likelihood, best: Fitted) -> Fitted:
         while np.abs(step := -vectors @ (force / (values.clip(1e-6) + damping))).max() > radius:
             damping = 2 * damping + 0.05
         promise = -best.gradient @ step - step @ best.curvature @ step / 2
-        if promise < _TOLERANCE:
+        if promise < _TOLERANCE + _TOLERANCE_PER_ROW * likelihood.n:
             break
         trial = evaluate(likelihood, _at(form, start + step))
         kept = (best.loss - trial.loss) / promise

@@ -9,29 +9,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from pyro.infer import NUTS
 from pyro.ops import stats
 from scipy.optimize import minimize
 from torch import Tensor, nn
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
-from .candidates import ConjugateGP, read_candidates
-from .candidates.variogram import diameter
-from .conjugate import Prior, Problem, Request, apply_prior, check_repeats, posterior, read_problem, score
-from .inputs import as_count, as_number, warn
-from .kernels import Matern
-from .runtime.batching import progress_bar
-from .runtime.tensors import constant, full_precision, recording_gradients, snapshot
-from .solvers import Solver
-from .stack import MCMCFit
-from .stack.summary import describe_diagnostics
+from ..candidates import ConjugateGP, read_candidates
+from ..candidates.variogram import diameter
+from ..conjugate import Prior, Problem, Request, apply_prior, check_repeats, posterior, read_problem, score
+from ..inputs import as_count, as_number, warn
+from ..kernels import Matern
+from ..runtime.batching import progress_bar
+from ..runtime.tensors import constant, full_precision, recording_gradients, snapshot
+from ..solvers import Solver
+from ..stack import MCMCFit
+from ..stack.summary import describe_diagnostics
+from .target import Target
 
-__all__ = ["draw_candidates", "fit"]
-
-_LARGEST_NU = 1000  # a leap beyond this counts as a divergence, since the kernel's table grows with ν
+__all__ = ["draw_candidates", "fit", "diameter", "Problem", "apply_prior", "check_repeats", "as_number"]
 
 
 @full_precision()
@@ -84,7 +82,7 @@ def fit(
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
         problem = constant(read_problem(request))
         torch.default_generator.manual_seed(int(seed))
-        target = _Target(problem, decay, nu, nugget)
+        target = Target(problem, decay, nu, nugget)
         with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
             centre, root = _laplace(target)
             chains = [_run_chain(target, centre, root, warmup_steps, num_samples, bar) for _ in range(num_chains)]
@@ -106,108 +104,32 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
     return snapshot(nn.ModuleList(result.candidates[g] for g in chosen))
 
 
-class _Target:
-    """The posterior of the sampled parameters, in unconstrained coordinates with log δ² last."""
-
-    def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
-        data = problem.data
-        check_repeats(data)
-        problem.solver.check_memory(data.sites, None, 1)
-        defaults = {
-            "decay": dist.LogNormal(torch.tensor(10 / diameter(data.sites.coords), dtype=torch.float64).log(), 1.5),
-            "nu": dist.Uniform(0.25, 2.0),
-        }
-        given = {
-            name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))
-        }
-        self.priors: dict[str, Any] = {name: x for name, x in given.items() if isinstance(x, Distribution)}
-        self.transforms = {name: biject_to(x.support) for name, x in self.priors.items()}
-        self.fixed = {name: x for name, x in given.items() if isinstance(x, float)}
-        if nugget is None:
-            self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, data).rate.item()
-        elif isinstance(nugget, torch.distributions.InverseGamma | dist.InverseGamma):
-            self.nugget_shape = as_number(nugget.concentration, "the nugget's shape").item()
-            self.nugget_rate = as_number(nugget.rate, "the nugget's rate").item()
-        else:
-            raise ValueError(f"nugget must be an InverseGamma, for which the sill integrates out; got {nugget!r}")
-        self.problem = replace(
-            problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape)
-        )
-        self.system = problem.solver.bind(data.sites, guide=Matern(0.5, decay=1).to(data.y.device))
-
-    def constrain(self, point: Tensor) -> dict[str, Tensor]:
-        values = {name: transform(point[..., j]) for j, (name, transform) in enumerate(self.transforms.items())}
-        values |= {name: torch.full_like(point[..., -1], x) for name, x in self.fixed.items()}
-        return values | {"noise_ratio": point[..., -1].exp()}
-
-    def rate(self, noise_ratio: Tensor) -> Tensor:
-        return self.problem.regression.rate + self.nugget_rate / noise_ratio
-
-    def starts(self) -> list[Tensor]:
-        """Points around the priors' medians."""
-        middle = [self.transforms[name].inv(x.sample((201,)).median()).item() for name, x in self.priors.items()]
-        offsets = [(shift, noise) for shift in (-1, 0, 1) for noise in (-3, 0)]
-        return [torch.tensor([*(x + shift for x in middle), noise], dtype=torch.float64) for shift, noise in offsets]
-
-    def energy(self, point: Tensor) -> Tensor:
-        """Minus the log density, up to a constant. It is infinite where K cannot be factorised: a divergence."""
-        values, regression = self.constrain(point), self.problem.regression
-        inside = all(0 < x.item() < math.inf for x in values.values()) and values["nu"] < _LARGEST_NU
-        if not (inside and all(x.support.check(values[name]) for name, x in self.priors.items())):
-            return point.nan_to_num().sum() * 0 + math.inf
-        kernel = Matern(self.fixed.get("nu", values["nu"]), decay=values["decay"])
-        noise_ratio = values["noise_ratio"][None].to(regression.rate)
-        products = self.system.products([kernel], noise_ratio, regression.columns, held_out=False)
-        rate = self.rate(noise_ratio)
-        log_density = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate)
-        # p(log δ²) ∝ (δ²)^(−a₂) (b₁ + b₂/δ²)^(−a₁−a₂)
-        log_density = log_density - regression.shape * rate.log() - self.nugget_shape * noise_ratio.log()
-        total = log_density.where(products.ok, -math.inf)[0].cpu()
-        for j, (name, x) in enumerate(self.priors.items()):
-            total = (
-                total + x.log_prob(values[name]) + self.transforms[name].log_abs_det_jacobian(point[j], values[name])
-            )
-        return -total
-
-
-def _read_prior(value: Any, name: str) -> Distribution | float:
-    if not isinstance(value, Distribution):
-        return as_number(value, name).item()
-    if value.batch_shape or value.event_shape or getattr(value.support, "is_discrete", True):
-        raise ValueError(f"{name} must be one continuous distribution over a single number; got {value!r}")
-    if getattr(value.support, "lower_bound", -math.inf) < 0:
-        raise ValueError(f"{name} must be greater than 0, but {value!r} has support {value.support}")
-    return snapshot(constant(value), torch.device("cpu"), torch.float64)
-
-
-def _laplace(target: _Target) -> tuple[Tensor, Tensor]:
+def _laplace(target: Target) -> tuple[Tensor, Tensor]:
     """The mode and a root of the covariance there. Chains that start in these coordinates need little warm-up."""
-    start = min(target.starts(), key=target.energy)
-    level = target.energy(start).item()
+    start = min(target.starts(), key=lambda point: target.energy(point)[0])
+    level = target.energy(start)[0]
     if not math.isfinite(level):
         raise ValueError("K cannot be factorised near the priors' medians; check the priors for decay and nu")
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        point = torch.tensor(x, requires_grad=True)
-        energy = target.energy(point)
-        return (
-            (energy.item() - level, torch.autograd.grad(energy, point)[0].numpy())
-            if energy.isfinite()
-            else (1e10, 0 * x)
-        )
+        energy, gradient = target.energy(x)
+        return min(energy - level, 1e10), gradient
 
     bounds = [(x - 12, x + 12) for x in start.tolist()]
-    mode = minimize(objective, start.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
+    mode = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
     hessian = np.array([(objective(mode + h)[1] - objective(mode - h)[1]) / 0.02 for h in 0.01 * np.eye(len(mode))])
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return torch.from_numpy(mode), torch.from_numpy(vectors / np.sqrt(values.clip(0.25)))
 
 
-def _run_chain(target: _Target, centre: Tensor, root: Tensor, warmup: int, count: int, bar: tqdm) -> tuple[Tensor, int]:
+def _run_chain(target: Target, centre: Tensor, root: Tensor, warmup: int, count: int, bar: tqdm) -> tuple[Tensor, int]:
     """The unconstrained draws ``[count, k]``, and the number of divergences after warm-up."""
 
     def potential(state: dict[str, Tensor]) -> Tensor:
-        return target.energy(centre + root @ state["point"])
+        point = state["point"]
+        energy, gradient = target.energy((centre + root @ point.detach()).numpy())
+        slope = gradient @ root.numpy()
+        return point @ torch.from_numpy(slope) + (energy - point.detach().numpy() @ slope)  # Pyro asks autograd
 
     state = {"point": 1.5 * torch.randn_like(centre)}  # overdispersed, so that R-hat can tell
     while not potential(state).isfinite():
@@ -224,7 +146,7 @@ def _run_chain(target: _Target, centre: Tensor, root: Tensor, warmup: int, count
 
 
 @torch.no_grad()
-def _assemble(target: _Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
+def _assemble(target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
     """Make each draw a candidate, and draw its sill and coefficients exactly."""
     data, shape = target.problem.data, draws["decay"].shape
     triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
