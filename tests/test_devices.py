@@ -58,6 +58,18 @@ def stations(device, solver, folder):
     return [*use(fit, folder), fit.held_out[[3, 1]].expand((2, 2)).quantiles([0.1])]
 
 
+def tiles(device, solver, folder):
+    """Enough sites for tiles, and enough targets to share the local sill's searches."""
+    coords, y, x = ref.field(130)
+    season = gk.PeriodicKernel(active_dims=[1]).double().requires_grad_(False) * ts.Matern(0.5, decay=4)
+    options = {"solver": solver, "device": device, "local_sill": True}
+    y, outputs = (y - 1 - 2 * x[:, 0]) * np.exp(4 * coords[:, 0]), []
+    for model in (ts.ConjugateGP(season, 0.1), ref.small_grid()[3]):
+        fit = ts.fit(coords, y, candidates=[model], **options)
+        outputs += [fit.predict(np.r_[TARGETS, COORDS / 20]).stddev, fit.sample(2, TARGETS, seed=0).outcome]
+    return outputs
+
+
 def nuts(device, solver, folder):
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the chain is far too short
         fit = ts.mcmc.fit(COORDS, Y, X, num_samples=4, warmup_steps=0, num_chains=1, solver=solver, device=device)
@@ -85,7 +97,7 @@ def adapters(device, solver, folder):
     return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
 
 
-JOBS = [defaults, given, stations, nuts, gradients, adapters]
+JOBS = [defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
@@ -115,7 +127,7 @@ def without_device(function):
 BUGS = {
     "a table stays on the host": (bessel, "_table", on_host),
     "a result of ours is left on the host": (likelihood, "take", on_host),
-    "SciPy is handed a device tensor": (neighbors, "embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
+    "SciPy is handed a device tensor": (neighbors, "Embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
     "targets are not moved": (stack, "snapshot", without_device),
     "a file is not moved": (file, "find_device", lambda f: lambda device: HOST),

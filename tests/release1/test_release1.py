@@ -34,7 +34,8 @@ def test_given_candidates_and_a_given_prior_give_the_same_results(part):
 def test_automatic_choices_predict_within_half_a_standard_deviation():
     for name, values in program.record(program.automatic()).items():
         now, then = np.reshape([values, RESULTS["automatic"][name]], (2, 2, -1))
-        assert (abs(now - then) < then[1] / 2).all(), name
+        assert (abs(now[0] - then[0]) < then[1] / 2).all(), name
+        assert (abs(np.log2(now[1] / then[1])) < 1).all(), name  # the local sill is meant to move these
 
 
 def test_a_state_dict_fills_the_same_candidates():
@@ -65,5 +66,9 @@ def test_pickles_open_in_a_process_that_has_not_imported_the_package():
 def test_version_1_files_still_predict_what_they_did(name):
     stack, expected = ts.load(HERE / f"version1-{name}.safetensors"), json.loads((HERE / "version1.json").read_text())
     prediction = stack.predict(expected["coords"], np.array(expected["X"]))
-    close([prediction.mean.tolist(), prediction.stddev.tolist()], expected[name])
+    now, then = np.array([prediction.mean.tolist(), prediction.stddev.tolist()]), np.array(expected[name])
+    if name == "vecchia":  # its neighbourhoods may improve, within a quarter of a standard deviation
+        assert (abs(now - then) < then[1] / 4).all()
+    else:
+        close(now, then)
     assert "soil[2]" in str(stack)

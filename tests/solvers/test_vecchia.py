@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import torchstack as ts
 from torchstack import experiments, solvers
-from torchstack.proposals import defaults, sample
+from torchstack.proposals import sample
 from torchstack.runtime import batching
 from torchstack.solvers import neighbors
 
@@ -136,17 +136,12 @@ def test_joint_draws_match_the_marginals_and_the_exact_correlation():
     assert abs(steps[0] / steps[1] - 1) < 0.03
 
 
-def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
+def test_the_defaults_switch_to_vecchia_and_a_subset(monkeypatch):
     assert [solvers.choose_solver(None, n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
-    for module, name, value in [
-        (solvers, "_EXACT_SITES", 99),
-        (sample, "_SUBSET", 240),
-        (defaults, "_LARGE", 99),
-    ]:
-        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(sample, "_SUBSET", 400)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)
     stack = ts.fit(*train, folds=ts.gap_folds(train[0], targets))
-    assert "Vecchia(neighbors=20)" in str(stack) and len(stack.candidates) < 20
+    assert "Vecchia(neighbors=20)" in str(stack) and ts.fit(*train, candidates=stack.candidates).solver == ts.Exact()
     assert ts.metrics.crps(stack.predict(targets, X), y) < 1.03 * ts.metrics.crps(
         oracle.condition(*train).predict(targets, X), y
     )

@@ -22,7 +22,7 @@ _KNOWN = {Matern, TwoScale, gk.RBFKernel, gk.MaternKernel, gk.RQKernel, gk.Perio
 _KNOWN |= {gk.ScaleKernel, gk.ProductKernel, gk.AdditiveKernel}
 _ROWS = 2048  # at once
 _LANDMARKS = 300
-_COMPONENTS = 8  # a k-d tree is slow in more
+_COMPONENTS = 16  # a k-d tree is slow in more
 _PROBED_SITES, _PROBED_NEIGHBORS = 200, 10
 _CLEARLY_BETTER = 0.7  # the landmarks' neighbours must lack at most this share of the correlation that the others lack
 

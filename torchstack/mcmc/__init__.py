@@ -18,9 +18,8 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from ..candidates import ConjugateGP, read_candidates
-from ..candidates.variogram import diameter
-from ..conjugate import Prior, Problem, Request, apply_prior, check_repeats, posterior, read_problem, score
-from ..inputs import as_count, as_number, warn
+from ..conjugate import Prior, Request, posterior, read_problem, score
+from ..inputs import as_count, warn
 from ..kernels import Matern
 from ..runtime.batching import progress_bar
 from ..runtime.tensors import constant, full_precision, recording_gradients, snapshot
@@ -29,7 +28,7 @@ from ..stack import MCMCFit
 from ..stack.summary import describe_diagnostics
 from .target import Target
 
-__all__ = ["draw_candidates", "fit", "diameter", "Problem", "apply_prior", "check_repeats", "as_number"]
+__all__ = ["draw_candidates", "fit"]
 
 
 @full_precision()

@@ -91,7 +91,7 @@ class Target:
 
 @torch.inference_mode()
 def _near(prior: Any, transform: Transform, x: float) -> tuple[list[float], list[float] | None]:
-    """The parameter and the log density of x, at x and a step to either side. Outside the support there is no density."""
+    """The parameter and the log density of x, at x and a step to either side. The support may exclude them."""
     free = torch.from_numpy(np.array([x - _STEP, x, x + _STEP]))
     near = transform(free)
     values = near.tolist()

@@ -126,13 +126,13 @@ class Clusters:
         self.sites = Sites(coords, coords[:, :0], noise)
         self.columns = mean[:, 2 + d :].where(~single[:, None], columns[first])
 
-        # Two points on the line between the halves' centroids stand for the cluster; they have its spread.
+        # The mean over a cluster is Gauss's three-point rule, along the line between its halves' centroids.
         several = (~single).nonzero()[:, 0]
         half = take(sums, middle[several]) - take(sums, self.start[several])
         lean = (half[:, 2 : 2 + d] / half[:, :1]).to(columns) - mean[several, 2 : 2 + d]
         share = (half[:, :1] / total[several, :1]).to(columns).clamp(1e-6, 1 - 1e-6)
-        step, centre = lean * (4 / 3 * share / (1 - share)).sqrt(), coords[several]
-        points, contrast = torch.stack([centre - step, centre, centre + step], 1), columns.new_tensor([0.5, -1, 0.5])
+        step, centre = lean * (12 / 5 * share / (1 - share)).sqrt(), coords[several]
+        points, contrast = torch.stack([centre - step, centre, centre + step], 1), columns.new_tensor([5, -10, 5]) / 18
         variance = correlate(kernel, points, points) @ contrast @ contrast
         self.mismatch = columns.new_zeros(len(nodes)).index_copy(0, several, variance.clamp_min(0))
 
