@@ -14,6 +14,9 @@ from ..runtime.tensors import full_precision
 from .sample import Sample
 from .selection import select_forms
 
+_LARGE = 20_000  # rows; beyond, the long scale is stretched
+_REACH = 4  # by this much
+
 
 def propose(
     coords: Any,
@@ -52,8 +55,18 @@ def propose_for(data: Data, seed: int, progress: bool | None) -> Candidates:
     shared = {name: fits[0].form[name] for name in fits[0].form.stretches}
     candidates = []
     for fit in fits:
-        # A wild value can only be noise. Below a few hundred rounding errors, float32 could not factorise.
-        noise_ratio = math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill
-        noise_ratio = max(noise_ratio, 500 * torch.finfo(data.y.dtype).eps) / sample.noise_unit
-        candidates.append(ConjugateGP(fit.form.but(**shared).kernel(sample.units), noise_ratio))
+        # A wild value can only be noise.
+        forms = [
+            fit.form.but(
+                **shared, noise_ratio=math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill)
+            )
+        ]
+        if len(data.y) > _LARGE and "share" in fit.form.values:
+            # So many sites fix the short scale, but not the long one: a longer reach with as much more variance is
+            # about as likely. Across wide gaps, too short a reach costs far more than too long a one.
+            forms = [forms[0].with_long_scale(_REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]
+        for form in forms:
+            # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
+            noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(data.y.dtype).eps)
+            candidates.append(ConjugateGP(form.kernel(sample.units), noise_ratio / sample.noise_unit))
     return as_candidates(candidates)

@@ -53,6 +53,12 @@ class Form:
         """The same kernel, with more freedom."""
         return Form(self.nu, dict.fromkeys(stretches, 0.0) | self.values, stretches | self.stretches)
 
+    def with_long_scale(self, reach: float, variance: float) -> "Form":
+        """With the long scale's range and variance multiplied, and the short scale and nugget as they were."""
+        growth = variance + (1 - variance) * expit(self["share"])  # of the sill
+        factors = {"noise_ratio": growth, "long_decay": reach, "share": variance}
+        return self.but(**{name: self[name] - math.log(factor) for name, factor in factors.items()})
+
     def _logarithm(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(sum((self[name] * matrix for name, matrix in self.stretches.items()), np.zeros((d, d))))
 
