@@ -49,7 +49,7 @@ class ClusterTree:
     def cut(self, centre: np.ndarray, reach: np.ndarray, k: int) -> np.ndarray:
         """For each of T balls, ``[T, k]`` nodes that hold every site once. There must be at least k sites.
 
-        The k − 1 clusters with the largest size / distance² are opened. A child never outranks its parent, so it is
+        The k − 1 clusters with the largest size / distance³ are opened. A child never outranks its parent, so it is
         enough to open all above a threshold, and to lower that until there are enough.
         """
         count, centre = len(reach), np.ascontiguousarray(centre.T)
@@ -59,7 +59,7 @@ class ClusterTree:
             for low, high, x in zip(self.low, self.high, centre[:, ball], strict=True):
                 square += np.square(x - x.clip(low[node], high[node]))
             inner = np.square(reach[ball])
-            return self.size[node] / np.where(square > inner, square, inner / _TOUCHING)
+            return self.size[node] / np.where(square > inner, square**1.5 / reach[ball], inner / _TOUCHING)
 
         # The frontier: a ball, a node, and the slot in which its parent listed it.
         ball, node, slot = np.arange(count), np.zeros(count, np.int64), np.full(count, -1)

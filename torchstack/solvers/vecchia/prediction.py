@@ -20,6 +20,8 @@ from .simulation import simulate
 from .tiles import Tiles, find_tiles
 
 _TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
+_EMPTY = 0.6  # a tile is in a gap if its nearest site is this share of the way to the last of its few
+_GAP_FACTOR = 4  # the whole edge of a gap matters, and its tiles are few and large enough to afford that
 _TILES_AT_ONCE = 1024  # in the search for their clusters
 
 
@@ -29,11 +31,11 @@ def clusters_per_tile(neighbors: int) -> int:
 
 
 class Plan(NamedTuple):
-    """Which tiles serve some targets, and the ``[T, k]`` observations of each, as positions in `nodes`."""
+    """The tiles that serve some targets. A tier lists T tiles, and their ``[T, k]`` clusters as places in `nodes`."""
 
     tiles: Tiles
     nodes: np.ndarray
-    seen: np.ndarray
+    tiers: list[tuple[np.ndarray, np.ndarray]]
 
 
 class Planner:
@@ -55,21 +57,28 @@ class Planner:
         if last is not None and np.array_equal(last[0], points):
             return last[1]
         if self.tiled:
-            tiles, k = find_tiles(self.tree, points, 12 * self.neighbors // 5), clusters_per_tile(self.neighbors)
-            cuts = range(_TILES_AT_ONCE, len(tiles.corner), _TILES_AT_ONCE)
-            balls = zip(np.split(tiles.centre, cuts), np.split(tiles.reach, cuts), strict=True)
-            nodes = np.concatenate([self.clusters.cut(centre, reach, k) for centre, reach in balls])
+            few, k = 12 * self.neighbors // 5, clusters_per_tile(self.neighbors)
+            tiles = find_tiles(self.tree, points, few)
+            depth, room = nearest(self.tree, tiles.centre, few)[0][:, [0, -1]].T
+            empty = depth > _EMPTY * room
+            sizes = (np.flatnonzero(~empty), k), (np.flatnonzero(empty), min(_GAP_FACTOR * k, self.tree.n))
+            tiers = [(members, self._cut(tiles, members, size)) for members, size in sizes if len(members)]
         else:
             tiles, singles = (
                 Tiles(points, points, *[np.arange(len(points))] * 2),
                 np.flatnonzero(self.clusters.left < 0),
             )
             node_of_site = singles[np.argsort(self.clusters.order[self.clusters.start[singles]])]
-            nodes = node_of_site[nearest(self.tree, points, 3 * self.neighbors)[1]]
-        used = np.bincount(nodes.ravel()) > 0
-        plan = Plan(tiles, np.flatnonzero(used), (used.cumsum() - 1).astype(np.int32)[nodes])
+            tiers = [(tiles.tile, node_of_site[nearest(self.tree, points, 3 * self.neighbors)[1]])]
+        used = np.bincount(np.concatenate([nodes.ravel() for _, nodes in tiers])) > 0
+        position = (used.cumsum() - 1).astype(np.int32)
+        plan = Plan(tiles, np.flatnonzero(used), [(members, position[nodes]) for members, nodes in tiers])
         self.last = points, plan
         return plan
+
+    def _cut(self, tiles: Tiles, members: np.ndarray, k: int) -> np.ndarray:
+        centre, reach, parts = tiles.centre, tiles.reach, np.array_split(members, -(-len(members) // _TILES_AT_ONCE))
+        return np.concatenate([self.clusters.cut(centre[part], reach[part], k) for part in parts])
 
     def blend(self, plan: Plan, targets: Tensor) -> Tensor:
         if not self.tiled:
@@ -85,6 +94,16 @@ class _Batch(NamedTuple):
     seen: Tensor  # [T, k], the clusters
     factor: Tensor  # [B, T, k, k]
     cross: Tensor  # [B, T, w, k], the whitened correlations
+
+
+def _tile_groups(plan: Plan, ratios: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Batches of tiles: their clusters ``[T, k]``, their pairs ``[T, w]``, and which of those are not padding."""
+    for members, nodes in plan.tiers:
+        k, own = nodes.shape[1], np.flatnonzero(np.isin(plan.tiles.tile, members))
+        labels = np.searchsorted(members, plan.tiles.tile[own])
+        seen, pairs = (torch.from_numpy(x).to(device) for x in (nodes, own))
+        for tiles, places, real in in_groups(labels, k, batch_size(64 * k * ratios, device), device):
+            yield seen[tiles], pairs[places], real
 
 
 class VecchiaKriger(Kriger):
@@ -104,12 +123,11 @@ class VecchiaKriger(Kriger):
         return Clusters(self.planner.clusters, plan.nodes, self.kernel, self.sites, self.columns)
 
     def _batches(self, plan: Plan, clusters: Clusters, noise_ratio: Tensor, targets: Tensor) -> Iterator[_Batch]:
-        device, k = targets.device, plan.seen.shape[1]
         blend, noise = self.planner.blend(plan, targets), noise_ratio[:, None] * clusters.sites.relative_noise
         noise, failures = noise + clusters.mismatch, []
-        target, seen = (torch.from_numpy(x).to(device) for x in (plan.tiles.target, plan.seen))
-        for tiles, pairs, real in in_groups(plan.tiles.tile, k, batch_size(64 * k * len(noise_ratio), device), device):
-            index, rows = seen[tiles], target[pairs]
+        target = torch.from_numpy(plan.tiles.target).to(targets.device)
+        for index, pairs, real in _tile_groups(plan, len(noise_ratio), targets.device):
+            rows = target[pairs]
             points = take(clusters.sites.coords, index)
             K = correlate(self.kernel, points, points)
             K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
