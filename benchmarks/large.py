@@ -32,8 +32,8 @@ def satellite(arguments: argparse.Namespace) -> None:
     if not arguments.satellite:
         return print("  skipped: needs --satellite")
     (scores, seconds), _, peak = in_new_process(_fill, arguments.satellite, arguments.device)
-    report("RMSE", scores["rmse"], high=1.45)
-    report("CRPS", scores["crps"], high=0.77)
+    report("RMSE", scores["rmse"], high=1.438)
+    report("CRPS", scores["crps"], high=0.761)
     report("coverage", scores["coverage"], 0.93, 0.97)
     report("seconds", seconds)
     report("GiB", peak, high=4)
@@ -46,9 +46,7 @@ def _fill_window(path: str, device: str, solver: ts.Exact | ts.Vecchia) -> tuple
     reach = np.sort(np.abs(s - centre).max(1))[11_856]
     train, test = (np.abs(x - centre).max(1) <= reach for x in (s, targets))
     s, targets = s[train], targets[test]
-    candidates = ts.propose(s, y[train], s)[
-        -18:
-    ]  # the two richest families; all seven would take the exact solver long
+    candidates = ts.propose(s, y[train], s)
     stack = ts.fit(s, y[train], s, candidates=candidates, folds=ts.gap_folds(s, targets), solver=solver, device=device)
     return len(s), len(targets), describe(stack.predict(targets, targets), truth[test])
 

@@ -7,8 +7,10 @@ from reference import close, same
 from scipy.spatial import KDTree
 
 import torchstack as ts
+from torchstack.kernels import TwoScale
 from torchstack.solvers.neighbors import EXTENT
-from torchstack.solvers.vecchia.clusters import ClusterTree
+from torchstack.solvers.vecchia import clusters
+from torchstack.solvers.vecchia.clusters import ClusterTree, find_exposure
 from torchstack.solvers.vecchia.tiles import find_tiles
 
 MODEL, RNG = ts.ConjugateGP(ts.Matern(1.5, lengthscale=0.5), 0.03), np.random.default_rng(0)
@@ -47,11 +49,23 @@ def test_tiles_cover_every_target_and_a_cut_holds_every_site_once(layout):
     coords = LAYOUTS[layout] - LAYOUTS[layout].min(0)
     points = np.round(coords / coords.max() * EXTENT)
     targets = np.random.default_rng(0).normal(0.5, [[0.3]] * 250 + [[30]] * 50, (300, coords.shape[1])) * EXTENT
-    tiles, tree = find_tiles(KDTree(points), targets, 48), ClusterTree(points)
+    tiles, tree = find_tiles(KDTree(points), targets, 48), ClusterTree(points, find_exposure(KDTree(points)))
     close(np.bincount(tiles.target, tiles.blend(torch.from_numpy(targets)).numpy()), np.ones(300))
     for nodes in tree.cut(tiles.centre, tiles.reach, 128)[::10]:
         members = [tree.order[tree.start[node] : tree.stop[node]] for node in nodes]
         assert sorted(np.concatenate(members)) == list(range(len(points)))
+
+
+def test_favouring_the_edge_of_a_gap_brings_its_map_much_nearer_the_exact_one(monkeypatch):
+    """The field rises in the last two pixels before the gap, which averages of many pixels would hide."""
+    pixels = np.indices((64, 64)).reshape(2, -1).T.astype(float)
+    beyond = np.hypot(*(pixels - 31.5).T) - 20
+    coords, y = pixels[beyond > 0], np.exp(-beyond[beyond > 0]) + np.sin(pixels[beyond > 0, 0] / 9)
+    model = ts.ConjugateGP(TwoScale(ts.Matern(2.5, decay=1), long_decay=0.01, share=0.3), 1e-3)
+    exact, tiled = (fit.predict(pixels[beyond < -4]).mean for fit in both(model, coords, y))
+    monkeypatch.setattr(clusters, "_EXPOSED", 0)
+    blind = model.condition(coords, y, solver=ts.Vecchia()).predict(pixels[beyond < -4]).mean
+    assert (tiled - exact).norm() < (blind - exact).norm() / 2
 
 
 def test_a_prediction_depends_on_neither_the_other_targets_nor_the_units():

@@ -3,24 +3,28 @@
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
-from ..neighbors import EXTENT
+from ..neighbors import EXTENT, nearest
 from .local import take
 
 _TOUCHING = 1e9  # clusters that reach into a tile are opened before all others
+_EXPOSED = 4  # a cluster counts as larger by this many times the gap that it faces
+_SURROUNDING = 12  # sites that show on which side of a site the gap is
 _RELAXATION = 1.5  # of a tile's threshold, when too few clusters pass it
 
 
 class ClusterTree:
     """A binary tree over points in [0, `EXTENT`]. Node i holds the sites ``order[start[i]:stop[i]]``.
 
-    The sites are sorted along a Z-order curve, so halving a cell of space splits a range.
+    The sites are sorted along a Z-order curve, so halving a cell of space splits a range. A node's `exposure` is the
+    largest of its sites', as from `find_exposure`.
     """
 
-    def __init__(self, points: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, exposure: np.ndarray) -> None:
         codes = _z_order(points)
         self.order = np.argsort(codes, kind="stable")
         codes, n = codes[self.order], len(points)
@@ -39,18 +43,20 @@ class ClusterTree:
             children, count = np.arange(count, count + 2 * len(parents)), count + 2 * len(parents)
             parents = children[self.stop[children] - self.start[children] > 1]
         self.low = points[self.order[self.start]].T.copy()
-        self.high = self.low.copy()
+        self.high, self.exposure = self.low.copy(), exposure[self.order[self.start]]
         for parents in reversed(levels):
             left = self.left[parents]
             self.low[:, parents] = np.minimum(self.low[:, left], self.low[:, left + 1])
             self.high[:, parents] = np.maximum(self.high[:, left], self.high[:, left + 1])
+            self.exposure[parents] = np.maximum(self.exposure[left], self.exposure[left + 1])
         self.size = np.linalg.norm(self.high - self.low, axis=0) + 1
 
     def cut(self, centre: np.ndarray, reach: np.ndarray, k: int) -> np.ndarray:
         """For each of T balls, ``[T, k]`` nodes that hold every site once. There must be at least k sites.
 
-        The k − 1 clusters with the largest size / distance³ are opened. A child never outranks its parent, so it is
-        enough to open all above a threshold, and to lower that until there are enough.
+        The k − 1 clusters with the largest size / distance³ are opened. Kriging into a gap leans on its outermost
+        sites, which screen those behind, so their clusters count as larger. A child never outranks its parent, so it
+        is enough to open all above a threshold, and to lower that until there are enough.
         """
         count, centre = len(reach), np.ascontiguousarray(centre.T)
 
@@ -59,7 +65,8 @@ class ClusterTree:
             for low, high, x in zip(self.low, self.high, centre[:, ball], strict=True):
                 square += np.square(x - x.clip(low[node], high[node]))
             inner = np.square(reach[ball])
-            return self.size[node] / np.where(square > inner, square**1.5 / reach[ball], inner / _TOUCHING)
+            size = self.size[node] + _EXPOSED * np.minimum(self.exposure[node], 2 * reach[ball])
+            return size / np.where(square > inner, square**1.5 / reach[ball], inner / _TOUCHING)
 
         # The frontier: a ball, a node, and the slot in which its parent listed it.
         ball, node, slot = np.arange(count), np.zeros(count, np.int64), np.full(count, -1)
@@ -83,6 +90,22 @@ class ClusterTree:
         closed = np.ones(2 * len(node) + 1, bool)
         closed[slot[best]] = False
         return (self.left[node[best], None] + [0, 1])[closed[2 * best[..., None] + [0, 1]]].reshape(count, k)
+
+
+def find_exposure(tree: KDTree) -> np.ndarray:
+    """For each site on the edge of a gap, about how far the gap reaches beyond it, and 0 for the others."""
+    points, exposure = tree.data, np.zeros(tree.n)
+    for rows in np.array_split(np.arange(tree.n), -(-tree.n // 2**16)):
+        distance, index = nearest(tree, points[rows], min(_SURROUNDING, tree.n))
+        outward, radius = points[rows] - points[index].mean(1), distance[:, -1]
+        length = np.linalg.norm(outward, axis=1)
+        live = np.flatnonzero(length > radius / 5)
+        while len(live):  # double a ball that touches the site, for as long as it is nearly empty
+            centre = points[rows[live]] + outward[live] * (radius[live] / length[live])[:, None]
+            live = live[nearest(tree, centre, 1)[0][:, 0] > 0.75 * radius[live]]
+            exposure[rows[live]], radius[live] = radius[live], 2 * radius[live]
+            live = live[radius[live] < EXTENT / 4]
+    return exposure
 
 
 def _z_order(points: np.ndarray) -> np.ndarray:

@@ -14,14 +14,14 @@ from ...kernels import correlate
 from ...runtime.batching import batch_size, in_groups, require_memory
 from ..base import Kriger
 from ..neighbors import Embedding, nearest
-from .clusters import Clusters, ClusterTree
+from .clusters import Clusters, ClusterTree, find_exposure
 from .local import take
 from .simulation import simulate
 from .tiles import Tiles, find_tiles
 
 _TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
-_EMPTY = 0.6  # a tile is in a gap if its nearest site is this share of the way to the last of its few
-_GAP_FACTOR = 4  # the whole edge of a gap matters, and its tiles are few and large enough to afford that
+_EMPTY = 1.5  # a tile is in a gap if it must look this many times as far for its few sites as they must for theirs
+_GAP_FACTOR = 3  # the whole edge of a gap matters, and its tiles are few and large enough to afford that
 _TILES_AT_ONCE = 1024  # in the search for their clusters
 
 
@@ -49,7 +49,10 @@ class Planner:
         points, self.neighbors = embedding(coords), neighbors
         self.embedding, self.tree = embedding, KDTree(points, balanced_tree=False)
         self.tiled = embedding.linear and points.shape[1] <= _TILED_DIMENSIONS
-        self.clusters = ClusterTree(points if self.tiled else points[:, :1] * 0)
+        if self.tiled:
+            self.clusters = ClusterTree(points, find_exposure(self.tree))
+        else:  # only its leaves are used, which need no places
+            self.clusters = ClusterTree(np.zeros((len(points), 1)), np.zeros(len(points)))
         self.last: tuple[np.ndarray, Plan] | None = None
 
     def plan(self, targets: Tensor) -> Plan:
@@ -59,8 +62,7 @@ class Planner:
         if self.tiled:
             few, k = 12 * self.neighbors // 5, clusters_per_tile(self.neighbors)
             tiles = find_tiles(self.tree, points, few)
-            depth, room = nearest(self.tree, tiles.centre, few)[0][:, [0, -1]].T
-            empty = depth > _EMPTY * room
+            empty = self._in_gap(tiles, few)
             sizes = (np.flatnonzero(~empty), k), (np.flatnonzero(empty), min(_GAP_FACTOR * k, self.tree.n))
             tiers = [(members, self._cut(tiles, members, size)) for members, size in sizes if len(members)]
         else:
@@ -75,6 +77,11 @@ class Planner:
         plan = Plan(tiles, np.flatnonzero(used), [(members, position[nodes]) for members, nodes in tiers])
         self.last = points, plan
         return plan
+
+    def _in_gap(self, tiles: Tiles, few: int) -> np.ndarray:
+        distance, index = nearest(self.tree, tiles.centre, few)
+        theirs = nearest(self.tree, self.tree.data[index[:, :: -few // 3]], few)[0][..., -1]
+        return distance[:, -1] > _EMPTY * theirs.min(1)
 
     def _cut(self, tiles: Tiles, members: np.ndarray, k: int) -> np.ndarray:
         centre, reach, parts = tiles.centre, tiles.reach, np.array_split(members, -(-len(members) // _TILES_AT_ONCE))
