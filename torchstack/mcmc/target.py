@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy.special import expit
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to
 
@@ -92,7 +93,14 @@ class Target:
 @torch.inference_mode()
 def _near(prior: Any, transform: Transform, x: float) -> tuple[list[float], list[float] | None]:
     """The parameter and the log density of x, at x and a step to either side. The support may exclude them."""
-    free = torch.from_numpy(np.array([x - _STEP, x, x + _STEP]))
+    steps = np.array([x - _STEP, x, x + _STEP])
+    # The two usual priors, without torch's overhead, which would be a sixth of a gradient's time.
+    if type(prior) is dist.Uniform and abs(x) < 30:
+        low, high, share = prior.low.item(), prior.high.item(), expit(steps)
+        return (low + (high - low) * share).tolist(), (2 * np.log(share) - steps).tolist()
+    if type(prior) is dist.LogNormal and abs(x) < 300:
+        return np.exp(steps).tolist(), (-(((steps - prior.loc.item()) / prior.scale.item()) ** 2) / 2).tolist()
+    free = torch.from_numpy(steps)
     near = transform(free)
     values = near.tolist()
     if not (0 < min(values) <= max(values) < math.inf and prior.support.check(near).all()):

@@ -139,7 +139,8 @@ class VecchiaKriger(Kriger):
             K = correlate(self.kernel, points, points)
             K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
             K.diagonal(dim1=2, dim2=3).add_(noise[:, index])
-            factor, info = torch.linalg.cholesky_ex(K.mT)
+            out = None if K.requires_grad else (K.mT, K.new_empty(K.shape[:2], dtype=torch.int32))  # saves a copy
+            factor, info = torch.linalg.cholesky_ex(K.mT, out=out)
             failures.append(info.any())
             cross = correlate(self.kernel, take(targets, rows), points)
             cross = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
