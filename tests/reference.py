@@ -86,3 +86,18 @@ def refit_log_density(coords, y, X, labels, correlation, noise_ratio, noise=None
         m = out.sum()
         result[out] = stats.t(df, loc[-m:], np.sqrt(scale.diagonal()[-m:])).logpdf(y[out])
     return result
+
+
+def outcomes(y):
+    """For each family, the keywords of a fit whose outcome follows y."""
+    rng, f = np.random.default_rng(0), (y - y.mean()) / y.std()
+    return {
+        "student": {"family": "student", "y": y + 9 * (np.arange(len(y)) == 5)},
+        "lognormal": {"family": "lognormal", "y": np.exp(f / 2)},
+        "boxcox": {"family": "boxcox", "y": (f + 4) ** 2},
+        "hurdle": {"family": "hurdle", "y": np.exp(f / 2) * (rng.logistic(size=len(y)) < f + 1)},
+        "poisson": {"family": "poisson", "y": rng.poisson(3 * np.exp(f)), "exposure": 3},
+        "binomial": {"family": "binomial", "y": rng.binomial(8, special.expit(f)), "trials": 8},
+        "censored": {"family": "gaussian", "y": f.clip(-0.5), "censored": f < -0.5},
+        "censored boxcox": {"family": "boxcox", "y": (f.clip(-0.5) + 4) ** 2, "censored": f < -0.5},
+    }

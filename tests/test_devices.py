@@ -97,7 +97,20 @@ def adapters(device, solver, folder):
     return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
 
 
-JOBS = [defaults, given, stations, tiles, nuts, gradients, adapters]
+def families(device, solver, folder):
+    """Each solver takes half of them, and the proposals one."""
+    outputs = []
+    for name, options in list(ref.outcomes(Y).items())[ref.SOLVERS.index(solver) :: 2]:
+        candidates = None if name == "binomial" else ts.grid(decay=3, nu=0.5, noise_ratio=0.2, sill=[0.5, 1])
+        ts.fit(COORDS, X=X, candidates=candidates, solver=solver, device=device, **options).save(folder / "stack")
+        fit = ts.load(folder / "stack", device=device)
+        outcome, response = (fit.predict(TARGETS, NEW_X, target=target) for target in ("outcome", "response"))
+        outputs += [outcome.stddev, ts.metrics.crps(outcome, np.ones(5)), response.mean, fit.sample(2, seed=0).outcome]
+        assert outcome.sample().device == device and "Family" in str(fit)
+    return outputs
+
+
+JOBS = [families, defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)

@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import torchstack as ts
 from torchstack import mcmc
-from torchstack.conjugate import Request, read_problem
+from torchstack.conjugate import Request
+from torchstack.fitting import pose
 from torchstack.mcmc.target import Target
 from torchstack.solvers.exact import dense
 
@@ -86,7 +87,7 @@ def test_each_draw_is_the_conjugate_candidate_with_the_combined_prior():
 @pytest.mark.parametrize("nu", [PRIORS["nu"], dist.Uniform(1.0, 100.0), 1.5], ids=["rough", "smooth", "fixed"])
 def test_the_energy_is_the_literal_posterior_and_has_its_gradient(solver, nu):
     request = Request(coords=COORDS, y=Y, X=X, prior=ref.PRIOR, solver=solver, relative_noise=1 + COORDS[:, 0])
-    target, design = Target(read_problem(request), **PRIORS | {"nu": nu}), ref.with_ones(X)
+    target, design = Target(pose(request)[0].problem, **PRIORS | {"nu": nu}), ref.with_ones(X)
 
     def literal(point):
         values = {name: x.item() for name, x in target.constrain(torch.tensor(point)).items()}

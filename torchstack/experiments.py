@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from . import mcmc, metrics
-from .candidates import ConjugateGP, read_candidates
+from .candidates import ConjugateGP
 from .candidates.grids import PAPER_NU, grid, noise_ratios
-from .conjugate import Prior, Request, read_problem
-from .fitting import score_candidates, weigh
+from .conjugate import Prior, Request
+from .fitting import pose, score_candidates, weigh
 from .inputs import as_count, as_number, as_tensor, check_alignment, check_option
 from .kernels import Matern, correlate
 from .runtime.batching import require_memory
@@ -194,7 +194,8 @@ def compare(
         check_option(option, "an option", ("prior", "intercept", "solver", "lonlat", "relative_noise", "device"))
     (coords, y, X), (new_coords, new_y, new_X) = _parts(train, "train"), _parts(test, "test")
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
-    problem = read_problem(request)
+    posed = pose(request)[0]
+    problem = posed.problem
     check_alignment(coords=new_coords, y=new_y)
     new_y = problem.data.schema.read_outcome(new_y, problem.data.schema.read(new_coords, new_X, None))
     if latent is not None and (latent := as_tensor(latent, "latent")).shape != (len(problem.data.y) + len(new_y),):
@@ -220,7 +221,7 @@ def compare(
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
-        scored, shared = _timed(score_candidates, request)
+        scored, shared = _timed(score_candidates, posed, request)
         for method in stacked:
             stack, seconds = _timed(weigh, scored, method)
             add(method, stack, shared + seconds)
@@ -253,9 +254,10 @@ def monte_carlo_log_density(
         >>> experiments.monte_carlo_log_density(candidates, coords, y, X, folds=3).shape
         torch.Size([60, 4])
     """
-    problem = read_problem(Request.among(locals()))
+    _, problem, models, _ = pose(Request.among(locals()))[0]
     sites, y = problem.data.sites, problem.data.y
-    models = read_candidates(candidates, problem.data)
+    if models is None:
+        raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
     if any(model.noise_ratio == 0 for model in models):
         raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
     labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT
 
-from .distributions import StudentTMixture, crps_each
+from .distributions import Mixture, StudentTMixture, crps_each
 from .inputs import as_tensor, warn
 
 __all__ = ["correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
@@ -64,7 +64,7 @@ def mean_log_density(prediction: Distribution, y: Any) -> Tensor:
 
 
 def coverage(prediction: Distribution, y: Any, *, level: float = 0.95) -> Tensor:
-    """The share of true values inside the central intervals.
+    """The share of true values inside the central intervals. For small counts it exceeds the level.
 
     Example:
         >>> score = metrics.coverage(stack.held_out, y, level=0.9)
@@ -122,11 +122,13 @@ def _point(prediction: Any, y: Any) -> tuple[Tensor, Tensor]:
     return mean, _truth(y, mean)
 
 
-def read_prediction(prediction: Any, y: Any) -> tuple[StudentTMixture, Tensor]:
+def read_prediction(prediction: Any, y: Any) -> tuple[Mixture, Tensor]:
     if isinstance(prediction, Normal | StudentT):
         loc, scale = prediction.loc.double()[..., None], prediction.scale.double()[..., None]
         df = prediction.df.double()[..., None] if isinstance(prediction, StudentT) else loc.new_tensor([1e16])
         prediction = StudentTMixture(loc.new_ones(1), df, loc, scale)
-    if not isinstance(prediction, StudentTMixture):
-        raise TypeError(f"prediction must be a StudentTMixture, StudentT or Normal; got {type(prediction).__name__}")
-    return prediction, _truth(y, prediction.mean)
+    if not isinstance(prediction, Mixture):
+        raise TypeError(
+            f"prediction must be a stack's, a StudentTMixture, StudentT or Normal; got {type(prediction).__name__}"
+        )
+    return prediction, _truth(y, prediction.weights.new_empty(()).expand(prediction.batch_shape))

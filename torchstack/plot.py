@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .candidates import variogram
+from .distributions import levels
 from .inputs import Table, as_tensor, check_option
 from .kernels import correlate
 from .metrics import read_prediction
@@ -92,7 +93,7 @@ def semivariogram(stack: Stack, *, ax: Axes | None = None) -> Axes:
     lags = np.linspace(0, distance.max(), 60)
     start, end = _pairs_at(data.sites.coords, lags)
     sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
-    noise = predictor.noise_ratio * data.sites.relative_noise.mean()
+    noise = stack.problem.noise(predictor.noise_ratio, predictor.rate).mean(1)
     curves = []
     for kernel, sill, ratio in zip(predictor.kernels, sills, noise, strict=True):
         own = (correlate(kernel, start, start, diag=True) + correlate(kernel, end, end, diag=True)) / 2
@@ -104,8 +105,11 @@ def semivariogram(stack: Stack, *, ax: Axes | None = None) -> Axes:
         ax.plot(lags, curves[g], color="C0", alpha=shade, linewidth=1, label=None if rank else "candidates")
     ax.plot(lags, weight @ np.array(curves), color="C1", linewidth=2, label="weighted mean")
     ax.plot(distance, semivariance, "o", color="black", label="residuals")
+    scale = "" if data.original is None else ", on the model's scale"
     unit = " (km)" if data.schema.lonlat else ""
-    ax.set(xlabel=f"distance{unit}", ylabel=f"semivariance of {data.schema.outcome}", xlim=(0, None), ylim=(0, None))
+    ax.set(
+        xlabel=f"distance{unit}", ylabel=f"semivariance of {data.schema.outcome}{scale}", xlim=(0, None), ylim=(0, None)
+    )
     ax.legend()
     return ax
 
@@ -151,12 +155,14 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
 def calibration(prediction: Distribution, y: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The coverage of central intervals at every level. Below the diagonal they are too narrow.
 
+    Counts and a hurdle's zeros are randomised, so that a calibrated prediction lies on the diagonal.
+
     Example:
         >>> ax = plot.calibration(stack.held_out, y)
     """
     mixture, truth = read_prediction(prediction, y)
-    ax, needed, levels = _axes(ax), np.sort(_array((2 * mixture.cdf(truth) - 1).abs())), np.linspace(0, 1, 101)
-    ax.plot(levels, np.searchsorted(needed, levels, side="right") / len(needed), label=label)
+    ax, needed, nominal = _axes(ax), np.sort(_array((2 * levels(mixture, truth) - 1).abs())), np.linspace(0, 1, 101)
+    ax.plot(nominal, np.searchsorted(needed, nominal, side="right") / len(needed), label=label)
     ax.plot([0, 1], [0, 1], color="black", linewidth=0.8)
     ax.set(xlabel="level of the interval", ylabel=f"share of {_name(prediction)} covered", aspect="equal")
     if label:

@@ -22,6 +22,8 @@ with needs_extra("raster", "xarray"):
 
 __all__ = ["fill", "predict"]
 
+_BY_CELL = "folds", "relative_noise", "trials", "exposure", "censored"
+
 
 @torch.no_grad()
 def predict(
@@ -33,6 +35,8 @@ def predict(
     mask: Any = None,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
     target: str = "outcome",
+    trials: Any = None,
+    exposure: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Predict at the cells of a grid, whose own values are not used.
@@ -46,6 +50,8 @@ def predict(
         mask: A boolean grid that is True for the cells to leave empty.
         quantiles: The probabilities to report.
         target: As in `Stack.predict`.
+        trials: A grid or a number, for a binomial outcome.
+        exposure: Likewise, for a Poisson outcome.
         progress: As in `torchstack.fit`.
 
     Returns:
@@ -61,7 +67,8 @@ def predict(
     if dims is None and table.named and set(table.names) == set(grid.dims):
         dims = table.names
     coords = _coords(grid, _east_first(grid) if dims is None else dims).to_numpy()
-    prediction = stack.predict(coords[wanted], _layers(X, grid, wanted), target=target, progress=progress)
+    sizes = _at_cells({"trials": trials, "exposure": exposure}, grid, wanted)
+    prediction = stack.predict(coords[wanted], _layers(X, grid, wanted), target=target, progress=progress, **sizes)
 
     def spread(values: torch.Tensor) -> np.ndarray:
         cells = np.full((*values.shape[:-1], grid.size), np.nan)
@@ -94,8 +101,8 @@ def fill(
         dims: The dimensions in the order that the kernels see them; by default x or longitude comes first.
         mask: A boolean grid that is True for the cells to leave empty. They are not used in the fit either.
         quantiles: The probabilities to report.
-        options: Keywords for `torchstack.fit`, such as ``lonlat``. The default folds are `gap_folds`. Fold labels
-            and ``relative_noise`` are grids too.
+        options: Keywords for `torchstack.fit`, such as ``lonlat``. The default folds are `gap_folds`. Fold labels,
+            ``relative_noise``, ``trials``, ``exposure`` and ``censored`` are grids too. Censored cells are predicted.
 
     Returns:
         As `predict`. The attribute ``summary`` holds the fit's summary.
@@ -115,16 +122,17 @@ def fill(
         raise ValueError(f"image holds its no-data value {fill_value}; make those cells NaN, as with image.where")
     coords, seen, gaps = _coords(image, dims), wanted & ~pd.isna(values), wanted & pd.isna(values)
     _layers(X, image, gaps)  # a hole in a layer should not wait for the fit to be found
-    for name in ("folds", "relative_noise"):
-        if np.ndim(options.get(name, 0)) > 0:
-            options[name] = _on_grid(options[name], image, name)[seen]
+    sizes: dict[str, Any] = {name: options.get(name) for name in ("trials", "exposure")}
+    options |= _at_cells({name: options[name] for name in _BY_CELL if name in options}, image, seen)
     known = coords[seen].reset_index(drop=True)
     if "folds" not in options and gaps.any() and seen.sum() > 1:
         shared = {name: options[name] for name in ("lonlat", "seed") if name in options}
         options["folds"] = gap_folds(known, coords[gaps], **shared)
     stack = fit(known, pd.Series(values[seen], name=image.name), _layers(X, image, seen), **options)
-    empty, progress = ~gaps.reshape(image.shape), options.get("progress")
-    result = predict(stack, image, X, dims=dims, mask=empty, quantiles=quantiles, progress=progress)
+    if stack.readings.censored is not None:  # a limit is no value to keep
+        seen[seen] = ~stack.readings.censored.cpu().numpy()
+    empty, progress = (seen | ~wanted).reshape(image.shape), options.get("progress")
+    result = predict(stack, image, X, dims=dims, mask=empty, quantiles=quantiles, progress=progress, **sizes)
     observed = seen.reshape(image.shape)
     for name, value in (("mean", values[seen]), ("stddev", 0), ("quantiles", values[seen])):
         result[name].values[..., observed] = value
@@ -181,6 +189,11 @@ def _on_grid(layer: Any, grid: xr.DataArray, name: str) -> np.ndarray:
         return layer.variable.set_dims(grid.sizes).transpose(*grid.dims).to_numpy().reshape(grid.size)
     except (KeyError, ValueError) as error:
         raise ValueError(f"{name} is not on the grid's coordinates; resample it, as with interp_like") from error
+
+
+def _at_cells(options: dict[str, Any], grid: xr.DataArray, cells: np.ndarray) -> dict[str, Any]:
+    """Options that may each be a grid, or one value for all cells."""
+    return {name: _on_grid(x, grid, name)[cells] if np.ndim(x) else x for name, x in options.items()}
 
 
 def _layers(X: Mapping[Any, xr.DataArray] | None, grid: xr.DataArray, cells: np.ndarray) -> pd.DataFrame | None:

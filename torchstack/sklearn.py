@@ -33,12 +33,14 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         >>> mean, deviation = model.predict(np.hstack([new_coords, new_X]), return_std=True)
     """
 
-    local_sill: bool | None = None  # for pickles that lack it
+    local_sill: bool | None = None  # for pickles that lack them
+    family = "gaussian"
 
     def __init__(
         self,
         *,
         coords: Sequence[int | str] | None = None,
+        family: str = "gaussian",
         candidates: Any = None,
         prior: Any = None,
         intercept: bool = True,
@@ -51,6 +53,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         seed: int = 0,
     ) -> None:
         self.coords = coords
+        self.family = family
         self.candidates = candidates
         self.prior = prior
         self.intercept = intercept
@@ -63,9 +66,10 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         self.seed = seed
 
     @torch.no_grad()
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to ``X`` [n, columns] and ``y`` [n]."""
-        check_alignment(X=X, y=y)
+    def fit(self, X: Any, y: Any, *, trials: Any = None, exposure: Any = None, censored: Any = None) -> Self:
+        """Fit to ``X`` [n, columns] and ``y`` [n]. The keywords are those of `torchstack.fit`."""
+        each = {"trials": trials, "exposure": exposure, "censored": censored}
+        check_alignment(X=X, y=y, **each)
         frame = nw.from_native(X, pass_through=True)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3)
         names = list(getattr(self, "feature_names_in_", []))
@@ -80,14 +84,17 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         # A frame keeps its names, by which `fit` notices degrees and their order.
         named = names and isinstance(frame, nw.DataFrame)
         coords = frame[:, columns].select(nw.all().cast(nw.Float64)).to_native() if named else X[:, columns]
-        self.stack_ = fit(coords, y, np.delete(X, columns, 1), **options)
+        self.stack_ = fit(coords, y, np.delete(X, columns, 1), **each, **options)
         return self
 
     @torch.no_grad()
-    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    def predict(
+        self, X: Any, return_std: bool = False, *, trials: Any = None, exposure: Any = None
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean ``[m]`` of the outcome, and with `return_std` its standard deviation too."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False)
-        prediction = self.stack_.predict(X[:, self.coord_columns_], np.delete(X, self.coord_columns_, 1))
+        check_alignment(X=X, trials=trials, exposure=exposure)
+        X, columns = validate_data(self, X, reset=False), self.coord_columns_
+        prediction = self.stack_.predict(X[:, columns], np.delete(X, columns, 1), trials=trials, exposure=exposure)
         mean = prediction.mean.cpu().numpy()
         return (mean, prediction.stddev.cpu().numpy()) if return_std else mean

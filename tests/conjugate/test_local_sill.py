@@ -30,9 +30,9 @@ FOLDS = {"loo": np.arange(130), "random": np.arange(130) % 5, "blocks": ts.block
 
 def variants(y=Y, coords=COORDS, **options):
     request = Request(coords=coords, y=y, X=X, candidates=[MODEL], prior=ref.PRIOR, local_sill=True, **options)
-    problem, models, scores, _ = fitting.score_candidates(request)
+    problem, models, scores, *_ = fitting.score_candidates(fitting.pose(request)[0], request)
     scorer = LocalScorer(problem, models, scores, [0])
-    return scorer.variants, scorer.held_out(scorer.variants, torch.arange(len(y)))
+    return scorer.variants, scorer.held_out(scorer.variants, torch.arange(len(y))).each()
 
 
 def literal(target, new_X, new_noise, known, k, strength):
@@ -147,7 +147,7 @@ def test_stacked_means_keep_their_weights_and_their_map():
 
 def test_on_large_data_a_subset_sets_the_weights_and_every_row_is_held_out(monkeypatch):
     table, held_out = variants()
-    monkeypatch.setattr(fitting, "_WEIGHING_ROWS", 60)
+    monkeypatch.setattr(fitting.weighing, "_WEIGHING_ROWS", 60)
     stack = ts.fit(COORDS, Y, X, candidates=[MODEL], prior=ref.PRIOR, local_sill=True)
     rows = [np.column_stack(x).tolist() for x in (table, stack.local.variants)]
     used = [rows[0].index(row) for row in rows[1]]

@@ -295,7 +295,7 @@ def fit_with(**options):
         (lambda: fit_with().predict(TARGETS, TARGETS), "2 columns, but the fit used 1"),
         (lambda: fit_with().predict(NEW_X, NEW_X), "1 columns, but the fit used 2"),
         (lambda: ts.fit(COORDS, Y, candidates=ONE).predict(TARGETS, NEW_X), "1 columns, but the fit used 0"),
-        (lambda: fit_with().predict(TARGETS, NEW_X, target="z"), "'outcome', 'signal', 'latent'"),
+        (lambda: fit_with().predict(TARGETS, NEW_X, target="z"), "'outcome', 'response', 'signal', 'latent'"),
         (lambda: fit_with().predict(TARGETS, target="latent", relative_noise=2), "no noise"),
         (lambda: fit_with().sample(5, X=X), "coords"),
         (lambda: fit_with().sample(0), "num_draws"),

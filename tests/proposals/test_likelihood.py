@@ -3,9 +3,11 @@ import pytest
 import reference as ref
 import torch
 from reference import close
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
+from torchstack.families import read_outcome
 from torchstack.inputs import Given, read_data
 from torchstack.proposals import blocks, forms, optimiser
 from torchstack.proposals.sample import Sample
@@ -52,6 +54,21 @@ def test_the_gradient_equals_finite_differences(n, sites, nu):
     likelihood = sample_of(coords[np.arange(n) % sites], y, X).likelihood(form)
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in VALUES.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
+
+
+@pytest.mark.parametrize(("n", "sites"), [(60, 60), (60, 25), (450, 400)])
+def test_with_known_noise_the_gradient_equals_finite_differences_and_the_loss_is_the_normal_one(n, sites):
+    (coords, y, X), form = ref.field(n), forms.Form(1.5, VALUES | {"sill": -0.4}, STRETCHES)
+    given = Given(coords=coords[np.arange(n) % sites], X=X, **ref.outcomes(y)["poisson"])
+    sample = Sample(read_outcome(given)[1], 0)
+    likelihood, data = sample.likelihood(form), sample.data
+    ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
+    close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
+    if n == 60:
+        model, design = sample.candidate(form), ref.with_ones(stats.zscore(data.sites.X[:, 1:].numpy()))
+        C = model.sill * (model.kernel(data.sites.coords).to_dense() + model.noise_ratio * torch.eye(n))
+        C = C.numpy() + np.diag(data.known_noise) + design * [25, 6.25] @ design.T
+        close(likelihood(form).loss, -stats.multivariate_normal(cov=C).logpdf(data.y - data.y.mean()))
 
 
 def test_blocks_score_every_site_once_and_find_nearly_the_exact_optimum(monkeypatch):

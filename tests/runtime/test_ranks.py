@@ -44,6 +44,10 @@ def results_equal_the_single_process_ones(group):
         ref.same(shared.held_out, alone.held_out)
         for m in (0, 2, 30):
             ref.same(shared.predict(COORDS[:m], X[:m], group=group), alone.predict(COORDS[:m], X[:m]))
+    for name, options in ref.outcomes(Y).items():
+        options |= {"candidates": None if name == "hurdle" else ts.grid(decay=3, nu=0.5, noise_ratio=1, sill=[1, 2])}
+        fits = (ts.fit(COORDS, group=x, **options).predict(COORDS[:4], group=x) for x in (group, None))
+        ref.same(*fits)
     return shared
 
 

@@ -150,7 +150,7 @@ def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
 
 def test_the_exact_solver_refuses_at_once_what_cannot_fit(monkeypatch):
     coords = np.random.default_rng(0).random((400_000, 2))
-    monkeypatch.setattr(ts.fitting, "propose_for", None)
+    monkeypatch.setattr(ts.fitting.steps, "propose_for", None)
     with pytest.raises(ValueError, match=r"400,000 sites needs about [\d,.]+ GiB.*Vecchia"):
         ts.fit(coords, coords[:, 0], solver=ts.Exact())
     with pytest.raises(ValueError, match="joint draw at 400,000 sites.*Vecchia"):

@@ -124,3 +124,13 @@ def test_version_2_files_still_predict_what_they_did(name):
     prediction = stack.predict(expected["coords"], expected["X"])
     close([prediction.mean.tolist(), prediction.stddev.tolist(), prediction.icdf(0.99).tolist()], expected[name])
     assert "Local sill (weight" in str(stack)
+
+
+@pytest.mark.parametrize("name", ["student", "hurdle", "poisson", "censored_boxcox"])
+def test_version_2_files_of_the_families_still_predict_what_they_did(name):
+    folder = Path(__file__).parent / "version2"
+    stack, targets = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())
+    prediction = stack.predict(targets["coords"], targets["X"])
+    found = prediction.mean, prediction.stddev, prediction.icdf(0.99), stack.held_out.mean
+    for values, expected in zip(found, json.loads((folder / "families.json").read_text())[name], strict=True):
+        close(values, expected)

@@ -1,13 +1,14 @@
 """Candidates: a kernel and a noise ratio each. `proposals` fits them to data."""
 
 from .grids import grid, variogram_grid
-from .model import Candidates, ConjugateGP, as_candidates, by_kernel, list_candidates, read_candidates
+from .model import Candidates, ConjugateGP, as_candidates, by_kernel, fixed_sills, list_candidates, read_candidates
 
 __all__ = [
     "Candidates",
     "ConjugateGP",
     "as_candidates",
     "by_kernel",
+    "fixed_sills",
     "grid",
     "list_candidates",
     "read_candidates",

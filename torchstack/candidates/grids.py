@@ -1,5 +1,6 @@
 """Product grids of Matérn candidates."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from .variogram import diameter, sill_and_nugget
 PAPER_NU = (0.5, 1.0, 1.5, 1.75)
 
 
-def grid(*, decay: Any, nu: Any, noise_ratio: Any) -> nn.ModuleList:
-    """Every combination, with `decay` changing slowest. Candidates that differ in noise ratio alone share a kernel.
+def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.ModuleList:
+    """Every combination, with `decay` changing slowest. Candidates with the same decay and ν share a kernel.
 
     Args:
         decay: A number or a sequence.
         nu: A number or a sequence.
         noise_ratio: A number or a sequence.
+        sill: A number or a sequence, to fix σ² as in `ConjugateGP`.
 
     Example:
         >>> ts.grid(decay=[3, 14], nu=[0.5, 1.5], noise_ratio=[0.1, 1])[2]
@@ -28,7 +30,10 @@ def grid(*, decay: Any, nu: Any, noise_ratio: Any) -> nn.ModuleList:
     """
     decays, nus, ratios = _axis(decay, "decay"), _axis(nu, "nu"), _axis(noise_ratio, "noise_ratio")
     kernels = [Matern(smoothness, decay=rate) for rate in decays for smoothness in nus]
-    return nn.ModuleList(ConjugateGP(kernel, ratio) for kernel in kernels for ratio in ratios)
+    sills = [None] if sill is None else _axis(sill, "sill")
+    return nn.ModuleList(
+        ConjugateGP(kernel, ratio, sill=each) for kernel, ratio, each in product(kernels, ratios, sills)
+    )
 
 
 def variogram_grid(

@@ -24,6 +24,7 @@ class ConjugateGP(gpytorch.Module):
     Args:
         kernel: Any GPyTorch kernel without a batch shape. A fit never changes it.
         noise_ratio: δ² = nugget / sill, 0 or greater. It is frozen until ``requires_grad_()``.
+        sill: Fixes σ², as the poisson, binomial and hurdle families need. By default it has a conjugate prior.
 
     Example:
         >>> ts.ConjugateGP(ts.Matern(1.5, decay=4.0), noise_ratio=0.1)
@@ -31,8 +32,9 @@ class ConjugateGP(gpytorch.Module):
     """
 
     raw_noise_ratio: Tensor
+    raw_sill: Tensor
 
-    def __init__(self, kernel: Kernel, noise_ratio: float | Tensor) -> None:
+    def __init__(self, kernel: Kernel, noise_ratio: float | Tensor, *, sill: float | Tensor | None = None) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a GPyTorch kernel; got {type(kernel).__name__}")
@@ -40,6 +42,14 @@ class ConjugateGP(gpytorch.Module):
             raise ValueError(f"kernel has batch shape {list(kernel.batch_shape)}; make one candidate for each kernel")
         self.kernel = kernel
         register(self, "raw_noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log())
+        if sill is not None:
+            register(self, "raw_sill", as_number(sill, "sill").log())
+
+    @property
+    def sill(self) -> Tensor | None:
+        """σ², if it is fixed."""
+        raw = getattr(self, "raw_sill", None)
+        return None if raw is None else raw.exp()
 
     @property
     def noise_ratio(self) -> Tensor:
@@ -56,6 +66,10 @@ class ConjugateGP(gpytorch.Module):
         y: Any,
         X: Any = None,
         *,
+        family: str = "gaussian",
+        trials: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
         prior: "Prior | None" = None,
         intercept: bool = True,
         solver: Solver | None = None,
@@ -76,7 +90,8 @@ class ConjugateGP(gpytorch.Module):
         return condition(arguments.pop("self"), **arguments)
 
     def __repr__(self) -> str:
-        return f"ConjugateGP({' '.join(repr(self.kernel).split())}, noise_ratio={self.noise_ratio.item():.4g})"
+        sill = "" if self.sill is None else f", sill={self.sill.item():.4g}"
+        return f"ConjugateGP({' '.join(repr(self.kernel).split())}, noise_ratio={self.noise_ratio.item():.4g}{sill})"
 
 
 Candidates = Sequence[ConjugateGP]
@@ -112,6 +127,16 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates
         if shape != (2, 2):
             raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")
     return models
+
+
+def fixed_sills(candidates: Candidates) -> Tensor | None:
+    """``[G]``, or None if the sills are conjugate."""
+    sills = [model.sill for model in candidates]
+    fixed = [sill for sill in sills if sill is not None]
+    if 0 < len(fixed) < len(sills):
+        free = [sill is None for sill in sills].index(True)
+        raise ValueError(f"candidate {free} has no sill, but others have; give sill= to all the candidates or to none")
+    return torch.stack(fixed) if fixed else None
 
 
 def by_kernel(candidates: Candidates, indices: Iterable[int]) -> tuple[list[int], list[Kernel], Tensor]:

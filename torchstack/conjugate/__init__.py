@@ -1,14 +1,16 @@
 """The Gaussian model with a conjugate prior: its problem, its algebra, and the passes that score and predict."""
 
 from . import posterior
+from .components import Components
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
 from .prediction import Draws, Predictor
 from .prior import Prior, Regression, apply_prior, prior_tensors
-from .problem import Problem, Request, check_degrees, check_repeats, read_problem
-from .scoring import Scores, describe_failures, score
+from .problem import Problem, Request, check_degrees, check_repeats, default_solver, read_problem
+from .scoring import Scores, describe_failures, score, score_together
 
 __all__ = [
+    "Components",
     "Draws",
     "LocalScorer",
     "LocalSill",
@@ -22,9 +24,11 @@ __all__ = [
     "apply_prior",
     "check_degrees",
     "check_repeats",
+    "default_solver",
     "describe_failures",
     "posterior",
     "prior_tensors",
     "read_problem",
     "score",
+    "score_together",
 ]

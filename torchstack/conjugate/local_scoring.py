@@ -12,12 +12,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..distributions import StudentT
 from ..kernels import correlate, linear_axes
 from ..runtime.batching import batch_size, in_batches, require_memory
 from ..runtime.tensors import snapshot
 from ..solvers import OtherFolds, pool, take
 from . import posterior
+from .components import Components
 from .local_sill import LocalSill, Variants, read_neighbors, window_sums
 from .problem import Problem
 from .scoring import Scores
@@ -98,13 +98,12 @@ class LocalScorer:
     def _position(self, variants: Variants) -> list[int]:
         return [self.chosen.index(g) for g in variants.candidate.tolist()]
 
-    def held_out(self, variants: Variants, rows: Tensor) -> StudentT:
+    def held_out(self, variants: Variants, rows: Tensor) -> Components:
         """The predictions ``[rows, C]`` of some rows, each from the other folds."""
         scores, sizes, position = self.scores, variants.neighbors.tolist(), self._position(variants)
         assert scores.sill is not None and scores.coefficients is not None
-        df, loc, scale, sill = (
-            x[variants.candidate[:, None], rows].mT for x in (scores.df, scores.loc, scores.scale, scores.sill)
-        )
+        fields = scores.df, scores.loc, scores.scale, scores.nugget, scores.sill
+        df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows].mT for x in fields)
         u, slots = scores.coefficients[self.chosen].transpose(0, 1), self.residuals.shape[1]
         order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=rows.device)
 
@@ -121,7 +120,8 @@ class LocalScorer:
 
         size = batch_size(8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + len(sizes) + slots), rows.device)
         shape, rate = variants.sill(torch.cat(in_batches(sums, len(rows), size)), df / 2, sill * df / 2)
-        return StudentT(2 * shape, loc, scale * (rate / shape / sill).sqrt(), validate_args=False)
+        ratio = rate / shape / sill
+        return Components(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
         regression, n = self.problem.regression, len(self.problem.data.y)

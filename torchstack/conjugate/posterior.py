@@ -17,24 +17,29 @@ from .prior import Regression
 
 
 class Posterior(NamedTuple):
-    """u | σ² ~ N(mean, σ² root root') and σ² ~ InverseGamma(shape, rate), with any leading dimensions."""
+    """u | σ² ~ N(mean, σ² root root') and σ² ~ InverseGamma(shape, rate), with any leading dimensions.
+
+    `misfit` is the weighted sum of squares that the trend leaves.
+    """
 
     mean: Tensor
     root: Tensor
     shape: Tensor
     rate: Tensor
+    misfit: Tensor
 
 
 def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) -> Posterior:
     """The posterior given M'K⁻¹M from n observations, and the prior rate of σ². It is NaN if rounding defeats it."""
-    total = gram + regression.prior_gram
+    total = gram + regression.prior_gram * ((rate / regression.shape)[..., None, None] if regression.absolute else 1)
     identity = torch.eye(total.shape[-1] - 1, dtype=total.dtype, device=total.device)
     factor, info = torch.linalg.cholesky_ex(total[..., :-1, :-1])
     root = torch.linalg.solve_triangular(factor, identity, upper=False).mT
     white = root.mT @ total[..., :-1, -1:]
     misfit = (total[..., -1, -1] - white.square().sum((-2, -1))).clamp_min(0).masked_fill(info != 0, math.nan)
     shape = regression.shape + regression.degrees_of_freedom(n) / 2
-    return Posterior((root @ white)[..., 0], root, shape.expand_as(misfit), rate + misfit / 2)
+    rate = rate + misfit * (0 if regression.fixed else 0.5)
+    return Posterior((root @ white)[..., 0], root, shape.expand_as(misfit), rate, misfit)
 
 
 def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
@@ -46,6 +51,9 @@ def log_evidence(regression: Regression, logdet: Tensor, posterior: Posterior, r
     """`log_marginal_likelihood`, from the posterior."""
     n, shape = len(regression.columns), regression.shape
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    if regression.fixed:
+        sill, scaled = rate / shape, n - regression.absolute * posterior.mean.shape[-1]
+        return -(logdet + scaled * sill.log() + posterior.misfit / sill + n * math.log(math.tau)) / 2
     normaliser = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
     return normaliser - (logdet + n * math.log(math.tau)) / 2
 

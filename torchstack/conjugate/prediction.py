@@ -13,6 +13,7 @@ from ..runtime.batching import in_batches, progress_bar, require_memory
 from ..runtime.tensors import concatenate
 from ..solvers import Kriger, kernel_runs
 from . import posterior
+from .components import Components
 from .local_sill import LocalSill
 from .posterior import Posterior
 from .problem import Problem
@@ -55,8 +56,8 @@ class Predictor:
         self.problem, regression = problem, problem.regression
         self.order, self.kernels, self.noise_ratio = by_kernel(candidates, weights.nonzero()[:, 0].tolist())
         self.weights = weights[self.order]
-        rate = regression.rate.expand(len(weights))[self.order]
-        self.posterior = posterior.update(regression, gram[self.order], len(problem.data.y), rate)
+        self.rate = regression.rate.expand(len(weights))[self.order]
+        self.posterior = posterior.update(regression, gram[self.order], len(problem.data.y), self.rate)
         self.local = local
         if local is not None:  # each variant's candidate, as a position in `order`
             self.owner = weights.new_tensor([self.order.index(g) for g in local.variants.candidate.tolist()]).long()
@@ -66,12 +67,13 @@ class Predictor:
         if self.kept is not None:
             yield from self.kept
             return
-        system, size = self.problem.solver.bind(self.problem.data.sites), 0
+        system, size = self.problem.bind(), 0
         made: list[tuple[slice, Kriger]] = []
         for kernel, run in kernel_runs(self.kernels):
             for start in range(run.start, run.stop, system.candidates_per_batch):
                 members = slice(start, min(start + system.candidates_per_batch, run.stop))
-                kriger = system.kriger(kernel, self.noise_ratio[members], self.problem.regression.columns)
+                noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
+                kriger = system.kriger(kernel, noise_ratio, self.problem.regression.columns)
                 size += kriger.stored_bytes
                 made = [*made, (members, kriger)] if size <= _KEPT_BYTES else []
                 yield members, kriger
@@ -86,11 +88,11 @@ class Predictor:
         """Those of a prediction's components: the variants of the local sill, or else the candidates."""
         return self.weights if self.local is None else self.local.weights
 
-    def predict(self, sites: Sites, target: str, progress: bool | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Each component's Student t degrees of freedom, location and scale, ``[m, components]``."""
+    def predict(self, sites: Sites, target: str, progress: bool | None) -> Components:
+        """The noisy signal for the target "outcome", and otherwise "signal" or "latent"."""
         regression, m, count = self.problem.regression, len(sites), len(self.component_weights)
         work = f"predicting {m:,} targets from {count:,} components"
-        require_memory(48 * m * count, sites.coords.device, work, "predict a part of the targets at a time")
+        require_memory(56 * m * count, sites.coords.device, work, "predict a part of the targets at a time")
 
         blend = target == "latent" and self.local is not None
         typical = regression.columns[:, :-1].mean(0)  # the covariates, which the caller need not give
@@ -117,11 +119,13 @@ class Predictor:
         with progress_bar(m * len(self.order), "predictions", progress) as bar:
             parts = [predict_all(members, kriger) for members, kriger in self._krigers()]
         loc, scale, signal = concatenate(parts)
+        noise = sites.relative_noise[:, None]
         if self.local is None:
-            return (2 * self.posterior.shape).expand_as(loc.mT), loc.mT, scale.mT
+            nugget = noise * (self.noise_ratio * self.posterior.rate / self.posterior.shape)
+            return Components((2 * self.posterior.shape).expand_as(loc.mT), loc.mT, scale.mT, nugget)
         own, loc, scale = self._select(self.owner), loc[self.owner].mT, scale[self.owner].mT
         shape, rate = self.local.at(sites.coords, own.shape, own.rate)
-        sill = own.rate / own.shape
+        sill, nugget = own.rate / own.shape, noise * self.noise_ratio[self.owner] * rate / shape
         if blend:
             trend = (typical @ own.root).square().sum(-1)
             blended = _latent(scale.square() / sill, signal[self.owner].mT.square() / sill, trend, shape, rate, own)
@@ -129,7 +133,7 @@ class Predictor:
             shape, scale = blended[0].where(local, shape), blended[1].where(local, scale)
         else:
             scale = scale * (rate / shape / sill).sqrt()
-        return 2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny)
+        return Components(2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny), nugget)
 
     def sample(self, count: int, sites: Sites, draw_outcome: DrawOutcome, generator: torch.Generator) -> Draws:
         """Draw the candidate, then σ², β, z and y, each given those before it."""

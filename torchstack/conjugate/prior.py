@@ -1,6 +1,6 @@
 """The prior, and the well-conditioned form of the trend that it leads to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 from ..inputs import Data, as_number, as_tensor, null_space
 
 FEWEST_DEGREES = 3
+CERTAIN = 1e12  # the shape of σ² when it is fixed, which makes every Student t a normal
+_COUNT_PRIOR = 5.0, 2.5  # standard deviations of the intercept and of a standardised slope, on a log or logit scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +18,13 @@ class Prior:
     """β | σ² ~ N(beta_mean, σ² beta_cov) and σ² ~ InverseGamma(shape, rate), in your units, intercept first.
 
     A field left out takes a weak default that follows the data's units and origin. If all are left out, σ² has n − p
-    degrees of freedom, as in least squares; otherwise it has n, as the conjugate formulas say.
+    degrees of freedom, as in least squares; otherwise it has n, as the conjugate formulas say. Where the candidates or
+    the family fix σ², `shape` and `rate` must be left out.
 
     Args:
         beta_mean: A number or ``[p]``. Default: the least-squares coefficients.
-        beta_cov: A number, a diagonal ``[p]`` or ``[p, p]``. Default: 10⁴ I for standardised covariates.
+        beta_cov: A number, a diagonal ``[p]`` or ``[p, p]``. Default: 10⁴ I for standardised covariates;
+            for counts, standard deviations of 5 for the intercept and 2.5 for a slope, whatever σ² is.
         shape: Default: 0.01.
         rate: Default: 10⁻⁴ times the least-squares residual variance.
 
@@ -57,6 +61,8 @@ class Regression:
         shape: Of σ²'s prior.
         rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates.
         spent: The degrees of freedom that the default prior used up, by centring β on the data.
+        fixed: Whether σ² is known to be rate / shape.
+        absolute: Whether the prior covariance of u stands as it is, and is not multiplied by a fixed σ².
     """
 
     origin: Tensor
@@ -67,9 +73,16 @@ class Regression:
     shape: Tensor
     rate: Tensor
     spent: int = 0
+    fixed: bool = False
+    absolute: bool = False
+
+    def with_sills(self, sills: Tensor) -> "Regression":
+        return replace(self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, spent=0, fixed=True)
 
     def degrees_of_freedom(self, n: Any) -> Any:
         """What n observations tell σ², for a number or a tensor. A few always count, so that variances are finite."""
+        if self.fixed:
+            return 0
         if isinstance(n, Tensor):
             return (n - self.spent).maximum(n.clamp_max(FEWEST_DEGREES))
         return max(n - self.spent, min(n, FEWEST_DEGREES))
@@ -83,14 +96,22 @@ def prior_tensors(prior: Prior | None) -> list[Tensor]:
     return [as_tensor([] if value is None else value, name) for name, value in vars(prior or Prior()).items()]
 
 
-def apply_prior(prior: Prior | None, data: Data) -> Regression:
+def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) -> Regression:
+    """With known noise, σ² must be fixed: by `sills`, or later."""
     if not isinstance(prior, Prior | None):
         raise TypeError(f"prior must be a torchstack.Prior or None; got {type(prior).__name__}")
     prior = prior or Prior()
     X, y = data.sites.X.double(), data.y.double()
     p = X.shape[1]
     identity = torch.eye(p, dtype=X.dtype, device=X.device)
-    mean, root, variance = _weak_prior(X, y, data.schema.intercept, identity)
+    guess, known = data.readings.guess, data.known_noise is not None
+    if (known or sills is not None) and (prior.shape is not None or prior.rate is not None):
+        raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
+    mean, root, variance = _weak_prior(X, y if guess is None else guess.double(), data.schema.intercept, identity)
+    if known:
+        root = root * variance.sqrt()
+    if guess is not None and data.readings.size is not None:
+        mean, root = _count_prior(X, guess.double(), data.schema.intercept, identity)
     if prior.beta_mean is not None:
         mean = _sized(prior.beta_mean, "beta_mean", [(), (p,)], data).expand(p)
     if prior.beta_cov is not None:
@@ -117,17 +138,37 @@ def apply_prior(prior: Prior | None, data: Data) -> Regression:
         "rate": rate,
     }
     default = all(value is None for value in vars(prior).values())
-    spent = p - len(null_space(X.detach().cpu().numpy())) if default else 0
-    return Regression(**{name: field.to(data.y) for name, field in fields.items()}, spent=spent)
+    spent = p - len(null_space(X.detach().cpu().numpy())) if default and not known else 0
+    fields = {name: field.to(data.y) for name, field in fields.items()}
+    regression = Regression(**fields, spent=spent, absolute=known and prior.beta_cov is None)
+    return regression if sills is None else regression.with_sills(sills)
 
 
-def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The default mean of β, a root of its covariance, and the residual variance."""
+def _standardiser(X: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that centres and scales the columns of X, and the indicator of its intercept."""
     first = identity[0] if intercept else X.new_zeros(X.shape[1])
     centre = X.mean(0) * (1 - first) * intercept
     spread, size = (X - centre).square().mean(0), X.square().mean(0)
     spread = spread.where(spread > 1e-26 * size, size).where(size > 0, 1).sqrt()  # constant columns have none
-    standardise = (identity - first[:, None] * centre) / spread
+    return (identity - first[:, None] * centre) / spread, first
+
+
+def _count_prior(X: Tensor, guess: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of β and a root of its covariance. Under a flat prior, all zeros or separation take β to ∞."""
+    standardise, first = _standardiser(X, intercept, identity)
+    Z = X @ standardise
+    low, high = Z.amin(0), Z.amax(0)
+    # A rare class has a tiny spread, so a column with two values is measured by their distance.
+    distance = (high - low).where(((low == Z) | (high == Z)).all(0) & (high > low), 1)
+    deviation = _COUNT_PRIOR[0] * first + _COUNT_PRIOR[1] * (1 - first) / distance
+    if intercept:
+        return guess.mean() * first, standardise * deviation
+    return _weak_prior(X, guess, intercept, identity)[0], standardise * deviation  # X itself must carry the level
+
+
+def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The default mean of β, a root of its covariance, and the residual variance."""
+    standardise, first = _standardiser(X, intercept, identity)
     Z, level = X @ standardise, y.mean() * intercept
     # Centring β at zero instead would leak a strong trend into σ², and widen every interval.
     slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, (y - level) @ Z)

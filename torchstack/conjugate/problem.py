@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,12 +17,9 @@ from ..inputs import (
     check_alignment,
     check_option,
     describe_rows,
-    doubts,
     label_rows,
-    read_data,
-    warn,
 )
-from ..solvers import Solver, choose_solver
+from ..solvers import Solver, System, choose_solver
 from .prior import FEWEST_DEGREES, Prior, Regression, apply_prior
 
 
@@ -52,24 +50,45 @@ class Problem:
     def fold_labels(self) -> Tensor | None:
         return None if self.folds is None else self.folds.cpu()
 
+    def bind(self, folds: Tensor | None = None) -> System:
+        system = self.solver.bind(self.data.sites, folds)
+        if self.data.known_noise is not None:
+            system.candidates_per_batch = 1  # each has noise of its own pattern
+        return system
 
-def read_problem(request: Request) -> Problem:
+    def prepare(self, system: System, noise_ratio: Tensor, rate: Tensor) -> Tensor:
+        """Give the system any known noise, and return the noise ratios that then make a batch's K."""
+        if self.data.known_noise is None:
+            return noise_ratio
+        system.use_noise(self.noise(noise_ratio, rate)[0])
+        return torch.ones_like(noise_ratio)
+
+    def noise(self, noise_ratio: Tensor, rate: Tensor) -> Tensor:
+        """``[B, n]``, what K adds to the diagonal of R, for candidates with these prior rates of σ²."""
+        noise, known = noise_ratio[:, None] * self.data.sites.relative_noise, self.data.known_noise
+        return noise if known is None else noise + known * self.regression.shape / rate[:, None]
+
+
+def read_problem(request: Request, data: Data, folds: Any, sills: Tensor | None = None) -> Problem:
+    """For checked data, which may be a part of the request's; `folds` is that part's."""
     check_option(request.method, "method", ("densities", "means"))
     check_option(request.progress, "progress", (None, True, False))
     check_option(request.local_sill, "local_sill", (None, True, False))
-    data, automatic = read_data(request), request.candidates is None
     check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
-    n, regression = len(data.y), apply_prior(request.prior, data)
-    labels = read_folds("loo" if request.folds is None else request.folds, n, as_count(request.seed, "seed", 0))
+    n, regression, automatic = len(data.y), apply_prior(request.prior, data, sills), request.candidates is None
+    labels = read_folds("loo" if folds is None else folds, n, as_count(request.seed, "seed", 0))
     check_degrees(regression, labels)
-    if automatic and request.folds is None and (stations := station_folds(data)) is not None:
+    if automatic and folds is None and (stations := station_folds(data)) is not None:
         labels = stations if n - stations.bincount().max() > regression.spent else None
-    sites = int(label_rows(data.sites.coords).max()) + 1 if automatic else n
-    solver = choose_solver(request.solver, sites, default_map=automatic and len(data.schema.coords.names) <= 2)
+    solver = default_solver(data) if automatic and request.solver is None else choose_solver(request.solver, n)
     solver.check_memory(data.sites, labels, 0)
-    for doubt in doubts(data):
-        warn(doubt)
     return Problem(data, regression, solver, labels)
+
+
+def default_solver(data: Data) -> Solver:
+    """The one for the default candidates."""
+    sites = int(label_rows(data.sites.coords).max()) + 1
+    return choose_solver(None, sites, default_map=len(data.schema.coords.names) <= 2)
 
 
 def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
@@ -92,11 +111,12 @@ def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
 def check_repeats(data: Data, no_nugget: bool = False) -> None:
     """Two noiseless observations of one site make K singular, though rounding may hide it."""
     exact = (data.sites.relative_noise == 0) | no_nugget
+    exact = exact if data.known_noise is None else exact & (data.known_noise == 0)
     if not exact.any():
         return
-    _, site, counts = data.sites.coords.detach()[exact].unique(dim=0, return_inverse=True, return_counts=True)
-    if (counts > 1).any():
-        rows = describe_rows(torch.zeros_like(exact).masked_scatter(exact, counts[site] > 1))
+    site, noiseless = label_rows(data.sites.coords), exact.cpu().numpy()
+    if (repeated := noiseless & (np.bincount(site, noiseless)[site] > 1)).any():
+        rows = describe_rows(repeated)
         raise ValueError(
             f"coords repeats a site ({rows}), which needs noise; "
             "make noise_ratio and relative_noise greater than 0, or average those rows"

@@ -1,8 +1,35 @@
 """The distributions that a stack returns. They know nothing about space."""
 
+from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma, shared_gamma
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture
+from .levels import levels
+from .links import Link, Log, Logit, Power
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend
+from .quadrature import moments
+from .scaled import HurdleMixture, ScaledMixture
 from .student import StudentT
+from .warped import WarpedMixture
 
-__all__ = ["InverseGammaMixture", "Mixture", "StudentT", "StudentTMixture", "crps_each", "draw_gamma", "shared_gamma"]
+__all__ = [
+    "BinomialMixture",
+    "CountMixture",
+    "HurdleMixture",
+    "InverseGammaMixture",
+    "Link",
+    "Log",
+    "Logit",
+    "Mixture",
+    "PoissonMixture",
+    "Power",
+    "ScaledMixture",
+    "StudentT",
+    "StudentTMixture",
+    "WarpedMixture",
+    "blend",
+    "crps_each",
+    "draw_gamma",
+    "levels",
+    "moments",
+    "shared_gamma",
+]

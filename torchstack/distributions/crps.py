@@ -1,23 +1,49 @@
 """The continuous ranked probability score of a mixture."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..runtime.batching import batch_size, in_batches
 from . import student
-from .mixtures import StudentTMixture
+from .counts import CountMixture
+from .mixtures import Mixture, StudentTMixture
+from .quadrature import panels
+
+_TAIL = 1e-6  # the probability beyond which the square of a tail adds nothing
+_COUNTS = 300  # at which a count's distribution function is evaluated
 
 
-def crps_each(mixture: StudentTMixture, y: Tensor) -> Tensor:
+def crps_each(mixture: Mixture, y: Tensor) -> Tensor:
     """The score of each element of the flattened batch."""
     flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
-    rows = torch.arange(len(flat), device=y.device)
-    return torch.cat(in_batches(lambda part: _crps(mixture._rows(rows[part]), flat[part]), len(flat), size))
+    rows, rule = torch.arange(len(flat), device=y.device), _of_counts if isinstance(mixture, CountMixture) else _of_any
+    score: Callable[..., Tensor] = _of_student if isinstance(mixture, StudentTMixture) else rule
+    return torch.cat(in_batches(lambda part: score(mixture._rows(rows[part]), flat[part]), len(flat), size))
 
 
-def _crps(mixture: StudentTMixture, y: Tensor) -> Tensor:
+def _of_any(mixture: Mixture, y: Tensor) -> Tensor:
+    """∫ (F − 1[y ≤ x])², by Gauss's rule between y and some quantiles."""
+    with torch.no_grad():
+        quantiles = mixture.quantiles(torch.special.ndtr(torch.linspace(-5, 5, 21, dtype=y.dtype, device=y.device)))
+    x, weights = panels(torch.cat([quantiles, y[None]]).mT.sort().values, 5)
+    return (weights * (mixture.cdf(x.mT).mT - (x >= y[:, None]).to(x)).square()).sum(1)
+
+
+def _of_counts(mixture: CountMixture, y: Tensor) -> Tensor:
+    """Σ (F(k) − 1[y ≤ k])². The terms are exact for small counts, and interpolated between large ones."""
+    low, high = mixture.quantiles([_TAIL, 1 - _TAIL]).log1p()
+    spread = torch.linspace(0, 1, _COUNTS, dtype=y.dtype, device=y.device)[:, None]
+    k = torch.cat([low.lerp(high, spread).expm1().round(), y.ceil()[None] - y.new_tensor([[1], [0]])]).mT.sort().values
+    new = k.diff(prepend=k[:, :1] - 1) > 0  # most of the small counts are repeats
+    below = mixture[new.nonzero()[:, 0]].cdf(k[new])[new.flatten().cumsum(0) - 1].view(k.shape)
+    terms, steps = (below - (k >= y[:, None]).to(k)).square(), k.diff()
+    return (steps * (terms[:, :-1] + terms[:, 1:]) - terms.diff() * (steps > 0)).sum(1) / 2 + terms[:, -1]
+
+
+def _of_student(mixture: StudentTMixture, y: Tensor) -> Tensor:
     """The first term is closed form. The second is ∫ F (1 − F), by a trapezoid rule halved until it settles."""
     df, scale = mixture.df, mixture.scale
     z = ((y[:, None] - mixture.loc) / scale).clamp(-1e18, 1e18)

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from . import student
 from .gamma import draw_gamma
 from .student import read_value
 
+Kind = TypeVar("Kind", bound="Mixture")
+
 
 class Mixture(Distribution):
     """Weighted components along the last dimension of the parameters. A subclass supplies the components."""
@@ -24,6 +26,7 @@ class Mixture(Distribution):
     arg_constraints: dict[str, constraints.Constraint] = {}
     _fields: tuple[str, ...]
     weights: Tensor
+    name = "y"  # of what is predicted, for the labels of figures
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
 
     def __init__(self, **parameters: Any) -> None:
@@ -63,9 +66,12 @@ class Mixture(Distribution):
 
     @property
     def variance(self) -> Tensor:
+        return self._summary()[1]
+
+    def _summary(self) -> tuple[Tensor, Tensor]:
         means, variances = self._moments()
-        spread = (means - self.mean[..., None]).square().nan_to_num(math.inf, math.inf)
-        return self._average(variances + spread)
+        mean = self._average(means).expand(self.batch_shape)
+        return mean, self._average(variances + (means - mean[..., None]).square().nan_to_num(math.inf, math.inf))
 
     @property
     def stddev(self) -> Tensor:
@@ -181,8 +187,20 @@ class Mixture(Distribution):
         return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, components={self._size})"
 
 
+def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
+    """One mixture with the components of several that have one type and batch shape."""
+    result = copy.copy(mixtures[0])
+    for name in result._fields:
+        parts = [getattr(mixture, name) for mixture in mixtures]
+        parts = [share * part for share, part in zip(shares, parts, strict=True)] if name == "weights" else parts
+        leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        parts = [part.expand(*leading, mixture._size) for part, mixture in zip(parts, mixtures, strict=True)]
+        setattr(result, name, torch.cat(parts, -1))
+    return result
+
+
 class StudentTMixture(Mixture):
-    """A mixture of Student t distributions: every prediction of a stack.
+    """A mixture of Student t distributions: a Gaussian outcome's prediction, and any on the model's scale.
 
     It has ``mean``, ``median``, ``variance``, ``stddev``, ``log_prob``, ``cdf``, ``icdf``, ``quantiles``,
     ``interval``, ``sample`` and ``expand``, and is indexed like a tensor of its batch shape.

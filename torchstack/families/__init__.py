@@ -1,6 +1,29 @@
-"""Kinds of outcome. A new family is a file here that implements `Family`."""
+"""Kinds of outcome. A new family is a file here that implements `Family`, and an entry in `FAMILIES`."""
 
-from .base import Family
+from . import hurdle
+from .base import Family, log_score
+from .choice import FAMILIES, read_outcome, suggest_family
+from .counts import Binomial
 from .gaussian import Gaussian
+from .hurdle import Hurdle
+from .iteration import MOST_SWEEPS, Iteration, settle
+from .student import Student
+from .transformed import POWERS, BoxCox
 
-__all__ = ["Family", "Gaussian"]
+__all__ = [
+    "FAMILIES",
+    "MOST_SWEEPS",
+    "POWERS",
+    "Binomial",
+    "BoxCox",
+    "Family",
+    "Gaussian",
+    "Hurdle",
+    "Iteration",
+    "Student",
+    "hurdle",
+    "log_score",
+    "read_outcome",
+    "settle",
+    "suggest_family",
+]

@@ -1,19 +1,39 @@
 """Outcomes that are the signal plus normal noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from .base import Family, Prediction
+from ..conjugate import Components
+from ..distributions import Mixture
+from ..inputs import Data, Readings
+from . import censoring
+from .base import Family, add_noise
 
 
 @dataclass(frozen=True)
 class Gaussian(Family):
     """The model's scale is that of y."""
 
-    def outcome(self, prediction: Prediction) -> Prediction:
-        return prediction
+    name = "gaussian"
 
-    def draw_outcome(self, signal: Tensor, noise_variance: Tensor, generator: torch.Generator) -> Tensor:
-        return signal + noise_variance.sqrt() * torch.empty_like(signal).normal_(generator=generator)
+    def start(self, data: Data) -> Data:
+        return Data(data.sites, data.y, data.schema) if data.readings.censored is None else censoring.start(data)
+
+    def refine(self, data: Data, held_out: Components) -> Data:
+        return censoring.refine(data, held_out)
+
+    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        return noisy.mixture(weights)
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        return signal.mixture(weights)
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+        return add_noise(signal, nugget, generator)
+
+    def each(self, noisy: Components, readings: Readings) -> Distribution:
+        return noisy.each()

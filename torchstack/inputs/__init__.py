@@ -1,14 +1,15 @@
 """The door: whatever a user brings is checked and converted here, once."""
 
-from .arrays import as_count, as_number, as_tensor, check_option, describe_rows, find_device, warn
-from .data import Data, Given, Schema, Sites, check_alignment, read_data
-from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals
+from .arrays import as_count, as_number, as_tensor, check_option, describe_rows, find_device, refuse_rows, warn
+from .data import Data, Given, Readings, Schema, Sites, check_alignment, read_data, read_each
+from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
 from .repeats import label_rows
 from .tables import Table, read_labels
 
 __all__ = [
     "Data",
     "Given",
+    "Readings",
     "Schema",
     "Sites",
     "Table",
@@ -26,7 +27,10 @@ __all__ = [
     "label_rows",
     "null_space",
     "read_data",
+    "read_each",
     "read_labels",
+    "refuse_rows",
     "trend_residuals",
     "warn",
+    "warn_of_doubts",
 ]

@@ -28,6 +28,11 @@ def describe_rows(bad: Any) -> str:
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{', …' * (len(rows) > 5)}"
 
 
+def refuse_rows(bad: Tensor, problem: str, way_out: str) -> None:
+    if bad.any():
+        raise ValueError(f"{problem} ({describe_rows(bad)}); {way_out}")
+
+
 def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or infinite") -> None:
     """Raise if a mask of bad values has any."""
     if not bad.any():

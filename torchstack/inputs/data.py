@@ -79,9 +79,7 @@ class Schema:
         design = torch.cat([points.new_ones(n, int(self.intercept)), design], 1)
         noise = points.new_ones(n)
         if relative_noise is not None:
-            if isinstance(relative_noise, Number) or getattr(relative_noise, "shape", None) == ():
-                relative_noise = as_tensor(relative_noise, "relative_noise").to(noise) * noise
-            noise = _vector(relative_noise, "relative_noise", points)
+            noise = read_each(relative_noise, "relative_noise", points)
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
         return Sites(points, design * trend, noise)
@@ -91,15 +89,53 @@ class Schema:
 
 
 @dataclass(frozen=True)
+class Readings:
+    """The outcome as the caller gave it. Each field is ``[n]``.
+
+    Attributes:
+        size: The trials or exposure of a count.
+        censored: Where y is a limit that the value lies below.
+        guess: For pseudo-data, a first value on the model's scale, from which the default prior is made.
+    """
+
+    y: Tensor
+    relative_noise: Tensor
+    size: Tensor | None = None
+    censored: Tensor | None = None
+    guess: Tensor | None = None
+
+    def __getitem__(self, rows: Any) -> "Readings":
+        return replace(self, **{name: field[rows] for name, field in vars(self).items() if field is not None})
+
+
+@dataclass(frozen=True)
 class Data:
-    """The observations ``y`` [n] at their sites."""
+    """A Gaussian problem: the observations ``y`` [n] at their sites, on the model's scale.
+
+    Attributes:
+        original: What a family made them from, if they are not the caller's own.
+        known_noise: ``[n]``, a variance that adds to the nugget, and does not scale with the sill.
+    """
 
     sites: Sites
     y: Tensor
     schema: Schema
+    original: Readings | None = None
+    known_noise: Tensor | None = None
 
     def __getitem__(self, rows: Tensor) -> "Data":
-        return Data(self.sites[rows], self.y[rows], self.schema)
+        original = None if self.original is None else self.original[rows]
+        known_noise = None if self.known_noise is None else self.known_noise[rows]
+        return Data(self.sites[rows], self.y[rows], self.schema, original, known_noise)
+
+    @property
+    def readings(self) -> Readings:
+        return self.original or Readings(self.y, self.sites.relative_noise)
+
+    @property
+    def pseudo(self) -> bool:
+        """Whether y and its noise stand in for a likelihood that is not Gaussian, and are found by iteration."""
+        return self.readings.guess is not None
 
     def check_precision(self, dtype: torch.dtype) -> None:
         """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
@@ -117,6 +153,10 @@ class Given:
     coords: Any
     y: Any
     X: Any = None
+    family: str = "gaussian"
+    trials: Any = None
+    exposure: Any = None
+    censored: Any = None
     intercept: bool = True
     lonlat: bool = False
     relative_noise: Any = None
@@ -175,6 +215,13 @@ def _vector(value: Any, name: str, points: Tensor) -> Tensor:
     if len(table.names) != 1:
         raise ValueError(f"{name} has {len(table.names)} columns; it must have shape [n] or [n, 1]")
     return _with_rows(table.read(value, name), name, points)[:, 0]
+
+
+def read_each(value: Any, name: str, points: Tensor) -> Tensor:
+    """``[n]``, from a vector, or from one number for all the points."""
+    if isinstance(value, Number) or getattr(value, "shape", None) == ():
+        return as_tensor(value, name).to(points.device).repeat(len(points))
+    return _vector(value, name, points)
 
 
 def names_degrees(names: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ import torch
 from scipy.special import pdtrc
 from torch import Tensor
 
-from .arrays import describe_rows
+from .arrays import describe_rows, warn
 from .data import Data, Schema, names_degrees
 from .repeats import label_rows
 
@@ -22,7 +22,7 @@ _NEARLY_ALL = 0.98
 
 
 def doubts(data: Data) -> list[str]:
-    X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.y))
+    X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.readings.y))
     found = [
         _collinearity(X, data.schema),
         _degrees(data),
@@ -32,6 +32,11 @@ def doubts(data: Data) -> list[str]:
         _copies(data),
     ]
     return [doubt for doubt in found if doubt]
+
+
+def warn_of_doubts(data: Data) -> None:
+    for doubt in doubts(data):
+        warn(doubt)
 
 
 def trend_residuals(data: Data) -> np.ndarray:
@@ -101,6 +106,8 @@ def _stragglers(values: np.ndarray) -> np.ndarray:
 def find_wild(data: Data) -> np.ndarray:
     """A mask of the outcomes that lie far beyond all others, or far from the trend, and that no covariate explains."""
     y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
+    if data.pseudo:  # its noise already allows for them
+        return np.zeros(len(y), bool)
     allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
     plain, residual = ((x - np.median(x)) / allowance for x in (y, trend_residuals(data)))
     wild = _stragglers(plain) & (np.abs(residual) > np.abs(plain) / 4)
@@ -115,7 +122,7 @@ def _wild_outcomes(data: Data, y: np.ndarray) -> str | None:
         return None
     return (
         f"y has {wild.sum()} wild value{'s' * (int(wild.sum()) > 1)}, such as {y[wild][0]:g} ({describe_rows(wild)}); "
-        "drop no-data codes and errors, or give those rows a large relative_noise"
+        "drop no-data codes and errors, give those rows a large relative_noise, or use family='student'"
     )
 
 
@@ -134,7 +141,7 @@ def _no_data_codes(X: np.ndarray, schema: Schema) -> list[str]:
 def find_copies(data: Data) -> np.ndarray:
     """A mask of the rows that repeat an earlier one, if rounded readings would not agree so often by chance."""
     copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack([data.sites.coords, data.sites.X]))
-    if site.max() + 1 == len(site):
+    if site.max() + 1 == len(site) or data.pseudo:
         return copies
     y = data.y.detach().cpu().double().numpy()
     values, counts = np.unique(y, return_counts=True)

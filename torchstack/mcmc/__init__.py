@@ -18,8 +18,9 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from ..candidates import ConjugateGP, read_candidates
-from ..conjugate import Prior, Request, posterior, read_problem, score
-from ..inputs import as_count, warn
+from ..conjugate import Prior, Problem, Request, posterior, read_problem, score
+from ..families import FAMILIES, POWERS, BoxCox, Family, read_outcome
+from ..inputs import as_count, warn, warn_of_doubts
 from ..kernels import Matern
 from ..runtime.batching import progress_bar
 from ..runtime.tensors import constant, full_precision, recording_gradients, snapshot
@@ -30,6 +31,8 @@ from .target import Target
 
 __all__ = ["draw_candidates", "fit"]
 
+_CONJUGATE = "gaussian", "lognormal", "boxcox"
+
 
 @full_precision()
 def fit(
@@ -37,6 +40,7 @@ def fit(
     y: Any,
     X: Any = None,
     *,
+    family: str = "gaussian",
     prior: Prior | None = None,
     decay: Distribution | float | None = None,
     nu: Distribution | float | None = None,
@@ -58,6 +62,7 @@ def fit(
         coords: ``[n, d]``.
         y: ``[n]``.
         X: ``[n, p]``.
+        family: "gaussian", "lognormal", or "boxcox", which takes the one power whose posterior has the highest mode.
         prior: For β and the sill.
         decay: A Pyro distribution, or a number to fix it. Default: LogNormal(log(10 / largest distance), 1.5).
         nu: A Pyro distribution, or a number to fix it. Default: Uniform(0.25, 2).
@@ -79,14 +84,13 @@ def fit(
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
-        problem = constant(read_problem(request))
+        options = [(kind, Target(problem, decay, nu, nugget)) for kind, problem in constant(_problems(request))]
         torch.default_generator.manual_seed(int(seed))
-        target = Target(problem, decay, nu, nugget)
         with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
-            centre, root = _laplace(target)
+            kind, target, centre, root = _likeliest(options)
             chains = [_run_chain(target, centre, root, warmup_steps, num_samples, bar) for _ in range(num_chains)]
         draws = target.constrain(torch.stack([points for points, _ in chains]))
-        return _assemble(target, draws, sum(count for _, count in chains), progress)
+        return _assemble(kind, target, draws, sum(count for _, count in chains), progress)
 
 
 def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.ModuleList:
@@ -101,6 +105,22 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
         raise ValueError(f"count is {count}, but there are only {len(result.candidates)} draws")
     chosen = np.random.default_rng(as_count(seed, "seed", 0)).choice(len(result.candidates), count, replace=False)
     return snapshot(nn.ModuleList(result.candidates[g] for g in chosen))
+
+
+def _problems(request: Request) -> list[tuple[Family, Problem]]:
+    """The problem, or one for each power."""
+    if request.family in FAMILIES and request.family not in _CONJUGATE:
+        raise ValueError(f"mcmc.fit takes the families {', '.join(_CONJUGATE)}, but not {request.family!r}; use fit")
+    family, data = read_outcome(request)
+    warn_of_doubts(data)
+    families = [BoxCox.of(data.readings, power) for power in POWERS] if isinstance(family, BoxCox) else [family]
+    return [(each, read_problem(request, each.start(data), None)) for each in families]
+
+
+def _likeliest(options: list[tuple[Family, Target]]) -> tuple[Family, Target, Tensor, Tensor]:
+    """The option whose posterior has the highest mode, with its `_laplace`."""
+    found = [(family, target, *_laplace(target)) for family, target in options]
+    return min(found, key=lambda x: x[1].energy(x[2].numpy())[0] - float(x[0].log_jacobian(x[1].problem.data.readings)))
 
 
 def _laplace(target: Target) -> tuple[Tensor, Tensor]:
@@ -145,7 +165,9 @@ def _run_chain(target: Target, centre: Tensor, root: Tensor, warmup: int, count:
 
 
 @torch.no_grad()
-def _assemble(target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
+def _assemble(
+    family: Family, target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None
+) -> MCMCFit:
     """Make each draw a candidate, and draw its sill and coefficients exactly."""
     data, shape = target.problem.data, draws["decay"].shape
     triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
@@ -170,9 +192,10 @@ def _assemble(target: Target, draws: dict[str, Tensor], divergences: int, progre
         warn(problem_text)
 
     # The draws have seen y_i. Dividing by its density under each gives the posterior that has not.
-    importance = (-scores.held_out(scores.ok).log_prob(data.y[:, None])).softmax(1)
-    weights, held_out = scores.ok.to(sill) / scores.ok.sum(), scores.mixture(importance, scores.ok)
+    noisy = scores.held_out(scores.ok)
+    held_out = family.outcome(noisy, (-noisy.each().log_prob(data.y[:, None])).softmax(1), None)
+    weights, evidence = scores.ok.to(sill) / scores.ok.sum(), scores.log_marginal + family.log_jacobian(data.readings)
     gap = weights.new_zeros(())
     return MCMCFit(
-        models, weights, held_out, "mcmc", gap, scores.log_marginal, problem, scores.gram, draws, diagnostics
+        models, weights, held_out, "mcmc", gap, evidence, problem, scores.gram, draws, diagnostics, family=family
     )

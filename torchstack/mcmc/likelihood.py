@@ -44,7 +44,6 @@ class Likelihood:
             return _FAILED
         return loss.item(), torch.autograd.grad(loss, logs)[0].numpy()
 
-    @torch.inference_mode()
     def _in_closed_form(
         self, pairs: fixed_distances.FixedDistances, decay: float, nu: float, noise_ratio: float, rate: Tensor
     ) -> Result:

@@ -8,9 +8,11 @@ from torch import nn
 
 from ..candidates import Candidates, ConjugateGP, as_candidates
 from ..conjugate import apply_prior, check_degrees, check_repeats
-from ..inputs import Data, Given, as_count, doubts, read_data, warn
+from ..families import Family, read_outcome
+from ..inputs import Data, Given, as_count, warn_of_doubts
 from ..runtime.batching import progress_bar
 from ..runtime.tensors import full_precision
+from .alternation import hedges, select_in_turn
 from .sample import Sample
 from .selection import select_forms
 
@@ -23,6 +25,10 @@ def propose(
     y: Any,
     X: Any = None,
     *,
+    family: str = "gaussian",
+    trials: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
     intercept: bool = True,
     lonlat: bool = False,
     relative_noise: Any = None,
@@ -36,37 +42,37 @@ def propose(
     Example:
         >>> stack = ts.fit(coords, y, X, candidates=ts.propose(coords, y, X), local_sill=True)
     """
-    data = read_data(Given.among(locals()))
+    given = Given.among(locals())
+    if family == "hurdle":
+        raise ValueError("family='hurdle' has two sets of candidates; propose for 'binomial' and 'lognormal' apart")
+    kind, data = read_outcome(given)
     check_degrees(apply_prior(None, data))
-    for doubt in doubts(data):
-        warn(doubt)
-    return nn.ModuleList(propose_for(data, as_count(seed, "seed", 0), None))
+    warn_of_doubts(data)
+    return nn.ModuleList(propose_for(kind, data, as_count(seed, "seed", 0), None))
 
 
 @torch.no_grad()
 @full_precision()
-def propose_for(data: Data, seed: int, progress: bool | None) -> Candidates:
+def propose_for(family: Family, data: Data, seed: int, progress: bool | None) -> Candidates:
     check_repeats(data)
     with progress_bar(1, "proposals", progress) as bar:
         sample = Sample(data, seed)
-        fits = select_forms(sample)
+        fits = select_in_turn(sample, family) if data.pseudo else select_forms(sample)
         bar.update()
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
     shared = {name: fits[0].form[name] for name in fits[0].form.stretches}
     candidates = []
     for fit in fits:
         # A wild value can only be noise.
-        forms = [
-            fit.form.but(
-                **shared, noise_ratio=math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill)
-            )
-        ]
+        noise_ratio = math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill)
+        forms = [fit.form.but(**shared, noise_ratio=noise_ratio)]
         if len(data.y) > _LARGE and "share" in fit.form.values:
             # So many sites fix the short scale, but not the long one: a longer reach with as much more variance is
             # about as likely. Across wide gaps, too short a reach costs far more than too long a one.
             forms = [forms[0].with_long_scale(_REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]
-        for form in forms:
-            # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
-            noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(data.y.dtype).eps)
-            candidates.append(ConjugateGP(form.kernel(sample.units), noise_ratio / sample.noise_unit))
+        candidates += [sample.candidate(form, data.y.dtype) for form in forms]
+    if data.readings.size is not None:
+        candidates += [sample.candidate(form) for form in hedges(sample, [fit.form.but(**shared) for fit in fits])]
+    if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
+        candidates = [ConjugateGP(model.kernel, model.noise_ratio) for model in candidates]
     return as_candidates(candidates)

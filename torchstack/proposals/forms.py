@@ -25,6 +25,9 @@ PARAMETERS = {
     "decay": Parameter(centre=1.5, width=2, reach=9),  # the log of the inverse lengthscale
     "long_decay": Parameter(centre=0.5, width=1.5, reach=7),  # its log, with two scales
     "share": Parameter(centre=0, width=2, reach=9),  # the logit of the short scale's share of the sill
+    "sill": Parameter(
+        centre=0, width=2, reach=14
+    ),  # its log, where some noise is known and so it cannot be integrated out
 }
 STRETCH = Parameter(centre=0, width=0.7, reach=12)  # every other name: a term of the anisotropy's matrix logarithm
 
@@ -56,8 +59,10 @@ class Form:
     def with_long_scale(self, reach: float, variance: float) -> "Form":
         """With the long scale's range and variance multiplied, and the short scale and nugget as they were."""
         growth = variance + (1 - variance) * expit(self["share"])  # of the sill
-        factors = {"noise_ratio": growth, "long_decay": reach, "share": variance}
-        return self.but(**{name: self[name] - math.log(factor) for name, factor in factors.items()})
+        factors = {"noise_ratio": growth, "long_decay": reach, "share": variance, "sill": 1 / growth}
+        return self.but(
+            **{name: self[name] - math.log(factor) for name, factor in factors.items() if name in self.values}
+        )
 
     def _logarithm(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(sum((self[name] * matrix for name, matrix in self.stretches.items()), np.zeros((d, d))))

@@ -1,7 +1,7 @@
 """The restricted likelihood of a form, with its gradient and average information in closed form.
 
 It is a product over blocks, each conditional on some earlier sites. With L the Cholesky factor of a block, the rows W
-of L⁻¹ that belong to its own sites whiten them. β and σ² are integrated out.
+of L⁻¹ that belong to its own sites whiten them. β is integrated out, and so is σ² unless some noise is known.
 """
 
 import math
@@ -30,56 +30,94 @@ class Evaluation(NamedTuple):
     sill: float
 
 
+class Known(NamedTuple):
+    """Each row's known noise variance, and the sill that a form's is a multiple of."""
+
+    noise: Tensor
+    unit: float
+
+
+class _Rows(NamedTuple):
+    """The rows split into their sites' means and the differences from those. Slopes are in the log noise ratio."""
+
+    mean: Tensor  # [sites, q], of M
+    noise: Tensor  # [sites], of that mean
+    growth: Tensor  # [sites], the slope of that noise
+    drift: Tensor  # [sites, q], the slope of the mean, as the rows' weights change
+    within: Tensor  # [n, q], the whitened differences; with no repeats it has no rows
+    share: Tensor  # [n], the nugget's share of each row's noise
+    logdet: Tensor | float
+    logdet_slope: Tensor | float
+
+    @classmethod
+    def of(cls, groups: Pool, nugget: Tensor, columns: Tensor) -> "_Rows":
+        noise = groups.sites.relative_noise
+        if not groups.repeats:
+            return cls(columns, noise, nugget, torch.zeros_like(columns), columns[:0], nugget[:0], 0, 0)
+        within, share = groups.within(columns), nugget / groups.noise
+        drift = -groups.mean(within * (share * groups.noise.sqrt())[:, None])
+        growth = groups.mean((groups.share * nugget)[:, None])[:, 0]
+        logdet = ((1 - groups.share) * groups.noise.log() - groups.share * groups.share.log()).sum()
+        return cls(groups.mean(columns), noise, growth, drift, within, share, logdet, (1 - groups.share) @ share)
+
+
 class Likelihood:
     """For pooled sites of unit spread, in blocks that are compact under a given anisotropy."""
 
-    def __init__(self, groups: Pool, regression: Regression, anisotropy: np.ndarray) -> None:
-        sites, self.regression, self.repeats = groups.sites, regression, groups.repeats
+    def __init__(self, groups: Pool, regression: Regression, anisotropy: np.ndarray, known: Known | None) -> None:
+        sites, self.regression, self.groups, self.known = groups.sites, regression, groups, known
         points = sites.coords.cpu().numpy() @ anisotropy
         spacing = KDTree(points).query(points, 2)[0][:, 1]
         # Variation at scales that the sites do not resolve is noise, and must not be interpolated.
         self.highest_decay = -math.log(np.quantile(spacing[spacing > 0], 0.25)) if spacing.any() else math.inf
         found = blocks(points)
-        index, self.own = (torch.from_numpy(x).to(sites.coords.device) for x in found)
-        self.points, self.noise = take(sites.coords, index), take(sites.relative_noise, index)
+        self.index, self.own = (torch.from_numpy(x).to(sites.coords.device) for x in found)
+        self.points, self.n = take(sites.coords, self.index), len(groups.group)
         self.points = self.points - self.points.mean(1, keepdim=True)
-        self.columns, within = take(groups.mean(regression.columns), index), groups.within(regression.columns)
-        self.within, self.n = within.mT @ within, len(within)
-        self.identity = torch.eye(index.shape[1], dtype=within.dtype, device=within.device)
+        self.relative_noise = (
+            groups.noise * (sites.relative_noise > 0)[groups.group] if groups.repeats else sites.relative_noise
+        )
+        self.identity = torch.eye(self.index.shape[1], dtype=self.points.dtype, device=self.points.device)
 
     def __call__(self, form: Form) -> Evaluation | None:
         """None if the form cannot be factorised."""
-        regression, noise_ratio, d = self.regression, math.exp(form["noise_ratio"]), self.points.shape[-1]
+        regression, d = self.regression, self.points.shape[-1]
+        nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
+        if self.known is not None:
+            sill = math.exp(form["sill"]) * self.known.unit
+            regression, noise = regression.with_sills(noise.new_tensor(sill)), nugget + self.known.noise / sill
+        rows = _Rows.of(self.groups.with_noise(noise), nugget, regression.columns)
         points = self.points @ self.points.new_tensor(form.anisotropy(d))
         K, slopes, radial = _correlation(form, Distance.apply(points, points))
-        K.diagonal(dim1=1, dim2=2).add_(self.noise, alpha=noise_ratio)
+        if self.known is not None:
+            slopes["sill"] = K.clone()
+        K.diagonal(dim1=1, dim2=2).add_(take(rows.noise, self.index))
         factor, info = torch.linalg.cholesky_ex(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        W, all_white = inverse * self.own[..., None], inverse @ self.columns
+        W, all_white = inverse * self.own[..., None], inverse @ take(rows.mean, self.index)
         white = all_white * self.own[..., None]
-        rows, within = white.flatten(0, 1), self.within / noise_ratio
-        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum() + self.repeats * form["noise_ratio"]
-        gram = rows.mT @ rows + within
+        between = white.flatten(0, 1)
+        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum() + rows.logdet
+        gram = between.mT @ between + rows.within.mT @ rows.within
         fit = posterior.update(regression, gram, self.n, regression.rate)
         # In units of the prior's rate, the loss does not depend on the units of y.
         loss = -posterior.log_evidence(regression, logdet, fit, regression.rate)
         loss = loss - (fit.shape - regression.shape) * regression.rate.log()
 
         T = posterior.gram_root(fit)
-        residual = T[:, -1]
         mine, given = W.mT @ (white @ T), inverse.mT @ ((all_white - white) @ T)
         # The derivative of twice the loss in K, which only ever meets symmetric matrices.
         pull = (W.mT @ W).baddbmm_(mine, (mine + 2 * given).mT, alpha=-1)
-        probe = (
-            mine[..., -1:] + math.sqrt(2) * given[..., -1:]
-        )  # a conditional mean informs twice as much as a variance
+        # A conditional mean informs twice as much as a variance.
+        probe = mine[..., -1:] + math.sqrt(2) * given[..., -1:]
 
-        spent = (T * (within @ T)).sum()
-        noise = noise_ratio * self.noise
-        terms = {
-            "noise_ratio": ((pull.diagonal(dim1=1, dim2=2) * noise).sum() + self.repeats - spent, noise * probe[..., 0])
-        }
-        terms |= {name: (pull.flatten() @ slope.flatten(), (slope @ probe)[..., 0]) for name, slope in slopes.items()}
+        terms = {name: (pull.flatten() @ slope.flatten(), (slope @ probe)[..., 0]) for name, slope in slopes.items()}
+        growth, within = take(rows.growth, self.index), rows.within @ T
+        slope = (pull.diagonal(dim1=1, dim2=2) * growth).sum() + rows.logdet_slope
+        slope = slope - rows.share @ within.square().sum(1) + 2 * (mine * take(rows.drift @ T, self.index)).sum()
+        terms["noise_ratio"] = slope, growth * probe[..., 0]
+        if self.known is not None:  # the sill scales the nugget too
+            terms["sill"] = terms["sill"][0] + slope, terms["sill"][1] + terms["noise_ratio"][1]
         if form.stretches:
             found = _stretch_terms(points, radial, pull, probe, points.new_tensor(form.metric_slopes(d)))
             terms |= dict(zip(form.stretches, zip(*found, strict=True), strict=True))
@@ -87,11 +125,11 @@ class Likelihood:
 
         # What β and σ² can mimic carries no information.
         scores = (W @ pushed).flatten(0, 1)
-        is_noise = scores.new_tensor([name == "noise_ratio" for name in form.values])
-        scatter = residual @ within @ residual
-        mimicked = (rows @ T).mT @ scores + (T.mT @ within @ residual)[:, None] * is_noise
+        is_noise = scores.new_tensor([name in ("noise_ratio", "sill") for name in form.values])
+        pushed = rows.share * within[:, -1]
+        mimicked = (between @ T).mT @ scores + (pushed @ within)[:, None] * is_noise
         mimicked[-1] /= (2 * fit.shape).sqrt()
-        information = scores.mT @ scores + scatter * torch.diag(is_noise) - mimicked.mT @ mimicked
+        information = scores.mT @ scores + pushed @ pushed * is_noise * is_noise[:, None] - mimicked.mT @ mimicked
         errors = (mine + given)[..., -1].square() / inverse.square().sum(1) * self.own
         kurtosis = errors.square().sum() * self.own.sum() / errors.sum().square().clamp_min(1e-300)
 

@@ -5,13 +5,14 @@ import math
 import numpy as np
 import torch
 
+from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Data, Sites, find_copies, find_wild, label_rows
+from ..inputs import Data, Sites, find_copies, find_wild, label_rows, trend_residuals
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
 from .blocks import subset
 from .forms import Form
-from .likelihood import Likelihood
+from .likelihood import Known, Likelihood
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
@@ -23,6 +24,7 @@ class Sample:
     Copied rows would pass for a zero nugget, and a wild value for a spike or a ridge, so both are left out.
 
     Attributes:
+        data: The rows that are kept, in their own units.
         units: ``[d]``, what the coordinates were divided by.
         directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
         noise_unit: What the relative noise was divided by.
@@ -41,15 +43,32 @@ class Sample:
             wanted &= np.isin(site, subset(points[np.unique(site, return_index=True)[1]], _SUBSET, seed))
         rows = np.flatnonzero(wanted)
         rows = rows[np.lexsort(coords[rows].T)]
-        data = data[torch.from_numpy(rows).to(device)]
-        noise = data.sites.relative_noise
+        data, self.points = data[torch.from_numpy(rows).to(device)], torch.from_numpy(points[rows]).to(device)
+        noise = data.readings.relative_noise
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
-        self.pool = pool(Sites(torch.from_numpy(points[rows]).to(device), data.sites.X, noise / self.noise_unit))
-        self.regression = apply_prior(None, data)
+        # Counts have a scale of their own, and censored values have the units of y.
+        self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
+        self.use(data)
+
+    def use(self, data: Data) -> None:
+        """Take better pseudo-data for the same rows."""
+        self.data, self.regression = data, apply_prior(None, data)
+        self.pool = pool(Sites(self.points, data.sites.X, data.sites.relative_noise / self.noise_unit))
+
+    def start(self, decay: float) -> Form:
+        """A rough form with a small nugget."""
+        return Form(0.5, {"noise_ratio": -2, "decay": decay} | ({} if self.data.known_noise is None else {"sill": 0}))
 
     def likelihood(self, form: Form) -> Likelihood:
         """One whose blocks suit this form's anisotropy."""
-        return Likelihood(self.pool, self.regression, form.anisotropy(len(self.units)))
+        known = None if self.data.known_noise is None else Known(self.data.known_noise, self.sill_unit)
+        return Likelihood(self.pool, self.regression, form.anisotropy(len(self.units)), known)
+
+    def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
+        # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
+        noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
+        sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
+        return ConjugateGP(form.kernel(self.units), noise_ratio, sill=sill)
 
 
 def _units(coords: np.ndarray, lonlat: bool) -> np.ndarray:

@@ -18,9 +18,9 @@ _NO_FIELD = 6  # a log noise ratio at which the field does not count
 _loss = attrgetter("loss")
 
 
-def select_forms(sample: Sample) -> list[Fitted]:
+def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
     """The fits, most likely first. Each starts from a simpler one, which saves most of the steps."""
-    starts = [Form(0.5, {"noise_ratio": -2, "decay": decay}) for decay in (0.5, 2.5)]
+    starts = [sample.start(decay) for decay in (0.5, 2.5)] if start is None else [start]
     likelihood = sample.likelihood(starts[0])
     rough = optimise(likelihood, min((evaluate(likelihood, form) for form in starts), key=_loss))
     plain = sorted([rough, _other_smoothness(likelihood, rough.form)], key=_loss)
@@ -47,7 +47,9 @@ def _fit(likelihood: Likelihood, form: Form) -> Fitted:
 
 
 def _gain_over_noise(likelihood: Likelihood, form: Form) -> float:
-    noise, field = likelihood(form.but(noise_ratio=_NO_FIELD)), likelihood(form)
+    # A sill of its own must fall as the noise ratio rises, to keep the total.
+    sill = {"sill": form["sill"] + np.logaddexp(0, form["noise_ratio"]) - _NO_FIELD} if "sill" in form.values else {}
+    noise, field = likelihood(form.but(noise_ratio=_NO_FIELD, **sill)), likelihood(form)
     return math.inf if noise is None or field is None else noise.loss - field.loss
 
 

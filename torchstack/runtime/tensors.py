@@ -12,6 +12,7 @@ from torch.nn.modules.module import _WrappedHook
 
 T = TypeVar("T")
 
+CACHE = "_torchstack_cache"  # an attribute that copies leave behind
 _SMALL = 4096  # elements; the wait for a larger copy is small beside the copy
 
 
@@ -47,7 +48,7 @@ def map_tensors(root: T, change: Callable[[Tensor], Tensor]) -> T:
             rebuilt[id(node)] = new
         elif isinstance(node, nn.Module | Distribution | _WrappedHook) or hasattr(kind, "__dataclass_fields__"):
             rebuilt[id(node)] = object.__new__(kind)
-            vars(rebuilt[id(node)]).update(visit(vars(node)))
+            vars(rebuilt[id(node)]).update(visit({name: x for name, x in vars(node).items() if name != CACHE}))
         return rebuilt.get(id(node), node)
 
     return visit(root)

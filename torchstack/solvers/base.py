@@ -60,6 +60,10 @@ class System(ABC):
     @abstractmethod
     def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger: ...
 
+    @abstractmethod
+    def use_noise(self, relative_noise: Tensor) -> None:
+        """Replace the sites' relative noise from now on, and keep all that depends only on their places."""
+
 
 class Solver(ABC):
     @abstractmethod

@@ -5,6 +5,7 @@ is exact. It saves the exact solver's time, and stops one station from filling a
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,16 @@ class Pool(NamedTuple):
     def repeats(self) -> int:
         return len(self.group) - len(self.sites)
 
+    def with_noise(self, noise: Tensor) -> "Pool":
+        """The same groups, for other ``[n]`` relative noise. A noiseless row must be a group of its own."""
+        if not self.repeats:
+            return self._replace(sites=replace(self.sites, relative_noise=noise))
+        finite = noise.where(noise > 0, 1)
+        totals = torch.stack([finite.reciprocal(), noise], 1)
+        precision, total = totals.new_zeros(len(self.sites), 2).index_add(0, self.group, totals).unbind(1)
+        sites = replace(self.sites, relative_noise=precision.reciprocal().where(total > 0, 0))
+        return self._replace(sites=sites, share=precision.reciprocal()[self.group] / finite, noise=finite)
+
     def mean(self, columns: Tensor) -> Tensor:
         if not self.repeats:
             return columns
@@ -59,10 +70,7 @@ def pool(sites: Sites, folds: Tensor | None = None, *, merge: bool = True) -> Po
     if not 3 <= labels.max() + 1 < n:
         return Pool(sites, folds, torch.arange(n, device=device), torch.ones_like(noise), torch.ones_like(noise))
     first, group = torch.from_numpy(np.unique(labels, return_index=True)[1]), torch.from_numpy(labels).to(device)
-    heads, finite = sites[first.to(device)], noise.where(noise > 0, 1)
-    pooled = noise.new_zeros(len(first)).index_add(0, group, finite.reciprocal()).reciprocal()
-    merged = Sites(heads.coords, heads.X, pooled.where(heads.relative_noise > 0, 0))
-    return Pool(merged, None if folds is None else folds[first], group, pooled[group] / finite, finite)
+    return Pool(sites[first.to(device)], None if folds is None else folds[first], group, noise, noise).with_noise(noise)
 
 
 def bind_pooled(make: Callable[[Sites, Tensor | None], System], groups: Pool) -> System:
@@ -78,6 +86,10 @@ class _PooledSystem(System):
         self.inner = make(groups.sites, None if self.whole_sites else groups.folds)
         item_bytes = 8 * (p + 1) * (len(groups.group) + folds * (p + 1))
         self.candidates_per_batch = min(self.inner.candidates_per_batch, batch_size(item_bytes, groups.group.device))
+
+    def use_noise(self, relative_noise: Tensor) -> None:
+        self.pool = self.pool.with_noise(relative_noise)
+        self.inner.use_noise(self.pool.sites.relative_noise)
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         sites, folds, group, share, noise = self.pool

@@ -1,6 +1,7 @@
 """The result of a fit, its summary, and its file in both directions."""
 
 from .file import load
+from .parts import HurdleStack, PowerStack
 from .stack import MCMCFit, Stack
 
-__all__ = ["MCMCFit", "Stack", "load"]
+__all__ = ["HurdleStack", "MCMCFit", "PowerStack", "Stack", "load"]

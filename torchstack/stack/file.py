@@ -10,35 +10,63 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..candidates import Candidates, ConjugateGP, list_candidates
-from ..conjugate import LocalSill, Problem, Regression, Variants
-from ..distributions import StudentTMixture
-from ..inputs import Data, Schema, Sites, Table, find_device
+from ..candidates import Candidates, ConjugateGP, as_candidates, list_candidates
+from ..conjugate import Components, LocalSill, Problem, Regression, Variants
+from ..conjugate.prior import CERTAIN
+from ..distributions import Mixture
+from ..families import FAMILIES, BoxCox, Family, Student
+from ..inputs import Data, Readings, Schema, Sites, Table, find_device
 from ..kernels import Matern, TwoScale, correlate
 from ..runtime.tensors import constant, full_precision, snapshot
 from ..solvers import SOLVERS
 from .archive import read_archive, write_archive
+from .parts import HurdleStack, PowerStack
 from .stack import MCMCFit, Stack
+
+Groups = dict[str, dict[str, Tensor]]
+
+_REGRESSION_SETTINGS = {"spent": 0, "fixed": False, "absolute": False}  # with the values for files that lack them
 
 
 @torch.no_grad()
 def save(stack: Stack, path: str | os.PathLike[str]) -> None:
     """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
+    groups, description = _write_parts(stack) if isinstance(stack, PowerStack | HurdleStack) else _write(stack)
+    tensors = {
+        f"{group}/{name}": x for group, members in groups.items() for name, x in members.items() if x is not None
+    }
+    write_archive(path, tensors, description)
+
+
+def _write_parts(stack: PowerStack | HurdleStack) -> tuple[Groups, dict[str, Any]]:
+    names = ("shares", "gap", "log_marginal_likelihood") if isinstance(stack, PowerStack) else ()
+    groups, parts = {"stack": {name: getattr(stack, name) for name in names}}, {}
+    if isinstance(stack, HurdleStack):
+        groups["readings"] = vars(stack.original)
+    for label, part in stack.parts.items():
+        own, parts[label] = _write(part)
+        groups |= {f"{label}:{group}": members for group, members in own.items()}
+    return groups, {"family": stack.family.name, "parts": parts}
+
+
+def _write(stack: Stack) -> tuple[Groups, dict[str, Any]]:
     problem, held_out, models = stack.problem, stack.held_out, stack.candidates
-    data, local = problem.data, stack.local
+    data, local, regression = problem.data, stack.local, vars(problem.regression)
     kernels = {kernel: k for k, kernel in enumerate(dict.fromkeys(model.kernel for model in models))}
     diagnostics = getattr(stack, "diagnostics", {})
-    groups = {
-        "data": {**vars(data.sites), "y": data.y} | ({} if problem.folds is None else {"folds": problem.folds}),
-        "regression": {name: value for name, value in vars(problem.regression).items() if name != "spent"},
-        "local_sill": {}
-        if local is None
-        else {name: getattr(local, name) for name in ("weights", "coords", "axes", "squares")},
+    # A reader from before the families finds no y, and so cannot mistake the model's scale for the outcome's.
+    outcome = {"y" if data.original is None else "working": data.y, "known_noise": data.known_noise}
+    groups: dict[str, Any] = {
+        "data": vars(data.sites) | outcome | {"folds": problem.folds},
+        "readings": {} if data.original is None else vars(data.original),
+        "regression": {name: value for name, value in regression.items() if name not in _REGRESSION_SETTINGS},
+        "local_sill": {name: getattr(local, name, None) for name in ("weights", "coords", "axes", "squares")},
         "variants": {} if local is None else local.variants._asdict(),
         "stack": {name: getattr(stack, name) for name in ("weights", "gap", "log_marginal_likelihood", "gram")},
-        "held_out": {name: getattr(held_out, name) for name in ("weights", "df", "loc", "scale")},
+        "held_out": {name: getattr(held_out, name, None) for name in ("weights", "df", "loc", "scale")},
         "candidates": {
             "raw_noise_ratio": torch.stack([model.raw_noise_ratio for model in models]),
+            "raw_sill": None if models[0].sill is None else torch.stack([model.raw_sill for model in models]),
             "kernel": torch.tensor([kernels[model.kernel] for model in models], device="cpu"),
             "probe": torch.stack([_probe(kernel, data.sites.coords) for kernel in kernels]),
         },
@@ -46,16 +74,16 @@ def save(stack: Stack, path: str | os.PathLike[str]) -> None:
         "draws": getattr(stack, "draws", {}),
         **{name: diagnostics.get(name, {}) for name in ("r_hat", "effective_sample_size")},
     }
-    description = {
+    return groups, {
         "method": stack.method,
-        "spent": problem.regression.spent,
+        "family": stack.family.name,
+        "power": getattr(stack.family, "power", None),
+        **{name: getattr(problem.regression, name) for name in _REGRESSION_SETTINGS},
         "solver": {"name": type(problem.solver).__name__, **vars(problem.solver)},
         "schema": asdict(data.schema),
         "kernels": [_describe(kernel) for kernel in kernels],
         "divergences": diagnostics.get("divergences"),
     }
-    tensors = {f"{group}/{name}": tensor for group, members in groups.items() for name, tensor in members.items()}
-    write_archive(path, tensors, description)
 
 
 @full_precision()
@@ -80,23 +108,51 @@ def load(
     """
     device = find_device(device)
     tensors, description = read_archive(path)
-    groups: dict[str, dict[str, Tensor]] = defaultdict(dict)
-    for key, tensor in sorted(tensors.items()):
-        group, name = key.split("/", 1)
-        groups[group][name] = tensor
+    candidates = None if candidates is None else list_candidates(candidates)
+    groups = _grouped(tensors, "")
+    if "parts" not in description:
+        return _read(groups, description, candidates, device)
+    parts = {}
+    for label, own in description["parts"].items():
+        # A hurdle with too few amounts has a stand-in of our own for their candidates.
+        given = candidates if label != "amount" or _has_user_kernels(own) else None
+        parts[label] = _read(_grouped(tensors, f"{label}:"), own, given, device)
+    if description["family"] == "hurdle":
+        return HurdleStack.of(parts, snapshot(Readings(**groups["readings"]), device))
+    return PowerStack.of(parts, **snapshot(groups["stack"], device))
 
+
+def _grouped(tensors: dict[str, Tensor], prefix: str) -> Groups:
+    groups: Groups = defaultdict(dict)
+    for key, tensor in sorted(tensors.items()):
+        if key.startswith(prefix):
+            group, name = key.removeprefix(prefix).split("/", 1)
+            groups[group][name] = tensor
+    return groups
+
+
+def _has_user_kernels(description: dict[str, Any]) -> bool:
+    return any(kernel["type"] == "user" for kernel in description["kernels"])
+
+
+def _read(groups: Groups, description: dict[str, Any], candidates: Candidates | None, device: torch.device) -> Stack:
     saved, tables = groups["data"], description["schema"]
     schema = Schema(**tables | {name: Table(**tables[name]) for name in ("coords", "covariates")})
-    data = Data(Sites(saved["coords"], saved["X"], saved["relative_noise"]), saved["y"], schema)
+    sites = Sites(saved["coords"], saved["X"], saved["relative_noise"])
+    original = Readings(**groups["readings"]) if groups["readings"] else None
+    data = Data(sites, saved["y" if original is None else "working"], schema, original, saved.get("known_noise"))
+    family = _build_family(description, data.readings)
     solver = SOLVERS[description["solver"].pop("name")](**description["solver"])
-    regression = Regression(**groups["regression"], spent=description.get("spent", 0))
+    settings: dict[str, Any] = {name: description.get(name, value) for name, value in _REGRESSION_SETTINGS.items()}
+    settings |= groups["regression"]
     local = LocalSill(Variants(**groups["variants"]), **groups["local_sill"]) if groups["local_sill"] else None
     fields = {
+        "family": family,
         "local": local,
         "candidates": _candidates(candidates, groups, description["kernels"], data),
-        "held_out": StudentTMixture(*(groups["held_out"][name] for name in ("weights", "df", "loc", "scale"))),
+        "held_out": _build_held_out(groups["held_out"], family, data.readings),
         "method": description["method"],
-        "problem": Problem(data, regression, solver, saved.get("folds")),
+        "problem": Problem(data, Regression(**settings), solver, saved.get("folds")),
         **groups["stack"],
     }
     if description["method"] != "mcmc":
@@ -106,15 +162,29 @@ def load(
     return MCMCFit(**snapshot(fields, device))
 
 
-def _candidates(
-    given: Iterable[ConjugateGP] | None, groups: dict[str, dict[str, Tensor]], forms: list[Any], data: Data
-) -> Candidates:
+def _build_family(description: dict[str, Any], readings: Readings) -> Family:
+    name = description.get("family", "gaussian")
+    if name not in FAMILIES:
+        raise ValueError(f"the file has the family {name!r}, which is newer than this torchstack; upgrade it")
+    return BoxCox.of(readings, description["power"]) if name == BoxCox.name else FAMILIES[name].of(readings)
+
+
+def _build_held_out(saved: dict[str, Tensor], family: Family, readings: Readings) -> Mixture:
+    """What is saved is the mixture on the model's scale, with all its noise. A count's components are normal."""
+    loc = saved["loc"]
+    noisy = Components(saved.get("df", loc.new_tensor(CERTAIN)), loc, saved["scale"], loc.new_zeros(()))
+    if isinstance(family, Student):
+        return noisy.mixture(saved["weights"])
+    return family.outcome(noisy, saved["weights"], readings.size)
+
+
+def _candidates(given: Candidates | None, groups: Groups, forms: list[Any], data: Data) -> Candidates:
     saved = groups["candidates"]
     owners = saved["kernel"].tolist()
     if given is None:
         kernels = [_build_kernel(form, groups[f"kernel{k}"]) for k, form in enumerate(forms)]
-        given = [ConjugateGP(kernels[k], 1) for k in owners]
-    originals = list_candidates(given)
+        given = as_candidates(ConjugateGP(kernels[k], 1, sill=1 if "raw_sill" in saved else None) for k in owners)
+    originals = given
     if len(originals) != len(owners):
         raise ValueError(f"candidates has {len(originals)} members, but the file has {len(owners)}")
     # Copies are filled and checked first, so that a refusal leaves the caller's modules as they were.
@@ -122,7 +192,7 @@ def _candidates(
     for g, (model, k) in enumerate(zip(models, owners, strict=True)):
         state = {f"kernel.{name}": tensor for name, tensor in groups[f"kernel{k}"].items()}
         try:
-            model.load_state_dict(state | {"raw_noise_ratio": saved["raw_noise_ratio"][g]})
+            model.load_state_dict(state | {name: x[g] for name, x in saved.items() if name.startswith("raw_")})
         except RuntimeError as error:
             raise ValueError(f"candidate {g} is not built like the saved one: {error}") from error
     for g, (model, k) in enumerate(zip(models, owners, strict=True)):

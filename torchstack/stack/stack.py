@@ -1,22 +1,23 @@
 """The stacked posterior."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..conjugate import Draws, LocalSill, Predictor, Problem
+from ..conjugate import Components, Draws, LocalSill, Predictor, Problem
 from ..conjugate.posterior import predictive
-from ..distributions import InverseGammaMixture, StudentTMixture
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family, Gaussian
-from ..inputs import Sites, as_count, check_option, far_targets, find_device, warn
+from ..inputs import Readings, Sites, as_count, check_alignment, check_option, far_targets, find_device, warn
 from ..kernels import linear_axes
 from ..runtime.moved import rename_stack_fields
 from ..runtime.ranks import agree, gather, share
-from ..runtime.tensors import concatenate, constant, full_precision, requires_grad, snapshot
+from ..runtime.tensors import CACHE, concatenate, constant, full_precision, requires_grad, snapshot
 from ..solvers import Solver
 
 
@@ -39,7 +40,7 @@ class Stack:
 
     candidates: Candidates
     weights: Tensor
-    held_out: StudentTMixture
+    held_out: Mixture
     method: str
     gap: Tensor
     log_marginal_likelihood: Tensor
@@ -57,6 +58,15 @@ class Stack:
         return self.problem.solver
 
     @property
+    def readings(self) -> Readings:
+        return self.problem.data.readings
+
+    @property
+    def _sites(self) -> Sites:
+        """The training sites, with the noise that the caller gave them."""
+        return replace(self.problem.data.sites, relative_noise=self.readings.relative_noise)
+
+    @property
     def coefficient_names(self) -> list[str]:
         """One name for each coefficient, intercept first."""
         return self.problem.data.schema.coefficient_names
@@ -64,7 +74,7 @@ class Stack:
     @property
     @full_precision()
     def coefficients(self) -> StudentTMixture:
-        """The marginal posteriors of β, with batch shape ``[p]``."""
+        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``."""
         predictor, regression = self.predictor(), self.problem.regression
         loc, scale = predictive(predictor.posterior, regression.origin, regression.basis, self.weights.new_zeros(()))
         return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, loc.mT, scale.mT)
@@ -89,16 +99,21 @@ class Stack:
         *,
         target: str = "outcome",
         relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
         group: Any = None,
         progress: bool | None = None,
-    ) -> StudentTMixture:
+    ) -> Mixture:
         """The posterior at each new site, with batch shape ``[m]``. No site's result depends on the others.
 
         Args:
             coords: ``[m, d]``.
             X: ``[m, p]``, if the fit had covariates. The latent field does not need them.
-            target: "outcome" is y, "signal" is x'β + z, and "latent" is z.
+            target: "outcome" is y, and "response" is its mean given the signal: a prevalence, a rate or a
+                concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
             relative_noise: ``[m]`` or a number, for the outcome; by default 1.
+            trials: Likewise, for a binomial outcome.
+            exposure: Likewise, for a Poisson outcome.
             group: A process group whose ranks all make this call, and split the sites.
             progress: As in `fit`.
 
@@ -108,31 +123,44 @@ class Stack:
             torch.Size([5])
         """
 
-        def read() -> tuple[Sites, dict[str, Any]]:
-            check_option(target, "target", ("outcome", "signal", "latent"))
+        def read() -> tuple[tuple[Sites, Tensor | None], dict[str, Any]]:
+            check_option(target, "target", ("outcome", "response", "signal", "latent"))
             check_option(progress, "progress", (None, True, False))
-            if relative_noise is not None and target != "outcome":
-                raise ValueError(f'relative_noise applies to target="outcome" only; the {target} has no noise')
-            sites = self._read(coords, X, relative_noise, trend=target != "latent")
-            return sites, {
-                "targets": sites,
-                "stacks": (self.problem.data, self.weights, self.gram, self.local),
-                "target": target,
-            }
+            if target != "outcome" and (given := [name for name, x in each.items() if x is not None]):
+                raise ValueError(f'{given[0]} applies to target="outcome" only; the {target} has no noise')
+            found = self._read(coords, X, trend=target != "latent", **each)
+            stacks = self.problem.data, self.weights, self.gram, self.local
+            return found, {"targets": found, "stacks": stacks, "target": target}
 
-        sites, predictor = agree(read, group), self.predictor()
-        mine = sites[share(len(sites), group)]
-        parts = gather(lambda: predictor.predict(mine, target, progress), group, self.weights.device)
-        name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
-        df, loc, scale = concatenate(parts)
-        df = 2 * predictor.posterior.shape if self.local is None else df
-        prediction = StudentTMixture(predictor.component_weights, df, loc, scale, name=name)
-        return self.family.outcome(prediction) if target == "outcome" else prediction
+        each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
+        prediction = self._predict(*agree(read, group), target, group, progress)
+        prediction.name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
+        return prediction
+
+    def _predict(self, sites: Sites, size: Tensor | None, target: str, group: Any, progress: bool | None) -> Mixture:
+        components = self._components(sites, "signal" if target == "response" else target, group, progress)
+        weights = self.predictor().component_weights
+        if target == "outcome":
+            return self.family.outcome(components, weights, size)
+        return self.family.response(components, weights) if target == "response" else components.mixture(weights)
+
+    def _components(self, sites: Sites, target: str, group: Any, progress: bool | None) -> Components:
+        predictor, mine = self.predictor(), sites[share(len(sites), group)]
+        found = concatenate(gather(lambda: predictor.predict(mine, target, progress), group, self.weights.device))
+        return found._replace(df=2 * predictor.posterior.shape) if self.local is None else found
 
     @torch.no_grad()
     @full_precision()
     def sample(
-        self, num_draws: int, coords: Any = None, X: Any = None, *, relative_noise: Any = None, seed: int | None = None
+        self,
+        num_draws: int,
+        coords: Any = None,
+        X: Any = None,
+        *,
+        relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        seed: int | None = None,
     ) -> Draws:
         """Joint draws of the candidate, the parameters, and the latent field and outcome at m sites.
 
@@ -141,17 +169,23 @@ class Stack:
             coords: ``[m, d]``; by default the training sites, where the outcome is then a replicate.
             X: ``[m, p]``.
             relative_noise: As in `predict`.
+            trials: As in `predict`.
+            exposure: As in `predict`.
             seed: With a seed the global generator is left alone; without one it is used.
 
         Example:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
-        if coords is None and (X is not None or relative_noise is not None):
-            raise ValueError("X and relative_noise describe new sites; pass their coords too")
-        sites = self.problem.data.sites if coords is None else self._read(coords, X, relative_noise)
+        each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
+        if coords is None and any(x is not None for x in (X, *each.values())):
+            raise ValueError("X, relative_noise, trials and exposure describe new sites; pass their coords too")
+        sites, size = (self._sites, self.readings.size) if coords is None else self._read(coords, X, **each)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         generator = torch.Generator(self.weights.device).manual_seed(seed)
-        return self.predictor().sample(as_count(num_draws, "num_draws"), sites, self.family.draw_outcome, generator)
+        return self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
+
+    def _sample(self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator) -> Draws:
+        return self.predictor().sample(count, sites, partial(self.family.draw_outcome, size=size), generator)
 
     def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
         """A copy on another device, or in another floating-point type.
@@ -176,18 +210,21 @@ class Stack:
 
         save(self, path)
 
-    def _read(self, coords: Any, X: Any, relative_noise: Any, trend: bool = True) -> Sites:
+    def _read(
+        self, coords: Any, X: Any, relative_noise: Any, trend: bool = True, **sizes: Any
+    ) -> tuple[Sites, Tensor | None]:
+        check_alignment(coords=coords, X=X, **sizes)
         sites = self.problem.data.schema.read(coords, X, relative_noise, trend=trend)
         sites, known = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data.sites.coords
         if doubt := far_targets(
             known, sites.coords, lambda: linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)
         ):
             warn(doubt)
-        return sites
+        return sites, self.family.read_size(sites.coords, **sizes)
 
     def predictor(self) -> Predictor:
         """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
-        if (kept := vars(self).get("_kept")) is not None:
+        if (kept := vars(self).get(CACHE)) is not None:
             return kept
         with full_precision():
             predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
@@ -195,7 +232,7 @@ class Stack:
             if not torch.is_inference_mode_enabled() and not requires_grad(
                 (self.gram, self.problem, predictor.kernels)
             ):
-                vars(self)["_kept"] = predictor
+                vars(self)[CACHE] = predictor
         return predictor
 
     def _fields(self) -> dict[str, Any]:

@@ -5,17 +5,18 @@ import textwrap
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..candidates import ConjugateGP
+from ..candidates import ConjugateGP, fixed_sills
 from ..conjugate import LocalSill, Problem, describe_failures, posterior
-from ..distributions import Mixture
+from ..distributions import Mixture, StudentTMixture, WarpedMixture, levels
+from ..families import BoxCox, log_score, suggest_family
 from ..folds import station_folds
 from ..inputs import doubts
 from ..kernels import Matern
 from ..runtime.tensors import full_precision
 from ..solvers import Products, gram_without_folds
 from ..weights import TOLERANCE
+from .parts import HurdleStack, PowerStack
 from .stack import MCMCFit, Stack
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
@@ -26,50 +27,73 @@ _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain t
 @torch.no_grad()
 @full_precision()
 def summarise(stack: Stack) -> str:
-    problem, data, count = stack.problem, stack.problem.data, len(stack.weights)
+    data, count = stack.problem.data, len(stack.weights)
     title = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}.get(
         stack.method, f"Stacked {stack.method} of {count} candidates (gap {stack.gap:.0e})"
     )
-    lines = [f"{title}: {data.schema.outcome} at {len(data.y):,} sites, solver {stack.solver}", ""]
-    if isinstance(stack, MCMCFit):
-        lines += _draws(stack)
-    else:
-        weights = stack.weights.tolist()
-        lines.append("weight  candidate")
-        for g in sorted(range(count), key=lambda g: -weights[g]):
-            if weights[g] >= SHOWN_WEIGHT:
-                lines.append(f"{weights[g]:6.3f}  {g}: {describe_candidate(stack.candidates[g])}")
-
-    rows = (
-        _rows(stack.coefficient_names, stack.coefficients)
-        + _rows(["sill"], stack.sill)
-        + _rows(["nugget"], stack.nugget)
-    )
-    width = max(len(name) for name, _ in rows)
-    lines += ["", " " * width + "".join(f"{head:>12}" for head in ("mean", "sd", "2.5%", "97.5%"))]
-    lines += [f"{name:<{width}}" + "".join(f"{value:12.5g}" for value in values) for name, values in rows]
-
-    held_out, y = stack.held_out, data.y
-    error, level = (y - held_out.mean).square().mean(), held_out.cdf(y)
-    lines += [
-        "",
-        f"{_scheme(problem)} cross-validation: RMSE {error.sqrt():.4g}, "
-        f"mean log density {held_out.log_prob(y).mean():.4g}, "
-        f"95% coverage {((level - 0.5).abs() <= 0.475).double().mean():.1%}",
-    ]
+    lines = [f"{title}: {data.schema.outcome} at {len(stack.readings.y):,} sites, solver {stack.solver}"]
+    if data.original is not None:
+        lines.append(_family(stack))
+    parts = stack.parts if isinstance(stack, HurdleStack) else {"": stack}
+    for label, part in parts.items():
+        lines += ["", f"The {label}, on the scale of {part.family.scale}:"] * bool(label) + ["", *_tables(part)]
+    lines += ["", f"{_scheme(next(iter(parts.values())).problem)} cross-validation: {_scores(stack)}"]
     if stack.local is not None:
         lines.append(_local_sill(stack, stack.local))
     if stack.method in ("densities", "means"):
         lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
+    if data.original is None and (suggestion := suggest_family(data)):
+        lines.append(f"Suggestion: {suggestion}.")
     notes = [
         describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
         *doubts(data),
         None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
-        _no_structure(problem, error),
+        None if data.pseudo or len(parts) > 1 else _no_structure(stack),
         *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),
     ]
     lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes if note]
     return "\n".join(lines)
+
+
+def _family(stack: Stack) -> str:
+    family, censored = stack.family, stack.readings.censored
+    text = f"Family {family.name}" + ("" if censored is None else f", with {int(censored.sum()):,} censored values")
+    if isinstance(stack, PowerStack):
+        shares = zip(stack.parts, stack.shares.tolist(), strict=True)
+        text += ", powers " + ", ".join(f"{power} (weight {share:.2f})" for power, share in shares)
+    elif isinstance(family, BoxCox):
+        text += f", power {family.power:g}"
+    text += "." if isinstance(stack, HurdleStack) else f". The model's scale is {family.scale}."
+    return textwrap.fill(text, 120)
+
+
+def _tables(stack: Stack) -> list[str]:
+    """The candidates or the draws, and then the parameters."""
+    if isinstance(stack, MCMCFit):
+        lines = _draws(stack)
+    else:
+        weights, lines = stack.weights.tolist(), ["weight  candidate"]
+        for g in sorted(range(len(weights)), key=lambda g: -weights[g]):
+            if weights[g] >= SHOWN_WEIGHT:
+                lines.append(f"{weights[g]:6.3f}  {g}: {describe_candidate(stack.candidates[g])}")
+    rows = _rows(stack.coefficient_names, stack.coefficients)
+    if not stack.problem.regression.fixed:
+        rows += _rows(["sill"], stack.sill) + _rows(["nugget"], stack.nugget)
+    width = max((len(name) for name, _ in rows), default=0)
+    lines += ["", " " * width + "".join(f"{head:>12}" for head in ("mean", "sd", "2.5%", "97.5%"))]
+    return lines + [f"{name:<{width}}" + "".join(f"{value:12.5g}" for value in values) for name, values in rows]
+
+
+def _scores(stack: Stack) -> str:
+    """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
+    held_out, readings = stack.held_out, stack.readings
+    errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
+    errors = errors if readings.censored is None else errors[~readings.censored]
+    kind = "density" if readings.size is None else "probability"
+    return (
+        f"RMSE {errors.square().mean().sqrt():.4g}, mean log {kind} {log_score(held_out, readings).mean():.4g}, "
+        f"95% coverage {((level - 0.5).abs() <= 0.475).double().mean():.1%}"
+    )
 
 
 def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
@@ -88,7 +112,8 @@ def describe_candidate(model: ConjugateGP) -> str:
     kernel = repr(model.kernel)
     if "\n" in kernel:  # GPyTorch's own kernels print as trees without values
         kernel = type(model.kernel).__name__
-    return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}"
+    sill = "" if model.sill is None else f", sill={model.sill.item():.3g}"
+    return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}{sill}"
 
 
 def _scheme(problem: Problem) -> str:
@@ -129,8 +154,13 @@ def _draws(stack: MCMCFit) -> list[str]:
     return lines
 
 
-def _no_structure(problem: Problem, stacked_error: Tensor) -> str | None:
-    """Compare with a model that has the trend and independent noise only."""
+def _no_structure(stack: Stack) -> str | None:
+    """Compare with a model that has the trend and independent noise only, on the model's scale."""
+    if isinstance(stack, PowerStack):
+        return _no_structure(stack.lead)
+    problem, held_out = stack.problem, stack.held_out
+    assert isinstance(held_out, StudentTMixture | WarpedMixture)
+    stacked_error = (problem.data.y - (held_out.weights * held_out.loc).sum(-1)).square().mean()
     regression, folds = problem.regression, problem.fold_labels()
     columns = regression.columns[None]
     ones = columns.new_ones(columns.shape[:2])
@@ -151,6 +181,8 @@ def _edges(stack: Stack) -> list[str]:
         "nu": [float(model.kernel.nu) for model in stack.candidates],
         "noise_ratio": [model.noise_ratio.item() for model in stack.candidates],
     }
+    if (sills := fixed_sills(stack.candidates)) is not None:
+        axes["sill"] = sills.tolist()
     if math.prod(len(set(values)) for values in axes.values()) != len(stack.weights):
         return []
     notes, weights = [], stack.weights.tolist()

@@ -1,6 +1,7 @@
 """The likelihood from dense matrices, and held-out predictions from the diagonal blocks of K⁻¹."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from gpytorch.kernels import Kernel
@@ -28,6 +29,11 @@ class ExactSystem(System):
             distinct, counts = sizes.unique_consecutive(return_counts=True)
             self.sites, self.blocks = sites[self.order], list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.last: tuple[Kernel, Tensor, list[Tensor]] | None = None
+
+    def use_noise(self, relative_noise: Tensor) -> None:
+        self.sites = replace(
+            self.sites, relative_noise=relative_noise if self.order is None else relative_noise[self.order]
+        )
 
     def _evaluate(self, kernel: Kernel, noise_ratio: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The diagonals of K, and the kernel's strips. A kernel's candidates may span several batches."""

@@ -1,6 +1,7 @@
 """Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from gpytorch.kernels import Kernel
@@ -23,6 +24,9 @@ class VecchiaSystem(System):
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
         self.key: object = None
+
+    def use_noise(self, relative_noise: Tensor) -> None:
+        self.sites = replace(self.sites, relative_noise=relative_noise)
 
     def _find_neighbors(self, kernel: Kernel) -> None:
         if self.guide is not None and self.key is not None:

@@ -1,0 +1,151 @@
+"""Counts, proportions, skewed amounts, outliers and detection limits."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import gpboost
+import numpy as np
+import pandas as pd
+from common import in_new_process, main, medians, report, timed
+from scipy.special import expit
+
+import torchstack as ts
+
+BINOMIAL = "loaloa", "gambia", "rhizoctonia", "pcod_presence", "moose_presence"
+POISSON = "rongelap", "weed", "mackerel", "yelloweye"
+AMOUNTS = (
+    *((name, family, "_log", 1.02) for name in ("galicia_lead", "moss_zinc") for family in ("lognormal", "boxcox")),
+    *((name, "hurdle", "tweedie", 0.95) for name in ("pcod_density", "dogfish")),
+)
+
+
+def by_folds(arguments: argparse.Namespace, name: str, family: str, score: Callable[..., Any]) -> float:
+    """The mean over all held-out rows."""
+    table, total = pd.read_csv(Path(arguments.sets) / f"{name}.csv"), 0.0
+    sizes = [column for column in ("trials", "exposure") if column in table]
+    covariates = [column for column in table if column not in ("x", "y", "lon", "lat", "fold", "value", *sizes)]
+    for fold in table.fold.unique():
+        train, test = table[table.fold != fold], table[table.fold == fold]
+        options = {"family": family, "device": arguments.device, **train[sizes]}
+        stack = ts.fit(train[["x", "y"]], train.value, train[covariates], **options)
+        total += len(test) * score(stack.predict(test, test[covariates], **test[sizes]), test.value).item()
+    return total / len(table)
+
+
+def peers(arguments: argparse.Namespace, name: str, metric: str) -> pd.Series:
+    table = pd.read_csv(Path(arguments.sets) / "peers.csv")
+    return table[(table.set == name) & (table.metric == metric)].set_index("peer").value
+
+
+def counts(arguments: argparse.Namespace) -> None:
+    if not arguments.sets:
+        return print("  skipped: needs --sets")
+    leads = []
+    for name in BINOMIAL + POISSON:
+        ours = by_folds(arguments, name, "binomial" if name in BINOMIAL else "poisson", ts.metrics.mean_log_density)
+        leads.append(ours - (best := peers(arguments, name, "logp").max()))
+        report(f"{name}: log probability {ours:.4f} less the best peer's {best:.4f}", leads[-1], low=-0.03)
+    report("mean", np.mean(leads), low=0)
+
+
+def amounts(arguments: argparse.Namespace) -> None:
+    if not arguments.sets:
+        return print("  skipped: needs --sets")
+    for name, family, peer, target in AMOUNTS:
+        ours, best = (
+            by_folds(arguments, name, family, ts.metrics.crps),
+            peers(arguments, name, "crps").filter(like=peer).min(),
+        )
+        report(f"{name}, {family}: CRPS {ours:.4g} over GPBoost's {best:.4g}", ours / best, high=target)
+
+
+def simulations(count: int = 10) -> Iterator[tuple[np.ndarray, ...]]:
+    """250 sites with values near 10, and 500 others with their signal."""
+    setting = ts.experiments.Setting(decay=7, nu=1, nugget=0.1, coefficients=[10])
+    for seed in range(count):
+        train, test, latent, _ = ts.experiments.simulate(setting, 750, num_test=500, seed=seed)
+        yield train[0].numpy(), train[1].numpy(), test[0].numpy(), 10 + latent[250:].numpy()
+
+
+def outliers(arguments: argparse.Namespace) -> None:
+    """Three slipped decimal points."""
+    ratios = []
+    for coords, y, targets, truth in simulations():
+        slipped = y * np.r_[10, 10, 0.1, np.ones(247)]
+        fits = ts.fit(coords, slipped, family="student", device=arguments.device), ts.fit(coords, y)
+        robust, clean = (ts.metrics.rmse(fit.predict(targets), truth).item() for fit in fits)
+        ratios.append(robust / clean)
+    report("mean RMSE of the signal over the clean fit's", np.mean(ratios), high=1.1)
+    report("largest", max(ratios), high=1.1)
+
+
+def censored(arguments: argparse.Namespace) -> None:
+    """The lowest third of the values."""
+    ratios = []
+    for coords, y, targets, _ in simulations():
+        limit, full = np.quantile(y, 1 / 3), ts.fit(coords, y).predict(targets).mean
+        fits = (ts.fit(coords, y.clip(limit), censored=x, device=arguments.device) for x in (y < limit, None))
+        proper, substituted = (ts.metrics.rmse(fit.predict(targets), full).item() for fit in fits)
+        ratios.append(proper / substituted)
+    report("mean distance from the full data's map, over that of substituting the limit", np.mean(ratios), high=0.75)
+
+
+def coverage(arguments: argparse.Namespace) -> None:
+    """95% intervals for the response, over twenty fields."""
+    rng = np.random.default_rng(0)
+    cases = {
+        "poisson": (np.exp, lambda rate: rng.poisson(3 * rate), {"exposure": 3}),
+        "binomial": (expit, lambda chance: rng.binomial(20, chance), {"trials": 20}),
+        "presence": (expit, lambda chance: rng.binomial(1, chance), {}),
+        "lognormal": (lambda f: np.exp(f + 0.045), lambda mean: mean * rng.lognormal(-0.045, 0.3, len(mean)), {}),
+    }
+    for name, (response, draw, options) in cases.items():
+        covered, options = [], options | {"family": name.replace("presence", "binomial"), "device": arguments.device}
+        for seed in range(20):
+            train, test, latent, _ = ts.experiments.simulate("simulation1", 500, num_test=200, seed=seed)
+            stack = ts.fit(train[0], draw(response(latent[:300].numpy())), **options)
+            covered.append(
+                ts.metrics.coverage(stack.predict(test[0], target="response"), response(latent[300:].numpy())).item()
+            )
+        report(name, np.mean(covered), 0.92, 0.98)
+
+
+def survey(n: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    coords = rng.random((n, 2))
+    field = sum(np.sin(coords @ rng.normal(0, scale, 2) + scale) for scale in np.geomspace(3, 40, 12)) / 2.5
+    outcomes = {"poisson": rng.poisson(np.exp(1 + field)), "binomial": rng.binomial(1, expit(field))}
+    return {"coords": coords, "gaussian": field + 0.6 * rng.normal(size=n)} | outcomes
+
+
+def _binary(n: int, device: str) -> None:
+    data = survey(n)
+    ts.fit(data["coords"], data["binomial"], family="binomial", device=device)
+
+
+def speed(arguments: argparse.Namespace) -> None:
+    for n in (200, 2000, 20_000):
+        data = survey(n)
+        jobs = {
+            family: lambda data=data, family=family: ts.fit(
+                data["coords"], data[family], family=family, device=arguments.device
+            )
+            for family in ("gaussian", "poisson", "binomial")
+        }
+        seconds = medians(jobs, 3 if n < 10_000 else 1)
+        for family, likelihood in (("poisson", "poisson"), ("binomial", "bernoulli_logit")):
+            options = {"gp_approx": "vecchia", "num_neighbors": 20} if n > 500 else {}
+            model = gpboost.GPModel(
+                gp_coords=data["coords"], cov_function="matern", cov_fct_shape=1.5, likelihood=likelihood, **options
+            )
+            peer = timed(lambda model=model, y=data[family]: model.fit(y=y, X=np.ones((len(y), 1))))[1]
+            times = f"{family} at {n:,} sites: {seconds[family]:.2f} s, GPBoost {peer:.2f} s; over the Gaussian fit"
+            report(times, seconds[family] / seconds["gaussian"], high=3)
+    _, total, peak = in_new_process(_binary, 100_000, arguments.device)
+    report(f"100,000 binary sites ({total:.0f} s), GiB", peak, high=4)
+
+
+if __name__ == "__main__":
+    main(__doc__, [counts, amounts, outliers, censored, coverage, speed], sets={"help": "folder of the data sets"})

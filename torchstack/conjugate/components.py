@@ -1,0 +1,33 @@
+"""Predictions on the model's scale, as a family receives them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..distributions import StudentT, StudentTMixture
+
+
+class Components(NamedTuple):
+    """C Student t distributions for each of m sites. The fields broadcast to ``[m, C]``.
+
+    Attributes:
+        nugget: The variance of the site's noise, under each component's σ̂². An outcome's `scale` includes it.
+    """
+
+    df: Tensor
+    loc: Tensor
+    scale: Tensor
+    nugget: Tensor
+
+    def select(self, which: Tensor | list[int]) -> "Components":
+        return Components(*(field[..., which] for field in self))
+
+    def apart(self) -> "Components":
+        """``[m, C, 1]``: each component as a mixture of its own."""
+        return Components(*(field[..., None] for field in self))
+
+    def each(self) -> StudentT:
+        return StudentT(self.df, self.loc, self.scale, validate_args=False)
+
+    def mixture(self, weights: Tensor) -> StudentTMixture:
+        return StudentTMixture(weights, self.df, self.loc, self.scale)

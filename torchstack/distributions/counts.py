@@ -1,0 +1,230 @@
+"""Counts whose log rate, or log odds, is a mixture of normals.
+
+Both kinds have the log likelihood y f − size × A(f) in that f, up to a constant, for a convex A.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from .mixtures import Mixture
+from .quadrature import elementwise, moments, panels
+
+_DROP = 22  # integrals stop where the log of their integrand has fallen this far
+_REACH = 5.5  # standard deviations, beyond which a normal distribution function is flat
+_LARGEST_LOG = 300  # whose exponential can still be squared
+
+
+class CountMixture(Mixture):
+    """`size` is the exposure or the number of trials. Probabilities are by quadrature, to about 10⁻⁷."""
+
+    support = constraints.nonnegative_integer
+    loc: Tensor
+    scale: Tensor
+    size: Tensor
+
+    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor) -> None:
+        super().__init__(weights=weights, loc=loc, scale=scale, size=size)
+
+    @staticmethod
+    def draw(f: Tensor, size: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        raise NotImplementedError
+
+    @staticmethod
+    def estimate(y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """f and its precision from one count alone. Half a count more keeps them finite."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _cumulant(f: Tensor) -> Tensor:
+        """A."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _slopes(f: Tensor) -> tuple[Tensor, Tensor]:
+        """A′ and A″."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _constant(y: Tensor, size: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @staticmethod
+    def _threshold(k: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A count is at most k just if f is below a random threshold, whose density is the likelihood of k + 1.
+
+        Returns the size in that likelihood, the threshold's mode, and how far it reaches below and above that.
+        """
+        raise NotImplementedError
+
+    @property
+    def _largest(self) -> Tensor:
+        raise NotImplementedError
+
+    @classmethod
+    def tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, ...]:
+        """For a normal f: the log probability of y, and the mean and variance of f given y."""
+        return elementwise(cls._tilt, loc, scale, y, size).unbind(-1)
+
+    @classmethod
+    def _tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> Tensor:
+        def height(f: Tensor) -> Tensor:
+            return y * f - size * cls._cumulant(f) - ((f - loc) / scale).square() / 2
+
+        with torch.no_grad():  # a zero count gives a cliff on one side, so each side gets its own width
+            mode, width = cls._mode(loc, scale, y, size)
+            floor, sides = height(mode) - _DROP, loc.new_tensor([-1, 1])
+            near, far = width.clamp_max(1) / 2, scale * math.sqrt(2 * _DROP)
+            for _ in range(7):
+                middle = (near * far).sqrt()
+                inside = height(mode + sides * middle) > floor
+                near, far = middle.where(inside, near), far.where(inside, middle)
+            steps, weights = panels(torch.cat([-far[:, :1], 0 * mode, far[:, 1:]], 1), 24)
+        terms = height(mode + steps) + weights.log()
+        total = terms.logsumexp(1, keepdim=True)
+        share = (terms - total).exp()
+        shift = (share * steps).sum(1, keepdim=True)
+        variance = (share * (steps - shift).square()).sum(1, keepdim=True)
+        normaliser = cls._constant(y, size) - scale.log() - math.log(math.tau) / 2
+        return torch.cat([total + normaliser, mode + shift, variance], 1)
+
+    @classmethod
+    def _mode(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """Of f given y, with its width: Newton's method, kept inside a bracket."""
+        (own, weight), precision = cls.estimate(y, size), scale.square().reciprocal()
+        f, margin = (precision * loc + weight * own) / (precision + weight), 2 + scale.square().log1p()
+        low, high = loc.minimum(own) - margin, loc.maximum(own) + margin
+        last = high - low
+        for _ in range(100):
+            first, second = cls._slopes(f)
+            width = (size * second + precision).rsqrt()
+            step = (y - size * first - precision * (f - loc)) * width.square()
+            moving = step.abs() > 0.01 * width.clamp_max(1)
+            if not moving.any():
+                break
+            low, high = f.where(step > 0, low), high.where(step > 0, f)
+            step = step.where((f + step > low) & (f + step < high) & (step.abs() < 0.75 * last), (low + high) / 2 - f)
+            f, last = f + step * moving, step.abs()
+        return f, width
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        impossible = (value < 0) | (value > self._largest) | (value > value.floor()) | value.isinf()
+        found = self.tilt(self.loc, self.scale, value.masked_fill(impossible, 0), self.size)[0]
+        return found.clamp_max(0).masked_fill(impossible, -math.inf)
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        none, every = value < 0, value >= self._largest
+        below = elementwise(self._at_most, self.loc, self.scale, value.floor().masked_fill(none | every, 0), self.size)
+        below = below.masked_fill(none, 0).masked_fill(every, 1)
+        return below.where(sign > 0, 1 - below)
+
+    @classmethod
+    def _at_most(cls, loc: Tensor, scale: Tensor, k: Tensor, size: Tensor) -> Tensor:
+        with torch.no_grad():  # either the threshold or f can be by far the narrower, so both place panels
+            size, mode, below, above = cls._threshold(k, size)
+            below, above = below.clamp_min(1e-9), above.clamp_min(1e-9)
+            normal = (loc - mode + scale * loc.new_tensor([-_REACH, 0, _REACH])).clamp(-below, above)
+            edges = torch.cat([-below, -below / 3, 0 * mode, above / 3, above, normal], 1)
+            steps, weights = panels(edges.sort(1).values, 10)
+            u = mode + steps
+            share = ((k + 1) * u - size * cls._cumulant(u) + weights.log()).softmax(1)
+        return (share * torch.special.ndtr((u - loc) / scale)).sum(1)
+
+    @torch.no_grad()
+    def _solve(self, q: Tensor) -> Tensor:
+        """The least count whose cdf reaches q, by bisection. Half of each tail is left to f, and half to the count."""
+        inner, ends = q.double().masked_fill((q == 0) | (q == 1), 0.5)[:, None], []
+        for sign, tail in ((-1, inner / 2), (1, (1 - inner) / 2)):
+            mean = self.size * self._slopes(self.loc - sign * self.scale * torch.special.ndtri(tail))[0]
+            ends.append((mean + sign * ((-2 * mean * tail.log()).sqrt() - tail.log())).minimum(self._largest))
+        low, high = (ends[0].amin(1).floor() - 1).clamp_min(-1), ends[1].amax(1).ceil()
+        while len(rows := (high - low > (1e-12 * high).clamp_min(1)).nonzero()[:, 0]):
+            middle = ((low[rows] + high[rows]) / 2).floor()
+            enough = self._rows(rows).cdf(middle) >= inner[rows, 0]
+            low[rows], high[rows] = low[rows].where(enough, middle), middle.where(enough, high[rows])
+        return high.to(q).masked_fill(q == 0, 0).where(q < 1, self._largest[..., 0])
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        loc, scale, size = parameters
+        return self.draw(loc + scale * torch.randn_like(loc), size)
+
+
+class PoissonMixture(CountMixture):
+    """Poisson counts with mean size × exp(f)."""
+
+    @staticmethod
+    def draw(f: Tensor, size: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        mean = size * f.exp()
+        return torch.poisson(mean.clamp_max(1e15), generator).where(mean < 1e15, mean)  # torch's would overflow
+
+    @staticmethod
+    def estimate(y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        return ((y + 0.5) / size).log(), y + 0.5
+
+    @staticmethod
+    def _cumulant(f: Tensor) -> Tensor:
+        return f.clamp_max(_LARGEST_LOG).exp()
+
+    @staticmethod
+    def _slopes(f: Tensor) -> tuple[Tensor, Tensor]:
+        rate = f.clamp_max(_LARGEST_LOG).exp()
+        return rate, rate
+
+    @staticmethod
+    def _constant(y: Tensor, size: Tensor) -> Tensor:
+        return y * size.log() - (y + 1).lgamma()
+
+    @staticmethod
+    def _threshold(k: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        reach = (2 * _DROP / (k + 1)).sqrt() + _DROP / (k + 1)
+        return size, ((k + 1) / size).log(), reach, reach.log1p()
+
+    @property
+    def _largest(self) -> Tensor:
+        return torch.full_like(self.size, math.inf)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean = self.size * (self.loc + self.scale.square() / 2).exp()
+        return mean, mean + mean.square() * self.scale.square().expm1()
+
+
+class BinomialMixture(CountMixture):
+    """Successes in `size` trials, each with probability sigmoid(f)."""
+
+    @staticmethod
+    def draw(f: Tensor, size: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return torch.binomial(size.expand_as(f), f.sigmoid(), generator)
+
+    @staticmethod
+    def estimate(y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        successes, failures = y + 0.5, size - y + 0.5
+        return (successes / failures).log(), successes * failures / (size + 1)
+
+    @staticmethod
+    def _cumulant(f: Tensor) -> Tensor:
+        return torch.nn.functional.softplus(f, threshold=40)
+
+    @staticmethod
+    def _slopes(f: Tensor) -> tuple[Tensor, Tensor]:
+        chance = f.sigmoid()
+        return chance, chance * (-f).sigmoid()
+
+    @staticmethod
+    def _constant(y: Tensor, size: Tensor) -> Tensor:
+        return (size + 1).lgamma() - (y + 1).lgamma() - (size - y + 1).lgamma()
+
+    @staticmethod
+    def _threshold(k: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        successes, failures = k + 1, size - k
+        bulk = (2 * _DROP * (size + 1) / (successes * failures)).sqrt()
+        return size + 1, (successes / failures).log(), bulk + _DROP / successes, bulk + _DROP / failures
+
+    @property
+    def _largest(self) -> Tensor:
+        return self.size
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        chance, spread = moments(torch.sigmoid, self.loc.new_tensor(1e12), self.loc, self.scale)
+        return self.size * chance, self.size * (chance * (1 - chance) + (self.size - 1) * spread)

@@ -1,0 +1,42 @@
+"""Fixed rules for integrals, in bounded memory."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.batching import batch_size, in_batches
+
+_STEPS = np.linspace(-4.5, 4.5, 49)  # of u, for z = 2 sinh(u): close in the middle, and out to 90 for heavy tails
+_legendre = cache(np.polynomial.legendre.leggauss)
+
+
+def panels(edges: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Nodes and weights along the last dimension: Gauss's rule with `count` nodes between each two sorted edges."""
+    nodes, weights = edges.new_tensor(np.stack(_legendre(count)))
+    half = edges.diff()[..., None] / 2
+    return (edges[..., :-1, None] + half * (nodes + 1)).flatten(-2), (half * weights).flatten(-2)
+
+
+def moments(function: Callable[[Tensor], Tensor], df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a function of a Student t. The function must broadcast over a leading dimension."""
+    centre = function(loc + 0 * scale)
+    rule = loc.new_tensor(np.stack([2 * np.sinh(_STEPS), np.cosh(_STEPS)])).view(2, -1, *[1] * centre.ndim)
+    mass = first = second = centre.new_zeros(())
+    for z, width in rule.split(batch_size(128 * centre.numel(), centre.device), 1):
+        weight = width * (torch.log1p(z.square() / df) * (-0.5 - df / 2)).exp()
+        step = function(loc + scale * z) - centre
+        weighted = weight * step
+        mass, first, second = mass + weight.sum(0), first + weighted.sum(0), second + (weighted * step).sum(0)
+    return centre + first / mass, (second / mass - (first / mass).square()).clamp_min(0)
+
+
+def elementwise(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """Apply a function of float64 columns ``[k, 1]``, which returns ``[k, ...]``, to tensors that broadcast."""
+    shape = np.broadcast_shapes(*(x.shape for x in arguments))
+    columns = [x.expand(shape).reshape(-1, 1).double() for x in arguments]
+    size = batch_size(2**13, columns[0].device)
+    result = torch.cat(in_batches(lambda part: function(*(x[part] for x in columns)), len(columns[0]), size))
+    return result.view((*shape, *result.shape[1:])).to(arguments[0])

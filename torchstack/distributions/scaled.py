@@ -1,0 +1,61 @@
+"""A positive quantity times an independent factor."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from .mixtures import Mixture
+
+
+class ScaledMixture(Mixture):
+    """Component k is ``factor[..., k]`` times the `base`, which has the same batch shape. A factor may be 0."""
+
+    support = constraints.nonnegative
+    factor: Tensor
+
+    def __init__(self, weights: Tensor, factor: Tensor, base: Mixture) -> None:
+        self.base = base
+        super().__init__(weights=weights, factor=factor.expand(*base.batch_shape, -1))
+
+    def _with(self, batch_shape: torch.Size, change: Callable[[Tensor], Tensor]) -> Self:
+        result = super()._with(batch_shape, change)
+        result.base = self.base._with(batch_shape, change)
+        return result
+
+    def _each(self, value: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """The base's function at value / factor, one factor at a time to bound the memory."""
+        return torch.stack([function(x) for x in (value / self.factor.where(self.factor > 0, 1)).unbind(-1)], -1)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self.base._summary()
+        return self.factor * mean[..., None], self.factor.square() * variance[..., None]
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        density = self._each(value, self.base.log_prob) - self.factor.where(self.factor > 0, 1).log()
+        return density.where(self.factor > 0, torch.zeros_like(value).masked_fill(value != 0, -math.inf))
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        tail = self._each(value, lambda x: self.base._average(self.base._tail(x[..., None], sign)))
+        return tail.where(self.factor > 0, ((value >= 0) == (sign > 0)).to(tail))
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self.base._bounds(tail, sign)
+        return self.factor * low.amin(-1, keepdim=True), self.factor * high.amax(-1, keepdim=True)
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        return parameters[0] * self.base.sample(parameters[0].shape[: parameters[0].ndim - len(self.batch_shape)])
+
+
+class HurdleMixture(ScaledMixture):
+    """The `base` with probability `presence`, and otherwise 0. At 0, `log_prob` is a log probability."""
+
+    def __init__(self, presence: Tensor, base: Mixture) -> None:
+        super().__init__(torch.stack([1 - presence, presence], -1), presence.new_tensor([0, 1]), base)
+
+    def _solve(self, q: Tensor) -> Any:
+        absence, presence = self.weights.unbind(-1)
+        return self.base._solve(((q - absence) / presence.clamp_min(1e-30)).clamp(0, 1).masked_fill(q == 1, 1))

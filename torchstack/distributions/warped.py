@@ -1,0 +1,66 @@
+"""Positive quantities and proportions: a mixture on the model's scale, mapped back."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from . import student
+from .links import Link
+from .mixtures import Mixture, StudentTMixture
+from .quadrature import moments
+
+
+class WarpedMixture(Mixture):
+    """A mixture of Student t distributions, each taken through `Link.from_model`. Moments are by quadrature."""
+
+    df: Tensor
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(self, link: Link, weights: Tensor, df: Tensor, loc: Tensor, scale: Tensor) -> None:
+        self._kind = type(link)
+        super().__init__(weights=weights, df=df, loc=loc, scale=scale, **vars(link))
+
+    @property
+    def support(self) -> Any:
+        return constraints.nonnegative if self._kind.ceiling == math.inf else constraints.unit_interval
+
+    @property
+    def _link(self) -> Link:
+        return self._kind(*(getattr(self, name) for name in self._fields[4:]))
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return moments(self._link.from_model, self.df, self.loc, self.scale)
+
+    def _standardise(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The standard t's argument, and the value with a harmless stand-in wherever it is outside the support."""
+        inside = value.masked_fill((value <= 0) | (value >= self._kind.ceiling), 0.5)
+        z = (self._link.to_model(inside) - self.loc) / self.scale
+        return z.masked_fill(value <= 0, -math.inf).masked_fill(value >= self._kind.ceiling, math.inf), inside
+
+    def _log_probs(self, value: Tensor) -> Tensor:
+        z, inside = self._standardise(value)
+        density = student.log_density(z.masked_fill(z.isinf(), 0), self.df) - self.scale.log()
+        return (density + self._link.log_slope(inside)).masked_fill(z.isinf(), -math.inf)
+
+    def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        return student.cdf(sign * self._standardise(value)[0], self.df)
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self._model()._bounds(tail, sign)
+        return self._link.from_model(low), self._link.from_model(high)
+
+    def _solve(self, q: Tensor) -> Tensor:
+        if any(parameter.shape[-1] > 1 for parameter in vars(self._link).values()):
+            return super()._solve(q)
+        return self._link.from_model(self._model()._solve(q)[:, None])[:, 0]  # one link serves every component
+
+    def _model(self) -> StudentTMixture:
+        return StudentTMixture(self.weights, self.df, self.loc, self.scale)
+
+    def _draw(self, *parameters: Tensor) -> Tensor:
+        df, loc, scale, *link = parameters
+        return self._kind(*link).from_model(torch.distributions.StudentT(df, loc, scale).sample())

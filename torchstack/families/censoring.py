@@ -1,0 +1,30 @@
+"""Values below a detection limit. Each gets a normal pseudo-observation that moves its prediction as much."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ..conjugate import Components
+from ..inputs import Data
+
+_RANGE = -30, 5  # standard deviations from prediction to limit; below, digits are lost, and above, it says nothing
+
+
+def start(data: Data) -> Data:
+    """From data whose y holds the limits on the model's scale."""
+    readings = data.readings
+    assert readings.censored is not None
+    variance = data.y.detach().var().clamp_min(1e-24) / 4 * readings.censored
+    return replace(data, y=data.y - variance.sqrt(), original=replace(readings, guess=data.y), known_noise=variance)
+
+
+def refine(data: Data, held_out: Components) -> Data:
+    """Match the mean and variance of a normal that is cut off at the limit."""
+    limit, censored, (_, loc, scale, _) = data.readings.guess, data.readings.censored, held_out
+    assert limit is not None and censored is not None
+    z = ((limit - loc) / scale).clamp(*_RANGE)
+    hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(math.tau)
+    value = limit.minimum(loc + _RANGE[1] * scale) - scale * (z + 1 / (z + hazard))
+    variance = scale.square() * (1 / (hazard * (z + hazard)) - 1)
+    return replace(data, y=value.where(censored, data.y), known_noise=variance * censored)

@@ -1,0 +1,81 @@
+"""Counts. Each gets the normal pseudo-observation that moves its prediction as the count does."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..conjugate import Components
+from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
+from ..inputs import Data, Readings, refuse_rows
+from .base import Family, add_noise, averaged_over_nugget
+
+_LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
+
+
+class Counts(Family):
+    """The nugget is part of each count's log rate or log odds, which makes it overdispersed."""
+
+    kind: ClassVar[type[CountMixture]]
+    needs_sill = True
+
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        y = readings.y
+        refuse_rows(y < 0, "y has negative counts", "drop or correct them")
+        way_out = f"pass whole counts with {cls.size_name}=, or use family='hurdle' for amounts"
+        refuse_rows(y != y.round(), "y has fractional counts", way_out)
+        return cls()
+
+    def start(self, data: Data) -> Data:
+        readings = data.readings
+        assert readings.size is not None
+        guess, precision = self.kind.estimate(readings.y, readings.size)
+        return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=precision.reciprocal())
+
+    def refine(self, data: Data, held_out: Components) -> Data:
+        readings, (_, loc, scale, _) = data.readings, held_out
+        assert readings.size is not None
+        _, mean, variance = self.kind.tilt(loc, scale, readings.y, readings.size)
+        gain = (scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
+        return replace(data, y=mean + (mean - loc) / gain, known_noise=scale.square() / gain)
+
+    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        return self.kind(weights, noisy.loc, noisy.scale, size[..., None])
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+        return self.kind.draw(add_noise(signal, nugget, generator), size, generator)
+
+
+@dataclass(frozen=True)
+class Poisson(Counts):
+    name = "poisson"
+    scale = "the log of the rate"
+    size_name = "exposure"
+    kind = PoissonMixture
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
+        return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)
+
+
+@dataclass(frozen=True)
+class Binomial(Counts):
+    name = "binomial"
+    scale = "the log odds"
+    size_name = "trials"
+    kind = BinomialMixture
+
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        family = super().of(readings)
+        assert readings.size is not None
+        refuse_rows(
+            readings.y > readings.size, "y has more successes than trials", "pass trials=, which is 1 by default"
+        )
+        return family
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        return averaged_over_nugget(Logit(), signal, weights)

@@ -1,0 +1,64 @@
+"""Outcomes with outliers: the noise is a Student t with 4 degrees of freedom, as a mixture of normals."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..conjugate import Components
+from ..distributions import Mixture, StudentTMixture
+from ..inputs import Data, trend_residuals
+from .base import Family, add_noise
+
+_DEGREES = 4
+_VARIANCES = 0.16 * 2.5 ** np.arange(44)  # in nuggets; steps of 2.5 give the t's density within 0.5%
+_LOG_CHANCES = -_DEGREES / 2 * (np.log(_VARIANCES) + 1 / _VARIANCES)
+_PREDICTED = 12  # of those variances; the others hold a probability of 10⁻⁸, and serve only to explain wild values
+_ORDINARY = 6  # median absolute deviations
+
+
+def _noises(like: Tensor, count: int | None = _PREDICTED) -> tuple[Tensor, Tensor]:
+    """The variances and their log probabilities."""
+    return like.new_tensor(_VARIANCES[:count]), like.new_tensor(_LOG_CHANCES[:count]).log_softmax(0)
+
+
+@dataclass(frozen=True)
+class Student(Family):
+    """The pseudo-data are the readings, each with the relative noise that moves its prediction as the t would."""
+
+    name = "student"
+
+    def start(self, data: Data) -> Data:
+        """Values far from a trend that they did not pull get more noise, and are kept out of the default prior."""
+        y, tail = data.y.detach(), len(data.y) // 20
+        tamed = y.clamp(y.kthvalue(tail + 1).values, y.kthvalue(len(y) - tail).values)
+        residual = y - tamed + y.new_tensor(trend_residuals(replace(data, y=tamed)))
+        spread = _ORDINARY * (residual - residual.median()).abs().median()
+        excess = (residual / spread).abs().clamp_min(1).where(spread > 0, 1)
+        sites = replace(data.sites, relative_noise=data.sites.relative_noise * excess**2)
+        return replace(data, sites=sites, original=replace(data.readings, guess=y - residual * (1 - 1 / excess)))
+
+    def refine(self, data: Data, held_out: Components) -> Data:
+        (variances, log_chances), (_, loc, scale, nugget) = _noises(data.y, None), held_out.apart()
+        total = scale.square() + nugget * (variances - 1)
+        share = (log_chances - (total.log() + (data.y[:, None] - loc).square() / total) / 2).softmax(1) / total
+        noise = data.readings.relative_noise * (share @ variances) / share.sum(1)
+        return replace(data, sites=replace(data.sites, relative_noise=noise))
+
+    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        (variances, log_chances), (df, loc, scale, nugget) = _noises(weights), noisy.apart()
+        scale = (scale.square() + nugget * (variances - 1)).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
+        fields = weights[..., None] * log_chances.exp(), df, loc, scale
+        return StudentTMixture(*(x.expand(*x.shape[:-1], _PREDICTED).flatten(-2) for x in fields))
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        return signal.mixture(weights)
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+        variances, log_chances = _noises(signal)
+        chosen = torch.bucketize(
+            torch.empty_like(signal).uniform_(generator=generator), log_chances.exp().cumsum(0)[:-1]
+        )
+        return add_noise(signal, nugget * variances[chosen], generator)

@@ -1,0 +1,77 @@
+"""Positive outcomes that are Gaussian after a logarithm or a power."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..conjugate import Components
+from ..distributions import Link, Log, Mixture, Power, WarpedMixture
+from ..inputs import Data, Readings, refuse_rows, trend_residuals
+from . import censoring
+from .base import Family, add_noise, averaged_over_nugget
+
+POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data, and gives absurd upper tails
+
+
+@dataclass(frozen=True)
+class Transformed(Family):
+    link: Link
+
+    @classmethod
+    def check(cls, y: Tensor) -> None:
+        refuse_rows(y < 0, f"family={cls.name!r} needs y above 0, but y has negative values", "drop or correct them")
+        way_out = "use family='hurdle' for true zeros, or give the detection limit as y and mark it in censored="
+        refuse_rows(y == 0, f"family={cls.name!r} needs y above 0, but y has zeros", way_out)
+
+    def start(self, data: Data) -> Data:
+        data = replace(data, y=self.link.to_model(data.readings.y))
+        return data if data.readings.censored is None else censoring.start(data)
+
+    def refine(self, data: Data, held_out: Components) -> Data:
+        return censoring.refine(data, held_out)
+
+    def log_jacobian(self, readings: Readings) -> Tensor:
+        return self.link.log_slope(readings.y).sum(0)
+
+    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        return WarpedMixture(self.link, weights, noisy.df, noisy.loc, noisy.scale)
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        return averaged_over_nugget(self.link, signal, weights)
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+        return self.link.from_model(add_noise(signal, nugget, generator))
+
+
+@dataclass(frozen=True)
+class Lognormal(Transformed):
+    name = "lognormal"
+    scale = "log y"
+
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        cls.check(readings.y)
+        return cls(Log(readings.y.amax(0)))
+
+
+@dataclass(frozen=True)
+class BoxCox(Transformed):
+    """One of the `POWERS`. A fit stacks them all."""
+
+    name = "boxcox"
+    scale = "a power of y, scaled to match log y around its geometric mean"
+    power: float = 0.0
+
+    @classmethod
+    def of(cls, readings: Readings, power: float = 0.0) -> Self:
+        cls.check(y := readings.y)
+        return cls(Power(y.new_tensor(power), y.amin(0), y.log().mean(0).exp(), y.amax(0)), power)
+
+    @classmethod
+    def likeliest(cls, data: Data) -> Self:
+        """With the trend alone. Scaled as they are, the powers have one Jacobian, so the least misfit wins."""
+        families = [cls.of(data.readings, power) for power in POWERS]
+        misfits = [(trend_residuals(replace(data, y=x.link.to_model(data.readings.y))) ** 2).sum() for x in families]
+        return families[misfits.index(min(misfits))]
