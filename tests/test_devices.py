@@ -18,7 +18,7 @@ from torchstack.distributions import mixtures
 from torchstack.kernels import bessel
 from torchstack.runtime.tensors import snapshot
 from torchstack.solvers import neighbors
-from torchstack.solvers.vecchia import likelihood
+from torchstack.solvers.vecchia import likelihood, simulation
 from torchstack.stack import file, stack
 
 COORDS, Y, X = ref.field(30)
@@ -110,12 +110,25 @@ def families(device, solver, folder):
     return outputs
 
 
-JOBS = [families, defaults, given, stations, tiles, nuts, gradients, adapters]
+def structure(device, solver, folder):
+    """Time, two outcomes and a varying coefficient at once."""
+    y, time = np.c_[Y, Y[::-1] * np.exp(4 * COORDS[np.arange(30) % 10, 0])], np.arange(30) // 10
+    ts.fit(COORDS[np.arange(30) % 10], y, X, time=time, varying=[0], solver=solver, device=device).save(
+        folder / "stack"
+    )
+    fit = ts.load(folder / "stack", device=device)
+    assert "correlation" in str(fit)
+    outputs = [fit.predict(TARGETS, NEW_X, time=1.5).stddev, fit.coefficients_at(TARGETS, time=2).mean]
+    return [*outputs, *fit.sample(2, TARGETS, NEW_X, time=3, seed=0)]
+
+
+JOBS = [structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
 @pytest.mark.parametrize("job", JOBS)
-def test_results_stay_on_the_device_and_equal_the_cpus(job, solver, tmp_path):
+def test_results_stay_on_the_device_and_equal_the_cpus(job, solver, tmp_path, monkeypatch):
+    monkeypatch.setattr(simulation, "_DENSE", 40)  # so that both ways to simulate are taken
     expected = job(HOST, solver, tmp_path)
     with pretend_gpu():
         for output, value in zip(job(DEVICE, solver, tmp_path), expected, strict=True):

@@ -196,6 +196,7 @@ def compare(
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
     posed = pose(request)[0]
     problem = posed.problem
+    _one_outcome(problem.data.y)
     check_alignment(coords=new_coords, y=new_y)
     new_y = problem.data.schema.read_outcome(new_y, problem.data.schema.read(new_coords, new_X, None))
     if latent is not None and (latent := as_tensor(latent, "latent")).shape != (len(problem.data.y) + len(new_y),):
@@ -256,6 +257,7 @@ def monte_carlo_log_density(
     """
     _, problem, models, _ = pose(Request.among(locals()))[0]
     sites, y = problem.data.sites, problem.data.y
+    _one_outcome(y)
     if models is None:
         raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
     if any(model.noise_ratio == 0 for model in models):
@@ -271,6 +273,11 @@ def monte_carlo_log_density(
             given = dist.Normal(draws.coefficients @ sites.X[out].mT + draws.latent, draws.nugget.sqrt()[:, None])
             result[out, g] = given.log_prob(y[out]).logsumexp(0) - math.log(num_draws)
     return result
+
+
+def _one_outcome(y: Tensor) -> None:
+    if y.ndim > 1:
+        raise ValueError(f"y has {y.shape[1]} columns, but the experiments take one outcome")
 
 
 def _setting(setting: str | Setting) -> Setting:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.stats import wasserstein_distance
 from torch import Tensor
 
-from .inputs import Data, Schema, as_count, find_device, label_rows, read_labels
+from .inputs import Data, Schema, as_count, find_device, label_rows, pace, read_labels
 
 _GAP_FOLDS = 10
 _LAYOUTS = 4
@@ -17,12 +17,14 @@ _FEWEST_STATIONS = 8  # with fewer, holding one out would say little about a fit
 _SAMPLE = 10_000  # distances that stand for one distribution
 
 
-def block_folds(coords: Any, k: int, *, lonlat: bool = False) -> Tensor:
+def block_folds(coords: Any, k: int, *, time: Any = None, lonlat: bool = False) -> Tensor:
     """Cut the sites into k compact blocks of equal count, to choose weights for predicting far from the data.
 
     Args:
         coords: ``[n, d]``.
         k: The number of blocks.
+        time: As in `fit`. A station's next reading counts as being as far away as the stations around it; without
+            stations, time is as wide as the map.
         lonlat: As in `fit`.
 
     Returns:
@@ -32,12 +34,15 @@ def block_folds(coords: Any, k: int, *, lonlat: bool = False) -> Tensor:
         >>> ts.block_folds([0, 10, 1, 11], 2)
         tensor([0, 1, 0, 1])
     """
-    points = _points(Schema.of_coords(coords, lonlat), coords)
+    schema = Schema.of_coords(coords, lonlat, time)
+    (points,) = _points(schema, schema.read_places(coords, time))
     _check_count(k, "k", len(points))
     return torch.from_numpy(bisect(points, k)).to(find_device(None, coords))
 
 
-def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0) -> Tensor:
+def gap_folds(
+    coords: Any, targets: Any, *, time: Any = None, target_time: Any = None, lonlat: bool = False, seed: int = 0
+) -> Tensor:
     """Make folds that leave held-out sites as far from the remaining data as the targets are from the data.
 
     The sites are cut into blocks of mixed sizes, in the proportions that best match the two distributions of
@@ -46,6 +51,8 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
     Args:
         coords: ``[n, d]``.
         targets: ``[m, d]``, the sites at which you will predict.
+        time: As in `block_folds`.
+        target_time: The times of the targets.
         lonlat: As in `fit`.
         seed: Fixes which places get which block size and fold.
 
@@ -56,8 +63,9 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
         >>> ts.gap_folds(coords, new_coords).shape
         torch.Size([60])
     """
-    schema = Schema.of_coords(coords, lonlat)
-    points, goals = _points(schema, coords), _points(schema, targets, "targets")
+    schema = Schema.of_coords(coords, lonlat, time)
+    places = schema.read_places(coords, time), schema.read_places(targets, target_time, ("targets", "target_time"))
+    points, goals = _points(schema, *places)
     if len(points) < 2 or len(goals) == 0:
         raise ValueError(f"gap_folds needs at least 2 sites and 1 target; got {len(points)} and {len(goals)}")
     rng = np.random.default_rng(as_count(seed, "seed", 0))
@@ -83,10 +91,10 @@ def gap_folds(coords: Any, targets: Any, *, lonlat: bool = False, seed: int = 0)
 
 def station_folds(data: Data) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
-    labels = label_rows(data.sites.coords)
-    map_columns = 3 if data.schema.lonlat else 2
-    if data.sites.coords.shape[1] == map_columns + 1:
-        stations = label_rows(data.sites.coords[:, :map_columns])
+    schema, coords = data.schema, data.sites.coords
+    labels, map_columns = label_rows(coords[:, : schema.places]), min(2 + schema.lonlat, schema.space)
+    if schema.space == map_columns + 1 or schema.clock is not None:
+        stations = label_rows(coords[:, : map_columns if schema.space <= map_columns + 1 else schema.space])
         labels = stations if stations.max() + 1 >= _FEWEST_STATIONS else labels
     return torch.from_numpy(labels) if 3 <= labels.max() + 1 < len(labels) else None
 
@@ -114,8 +122,15 @@ def _check_count(count: Any, name: str, n: int) -> None:
         raise ValueError(f"{name} must be between 2 and the number of sites, {n}; got {count}")
 
 
-def _points(schema: Schema, coords: Any, argument: str = "coords") -> np.ndarray:
-    return schema.read_coords(coords, argument).detach().cpu().numpy()
+def _points(schema: Schema, *places: Tensor) -> list[np.ndarray]:
+    """With time as a distance, in the way that suits the first of them."""
+    arrays = [x.detach().cpu().numpy() for x in places]
+    if schema.clock is None or len(arrays[0]) == 0:
+        return arrays
+    space, time = arrays[0][:, :-1], arrays[0][:, -1]
+    step = 2.0 ** (np.floor(np.log2(np.ptp(space, axis=0).max() or 1)) - 24)  # rounding breaks ties alike in any unit
+    speed = pace(space, time)
+    return [np.c_[x[:, :-1], np.round((x[:, -1] - time.min()) * speed / step) * step] for x in arrays]
 
 
 def bisect(points: np.ndarray, parts: int) -> np.ndarray:

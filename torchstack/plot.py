@@ -89,10 +89,12 @@ def semivariogram(stack: Stack, *, ax: Axes | None = None) -> Axes:
         >>> ax = plot.semivariogram(stack)
     """
     ax, data, predictor = _axes(ax), stack.problem.data, stack.predictor()
+    if data.y.ndim > 1 or data.sites.coords.shape[1] > data.schema.space:
+        raise ValueError("semivariogram takes a fit of one outcome, without time= or varying=")
     distance, semivariance, _ = variogram.semivariogram(data)
     lags = np.linspace(0, distance.max(), 60)
     start, end = _pairs_at(data.sites.coords, lags)
-    sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
+    sills = (predictor.posterior.rate / (predictor.posterior.shape - 1))[:, 0]
     noise = stack.problem.noise(predictor.noise_ratio, predictor.rate).mean(1)
     curves = []
     for kernel, sill, ratio in zip(predictor.kernels, sills, noise, strict=True):
@@ -139,7 +141,7 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
         >>> ax = plot.intervals(stack.held_out, y)
     """
     mixture, truth = read_prediction(prediction, y)
-    observed, centre, lower, upper = map(_array, (truth, mixture.mean, *mixture.interval(level)))
+    observed, centre, lower, upper = (_array(x).ravel() for x in (truth, mixture.mean, *mixture.interval(level)))
     inside = (lower <= observed) & (observed <= upper)
     ax, shown = _axes(ax), np.random.default_rng(0).permutation(len(observed))[:_MOST_INTERVALS]
     for rows, colour in ((shown[inside[shown]], "C0"), (shown[~inside[shown]], "C1")):
@@ -161,7 +163,11 @@ def calibration(prediction: Distribution, y: Any, *, label: str | None = None, a
         >>> ax = plot.calibration(stack.held_out, y)
     """
     mixture, truth = read_prediction(prediction, y)
-    ax, needed, nominal = _axes(ax), np.sort(_array((2 * levels(mixture, truth) - 1).abs())), np.linspace(0, 1, 101)
+    ax, needed, nominal = (
+        _axes(ax),
+        np.sort(_array((2 * levels(mixture, truth) - 1).abs().flatten())),
+        np.linspace(0, 1, 101),
+    )
     ax.plot(nominal, np.searchsorted(needed, nominal, side="right") / len(needed), label=label)
     ax.plot([0, 1], [0, 1], color="black", linewidth=0.8)
     ax.set(xlabel="level of the interval", ylabel=f"share of {_name(prediction)} covered", aspect="equal")
@@ -183,6 +189,8 @@ def density(
     marginals = {}
     for label, fit in labelled.items():
         check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names])
+        if fit.problem.data.y.ndim > 1:
+            raise ValueError("density takes a fit of one outcome")
         variance = parameter in ("sill", "nugget")
         marginals[label] = (
             getattr(fit, parameter) if variance else fit.coefficients[fit.coefficient_names.index(parameter)]

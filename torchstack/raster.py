@@ -1,7 +1,8 @@
 """Grids, with xarray: predict onto one, or fill its gaps.
 
-A grid is a two-dimensional ``DataArray`` whose dimensions have coordinates. Covariate layers are a ``Dataset``, or
-a dict of ``DataArray``, on the same grid. Results keep the grid's coordinates, order and attributes.
+A grid is a two-dimensional ``DataArray`` whose dimensions have coordinates, or a cube with a third that holds dates or
+is called "time" or "t". Covariate layers are a ``Dataset``, or a dict of ``DataArray``, on the same grid.
+Results keep the grid's coordinates, order and attributes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,7 +44,7 @@ def predict(
 
     Args:
         stack: A fit with two coordinates.
-        grid: The cells.
+        grid: The cells. For a fit with times, a cube, or a grid with one time as a coordinate.
         X: One layer for each covariate of the fit.
         dims: The grid's dimensions in the order of the fit's coordinates. By default they are matched by name,
             or else x or longitude comes first.
@@ -55,7 +56,8 @@ def predict(
         progress: As in `torchstack.fit`.
 
     Returns:
-        ``mean`` and ``stddev`` on the grid, and ``quantiles`` with a leading ``quantile`` dimension.
+        ``mean`` and ``stddev`` on the grid, and ``quantiles`` with a leading ``quantile`` dimension. Several
+        outcomes add a dimension ``outcome`` before the grid's.
 
     Example:
         >>> grid = xr.DataArray(coords={"y": [0.9, 0.5], "x": [0.2, 0.4, 0.6]}, dims=("y", "x"))
@@ -63,24 +65,25 @@ def predict(
         (2, 3)
     """
     levels, wanted = _levels(quantiles), _wanted(grid, mask)
-    table = stack.problem.data.schema.coords
-    if dims is None and table.named and set(table.names) == set(grid.dims):
-        dims = table.names
+    schema = stack.problem.data.schema
+    if dims is None and schema.coords.named and set(schema.coords.names) == set(_map_dims(grid)):
+        dims = schema.coords.names
     coords = _coords(grid, _east_first(grid) if dims is None else dims).to_numpy()
     sizes = _at_cells({"trials": trials, "exposure": exposure}, grid, wanted)
-    prediction = stack.predict(coords[wanted], _layers(X, grid, wanted), target=target, progress=progress, **sizes)
+    time = _times(grid, wanted) if grid.ndim == 3 or schema.clock is not None else None
+    layers = _layers(X, grid, wanted)
+    prediction = stack.predict(coords[wanted], layers, time=time, target=target, progress=progress, **sizes)
+    labels: dict[str, Any] = {"outcome": list(schema.outcomes)} if schema.outcomes else {}
 
-    def spread(values: torch.Tensor) -> np.ndarray:
+    def spread(values: torch.Tensor, *leading: str) -> tuple[Any, ...]:
+        values = values.movedim(len(leading), -1)
         cells = np.full((*values.shape[:-1], grid.size), np.nan)
         cells[..., wanted] = values.cpu().numpy()
-        return cells.reshape(*values.shape[:-1], *grid.shape)
+        return (*leading, *labels, *grid.dims), cells.reshape(*values.shape[:-1], *grid.shape), grid.attrs
 
-    variables = {
-        "mean": (grid.dims, spread(prediction.mean), grid.attrs),
-        "stddev": (grid.dims, spread(prediction.stddev), grid.attrs),
-        "quantiles": (("quantile", *grid.dims), spread(prediction.icdf(levels[:, None])), grid.attrs),
-    }
-    return xr.Dataset(variables, coords=grid.coords, attrs=grid.attrs).assign_coords(quantile=levels)
+    variables = {"mean": spread(prediction.mean), "stddev": spread(prediction.stddev)}
+    variables["quantiles"] = spread(prediction.quantiles(levels), "quantile")
+    return xr.Dataset(variables, coords=grid.coords, attrs=grid.attrs).assign_coords(**labels, quantile=levels)
 
 
 @torch.no_grad()
@@ -125,9 +128,13 @@ def fill(
     sizes: dict[str, Any] = {name: options.get(name) for name in ("trials", "exposure")}
     options |= _at_cells({name: options[name] for name in _BY_CELL if name in options}, image, seen)
     known = coords[seen].reset_index(drop=True)
+    if "time" in options:
+        raise ValueError("fill takes its times from the image; give that a dimension called time, and leave time= out")
+    options["time"] = _times(image, seen) if image.ndim == 3 else None
     if "folds" not in options and gaps.any() and seen.sum() > 1:
         shared = {name: options[name] for name in ("lonlat", "seed") if name in options}
-        options["folds"] = gap_folds(known, coords[gaps], **shared)
+        times = {"time": options["time"], "target_time": _times(image, gaps)} if image.ndim == 3 else {}
+        options["folds"] = gap_folds(known, coords[gaps].reset_index(drop=True), **shared, **times)
     stack = fit(known, pd.Series(values[seen], name=image.name), _layers(X, image, seen), **options)
     if stack.readings.censored is not None:  # a limit is no value to keep
         seen[seen] = ~stack.readings.censored.cpu().numpy()
@@ -149,12 +156,32 @@ def _levels(quantiles: Sequence[float]) -> np.ndarray:
 def _wanted(grid: xr.DataArray, mask: Any) -> np.ndarray:
     if not isinstance(grid, xr.DataArray):
         raise TypeError(f"the grid must be an xarray.DataArray; got {type(grid).__name__}")
-    if grid.ndim != 2:
-        raise ValueError(f"the grid must have 2 dimensions, but has {grid.dims}; select one band or time")
+    if len(_map_dims(grid)) != 2:
+        raise ValueError(f"the grid must have 2 dimensions and perhaps time, but has {grid.dims}; select one band")
     empty = np.zeros(grid.size, bool) if mask is None else _on_grid(mask, grid, "mask")
     if empty.dtype != bool:
         raise TypeError(f"mask must be boolean, True for the cells to leave empty; got {empty.dtype}")
     return ~empty
+
+
+def _is_time(grid: xr.DataArray, name: Any) -> bool:
+    return str(name).lower() in ("time", "t") or grid[name].dtype.kind in "Mm"
+
+
+def _map_dims(grid: xr.DataArray) -> list[Any]:
+    return [dim for dim in grid.dims if grid.ndim == 2 or not _is_time(grid, dim)]
+
+
+def _times(grid: xr.DataArray, cells: np.ndarray) -> Any:
+    """Those of a cube's cells, or a grid's one time."""
+    wanted = set(grid.dims) - set(_map_dims(grid)) or {name for name in grid.coords if grid[name].ndim == 0}
+    names = [name for name in grid.coords if name in wanted and _is_time(grid, name)]
+    if len(names) != 1:
+        raise ValueError(f"the grid needs one coordinate of times, but has {len(names)}; see assign_coords(time=...)")
+    if grid.ndim == 2:
+        return grid[names[0]].to_numpy()
+    steps = xr.DataArray(np.arange(grid.sizes[names[0]]), dims=names)
+    return pd.Series(grid.indexes[names[0]][_on_grid(steps, grid, "time")[cells]])  # which keeps a time zone
 
 
 def _east_first(grid: xr.DataArray, fallback: bool = False) -> list[Any]:
@@ -163,14 +190,15 @@ def _east_first(grid: xr.DataArray, fallback: bool = False) -> list[Any]:
         east = name == "x" or name.startswith(("lon", "east"))
         return -1 if east else int(name == "y" or name.startswith(("lat", "north")))
 
-    if rank(grid.dims[0]) == rank(grid.dims[1]) and not fallback:
+    dims = _map_dims(grid)
+    if rank(dims[0]) == rank(dims[1]) and not fallback:
         raise ValueError(f"cannot tell which of the dimensions {grid.dims} is the first coordinate; pass dims=")
-    return sorted(grid.dims, key=lambda dim: (rank(dim), str(dim)))
+    return sorted(dims, key=lambda dim: (rank(dim), str(dim)))
 
 
 def _coords(grid: xr.DataArray, dims: Sequence[str]) -> pd.DataFrame:
-    if len(dims) != 2 or set(dims) != set(grid.dims):
-        raise ValueError(f"dims must name the grid's two dimensions {grid.dims}; got {dims}")
+    if len(dims) != 2 or set(dims) != set(_map_dims(grid)):
+        raise ValueError(f"dims must name the grid's two dimensions {_map_dims(grid)}; got {dims}")
     if absent := [dim for dim in dims if dim not in grid.coords]:
         raise ValueError(f"the grid has no coordinates for {absent}; add them with assign_coords")
     return pd.DataFrame({dim: _on_grid(grid[dim], grid, dim) for dim in dims})

@@ -210,7 +210,7 @@ BAD_DATA = [
     ({"X": column(changed(SOIL, 2, None))}, "'lead' has 1 missing.*row 2"),
     ({"y": Y[:29]}, "y has 29 rows, but coords has 30"),
     ({"X": X[:29]}, "X has 29 rows, but coords has 30"),
-    ({"y": COORDS}, "y has 2 columns"),
+    ({"y": COORDS[:, :0]}, "y has 0 columns"),
     ({"coords": COORDS[:, :0]}, "0 columns"),
     ({"coords": COORDS[None]}, r"\[1, 30, 2\]"),
     ({"coords": [[1, 2], [3]]}, "not rectangular"),

@@ -1,3 +1,4 @@
+import datetime
 import json
 import os
 import pickle
@@ -133,4 +134,13 @@ def test_version_2_files_of_the_families_still_predict_what_they_did(name):
     prediction = stack.predict(targets["coords"], targets["X"])
     found = prediction.mean, prediction.stddev, prediction.icdf(0.99), stack.held_out.mean
     for values, expected in zip(found, json.loads((folder / "families.json").read_text())[name], strict=True):
+        close(values, expected)
+
+
+def test_a_version_2_file_with_time_outcomes_and_a_varying_coefficient_still_predicts_what_it_did():
+    folder = Path(__file__).parent / "version2"
+    stack, targets = ts.load(folder / "structure.safetensors"), json.loads((folder / "results.json").read_text())
+    where = {"coords": targets["coords"], "time": datetime.date(2024, 1, 3)}
+    found = stack.predict(X=targets["X"], **where).icdf(0.9), stack.coefficients_at(**where).icdf(0.9)
+    for values, expected in zip(found, json.loads((folder / "structure.json").read_text()), strict=True):
         close(values, expected)

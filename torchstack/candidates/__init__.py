@@ -1,7 +1,16 @@
 """Candidates: a kernel and a noise ratio each. `proposals` fits them to data."""
 
 from .grids import grid, variogram_grid
-from .model import Candidates, ConjugateGP, as_candidates, by_kernel, fixed_sills, list_candidates, read_candidates
+from .model import (
+    Candidates,
+    ConjugateGP,
+    as_candidates,
+    by_kernel,
+    fixed_sills,
+    list_candidates,
+    read_candidates,
+    with_varying,
+)
 
 __all__ = [
     "Candidates",
@@ -13,4 +22,5 @@ __all__ = [
     "list_candidates",
     "read_candidates",
     "variogram_grid",
+    "with_varying",
 ]

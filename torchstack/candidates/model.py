@@ -8,9 +8,9 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..inputs import Data, as_number
-from ..kernels import Matern, correlate, register
-from ..runtime.tensors import snapshot
+from ..inputs import Data, Schema, as_number
+from ..kernels import Matern, SpaceTime, Varying, correlate, register
+from ..runtime.tensors import map_tensors, snapshot
 from ..solvers import Solver
 
 if TYPE_CHECKING:
@@ -70,6 +70,8 @@ class ConjugateGP(gpytorch.Module):
         trials: Any = None,
         exposure: Any = None,
         censored: Any = None,
+        time: Any = None,
+        varying: Any = None,
         prior: "Prior | None" = None,
         intercept: bool = True,
         solver: Solver | None = None,
@@ -111,9 +113,28 @@ def list_candidates(candidates: Iterable[ConjugateGP]) -> Candidates:
     return as_candidates(models)
 
 
+def with_varying(candidates: Candidates, schema: Schema) -> Candidates:
+    """Give each varying coefficient the candidate's own kernel, with λ = 1, unless it was proposed with its own."""
+    count, made = len(schema.varying), dict[Kernel, Kernel]()
+    for g, model in enumerate(candidates):
+        if isinstance(model.kernel, Varying) and len(model.kernel.slopes) != count:
+            raise ValueError(
+                f"candidate {g} has {len(model.kernel.slopes)} varying coefficients, but varying= has {count}"
+            )
+        if isinstance(model.kernel, SpaceTime) and schema.clock is None:
+            raise ValueError(f"candidate {g} was proposed for space and time; pass time=")
+    if not count:
+        return candidates
+    candidates = map_tensors(candidates, lambda x: x)  # new modules around the same tensors
+    for model in candidates:
+        if not isinstance(kernel := model.kernel, Varying):
+            model.kernel = made.setdefault(kernel, Varying(kernel, [kernel] * count, [1] * count))
+    return candidates
+
+
 def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates:
     """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
-    models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
+    models = snapshot(with_varying(list_candidates(candidates), data.schema), data.y.device, data.y.dtype)
     pair = data.sites.coords[:2].detach()
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
         if type(kernel) is Matern and kernel.anisotropy is None and kernel.active_dims is None:
@@ -122,7 +143,7 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates
             with torch.no_grad():
                 shape = correlate(kernel, pair, pair).shape
         except (RuntimeError, IndexError) as error:
-            columns = f"{pair.shape[1]} columns" + " (lonlat=True makes 3)" * data.schema.lonlat
+            columns = f"{data.schema.places} columns" + " (lonlat=True makes 3)" * data.schema.lonlat
             raise ValueError(f"the kernel of candidate {g} does not accept coords with {columns}: {error}") from error
         if shape != (2, 2):
             raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")

@@ -8,7 +8,7 @@ from ..distributions import StudentT, StudentTMixture
 
 
 class Components(NamedTuple):
-    """C Student t distributions for each of m sites. The fields broadcast to ``[m, C]``.
+    """C Student t distributions for each of m sites. The fields broadcast to ``[m, C]``, or ``[m, q, C]``.
 
     Attributes:
         nugget: The variance of the site's noise, under each component's σ̂². An outcome's `scale` includes it.
@@ -18,6 +18,11 @@ class Components(NamedTuple):
     loc: Tensor
     scale: Tensor
     nugget: Tensor
+
+    @classmethod
+    def of(cls, *fields: Tensor) -> "Components":
+        """From fields that broadcast to ``[m, q, C]``, as the algebra has them even for one outcome."""
+        return cls(*(field.expand_as(fields[1]).squeeze(1) for field in fields))
 
     def select(self, which: Tensor | list[int]) -> "Components":
         return Components(*(field[..., which] for field in self))

@@ -90,20 +90,24 @@ class LocalScorer:
         return torch.cat(in_batches(residuals, len(near), batch_size(80 * identity.numel(), near.device)))
 
     def _squares(self, residuals: Tensor, u: Tensor) -> Tensor:
-        """e², from residuals of M ``[..., q]`` and coefficients ``[..., p]``. Fitting those has shrunk it a little."""
-        n = len(self.problem.data.y)
-        error = residuals[..., -1] - (residuals[..., :-1] * u).sum(-1)
-        return error.square() * (n / self.problem.regression.degrees_of_freedom(n))
+        """e² ``[..., q, G]``, from residuals of M ``[..., G, p + q]`` and coefficients ``[..., G, p, q]``.
+
+        Fitting those has shrunk it a little.
+        """
+        n, (design, outcomes) = len(self.problem.data.y), self.problem.regression.split(residuals)
+        error = outcomes - torch.einsum("...p,...pq->...q", design, u)
+        return error.square().mT * (n / (self.problem.regression.degrees_of_freedom(n) or n))
 
     def _position(self, variants: Variants) -> list[int]:
         return [self.chosen.index(g) for g in variants.candidate.tolist()]
 
     def held_out(self, variants: Variants, rows: Tensor) -> Components:
-        """The predictions ``[rows, C]`` of some rows, each from the other folds."""
+        """The predictions of some rows, each from the other folds."""
         scores, sizes, position = self.scores, variants.neighbors.tolist(), self._position(variants)
         assert scores.sill is not None and scores.coefficients is not None
         fields = scores.df, scores.loc, scores.scale, scores.nugget, scores.sill
-        df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows].mT for x in fields)
+        df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows].movedim(0, -1) for x in fields)
+        q = loc.shape[1]
         u, slots = scores.coefficients[self.chosen].transpose(0, 1), self.residuals.shape[1]
         order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=rows.device)
 
@@ -116,15 +120,17 @@ class LocalScorer:
             slot = slots - 1 - ((take(self.near_folds, index) == self.folds[here, None, None].int()) * order).amax(-1)
             residuals = take(self.residuals.flatten(0, 1), index.clamp_min(0).long() * slots + slot)
             distance, squares = distance[:, None], self._squares(residuals, u[rows[part], None])[..., position]
-            return window_sums(distance, distance, squares, sizes)[:, 0]
+            return window_sums(distance, distance, squares.flatten(2), sizes * q)[:, 0].unflatten(2, (q, -1))
 
-        size = batch_size(8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + len(sizes) + slots), rows.device)
+        size = batch_size(
+            8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + q * len(sizes) + slots), rows.device
+        )
         shape, rate = variants.sill(torch.cat(in_batches(sums, len(rows), size)), df / 2, sill * df / 2)
         ratio = rate / shape / sill
-        return Components(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
+        return Components.of(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
         regression, n = self.problem.regression, len(self.problem.data.y)
-        u = posterior.update(regression, self.scores.gram[self.chosen], n, regression.rate).mean
-        squares = self._squares(self.residuals[:, -1], u)[:, self._position(variants)]
+        u = posterior.update(regression, self.scores.gram[self.chosen], n, regression.rates(1)).mean
+        squares = self._squares(self.residuals[:, -1], u)[..., self._position(variants)].squeeze(1)
         return LocalSill(variants, weights, self.pool.sites.coords, self.axes, squares)

@@ -34,7 +34,7 @@ class Variants(NamedTuple):
         return Variants(*(field[which] for field in self))
 
     def sill(self, sums: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The shape and rate of σ², from Σ w, Σ w² and Σ w e² as ``[m, 3, C]``, and those of the global sill."""
+        """The shape and rate of σ², from Σ w, Σ w² and Σ w e² as ``[m, 3, q, C]``, and those of the global sill."""
         weight, square, total = sums.unbind(1)
         local = self.neighbors > 0
         strength = self.strength.where(local, 1)
@@ -55,7 +55,7 @@ class LocalSill:
         weights: ``[C]``. A candidate's weight is the sum over its variants.
         coords: ``[n, d]``, the data's sites, with repeats pooled.
         axes: ``[d, d]``; distances are measured between coords @ axes.
-        squares: ``[n, C]``, e² under each variant's candidate.
+        squares: ``[n, C]`` or ``[n, q, C]``, e² under each variant's candidate.
     """
 
     variants: Variants
@@ -65,9 +65,9 @@ class LocalSill:
     squares: Tensor
 
     def at(self, targets: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``[m, C]`` shape and rate of σ², from the ``[C]`` of the global sills."""
+        """The ``[m, q, C]`` shape and rate of σ², from the ``[q, C]`` of the global sills."""
         points, targets = ((x - self.coords[0]) @ self.axes for x in (self.coords, targets))
-        sizes = self.variants.neighbors.tolist()
+        sizes = self.variants.neighbors.tolist() * len(rate)
         sums = targets.new_zeros(len(targets), 3, len(sizes))
         if max(sizes) and len(targets):
             tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False)
@@ -77,8 +77,8 @@ class LocalSill:
             ):
                 found = nearest(tree, targets[rows].detach().cpu().numpy(), max(sizes) + 1)
                 index, distance = (x[:, None] for x in read_neighbors(found, targets[rows], points))
-                sums[rows] = window_sums(distance, distance, take(self.squares, index[:, 0]), sizes)[:, 0]
-        return self.variants.sill(sums, shape, rate)
+                sums[rows] = window_sums(distance, distance, take(self.squares.flatten(1), index[:, 0]), sizes)[:, 0]
+        return self.variants.sill(sums.unflatten(2, rate.shape), shape, rate)
 
     def _sum_in_groups(self, sums: Tensor, tree: KDTree, points: Tensor, targets: Tensor, sizes: list[int]) -> Tensor:
         """Fill in `sums` where targets are dense, and return a mask of the targets that are left.
@@ -96,12 +96,14 @@ class LocalSill:
         group = (crowded.cumsum() - 1)[site[dense]]
         room = targets.new_tensor(np.inf if k == len(points) else radius[group, -1] - offset[dense]).expand(len(dense))
         dense_rows, shared = (torch.from_numpy(x).to(device) for x in (dense, index))
-        for groups, members, real in in_groups(group, len(sizes), batch_size(120 * k, device), device):
+        for groups, members, real in in_groups(
+            group, len(sizes), batch_size(120 * k + 48 * len(sizes), device), device
+        ):
             rows, near = dense_rows[members], shared[groups]
             distance = squared_distances(take(targets, rows), take(points, near))
             ranked = _sorted(distance)
             settled = real & (ranked[..., max(sizes)].sqrt() <= room[members])
-            sums[rows[settled]] = window_sums(distance, ranked, take(self.squares, near), sizes)[settled]
+            sums[rows[settled]] = window_sums(distance, ranked, take(self.squares.flatten(1), near), sizes)[settled]
             unsettled[rows[settled]] = False
         return unsettled
 

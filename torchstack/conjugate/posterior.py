@@ -1,6 +1,8 @@
 """The conjugate algebra, once, for any solver and any batch of candidates.
 
-It works on the columns M = [Z, r] of a `Regression`, whose coefficients are called u.
+It works on the columns M = [Z, r] of a `Regression`, whose coefficients are called u. There are q outcomes, and q is
+the last dimension even when it is 1. Their covariance Σ is inverse Wishart, with each σ² on its diagonal distributed as
+if its outcome were alone.
 """
 
 import math
@@ -17,9 +19,10 @@ from .prior import Regression
 
 
 class Posterior(NamedTuple):
-    """u | σ² ~ N(mean, σ² root root') and σ² ~ InverseGamma(shape, rate), with any leading dimensions.
+    """For each outcome, u | σ² ~ N(mean, σ² root root') and σ² ~ InverseGamma(shape, rate).
 
-    `misfit` is the weighted sum of squares that the trend leaves.
+    After any leading dimensions, `mean` is ``[p, q]``, `root` ``[p, p]``, `shape` ``[1]``, and `rate` ``[q]``, as is
+    `misfit`, the weighted sum of squares that the trend leaves.
     """
 
     mean: Tensor
@@ -29,100 +32,139 @@ class Posterior(NamedTuple):
     misfit: Tensor
 
 
+def _prior_scale(regression: Regression, rate: Tensor) -> Tensor | float:
+    return (rate / regression.shape)[..., None] if regression.absolute else 1.0
+
+
 def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) -> Posterior:
     """The posterior given M'K⁻¹M from n observations, and the prior rate of σ². It is NaN if rounding defeats it."""
-    total = gram + regression.prior_gram * ((rate / regression.shape)[..., None, None] if regression.absolute else 1)
-    identity = torch.eye(total.shape[-1] - 1, dtype=total.dtype, device=total.device)
-    factor, info = torch.linalg.cholesky_ex(total[..., :-1, :-1])
-    root = torch.linalg.solve_triangular(factor, identity, upper=False).mT
-    white = root.mT @ total[..., :-1, -1:]
-    misfit = (total[..., -1, -1] - white.square().sum((-2, -1))).clamp_min(0).masked_fill(info != 0, math.nan)
+    p, prior = len(regression.basis), regression.prior_gram
+    design, cross = regression.split(gram[..., :p, :] + prior[:p] * _prior_scale(regression, rate))
+    squares = gram.diagonal(dim1=-2, dim2=-1)[..., None, p:] + prior.diagonal()[p:] * _prior_scale(regression, rate)
+    factor, info = torch.linalg.cholesky_ex(design)
+    root = torch.linalg.solve_triangular(factor, torch.eye(p, dtype=gram.dtype, device=gram.device), upper=False).mT
+    white = root.mT @ cross
+    misfit = (squares[..., 0, :] - white.square().sum(-2)).clamp_min(0).masked_fill(info[..., None] != 0, math.nan)
     shape = regression.shape + regression.degrees_of_freedom(n) / 2
     rate = rate + misfit * (0 if regression.fixed else 0.5)
-    return Posterior((root @ white)[..., 0], root, shape.expand_as(misfit), rate, misfit)
+    return Posterior(root @ white, root, shape.expand_as(info)[..., None], rate, misfit)
+
+
+def rate_matrix(regression: Regression, gram: Tensor, posterior: Posterior) -> Tensor:
+    """``[..., q, q]``, half the scale matrix of Σ. Its diagonal is the posterior's rate."""
+    p, total = len(regression.basis), gram + regression.prior_gram
+    matrix = (total[..., p:, p:] - total[..., p:, :p] @ posterior.mean) / 2
+    return matrix.diagonal_scatter(posterior.rate, 0, -2, -1)
 
 
 def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
-    """log p(y), with β, z and σ² integrated out. Under the default prior it is the restricted likelihood."""
-    return log_evidence(regression, logdet, update(regression, gram, len(regression.columns), rate), rate)
+    """log p(y), with β, z and Σ integrated out. Under the default prior it is the restricted likelihood."""
+    posterior = update(regression, gram, len(regression.columns), rate)
+    alone, q = log_evidence(regression, logdet, posterior, rate), posterior.rate.shape[-1]
+    if q == 1:
+        return alone
+    # The joint density over the product of the outcomes' own.
+    factor, info = torch.linalg.cholesky_ex(rate_matrix(regression, gram, posterior))
+    halves, before, after = torch.arange(q, device=gram.device).to(gram) / 2, regression.shape, posterior.shape
+    terms = (after + halves).lgamma() - after.lgamma() - (before + halves).lgamma() + before.lgamma()
+    terms = terms + halves[-1] * rate.log() + after * posterior.rate.log()
+    terms = terms - 2 * (after + halves[-1]) * factor.diagonal(dim1=-2, dim2=-1).log()
+    return (alone + terms.sum(-1)).masked_fill(info != 0, math.nan)
 
 
 def log_evidence(regression: Regression, logdet: Tensor, posterior: Posterior, rate: Tensor) -> Tensor:
-    """`log_marginal_likelihood`, from the posterior."""
+    """The sum of each outcome's own log p(y), from the posterior."""
     n, shape = len(regression.columns), regression.shape
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     if regression.fixed:
-        sill, scaled = rate / shape, n - regression.absolute * posterior.mean.shape[-1]
-        return -(logdet + scaled * sill.log() + posterior.misfit / sill + n * math.log(math.tau)) / 2
-    normaliser = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
-    return normaliser - (logdet + n * math.log(math.tau)) / 2
+        sill, scaled = rate / shape, n - regression.absolute * len(regression.basis)
+        own = -(scaled * sill.log() + posterior.misfit / sill) / 2
+    else:
+        own = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
+    return (own - (logdet[..., None] + n * math.log(math.tau)) / 2).sum(-1)
 
 
 def gram_root(posterior: Posterior) -> Tensor:
-    """T, where TT' is the derivative of −2 log p(y) in M'K⁻¹M. Its last column makes the standardised residual."""
-    residual = torch.cat([-posterior.mean, posterior.mean.new_ones(1)]) * (posterior.shape / posterior.rate).sqrt()
-    return torch.column_stack([torch.nn.functional.pad(posterior.root, (0, 0, 0, 1)), residual])
+    """T, where TT' is the derivative of −2 log p(y) in M'K⁻¹M, for one outcome.
+
+    Its last column makes the standardised residual.
+    """
+    residual = torch.cat([-posterior.mean, posterior.mean.new_ones(1, 1)]) * (posterior.shape / posterior.rate).sqrt()
+    return torch.cat([torch.nn.functional.pad(posterior.root, (0, 0, 0, 1)), residual], 1)
 
 
-def draw(posterior: Posterior, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """One σ² and one u from each posterior in the batch."""
-    sill = posterior.rate / draw_gamma(posterior.shape, generator)
-    noise = posterior.mean.new_empty(*posterior.mean.shape, 1).normal_(generator=generator)
-    return sill, posterior.mean + sill.sqrt()[..., None] * (posterior.root @ noise)[..., 0]
+def draw_covariance(shape: Tensor, factor: Tensor, generator: torch.Generator) -> Tensor:
+    """``[count, q, q]`` roots of Σ, by Bartlett's decomposition, from shapes and Cholesky factors of `rate_matrix`."""
+    q = factor.shape[-1]
+    bartlett = draw_gamma(shape + torch.arange(q - 1, -1, -1, device=shape.device) / 2, generator).sqrt().diag_embed()
+    if q > 1:
+        bartlett = bartlett + torch.empty_like(bartlett).normal_(generator=generator).tril_(-1) / math.sqrt(2)
+    return torch.linalg.solve_triangular(bartlett.mT, factor, upper=True, left=False)
+
+
+def draw_coefficients(posterior: Posterior, covariance_root: Tensor, generator: torch.Generator) -> Tensor:
+    """One u from each posterior in the batch, given its Σ."""
+    noise = posterior.mean.new_empty(posterior.mean.shape).normal_(generator=generator)
+    return posterior.mean + posterior.root @ noise @ covariance_root.mT
 
 
 def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The Student t location and scale of offset + direction·u + N(0, σ² variance), for ``[B, m]`` offsets."""
+    """The Student t location and scale of offset + direction·u + N(0, σ² variance), for ``[B, m, q]`` offsets."""
     spread = variance.clamp_min(0) + (direction @ posterior.root).square().sum(-1)
-    loc = offset + (direction @ posterior.mean[..., None])[..., 0]
+    loc, square = (
+        offset + direction @ posterior.mean,
+        spread[..., None] * (posterior.rate / posterior.shape)[..., None, :],
+    )
     # A distribution needs a positive scale, even where the answer is certain.
-    return loc, (spread * (posterior.rate / posterior.shape)[..., None]).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
+    return loc, square.clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
 
 
 class HeldOut(NamedTuple):
-    """Each observation's Student t given the other folds, as ``[B, n]``, and the σ̂² and û ``[B, n, p]`` behind it."""
+    """Each observation's Student t given the other folds, and the σ̂² behind it. They broadcast to ``[B, n, q]``.
+
+    `mean` is its û, ``[B, n, p, q]``, if that was asked for.
+    """
 
     df: Tensor
     error: Tensor
     scale: Tensor
     sill: Tensor
-    mean: Tensor
+    mean: Tensor | None
 
 
-def held_out(regression: Regression, products: Products, rate: Tensor, folds: Tensor | None) -> HeldOut:
+def held_out(regression: Regression, products: Products, rate: Tensor, folds: Tensor | None, means: bool) -> HeldOut:
     residual, variance = products.residual, products.variance
     assert residual is not None and variance is not None
     n = variance.shape[1]
     if folds is None:
-        return _leave_one_out(regression, update(regression, products.gram, n, rate), residual, variance, rate)
+        return _leave_one_out(regression, update(regression, products.gram, n, rate), residual, variance, rate, means)
     assert products.fold_gram is not None
     labels = folds.to(variance.device)
     by_fold = update(regression, products.fold_gram, n - folds.bincount().to(variance), rate[:, None])
 
     def predict(part: slice) -> HeldOut:
         own = Posterior(*(field[:, labels[part]] for field in by_fold))
-        rows = residual[:, part, None]
-        error, scale = predictive(own, rows[..., -1], -rows[..., :-1], variance[:, part, None])
-        return HeldOut(2 * own.shape, error[..., 0], scale[..., 0], own.rate / own.shape, own.mean)
+        design, outcomes = regression.split(residual[:, part, None])
+        error, scale = (x[:, :, 0] for x in predictive(own, outcomes, -design, variance[:, part, None]))
+        return HeldOut(2 * own.shape, error, scale, own.rate / own.shape, own.mean if means else None)
 
-    size = batch_size(16 * len(residual) * residual.shape[-1] ** 2, residual.device)
+    size = batch_size(16 * len(residual) * residual.shape[-1] * (len(regression.basis) + 2), residual.device)
     return concatenate(in_batches(predict, n, size), 1)
 
 
 def _leave_one_out(
-    regression: Regression, posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor
+    regression: Regression, posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor, means: bool
 ) -> HeldOut:
     """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii."""
-    solved = residual / variance[..., None]
-    leverage = solved[..., :-1] @ posterior.root
-    precision = variance.reciprocal() - leverage.square().sum(-1)
-    alpha = solved[..., -1] - (solved[..., :-1] @ posterior.mean[..., None])[..., 0]
+    (design, outcomes), variance = regression.split(residual), variance[..., None]
+    leverage = design / variance @ posterior.root
+    precision = variance.reciprocal() - leverage.square().sum(-1, keepdim=True)
     lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
     precision = precision.masked_fill(lost, 1)
-    error = alpha / precision
+    error = outcomes.baddbmm(design, posterior.mean, alpha=-1) / (variance * precision)
     shape = regression.shape + regression.degrees_of_freedom(variance.shape[1] - 1) / 2
-    sill = (posterior.rate[:, None] - alpha * error / 2).maximum(rate[:, None]) / shape
-    mean = posterior.mean[:, None] - (leverage * error[..., None]) @ posterior.root.mT
-    return HeldOut(
-        (2 * shape).expand_as(error), error.masked_fill(lost, math.nan), (sill / precision).sqrt(), sill, mean
-    )
+    sill = (posterior.rate[:, None] / shape).addcmul(error.square(), precision / shape, value=-0.5)
+    sill = sill.maximum(rate[:, None] / shape)
+    mean = posterior.mean[:, None] - (leverage @ posterior.root.mT)[..., None] * error[:, :, None] if means else None
+    df = (2 * shape).expand_as(lost).masked_fill(lost, math.nan)
+    return HeldOut(df, error, (sill / precision).sqrt(), sill, mean)

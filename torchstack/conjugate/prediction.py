@@ -26,6 +26,8 @@ DrawOutcome = Callable[[Tensor, Tensor, torch.Generator], Tensor]  # from the si
 class Draws(NamedTuple):
     """Joint posterior draws. Row j of every field belongs to the same draw.
 
+    With several outcomes, all the fields but `candidate` have a last dimension of q.
+
     Attributes:
         candidate: ``[num_draws]``, an index into the stack's candidates.
         coefficients: ``[num_draws, p]``.
@@ -56,9 +58,9 @@ class Predictor:
         self.problem, regression = problem, problem.regression
         self.order, self.kernels, self.noise_ratio = by_kernel(candidates, weights.nonzero()[:, 0].tolist())
         self.weights = weights[self.order]
-        self.rate = regression.rate.expand(len(weights))[self.order]
+        self.rate = regression.rates(len(weights))[self.order]
         self.posterior = posterior.update(regression, gram[self.order], len(problem.data.y), self.rate)
-        self.local = local
+        self.gram, self.local = gram[self.order], local
         if local is not None:  # each variant's candidate, as a position in `order`
             self.owner = weights.new_tensor([self.order.index(g) for g in local.variants.candidate.tolist()]).long()
         self.kept: list[tuple[slice, Kriger]] | None = None
@@ -83,6 +85,11 @@ class Predictor:
     def _select(self, members: slice | Tensor) -> Posterior:
         return Posterior(*(field[members] for field in self.posterior))
 
+    def local_sills(self, coords: Tensor) -> tuple[Tensor, Tensor]:
+        """The shape and rate of σ² under each variant, ``[m, q, C]``."""
+        assert self.local is not None
+        return self.local.at(coords, self.posterior.shape[self.owner].mT, self.posterior.rate[self.owner].mT)
+
     @property
     def component_weights(self) -> Tensor:
         """Those of a prediction's components: the variants of the local sill, or else the candidates."""
@@ -92,10 +99,12 @@ class Predictor:
         """The noisy signal for the target "outcome", and otherwise "signal" or "latent"."""
         regression, m, count = self.problem.regression, len(sites), len(self.component_weights)
         work = f"predicting {m:,} targets from {count:,} components"
-        require_memory(56 * m * count, sites.coords.device, work, "predict a part of the targets at a time")
+        require_memory(
+            56 * m * count * self.rate.shape[1], sites.coords.device, work, "predict a part of the targets at a time"
+        )
 
         blend = target == "latent" and self.local is not None
-        typical = regression.columns[:, :-1].mean(0)  # the covariates, which the caller need not give
+        typical = regression.split(regression.columns)[0].mean(0)  # the covariates, which the caller need not give
 
         def predict_all(members: slice, kriger: Kriger) -> tuple[Tensor, Tensor, Any]:
             own = self._select(members)
@@ -106,10 +115,8 @@ class Predictor:
                 variance = variance.clamp_min(0)
                 if target == "outcome":
                     variance = variance + self.noise_ratio[members, None] * here.relative_noise
-                offset, direction = (
-                    here.X @ regression.origin + kriged[..., -1],
-                    here.X @ regression.basis - kriged[..., :-1],
-                )
+                design, outcomes = regression.split(kriged)
+                offset, direction = here.X @ regression.origins + outcomes, here.X @ regression.basis - design
                 bar.update(variance.numel())
                 signal = posterior.predictive(own, offset, direction + typical, variance)[1] if blend else None
                 return *posterior.predictive(own, offset, direction, variance), signal
@@ -119,74 +126,90 @@ class Predictor:
         with progress_bar(m * len(self.order), "predictions", progress) as bar:
             parts = [predict_all(members, kriger) for members, kriger in self._krigers()]
         loc, scale, signal = concatenate(parts)
-        noise = sites.relative_noise[:, None]
+        own = self.posterior if self.local is None else self._select(self.owner)
+        whole_shape, whole_rate, noise = own.shape.mT, own.rate.mT, sites.relative_noise[:, None, None]
+        sill = whole_rate / whole_shape
         if self.local is None:
-            nugget = noise * (self.noise_ratio * self.posterior.rate / self.posterior.shape)
-            return Components((2 * self.posterior.shape).expand_as(loc.mT), loc.mT, scale.mT, nugget)
-        own, loc, scale = self._select(self.owner), loc[self.owner].mT, scale[self.owner].mT
-        shape, rate = self.local.at(sites.coords, own.shape, own.rate)
-        sill, nugget = own.rate / own.shape, noise * self.noise_ratio[self.owner] * rate / shape
+            nugget = noise * (self.noise_ratio * sill)
+            return Components.of(2 * whole_shape, loc.movedim(0, -1), scale.movedim(0, -1), nugget)
+        loc, scale = (x[self.owner].movedim(0, -1) for x in (loc, scale))
+        shape, rate = self.local_sills(sites.coords)
+        nugget = noise * self.noise_ratio[self.owner] * rate / shape
         if blend:
-            trend = (typical @ own.root).square().sum(-1)
-            blended = _latent(scale.square() / sill, signal[self.owner].mT.square() / sill, trend, shape, rate, own)
+            variances = scale.square() / sill, signal[self.owner].movedim(0, -1).square() / sill
+            blended = _latent(
+                *variances, (typical @ own.root).square().sum(-1), (shape, rate), (whole_shape, whole_rate)
+            )
             local = self.local.variants.neighbors > 0
             shape, scale = blended[0].where(local, shape), blended[1].where(local, scale)
         else:
             scale = scale * (rate / shape / sill).sqrt()
-        return Components(2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny), nugget)
+        return Components.of(2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny), nugget)
 
     def sample(self, count: int, sites: Sites, draw_outcome: DrawOutcome, generator: torch.Generator) -> Draws:
-        """Draw the candidate, then σ², β, z and y, each given those before it."""
-        regression, like, m = self.problem.regression, self.weights, len(sites)
-        require_memory(48 * count * m, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
+        """Draw the candidate, then Σ, β, z and y, each given those before it."""
+        regression, like, m, q = self.problem.regression, self.weights, len(sites), self.rate.shape[1]
+        needed = 48 * count * q * (m + q)
+        require_memory(needed, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
 
         component = torch.multinomial(self.component_weights, count, replacement=True, generator=generator)
         chosen = component if self.local is None else self.owner[component]
-        sill, u = posterior.draw(self._select(chosen), generator)
+        own, factor = self._select(chosen), torch.linalg.cholesky(self.rate_matrices())
+        root = posterior.draw_covariance(own.shape, factor[chosen], generator)
+        sill, u = root.square().sum(-1), posterior.draw_coefficients(own, root, generator)
+        mixing = (root * sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
         local_sill, trend = self._draw_sills(component, sill, sites, generator), sites.X @ regression.basis
-        latent = like.new_empty(count, m)
+        latent = like.new_empty(count, m, q)
         for members, kriger in self._krigers():
             kriged = None
             for member, g in enumerate(range(members.start, members.stop)):
                 if len(rows := (chosen == g).nonzero()[:, 0]):
-                    errors = kriger.draw_errors(member, sites.coords, len(rows), generator)
+                    errors = kriger.draw_errors(member, sites.coords, len(rows) * q, generator)
                     if kriged is None:
-                        kriged = torch.cat(
-                            [kriger.predict(x)[0] for x in sites.coords.split(kriger.targets_per_batch)], 1
-                        )
-                    mean = kriged[member, :, -1] - u[rows] @ kriged[member, :, :-1].mT
+                        batches = sites.coords.split(kriger.targets_per_batch)
+                        kriged = torch.cat([kriger.predict(x)[0] for x in batches], 1)
+                    design, outcomes = regression.split(kriged[member])
+                    mean = outcomes - design @ u[rows]
                     if self.local is not None:  # the local sill scales all the signal's error, that from β included
-                        from_trend = (u[rows] - self.posterior.mean[g]) @ (trend - kriged[member, :, :-1]).mT
+                        from_trend = (trend - design) @ (u[rows] - self.posterior.mean[g])
                         mean = mean + ((local_sill[rows] / sill[rows, None]).sqrt() - 1) * from_trend
+                    errors = errors.unflatten(0, (len(rows), q)).mT @ mixing[rows]
                     latent[rows] = mean + local_sill[rows].sqrt() * errors
-        coefficients, noise_ratio = regression.coefficients(u), self.noise_ratio[chosen]
-        noise_variance = local_sill * noise_ratio[:, None] * sites.relative_noise
-        outcome = draw_outcome(coefficients @ sites.X.mT + latent, noise_variance, generator)
-        return Draws(chosen.new_tensor(self.order)[chosen], coefficients, sill, sill * noise_ratio, latent, outcome)
+        coefficients, noise_ratio = regression.coefficients(u), self.noise_ratio[chosen, None]
+        signal, nugget = sites.X @ coefficients + latent, local_sill * (noise_ratio * sites.relative_noise)[..., None]
+        if q > 1:  # the noise is correlated between the outcomes too, and a family would draw it for each alone
+            noise = torch.empty_like(signal).normal_(generator=generator) @ mixing
+            signal, nugget = signal + nugget.sqrt() * noise, torch.zeros_like(nugget)
+        fields = [x.squeeze(-1) for x in (coefficients, sill, sill * noise_ratio, latent)]
+        outcome = draw_outcome(signal.squeeze(-1), nugget.squeeze(-1), generator)
+        return Draws._make([chosen.new_tensor(self.order)[chosen], *fields, outcome])
+
+    def rate_matrices(self) -> Tensor:
+        return posterior.rate_matrix(self.problem.regression, self.gram, self.posterior)
 
     def _draw_sills(self, component: Tensor, sill: Tensor, sites: Sites, generator: torch.Generator) -> Tensor:
-        """σ² for each draw and site. Within a draw, all the local sills take the same quantile."""
+        """σ² for each draw, site and outcome. Within a draw, all the local sills take the same quantile."""
         if self.local is None or len(sites) == 0:
             return sill[:, None]
-        own, sills = self._select(self.owner), sill[:, None].repeat(1, len(sites))
-        shape, rate = self.local.at(sites.coords, own.shape, own.rate)
+        sills, (shape, rate) = sill[:, None].repeat(1, len(sites), 1), self.local_sills(sites.coords)
         for c in self.local.variants.neighbors.nonzero()[:, 0].tolist():
             rows = (component == c).nonzero()[:, 0]
-            sills[rows] = rate[:, c] / shared_gamma(shape[:, c], len(rows), generator)
+            draws = shared_gamma(shape[..., c].flatten(), len(rows), generator)
+            sills[rows] = rate[..., c] / draws.unflatten(1, shape.shape[:2])
         return sills
 
 
 def _latent(
-    latent: Tensor, signal: Tensor, trend: Tensor, shape: Tensor, rate: Tensor, whole: Posterior
+    latent: Tensor, signal: Tensor, trend: Tensor, local: tuple[Tensor, Tensor], whole: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The shape and scale of a t for the signal, which has the local sill, less the trend, which has the global one.
 
-    The first three arguments are variances at σ² = 1. The shape is Satterthwaite's approximation.
+    The first three arguments are variances at σ² = 1, and the others shapes and rates. The shape is Satterthwaite's.
     """
-    own, shared = rate / (shape - 1), whole.rate / (whole.shape - 1)
-    roots = [b.sqrt() * ((a - 0.5).lgamma() - a.lgamma()).exp() for a, b in ((shape, rate), (whole.shape, whole.rate))]
+    own, shared = (rate / (shape - 1) for shape, rate in (local, whole))
+    roots = [rate.sqrt() * ((shape - 0.5).lgamma() - shape.lgamma()).exp() for shape, rate in (local, whole)]
     variance = own * signal + shared * trend - roots[0] * roots[1] * (signal + trend - latent)
     variance = variance.clamp_min(torch.finfo(variance.dtype).tiny)
     share = (own * signal / variance).clamp_max(1)
-    excess = 1 / (share.square() / (shape - 1) + (1 - share).square() / (whole.shape - 1))
+    excess = 1 / (share.square() / (local[0] - 1) + (1 - share).square() / (whole[0] - 1))
     return excess + 1, (variance * excess / (excess + 1)).sqrt()

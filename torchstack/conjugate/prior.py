@@ -22,7 +22,7 @@ class Prior:
     the family fix σ², `shape` and `rate` must be left out.
 
     Args:
-        beta_mean: A number or ``[p]``. Default: the least-squares coefficients.
+        beta_mean: A number, ``[p]``, or ``[p, q]`` for several outcomes. Default: the least-squares coefficients.
         beta_cov: A number, a diagonal ``[p]`` or ``[p, p]``. Default: 10⁴ I for standardised covariates;
             for counts, standard deviations of 5 for the intercept and 2.5 for a slope, whatever σ² is.
         shape: Default: 0.01.
@@ -53,13 +53,13 @@ class Regression:
     """A prior applied to data. With β = origin + basis u, the algebra sees only small, near-orthogonal columns.
 
     Attributes:
-        origin: ``[p]``, close to the posterior mean of β.
+        origin: ``[p]``, or ``[p, q]`` for several outcomes; close to the posterior mean of β.
         basis: ``[p, p]``.
-        columns: ``[n, p + 1]``: X basis, then y − X origin.
-        prior_gram: ``[p + 1, p + 1]``, the prior on u as the cross-product of p made-up rows of `columns`.
+        columns: ``[n, p + q]``: X basis, then y − X origin.
+        prior_gram: ``[p + q, p + q]``, the prior on u as the cross-product of p made-up rows of `columns`.
         prior_logdet: The log determinant of u's prior covariance.
         shape: Of σ²'s prior.
-        rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates.
+        rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates, or ``[q]``.
         spent: The degrees of freedom that the default prior used up, by centring β on the data.
         fixed: Whether σ² is known to be rate / shape.
         absolute: Whether the prior covariance of u stands as it is, and is not multiplied by a fixed σ².
@@ -87,8 +87,21 @@ class Regression:
             return (n - self.spent).maximum(n.clamp_max(FEWEST_DEGREES))
         return max(n - self.spent, min(n, FEWEST_DEGREES))
 
+    @property
+    def origins(self) -> Tensor:
+        """``[p, q]``, even for one outcome."""
+        return self.origin if self.origin.ndim > 1 else self.origin[:, None]
+
+    def rates(self, count: int) -> Tensor:
+        """``[count, q]``, for that many candidates."""
+        return self.rate.expand(count, -1) if self.origin.ndim > 1 else self.rate.expand(count)[:, None]
+
+    def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Anything with the columns of M last, as its p columns of the design and its q outcomes."""
+        return columns[..., : len(self.basis)], columns[..., len(self.basis) :]
+
     def coefficients(self, u: Tensor) -> Tensor:
-        return self.origin + u @ self.basis.mT
+        return self.origins + self.basis @ u
 
 
 def prior_tensors(prior: Prior | None) -> list[Tensor]:
@@ -101,41 +114,42 @@ def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) ->
     if not isinstance(prior, Prior | None):
         raise TypeError(f"prior must be a torchstack.Prior or None; got {type(prior).__name__}")
     prior = prior or Prior()
-    X, y = data.sites.X.double(), data.y.double()
-    p = X.shape[1]
+    X, y = data.sites.X.double(), data.y.double().reshape(len(data.y), -1)
+    p, q = X.shape[1], y.shape[1]
     identity = torch.eye(p, dtype=X.dtype, device=X.device)
     guess, known = data.readings.guess, data.known_noise is not None
+    guess = None if guess is None else guess.double()[:, None]
     if (known or sills is not None) and (prior.shape is not None or prior.rate is not None):
         raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
-    mean, root, variance = _weak_prior(X, y if guess is None else guess.double(), data.schema.intercept, identity)
+    mean, root, variance = _weak_prior(X, y if guess is None else guess, data.schema.intercept, identity)
     if known:
         root = root * variance.sqrt()
     if guess is not None and data.readings.size is not None:
-        mean, root = _count_prior(X, guess.double(), data.schema.intercept, identity)
+        mean, root = _count_prior(X, guess, data.schema.intercept, identity)
     if prior.beta_mean is not None:
-        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,)], data).expand(p)
+        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *data.y.shape[1:])], data)
+        mean = (mean[:, None] if mean.ndim == 1 else mean).expand(p, q)
     if prior.beta_cov is not None:
         root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], data))
         root = root if root.ndim == 2 else root * identity
     shape = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
-    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate")
+    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(q)
 
     # No result depends on the choice of `rotation` and `shift`, so they need no gradient.
     triangle = torch.linalg.qr(torch.cat([X @ root, identity]).detach(), mode="r").R
     rotation = torch.linalg.solve_triangular(triangle, identity, upper=True)
     basis = root @ rotation
     design, residual = X @ basis, y - X @ mean
-    shift = (residual @ design).detach()
-    columns = torch.cat([design, (residual - design @ shift)[:, None]], 1)
-    rows = torch.cat([rotation, -(rotation @ shift)[:, None]], 1)
+    shift = (design.mT @ residual).detach()
+    columns, rows = torch.cat([design, residual - design @ shift], 1), torch.cat([rotation, -rotation @ shift], 1)
     fields = {
-        "origin": mean + basis @ shift,
+        "origin": (mean + basis @ shift).squeeze(1),
         "basis": basis,
         "columns": columns,
         "prior_gram": rows.mT @ rows,
         "prior_logdet": 2 * triangle.diagonal().abs().log().sum(),
         "shape": shape,
-        "rate": rate,
+        "rate": rate.squeeze(0),
     }
     default = all(value is None for value in vars(prior).values())
     spent = p - len(null_space(X.detach().cpu().numpy())) if default and not known else 0
@@ -162,18 +176,18 @@ def _count_prior(X: Tensor, guess: Tensor, intercept: bool, identity: Tensor) ->
     distance = (high - low).where(((low == Z) | (high == Z)).all(0) & (high > low), 1)
     deviation = _COUNT_PRIOR[0] * first + _COUNT_PRIOR[1] * (1 - first) / distance
     if intercept:
-        return guess.mean() * first, standardise * deviation
+        return guess.mean() * first[:, None], standardise * deviation
     return _weak_prior(X, guess, intercept, identity)[0], standardise * deviation  # X itself must carry the level
 
 
 def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The default mean of β, a root of its covariance, and the residual variance."""
     standardise, first = _standardiser(X, intercept, identity)
-    Z, level = X @ standardise, y.mean() * intercept
+    Z, level = X @ standardise, y.mean(0) * intercept
     # Centring β at zero instead would leak a strong trend into σ², and widen every interval.
-    slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, (y - level) @ Z)
-    variance = (y - level - Z @ slopes).square().mean() + 1e-28 * y.square().mean()
-    return standardise @ slopes + level * first, 100 * standardise, variance.where(variance > 0, 1e-24)
+    slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, Z.mT @ (y - level))
+    variance = (y - level - Z @ slopes).square().mean(0) + 1e-28 * y.square().mean(0)
+    return standardise @ slopes + level * first[:, None], 100 * standardise, variance.where(variance > 0, 1e-24)
 
 
 def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], data: Data) -> Tensor:

@@ -64,9 +64,9 @@ class Problem:
         return torch.ones_like(noise_ratio)
 
     def noise(self, noise_ratio: Tensor, rate: Tensor) -> Tensor:
-        """``[B, n]``, what K adds to the diagonal of R, for candidates with these prior rates of σ²."""
+        """``[B, n]``, what K adds to the diagonal of R, for candidates with these ``[B, 1]`` prior rates of σ²."""
         noise, known = noise_ratio[:, None] * self.data.sites.relative_noise, self.data.known_noise
-        return noise if known is None else noise + known * self.regression.shape / rate[:, None]
+        return noise if known is None else noise + known * self.regression.shape / rate
 
 
 def read_problem(request: Request, data: Data, folds: Any, sills: Tensor | None = None) -> Problem:
@@ -87,8 +87,9 @@ def read_problem(request: Request, data: Data, folds: Any, sills: Tensor | None 
 
 def default_solver(data: Data) -> Solver:
     """The one for the default candidates."""
-    sites = int(label_rows(data.sites.coords).max()) + 1
-    return choose_solver(None, sites, default_map=len(data.schema.coords.names) <= 2)
+    sites, schema = int(label_rows(data.sites.coords).max()) + 1, data.schema
+    plain = len(schema.coords.names) <= 2 and schema.clock is None and not schema.varying
+    return choose_solver(None, sites, default_map=plain)
 
 
 def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:

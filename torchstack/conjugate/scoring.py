@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..candidates import Candidates, by_kernel
 from ..inputs import warn
-from ..runtime.batching import in_batches, progress_bar, require_memory
+from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
 from ..runtime.ranks import gather, share
 from ..runtime.tensors import concatenate, requires_grad
 from ..solvers import System, or_else
@@ -22,10 +23,10 @@ _LEAST_SIGNAL = 1e-4
 
 
 class Scores(NamedTuple):
-    """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, q, q], and the held-out t's as [G, n].
+    """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, p + q, p + q], and the held-out t's.
 
-    Each t has the noise of the reading, not of its pseudo-observation. For the local sill they also keep its σ̂² [G, n]
-    and û [G, n, p].
+    Those broadcast to [G, n, q], and have the noise of the reading, not of its pseudo-observation. Only pseudo-data has
+    a `nugget`. For the local sill they also keep their σ̂² and û [G, n, p, q].
     """
 
     ok: Tensor
@@ -38,8 +39,9 @@ class Scores(NamedTuple):
     sill: Tensor | None = None
     coefficients: Tensor | None = None
 
-    def held_out(self, which: Tensor | slice = slice(None)) -> Components:
-        return Components(*(field[which].movedim(0, -1) for field in (self.df, self.loc, self.scale, self.nugget)))
+    def held_out(self, which: Tensor | slice = slice(None), rows: Tensor | slice = slice(None)) -> Components:
+        fields = self.df, self.loc, self.scale, self.nugget
+        return Components.of(*(field[:, rows][which].movedim(0, -1) for field in fields))
 
 
 def score(
@@ -49,10 +51,12 @@ def score(
     data, regression, folds = problem.data, problem.regression, problem.fold_labels()
     count, device = len(candidates), data.y.device
     order, kernels, noise_ratio = by_kernel(candidates, range(count))
-    rate = regression.rate.expand(count)[order]
+    rate = regression.rates(count)[order]
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
-    needed = (80 + 16 * regression.columns.shape[1] * local) * count * len(data.y)
+    (n, width), p = regression.columns.shape, len(regression.basis)
+    each = 8 * width * (6 * n + 3 * width * (1 if folds is None else int(folds.max()) + 1))  # while it is scored
+    needed = each + count * ((80 + 16 * (p + 1) * local) * data.y.numel() + 16 * width**2)
 
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
@@ -62,11 +66,11 @@ def score(
 
         def score_batch(part: slice) -> Scores:
             batch = slice(mine.start + part.start, mine.start + part.stop)
-            scores = score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch])
-            return scores if local else scores._replace(sill=None, coefficients=None)
+            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local)
 
         with progress_bar(len(mine), "candidates", progress) as bar:
-            return in_batches(score_batch, len(mine), system.candidates_per_batch, bar) if mine else []
+            size = system.candidates_per_batch if width == p + 1 else batch_size(each, device)
+            return in_batches(score_batch, len(mine), min(size, system.candidates_per_batch), bar) if mine else []
 
     scores = concatenate([batch for batches in gather(score_share, group, device) for batch in batches])
     if order != sorted(order):
@@ -79,21 +83,29 @@ def score(
 
 
 def score_together(
-    problem: Problem, system: System, folds: Tensor | None, kernels: Sequence[Kernel], noise_ratio: Tensor, rate: Tensor
+    problem: Problem,
+    system: System,
+    folds: Tensor | None,
+    kernels: Sequence[Kernel],
+    noise_ratio: Tensor,
+    rate: Tensor,
+    local: bool = False,
 ) -> Scores:
     """One batch, on a system that is bound to these folds."""
     data, regression = problem.data, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
-    df, error, scale, sill, coefficients = posterior.held_out(regression, products, rate, folds)
+    df, error, scale, sill, coefficients = posterior.held_out(regression, products, rate, folds, local)
     evidence = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate)
-    nugget = sill * noise_ratio[:, None] * data.readings.relative_noise
+    nugget = torch.zeros_like(df)
     if data.pseudo:
-        noise = sill * problem.noise(noise_ratio, rate)
+        nugget = sill * (noise_ratio[:, None] * data.readings.relative_noise)[..., None]
+        noise = sill * problem.noise(noise_ratio, rate)[..., None]
         # Vecchia's variance can fall below a large noise, which would leave the signal a negative one.
         scale = ((scale.square() - noise).maximum(_LEAST_SIGNAL * noise.minimum(sill)) + nugget).sqrt()
-    ok = products.ok & evidence.isfinite() & (error + scale).isfinite().all(1)
-    held_out = df, or_else(ok, data.y - error, math.inf), or_else(ok, scale, 1), or_else(ok, nugget, 0)
-    return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, *held_out, sill, coefficients)
+    ok = products.ok & (evidence + sum(x.sum((1, 2)) for x in (df, error, scale))).isfinite()
+    loc = or_else(ok, data.y.reshape(len(data.y), -1) - error, math.inf)
+    held_out = or_else(ok, df, 3), loc, or_else(ok, scale, 1), or_else(ok, nugget, 0)
+    return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, *held_out, sill if local else None, coefficients)
 
 
 def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:

@@ -25,6 +25,7 @@ _HUGE_SHAPE = 500  # from this df/2 on, any larger s underflows
 
 def log_density(z: Tensor, df: Tensor) -> Tensor:
     """The log density of the standard t."""
+    df = df[tuple(slice(None if stride else 1) for stride in df.stride())]  # the log-gammas of repeats, once
     half = df / 2
     # For large df the two log-gammas cancel, and their difference needs its own expansion.
     expansion = (-1 / 8 + (1 / 192 - 1 / (640 * half**2)) / half**2) / half

@@ -2,7 +2,7 @@
 
 from . import hurdle
 from .base import Family, log_score
-from .choice import FAMILIES, read_outcome, suggest_family
+from .choice import CONJUGATE, FAMILIES, read_outcome, suggest_family
 from .counts import Binomial
 from .gaussian import Gaussian
 from .hurdle import Hurdle
@@ -11,6 +11,7 @@ from .student import Student
 from .transformed import POWERS, BoxCox
 
 __all__ = [
+    "CONJUGATE",
     "FAMILIES",
     "MOST_SWEEPS",
     "POWERS",

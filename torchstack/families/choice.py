@@ -28,7 +28,7 @@ from .transformed import BoxCox, Lognormal
 FAMILIES: dict[str, type[Family]] = {
     x.name: x for x in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial)
 }
-_CENSORABLE = "gaussian", "lognormal", "boxcox"
+CONJUGATE = "gaussian", "lognormal", "boxcox"  # these need no iteration
 _FEWEST_MEASURED = 3
 _MANY_ZEROS = 0.15
 _PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
@@ -41,6 +41,9 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
+    if data.y.ndim > 1 and (given.family not in CONJUGATE or given.censored is not None):
+        cause = f"family={given.family!r}" if given.censored is None else "censored="
+        raise ValueError(f"y has {data.y.shape[1]} columns, but {cause} takes one outcome; fit each column by itself")
     size = kind.read_size(data.sites.coords, trials=given.trials, exposure=given.exposure)
     data = replace(data, original=Readings(data.y, data.sites.relative_noise, size, _read_censored(given, data)))
     family = BoxCox.likeliest(data) if kind is BoxCox else kind.of(data.readings)
@@ -54,8 +57,8 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
 def _read_censored(given: Given, data: Data) -> Tensor | None:
     if given.censored is None:
         return None
-    if given.family not in _CENSORABLE:
-        raise ValueError(f"censored= applies to the families {', '.join(_CENSORABLE)}, but not to {given.family!r}")
+    if given.family not in CONJUGATE:
+        raise ValueError(f"censored= applies to the families {', '.join(CONJUGATE)}, but not to {given.family!r}")
     flags = read_each(given.censored, "censored", data.sites.coords)
     refuse_rows((flags != 0) & (flags != 1), "censored must be True or False", "put the limits themselves in y")
     if (measured := int((flags == 0).sum())) < _FEWEST_MEASURED:
@@ -66,7 +69,7 @@ def _read_censored(given: Given, data: Data) -> Tensor | None:
 def suggest_family(data: Data) -> str | None:
     """For a Gaussian fit. Skew that a logarithm does not mostly remove, such as a wild value's, suggests nothing."""
     y = data.y.detach().cpu().double().numpy()
-    if y.min() < 0 or y.min() == y.max():
+    if y.ndim > 1 or y.min() < 0 or y.min() == y.max():
         return None
     if np.isin(y, (0, 1)).all():
         return "y is 0 or 1, which suits family='binomial'"

@@ -45,7 +45,7 @@ class Iteration:
         sill = self.sill(model)
         problem = Problem(self.data, apply_prior(self.prior, self.data, sill), self.solver, None)
         self.system.use_noise(self.data.sites.relative_noise)
-        rate = problem.regression.rate[None]
+        rate = problem.regression.rates(1)
         scores = score_together(problem, self.system, None, [model.kernel], model.noise_ratio[None], rate)
         if model in self.sills and scores.ok:
             self.sills[model] = self._better_sill(problem, scores, self.sills[model])
@@ -55,9 +55,9 @@ class Iteration:
         """The misfit over the degrees of freedom, each without the known noise's part. It settles at the likeliest."""
         known, (n, p) = self.data.known_noise, self.data.sites.X.shape
         assert known is not None
-        total = scores.scale[0].square() + known
-        misfit = posterior.update(problem.regression, scores.gram[0], n, problem.regression.rate).misfit / sill
-        own = misfit - (known * ((self.data.y - scores.loc[0]) / total).square()).sum()
+        total = scores.scale.flatten().square() + known
+        misfit = posterior.update(problem.regression, scores.gram[0], n, problem.regression.rate).misfit[0] / sill
+        own = misfit - (known * ((self.data.y - scores.loc.flatten()) / total).square()).sum()
         return (sill * (own / (n - p - (known / total).sum()).clamp_min(1)).clamp(0.05, 20)).clamp_min(1e-24)
 
     def settle_sill(self, model: ConjugateGP) -> Scores:
@@ -87,10 +87,10 @@ class Iteration:
     def correction(self, scores: Scores) -> Tensor:
         """Each reading's held-out log score, less that of its pseudo-observation."""
         data, held_out = self.data, scores.held_out()
-        exact = log_score(self.family.each(held_out, data.readings), data.readings[:, None])
+        exact = log_score(self.family.each(held_out, data.readings), data.readings[..., None])
         inflation = data.sites.relative_noise / data.readings.relative_noise.clamp_min(1e-300)
-        extra = scores.nugget * (inflation - 1) + (0 if data.known_noise is None else data.known_noise)
-        pseudo = held_out._replace(scale=(scores.scale.square() + extra).sqrt().mT).each()
+        extra = scores.nugget.flatten() * (inflation - 1) + (0 if data.known_noise is None else data.known_noise)
+        pseudo = held_out._replace(scale=(held_out.scale.square() + extra[:, None]).sqrt()).each()
         return (exact - pseudo.log_prob(data.y[:, None])).sum()
 
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import Link, Log, Mixture, Power, WarpedMixture
 from ..inputs import Data, Readings, refuse_rows, trend_residuals
+from ..runtime.tensors import map_tensors
 from . import censoring
 from .base import Family, add_noise, averaged_over_nugget
 
@@ -33,13 +35,21 @@ class Transformed(Family):
         return censoring.refine(data, held_out)
 
     def log_jacobian(self, readings: Readings) -> Tensor:
-        return self.link.log_slope(readings.y).sum(0)
+        return self.link.log_slope(readings.y).sum()
+
+    def _link(self, dimensions: int) -> Link:
+        """With dimensions added after the outcomes'."""
+        return map_tensors(self.link, lambda x: x.view(*x.shape, *[1] * dimensions))
+
+    def each(self, noisy: Components, readings: Readings) -> Mixture:
+        df, loc, scale, _ = noisy.apart()
+        return WarpedMixture(self._link(2), loc.new_ones(1), df, loc, scale)
 
     def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        return WarpedMixture(self.link, weights, noisy.df, noisy.loc, noisy.scale)
+        return WarpedMixture(self._link(1), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        return averaged_over_nugget(self.link, signal, weights)
+        return averaged_over_nugget(self._link(1), signal, weights)
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
         return self.link.from_model(add_noise(signal, nugget, generator))
@@ -73,5 +83,5 @@ class BoxCox(Transformed):
     def likeliest(cls, data: Data) -> Self:
         """With the trend alone. Scaled as they are, the powers have one Jacobian, so the least misfit wins."""
         families = [cls.of(data.readings, power) for power in POWERS]
-        misfits = [(trend_residuals(replace(data, y=x.link.to_model(data.readings.y))) ** 2).sum() for x in families]
-        return families[misfits.index(min(misfits))]
+        residuals = (trend_residuals(replace(data, y=family.link.to_model(data.readings.y))) for family in families)
+        return families[int(np.argmin([np.log(np.square(x).sum(0) + 1e-300).sum() for x in residuals]))]

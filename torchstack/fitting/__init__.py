@@ -30,6 +30,8 @@ def fit(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    time: Any = None,
+    varying: Any = None,
     candidates: Iterable[ConjugateGP] | None = None,
     prior: Prior | None = None,
     intercept: bool = True,
@@ -51,13 +53,15 @@ def fit(
 
     Args:
         coords: ``[n, d]`` or ``[n]``.
-        y: ``[n]``.
+        y: ``[n]``; or ``[n, q]``, for several outcomes that share the candidates and their weights.
         X: ``[n, p]``, without a column of ones. A frame's text and categorical columns are dummy-coded.
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
             with many zeros, "poisson" or "binomial".
         trials: ``[n]`` or a number, for the binomial; by default 1.
         exposure: ``[n]`` or a number, for the Poisson; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
+        time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
+        varying: Names or positions of the columns of X whose coefficients vary over space.
         candidates: By default, those of `propose`.
         prior: By default, a weak one that follows the data's units.
         intercept: Whether the trend has one.
@@ -66,7 +70,7 @@ def fit(
             By default "loo"; but if sites repeat and `candidates` is left out, each site's rows are a fold.
         local_sill: Whether error bars follow how rough the field is nearby. By default, if `candidates` is left out.
             Counts and censored values cannot have it.
-        solver: By default `Exact` up to 3,000 sites, and `Vecchia` beyond; for a map with the default
+        solver: By default `Exact` up to 3,000 sites, and `Vecchia` beyond; for a plain map with the default
             candidates, up to 500.
         lonlat: Whether coords starts with longitude and latitude in degrees. Distances are then chords in kilometres.
         relative_noise: ``[n]``; observation i has noise variance nugget × relative_noise[i].
@@ -100,6 +104,8 @@ def cross_validate(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    time: Any = None,
+    varying: Any = None,
     prior: Prior | None = None,
     intercept: bool = True,
     folds: Any = "loo",
@@ -115,8 +121,9 @@ def cross_validate(
     """Each observation's prediction from the other folds, under each candidate. The arguments are those of `fit`.
 
     Returns:
-        A distribution with batch shape ``[n, G]``. For the Gaussian it is a Student t, and a candidate that cannot be
-        factorised warns and has an infinite mean, so that `stack_densities` and `stack_means` give it weight 0.
+        A distribution with batch shape ``[n, G]``, or ``[n, q, G]``. For the Gaussian it is a Student t, and a
+        candidate that cannot be factorised warns and has an infinite mean, so that `stack_densities` and `stack_means`
+        give it weight 0.
 
     Example:
         >>> held_out = ts.cross_validate(candidates, coords, y, X, folds=10)

@@ -29,7 +29,7 @@ def fit_powers(posed: Posed, request: Request) -> PowerStack:
         problem = replace(posed.problem, data=own, regression=apply_prior(request.prior, own, fixed_sills(models)))
         parts.append(_fit(Posed(family, problem, models, posed.local), request))
     table = torch.stack([tabulate(part.held_out, data.readings, request.method) for part in parts], -1)
-    result = once(lambda: solve(table, data.readings, request.method), request.group, data.y.device)
+    result = once(lambda: solve(table, data.readings.y, request.method), request.group, data.y.device)
     shares, gap = result.weights.to(data.y), torch.stack([result.gap, *(part.gap for part in parts)]).amax()
     evidence = torch.stack([part.log_marginal_likelihood for part in parts]).logsumexp(0) - math.log(len(parts))
     kept = {f"{power:g}": part for power, part, share in zip(POWERS, parts, shares.tolist(), strict=True) if share > 0}

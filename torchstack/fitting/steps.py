@@ -75,6 +75,8 @@ def _check_options(request: Request, family: Family, data: Data, models: Candida
         raise ValueError(f"{name} has two trends, so one prior cannot serve it; fit 'binomial' and 'lognormal' apart")
     if models is not None and family.needs_sill and fixed_sills(models) is None:
         raise ValueError(f"{name} needs candidates with a fixed sill; pass sill= to grid or to ConjugateGP")
+    if models is not None and data.y.ndim > 1 and fixed_sills(models) is not None:
+        raise ValueError("each of several outcomes has a sill of its own, so the candidates cannot have sill=")
     if family.name == "student" and any(model.noise_ratio == 0 for model in models or ()):
         raise ValueError(f"{name} puts outliers down to noise, so every noise_ratio must be greater than 0")
 

@@ -15,7 +15,8 @@ from ..stack import Stack
 from ..weights import Weights, stack_densities, stack_means
 from .steps import Scored
 
-_WEIGHING_ROWS = 30_000  # this many settle the few weights of the local sill
+_WEIGHING_ROWS = 30_000  # this many values settle the weights of the local sill, or of several outcomes
+_FEWEST_ROWS = 50
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -26,8 +27,22 @@ def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tenso
     return mean if readings.censored is None else mean.where(~readings.censored, mean.maximum(readings.y))
 
 
-def solve(table: Tensor, readings: Readings, method: str) -> Weights:
-    return stack_means(table, readings.y) if method == "means" else stack_densities(table)
+def solve(table: Tensor, y: Tensor, method: str) -> Weights:
+    """Several outcomes' rows are pooled, and their errors measured in their own spreads."""
+    if method != "means":
+        return stack_densities(table.flatten(0, -2))
+    if y.ndim > 1:
+        spread = y.detach().std(0)
+        table, y = table / spread.where(spread > 0, 1)[:, None], y / spread.where(spread > 0, 1)
+    return stack_means(table.flatten(0, -2), y.flatten())
+
+
+def _some_rows(y: Tensor) -> Tensor | None:
+    """Those that settle the weights, or None for all."""
+    count = max(_WEIGHING_ROWS // y[0].numel(), _FEWEST_ROWS if y.ndim > 1 else 0)
+    if len(y) <= count:
+        return None
+    return torch.from_numpy(np.sort(np.random.default_rng(0).choice(len(y), count, replace=False))).to(y.device)
 
 
 def weigh(scored: Scored, method: str, group: Any = None) -> Stack:
@@ -37,10 +52,11 @@ def weigh(scored: Scored, method: str, group: Any = None) -> Stack:
     def find() -> tuple[Tensor, Tensor, Components, LocalSill | None]:
         if method == "single":
             return y.new_ones(1), y.new_zeros(()), scores.held_out(), None
-        table = tabulate(family.each(scores.held_out(scores.ok), readings), readings[:, None], method)
+        rows = slice(None) if y.ndim == 1 or (some := _some_rows(y)) is None else some
+        table = tabulate(family.each(scores.held_out(scores.ok, rows), readings), readings[rows][..., None], method)
         if hedged and method == "densities":  # one made-up row for each candidate, which it alone predicts
             table = torch.cat([table, table.new_ones(table.shape[1]).diag().log()])
-        result = solve(table, readings, method)
+        result = solve(table, readings.y[rows], method)
         weights = y.new_zeros(len(models)).masked_scatter(scores.ok, result.weights.to(y))
         if scores.sill is None:
             return weights, result.gap, scores.held_out(weights > 0), None
@@ -62,11 +78,9 @@ def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> tuple[Tensor
     problem, models, scores, family, _ = scored
     y, chosen = problem.data.y, weights.nonzero()[:, 0].tolist()
     scorer, everyone = LocalScorer(problem, models, scores, chosen), torch.arange(len(y), device=y.device)
-    rows = everyone
-    if len(y) > _WEIGHING_ROWS:
-        rows = everyone[np.sort(np.random.default_rng(0).choice(len(y), _WEIGHING_ROWS, replace=False))]
+    rows = everyone if (some := _some_rows(y)) is None else some
     table, readings = scorer.held_out(scorer.variants, rows), problem.data.readings[rows]
-    density = log_score(family.each(table, readings), readings[:, None])
+    density = log_score(family.each(table, readings), readings[..., None]).flatten(0, -2)
     if keep:
         own = weights[chosen, None]
         result = stack_densities((density.unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1))

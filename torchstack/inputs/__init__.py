@@ -5,8 +5,10 @@ from .data import Data, Given, Readings, Schema, Sites, check_alignment, read_da
 from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
 from .repeats import label_rows
 from .tables import Table, read_labels
+from .times import Clock, pace, station_step
 
 __all__ = [
+    "Clock",
     "Data",
     "Given",
     "Readings",
@@ -26,10 +28,12 @@ __all__ = [
     "find_wild",
     "label_rows",
     "null_space",
+    "pace",
     "read_data",
     "read_each",
     "read_labels",
     "refuse_rows",
+    "station_step",
     "trend_residuals",
     "warn",
     "warn_of_doubts",

@@ -1,17 +1,22 @@
 """Numbers, arrays and options."""
 
+import datetime
 import inspect
 import numbers
 import os
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _OUR_FRAMES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+
+
+class MissingValues(ValueError):
+    """So that a caller who knows further ways out can add them."""
 
 
 def warn(message: str) -> None:
@@ -30,7 +35,7 @@ def describe_rows(bad: Any) -> str:
 
 def refuse_rows(bad: Tensor, problem: str, way_out: str) -> None:
     if bad.any():
-        raise ValueError(f"{problem} ({describe_rows(bad)}); {way_out}")
+        raise ValueError(f"{problem} ({describe_rows(bad.reshape(len(bad), -1).any(1))}); {way_out}")
 
 
 def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or infinite") -> None:
@@ -40,7 +45,14 @@ def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or 
     if bad.ndim == 0:
         raise ValueError(f"{name} must be finite")
     count, rows = int(bad.sum()), describe_rows(bad.reshape(len(bad), -1).any(1))
-    raise ValueError(f"{name} has {count} {kind} value{'s' * (count > 1)} ({rows}); drop or fill those rows")
+    raise MissingValues(f"{name} has {count} {kind} value{'s' * (count > 1)} ({rows}); drop or fill those rows")
+
+
+def refuse_times(name: str) -> NoReturn:
+    way_out = (
+        "pass them as time=" if name.startswith("coords") else "convert them to numbers, such as days since a start"
+    )
+    raise TypeError(f"{name} holds dates or times; {way_out}")
 
 
 def is_missing(value: object) -> bool:
@@ -70,12 +82,16 @@ def _as_array(value: Any, name: str) -> np.ndarray:
     if array.dtype.kind in "OUS":
         items = array.ravel().tolist()
         for item in items:
+            if isinstance(item, datetime.date | datetime.timedelta | np.datetime64):
+                refuse_times(name)
             if not (isinstance(item, numbers.Number | np.bool_) or is_missing(item)) or isinstance(item, complex):
                 raise TypeError(
                     f"{name} holds {item!r:.60}, which is not a number; convert it, "
                     "or pass categorical covariates in a data frame"
                 )
         array = np.array([np.nan if is_missing(item) else float(item) for item in items]).reshape(array.shape)
+    if array.dtype.kind in "Mm":
+        refuse_times(name)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} has type {array.dtype}; convert it to real numbers")
     return np.asarray(np.ma.filled(array.astype(np.float64, order="C"), np.nan))

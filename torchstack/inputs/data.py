@@ -1,17 +1,20 @@
 """Sites and observations, in the one form that the rest of the package works with."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Number
+from numbers import Integral, Number
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..runtime.tensors import snapshot
-from .arrays import as_tensor, check_option, describe_rows, find_device
+from .arrays import MissingValues, as_tensor, check_option, describe_rows, find_device
 from .tables import Table, column_names
+from .times import Clock
 
 _MIN_SITES = 3
 _EARTH_RADIUS = 6371.0088  # km, the mean radius
@@ -21,7 +24,11 @@ _LATITUDE = re.compile(r"latitude|(?<![a-z])lat(?![a-z])", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Sites:
-    """Places: ``coords`` [n, d], the design matrix ``X`` [n, p] with any intercept, and ``relative_noise`` [n]."""
+    """Places: ``coords`` [n, d], the design matrix ``X`` [n, p] with any intercept, and ``relative_noise`` [n].
+
+    `coords` is all that a kernel sees: space, then any time, then for varying coefficients a column of ones and the
+    standardised covariates.
+    """
 
     coords: Tensor
     X: Tensor
@@ -36,16 +43,34 @@ class Sites:
 
 @dataclass(frozen=True)
 class Schema:
-    """How a fit read its input, so that new sites are read in the same way."""
+    """How a fit read its input, so that new sites are read in the same way.
+
+    Attributes:
+        outcomes: The names of y's columns, if it has several.
+        varying: For each coefficient that varies, its position in the design, and its column's mean and spread.
+    """
 
     coords: Table
     covariates: Table
     outcome: str
     intercept: bool
     lonlat: bool
+    clock: Clock | None = None
+    outcomes: Sequence[str] = ()
+    varying: Sequence[tuple[int, float, float]] = ()
+
+    @property
+    def space(self) -> int:
+        """The number of a kernel's columns that are space."""
+        return len(self.coords.names) + self.lonlat
+
+    @property
+    def places(self) -> int:
+        """And of those that are space or time."""
+        return self.space + (self.clock is not None)
 
     @classmethod
-    def of_coords(cls, coords: Any, lonlat: bool) -> "Schema":
+    def of_coords(cls, coords: Any, lonlat: bool, time: Any = None) -> "Schema":
         """The schema of coordinates alone."""
         check_option(lonlat, "lonlat", (False, True))
         axes = Table.learn(coords, "coords")
@@ -53,7 +78,7 @@ class Schema:
             raise ValueError("coords has 0 columns; it needs at least 1")
         if lonlat:
             _check_order(axes.names)
-        return cls(axes, Table([], False, {}), "y", False, lonlat)
+        return cls(axes, Table([], False, {}), "y", False, lonlat, None if time is None else Clock.learn(time))
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -65,10 +90,23 @@ class Schema:
             _check_order(column_names(coords, argument))
         return _on_sphere(points) if self.lonlat else points
 
-    def read(self, coords: Any, X: Any, relative_noise: Any, *, trend: bool = True) -> Sites:
+    def read_places(self, coords: Any, time: Any, names: tuple[str, str] = ("coords", "time")) -> Tensor:
+        if (time is None) != (self.clock is None):
+            raise ValueError(
+                f"{names[1]} is needed, since the data has times"
+                if time is None
+                else f"{names[1]} is given, but the data has no times"
+            )
+        check_alignment(**dict(zip(names, (coords, time), strict=True)))
+        points = self.read_coords(coords, names[0])
+        if self.clock is None:
+            return points
+        return torch.column_stack([points, self.clock.read(time, len(points), names[1]).to(points)])
+
+    def read(self, coords: Any, X: Any, relative_noise: Any, time: Any = None, *, trend: bool = True) -> Sites:
         """Sites in float64. Without `trend` the design matrix is zero, and X may be left out."""
-        check_alignment(coords=coords, X=X, relative_noise=relative_noise)
-        points = self.read_coords(coords)
+        check_alignment(coords=coords, X=X, relative_noise=relative_noise, time=time)
+        points = self.read_places(coords, time)
         n = len(points)
         if X is not None:
             design = _with_rows(self.covariates.read(X, "X"), "X", points)
@@ -82,15 +120,30 @@ class Schema:
             noise = read_each(relative_noise, "relative_noise", points)
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
+        if self.varying:  # without X, the varying covariates are at their means
+            loadings = [(design[:, j] - mean) / spread * (X is not None) for j, mean, spread in self.varying]
+            points = torch.column_stack([points, torch.ones_like(noise), *loadings])
         return Sites(points, design * trend, noise)
 
+    def coefficient_sites(self, coords: Any, time: Any) -> Sites:
+        """For each place and then each varying coefficient, a site whose signal is that coefficient."""
+        points, count = self.read_places(coords, time), len(self.varying)
+        columns, _, spreads = zip(*self.varying, strict=True)
+        loadings = torch.nn.functional.pad(points.new_tensor(spreads).reciprocal().diag(), (1, 0))
+        design = points.new_ones(len(self.coefficient_names)).diag()[list(columns)]
+        points = torch.cat([points.repeat_interleave(count, 0), loadings.repeat(len(points), 1)], 1)
+        return Sites(points, design.repeat(len(points) // count, 1), points.new_ones(len(points)))
+
     def read_outcome(self, y: Any, sites: Sites) -> Tensor:
-        return _vector(y, "y", sites.coords)
+        """``[n]``, or ``[n, q]`` for several outcomes."""
+        if not self.outcomes:
+            return _vector(y, "y", sites.coords)
+        return _with_rows(Table.learn(y, "y").read(y, "y"), "y", sites.coords)
 
 
 @dataclass(frozen=True)
 class Readings:
-    """The outcome as the caller gave it. Each field is ``[n]``.
+    """The outcome as the caller gave it. Each field is ``[n]``, but several outcomes make y ``[n, q]``.
 
     Attributes:
         size: The trials or exposure of a count.
@@ -110,7 +163,7 @@ class Readings:
 
 @dataclass(frozen=True)
 class Data:
-    """A Gaussian problem: the observations ``y`` [n] at their sites, on the model's scale.
+    """A Gaussian problem: the observations ``y``, [n] or [n, q], at their sites, on the model's scale.
 
     Attributes:
         original: What a family made them from, if they are not the caller's own.
@@ -157,6 +210,8 @@ class Given:
     trials: Any = None
     exposure: Any = None
     censored: Any = None
+    time: Any = None
+    varying: Any = None
     intercept: bool = True
     lonlat: bool = False
     relative_noise: Any = None
@@ -176,19 +231,53 @@ def read_data(given: Given) -> Data:
     dtype = torch.float64 if given.dtype is None else given.dtype
     check_option(dtype, "dtype", (torch.float64, torch.float32))
     device = find_device(given.device, coords, y, X, relative_noise)
-    check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise)
-    schema, outcome = Schema.of_coords(coords, given.lonlat), Table.learn(y, "y")
+    check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
+    schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
     covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)
-    schema = replace(
-        schema, covariates=covariates, outcome=outcome.names[0] if outcome.named else "y", intercept=given.intercept
-    )
-    sites = schema.read(coords, X, relative_noise)
+    several = tuple(outcome.names) if len(outcome.names) > 1 else ()
+    name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
+    schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
+    sites = schema.read(coords, X, relative_noise, given.time)
+    if given.varying is not None and len(sites) >= _MIN_SITES:
+        schema = replace(schema, varying=_read_varying(given.varying, schema, sites.X.detach()))
+        sites = schema.read(coords, X, relative_noise, given.time)
     values = schema.read_outcome(y, sites)
     if len(sites) < _MIN_SITES:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {_MIN_SITES}")
     data = Data(sites, values, schema)
     data.check_precision(dtype)
     return snapshot(data, device, dtype)
+
+
+def _learn_outcome(y: Any) -> Table:
+    try:
+        table = Table.learn(y, "y")
+        if len(table.names) > 1:
+            table.read(y, "y")
+    except MissingValues as error:
+        if np.ndim(y) < 2 or np.shape(y)[1] < 2:
+            raise
+        raise ValueError(
+            f"{error}. Several outcomes must all be measured at every site; or else put the columns in long form with "
+            "time=, or fit one outcome with the others as covariates"
+        ) from None
+    return table
+
+
+def _read_varying(varying: Any, schema: Schema, design: Tensor) -> tuple[tuple[int, float, float], ...]:
+    """A categorical column's dummies all vary."""
+    table, found = schema.covariates, list[tuple[int, float, float]]()
+    for column in varying if isinstance(varying, Iterable) and not isinstance(varying, str) else [varying]:
+        position = isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(table.names)
+        if not (position or (isinstance(column, str) and column in table.names)):
+            raise ValueError(f"varying takes names or positions of the columns of X, {table.names}; got {column!r}")
+        index = int(column) if position else table.names.index(column)
+        first, last = (len(replace(table, names=table.names[:end]).encoded_names) for end in (index, index + 1))
+        for j in range(schema.intercept + first, schema.intercept + last):
+            if design[:, j].amin() == design[:, j].amax() or j in [taken for taken, *_ in found]:
+                raise ValueError(f"varying has the column {table.names[index]!r}, which is constant or listed twice")
+            found.append((j, design[:, j].mean().item(), design[:, j].std(correction=0).item()))
+    return tuple(found)
 
 
 def check_alignment(**values: Any) -> None:

@@ -44,8 +44,9 @@ def trend_residuals(data: Data) -> np.ndarray:
     columns = torch.column_stack([data.sites.X, data.y]).detach().cpu().double().numpy()
     if data.schema.intercept:
         columns = columns - columns.mean(0)
-    X, y = columns[:, :-1] / np.linalg.norm(columns[:, :-1], axis=0).clip(1e-300), columns[:, -1]
-    return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
+    X, y = np.hsplit(columns, [data.sites.X.shape[1]])
+    X = X / np.linalg.norm(X, axis=0).clip(1e-300)
+    return (y - X @ np.linalg.lstsq(X, y, rcond=None)[0]).reshape(data.y.shape)
 
 
 def null_space(X: np.ndarray) -> np.ndarray:
@@ -105,14 +106,20 @@ def _stragglers(values: np.ndarray) -> np.ndarray:
 
 def find_wild(data: Data) -> np.ndarray:
     """A mask of the outcomes that lie far beyond all others, or far from the trend, and that no covariate explains."""
-    y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
+    wild = np.zeros(data.y.shape, bool)
     if data.pseudo:  # its noise already allows for them
-        return np.zeros(len(y), bool)
+        return wild
+    y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
     allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
-    plain, residual = ((x - np.median(x)) / allowance for x in (y, trend_residuals(data)))
-    wild = _stragglers(plain) & (np.abs(residual) > np.abs(plain) / 4)
-    if not wild.any() and np.abs(residual).max() > 1e-9 * np.abs(y).max():
-        return _stragglers(residual)
+    y, residuals, flags = (x.reshape(len(y), -1).T for x in (y, trend_residuals(data), wild))
+    both = np.ascontiguousarray([y, residuals])
+    both = (both - np.median(both, 2, keepdims=True)) / allowance
+    outer = np.sort(np.abs(both))[..., y.shape[1] // 2 - 1 :]
+    for j in np.flatnonzero((outer[..., 1:] > 0.9 * _WILD_RATIO * outer[..., :-1]).any((0, 2))):  # most have no gap
+        plain, residual = both[:, j]
+        flags[j] = _stragglers(plain) & (np.abs(residual) > np.abs(plain) / 4)
+        if not flags[j].any() and np.abs(residual).max() > 1e-9 * np.abs(y[j]).max():
+            flags[j] = _stragglers(residual)
     return wild
 
 
@@ -120,8 +127,10 @@ def _wild_outcomes(data: Data, y: np.ndarray) -> str | None:
     wild = find_wild(data)
     if not wild.any():
         return None
+    rows = describe_rows(wild.reshape(len(y), -1).any(1))
+    where = f" in {data.schema.outcomes[wild.nonzero()[1][0]]!r}" if y.ndim > 1 else ""
     return (
-        f"y has {wild.sum()} wild value{'s' * (int(wild.sum()) > 1)}, such as {y[wild][0]:g} ({describe_rows(wild)}); "
+        f"y has {wild.sum()} wild value{'s' * (int(wild.sum()) > 1)}, such as {y[wild][0]:g}{where} ({rows}); "
         "drop no-data codes and errors, give those rows a large relative_noise, or use family='student'"
     )
 
@@ -143,7 +152,8 @@ def find_copies(data: Data) -> np.ndarray:
     copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack([data.sites.coords, data.sites.X]))
     if site.max() + 1 == len(site) or data.pseudo:
         return copies
-    y = data.y.detach().cpu().double().numpy()
+    y = data.y.detach().cpu().double().numpy().reshape(len(site), -1)
+    y = (y * np.sqrt(np.arange(1, y.shape[1] + 1))).sum(1)  # one number for each row
     values, counts = np.unique(y, return_counts=True)
     floor = y == values[counts.argmax()]
     rows = np.flatnonzero(~floor if np.ptp(site[floor]) else np.ones_like(floor))  # zeros, or a detection limit

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, find_device, is_missing, refuse_missing
+from .arrays import as_tensor, find_device, is_missing, refuse_missing, refuse_times
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
@@ -122,7 +122,7 @@ def _numbers(column: nw.Series | Tensor, where: str) -> Tensor:
     if isinstance(column, Tensor):
         return column
     if column.dtype.is_temporal():
-        raise TypeError(f"{where} holds dates or times; convert them to numbers, such as days since a start")
+        refuse_times(where)
     if column.dtype.is_nested():
         raise TypeError(f"{where} holds several values in each row; give each a column of its own")
     if not column.dtype.is_numeric():

@@ -5,11 +5,14 @@ from .distance import Distance, squared_distances
 from .evaluation import correlate
 from .features import features, linear_axes
 from .matern import Matern, TwoScale, register
+from .structured import SpaceTime, Varying
 
 __all__ = [
     "Distance",
     "Matern",
+    "SpaceTime",
     "TwoScale",
+    "Varying",
     "correlate",
     "effective_argument",
     "features",

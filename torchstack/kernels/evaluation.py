@@ -11,6 +11,8 @@ def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Ten
     if type(kernel) in (Matern, TwoScale) and kernel.active_dims is None:
         # GPyTorch's lazy wrapper costs as much as a small block.
         return x1.new_ones(x1.shape[:-1]) if diag and x1 is x2 else kernel.forward(x1, x2, diag)
+    if vars(type(kernel)).get("dense") and x1.shape[-2] and x2.shape[-2]:  # our other kernels say so
+        return kernel.forward(x1, x2, diag)
     if x1.shape[-2] == 0 or x2.shape[-2] == 0:
         return x1.new_zeros(x1.shape[:-1] if diag else (*x1.shape[:-1], x2.shape[-2]))
     return kernel(x1, x2, diag=diag).to_dense()

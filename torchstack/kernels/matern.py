@@ -12,7 +12,7 @@ from ..inputs import as_number, as_tensor
 from .bessel import effective_argument, matern, matern_
 from .distance import Distance
 
-_UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
+UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
 
 
 def register(module: nn.Module, name: str, value: Tensor) -> None:
@@ -58,7 +58,7 @@ class Matern(Kernel):
         active_dims: Sequence[int] | None = None,
     ) -> None:
         columns = None if active_dims is None else torch.tensor(active_dims, device="cpu")
-        super().__init__(active_dims=columns, lengthscale_constraint=_UNUSED_CONSTRAINT)
+        super().__init__(active_dims=columns, lengthscale_constraint=UNUSED_CONSTRAINT)
         smoothness = as_number(nu, "nu")
         self.nu = smoothness if smoothness.requires_grad else smoothness.item()
         scales = {"decay": decay, "effective_range": effective_range, "lengthscale": lengthscale}
@@ -133,6 +133,7 @@ class Matern(Kernel):
         shape = ""
         if self.anisotropy is not None:
             stretch = torch.linalg.svdvals(self.anisotropy.detach())
+            stretch = stretch[: max(int(self.anisotropy.any(1).sum()), 1)]  # an axis that it ignores is no direction
             shape = f", anisotropy {stretch[0] / stretch[-1]:.3g}:1"
         nu = self.nu.item() if isinstance(self.nu, Tensor) else self.nu
         return f"Matern(nu={nu:.3g}, decay={self.decay.item():.4g}{shape})"
@@ -146,7 +147,7 @@ class TwoScale(Kernel):
     raw_share: Tensor
 
     def __init__(self, short: Matern, long_decay: float | Tensor, share: float | Tensor) -> None:
-        super().__init__(lengthscale_constraint=_UNUSED_CONSTRAINT)
+        super().__init__(lengthscale_constraint=UNUSED_CONSTRAINT)
         self.short = short
         register(self, "raw_long_decay", as_number(long_decay, "long_decay").log())
         register(self, "raw_share", as_number(share, "share").logit())

@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 
 from ..candidates import ConjugateGP, read_candidates
 from ..conjugate import Prior, Problem, Request, posterior, read_problem, score
-from ..families import FAMILIES, POWERS, BoxCox, Family, read_outcome
+from ..families import CONJUGATE, FAMILIES, POWERS, BoxCox, Family, read_outcome
 from ..inputs import as_count, warn, warn_of_doubts
 from ..kernels import Matern
 from ..runtime.batching import progress_bar
@@ -30,8 +30,6 @@ from ..stack.summary import describe_diagnostics
 from .target import Target
 
 __all__ = ["draw_candidates", "fit"]
-
-_CONJUGATE = "gaussian", "lognormal", "boxcox"
 
 
 @full_precision()
@@ -109,9 +107,11 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
 
 def _problems(request: Request) -> list[tuple[Family, Problem]]:
     """The problem, or one for each power."""
-    if request.family in FAMILIES and request.family not in _CONJUGATE:
-        raise ValueError(f"mcmc.fit takes the families {', '.join(_CONJUGATE)}, but not {request.family!r}; use fit")
+    if request.family in FAMILIES and request.family not in CONJUGATE:
+        raise ValueError(f"mcmc.fit takes the families {', '.join(CONJUGATE)}, but not {request.family!r}; use fit")
     family, data = read_outcome(request)
+    if data.y.ndim > 1:
+        raise ValueError(f"y has {data.y.shape[1]} columns, but mcmc.fit takes one outcome")
     warn_of_doubts(data)
     families = [BoxCox.of(data.readings, power) for power in POWERS] if isinstance(family, BoxCox) else [family]
     return [(each, read_problem(request, each.start(data), None)) for each in families]
@@ -178,10 +178,12 @@ def _assemble(
     scores = score(problem, models, progress=progress)
 
     generator = torch.Generator(data.y.device).manual_seed(int(torch.randint(2**62, ())))
-    sill, u = posterior.draw(posterior.update(regression, scores.gram, len(data.y), regression.rate), generator)
+    each = posterior.update(regression, scores.gram, len(data.y), regression.rates(len(models)))
+    root = posterior.draw_covariance(each.shape, each.rate.sqrt()[..., None], generator)
+    sill, u = root.square().flatten(), posterior.draw_coefficients(each, root, generator)
     draws["sill"] = sill.view(shape)
     draws["nugget"] = draws["sill"] * draws["noise_ratio"]
-    draws["coefficients"] = regression.coefficients(u).unflatten(0, shape)
+    draws["coefficients"] = regression.coefficients(u)[..., 0].unflatten(0, shape)
     sampled = {name: x.cpu() for name, x in draws.items() if name not in target.fixed and x.numel()}
     checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
     diagnostics: dict[str, Any] = {

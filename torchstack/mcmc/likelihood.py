@@ -59,7 +59,7 @@ class Likelihood:
         loss = -posterior.log_evidence(regression, 2 * U.diagonal().log().sum(), fit, rate)
         A = torch.linalg.solve_triangular(U, white @ posterior.gram_root(fit), upper=True)
         pull = torch.cholesky_inverse(U.mT).mT.addmm_(A, A.mT, alpha=-1)
-        slopes = pull.diagonal() @ noise / 2, fit.shape * rate / fit.rate - regression.shape
+        slopes = pull.diagonal() @ noise / 2, (fit.shape * rate / fit.rate)[0] - regression.shape
         value, *rest = torch.stack([loss, *slopes]).tolist()
         if not math.isfinite(value):
             return _FAILED

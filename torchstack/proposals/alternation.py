@@ -47,7 +47,7 @@ def hedges(sample: Sample, forms: list[Form]) -> list[Form]:
     depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill.
     """
     best, rough = forms[0], next(form for form in forms if form.nu == 0.5)
-    growth, log_spacing = np.logaddexp(0, rough["noise_ratio"]), 0.5 - sample.likelihood(rough).highest_decay
+    growth, log_spacing = np.logaddexp(0, rough["noise_ratio"]), 0.5 - min(sample.likelihood(rough).highest_decay, 20)
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before
     field = rough.but(noise_ratio=_NO_NUGGET, decay=decay, sill=rough["sill"] + growth)
     return [field, field.but(sill=field["sill"] + _SILL_STEP), best.but(sill=best["sill"] - _SILL_STEP)]

@@ -29,6 +29,8 @@ def propose(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    time: Any = None,
+    varying: Any = None,
     intercept: bool = True,
     lonlat: bool = False,
     relative_noise: Any = None,
@@ -66,7 +68,7 @@ def propose_for(family: Family, data: Data, seed: int, progress: bool | None) ->
         # A wild value can only be noise.
         noise_ratio = math.log(math.exp(fit.form["noise_ratio"]) + sample.wild_variance / fit.sill)
         forms = [fit.form.but(**shared, noise_ratio=noise_ratio)]
-        if len(data.y) > _LARGE and "share" in fit.form.values:
+        if len(data.y) > _LARGE and "share" in fit.form.values and not sample.structure.values:
             # So many sites fix the short scale, but not the long one: a longer reach with as much more variance is
             # about as likely. Across wide gaps, too short a reach costs far more than too long a one.
             forms = [forms[0].with_long_scale(_REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]

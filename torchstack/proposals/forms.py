@@ -1,7 +1,7 @@
 """The forms of kernel that are proposed, with their parameters by name."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -25,9 +25,16 @@ PARAMETERS = {
     "decay": Parameter(centre=1.5, width=2, reach=9),  # the log of the inverse lengthscale
     "long_decay": Parameter(centre=0.5, width=1.5, reach=7),  # its log, with two scales
     "share": Parameter(centre=0, width=2, reach=9),  # the logit of the short scale's share of the sill
-    "sill": Parameter(
-        centre=0, width=2, reach=14
-    ),  # its log, where some noise is known and so it cannot be integrated out
+    "sill": Parameter(centre=0, width=2, reach=14),  # its log, where known noise stops it from being integrated out
+    # The logs of the terms of `SpaceTime` and `Varying`. A rate is an inverse lengthscale in time.
+    "time_rate": Parameter(centre=0, width=2.5, reach=10),
+    "region": Parameter(centre=-1, width=2.5, reach=12),
+    "region_rate": Parameter(centre=-0.5, width=2.5, reach=10),
+    "lasting": Parameter(centre=-1, width=2.5, reach=12),
+    "lasting_decay": Parameter(centre=1.5, width=1.5, reach=8),
+    "station": Parameter(centre=-2, width=2.5, reach=12),
+    "slope": Parameter(centre=-2, width=3, reach=12),  # these two are followed by the coefficient's number
+    "slope_decay": Parameter(centre=1, width=1.5, reach=7),
 }
 STRETCH = Parameter(centre=0, width=0.7, reach=12)  # every other name: a term of the anisotropy's matrix logarithm
 
@@ -40,21 +47,23 @@ class Form:
         nu: 0.5, 1.5 or 2.5.
         values: By name. With "share" and "long_decay" there are two scales.
         stretches: For each further name, the symmetric matrix that its value multiplies.
+        time_nu: The smoothness in time, if there is any.
     """
 
     nu: float
     values: dict[str, float]
     stretches: dict[str, np.ndarray] = field(default_factory=dict)
+    time_nu: float = 0.5
 
     def __getitem__(self, name: str) -> float:
         return self.values[name]
 
     def but(self, nu: float | None = None, **values: float) -> "Form":
-        return Form(nu or self.nu, self.values | values, self.stretches)
+        return replace(self, nu=nu or self.nu, values=self.values | values)
 
     def with_stretches(self, stretches: dict[str, np.ndarray]) -> "Form":
         """The same kernel, with more freedom."""
-        return Form(self.nu, dict.fromkeys(stretches, 0.0) | self.values, stretches | self.stretches)
+        return replace(self, values=dict.fromkeys(stretches, 0.0) | self.values, stretches=stretches | self.stretches)
 
     def with_long_scale(self, reach: float, variance: float) -> "Form":
         """With the long scale's range and variance multiplied, and the short scale and nugget as they were."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.spatial import KDTree
-from scipy.special import expit
 from torch import Tensor
 
 from ..conjugate import Regression, posterior
@@ -18,6 +17,7 @@ from ..kernels import Distance
 from ..solvers import Pool, take
 from .blocks import blocks
 from .forms import Form
+from .structure import Structure
 
 
 class Evaluation(NamedTuple):
@@ -41,8 +41,7 @@ class _Rows(NamedTuple):
     """The rows split into their sites' means and the differences from those. Slopes are in the log noise ratio."""
 
     mean: Tensor  # [sites, q], of M
-    noise: Tensor  # [sites], of that mean
-    growth: Tensor  # [sites], the slope of that noise
+    growth: Tensor  # [sites], the slope of that mean's noise
     drift: Tensor  # [sites, q], the slope of the mean, as the rows' weights change
     within: Tensor  # [n, q], the whitened differences; with no repeats it has no rows
     share: Tensor  # [n], the nugget's share of each row's noise
@@ -51,63 +50,104 @@ class _Rows(NamedTuple):
 
     @classmethod
     def of(cls, groups: Pool, nugget: Tensor, columns: Tensor) -> "_Rows":
-        noise = groups.sites.relative_noise
         if not groups.repeats:
-            return cls(columns, noise, nugget, torch.zeros_like(columns), columns[:0], nugget[:0], 0, 0)
+            return cls(columns, nugget, torch.zeros_like(columns), columns[:0], nugget[:0], 0, 0)
         within, share = groups.within(columns), nugget / groups.noise
         drift = -groups.mean(within * (share * groups.noise.sqrt())[:, None])
         growth = groups.mean((groups.share * nugget)[:, None])[:, 0]
         logdet = ((1 - groups.share) * groups.noise.log() - groups.share * groups.share.log()).sum()
-        return cls(groups.mean(columns), noise, growth, drift, within, share, logdet, (1 - groups.share) @ share)
+        return cls(groups.mean(columns), growth, drift, within, share, logdet, (1 - groups.share) @ share)
+
+
+class _Factorised(NamedTuple):
+    """What the outcomes share at one form. The matrices are ``[blocks, size, size]``."""
+
+    groups: Pool
+    nugget: Tensor
+    points: Tensor
+    slopes: dict[str, Tensor]
+    radial: Tensor  # the derivative of R in the squared distance
+    inverse: Tensor  # L⁻¹
+    W: Tensor
+    precision: Tensor  # W'W
+    logdet: Tensor
 
 
 class Likelihood:
-    """For pooled sites of unit spread, in blocks that are compact under a given anisotropy."""
+    """For pooled sites in the structure's units, in blocks that are compact under a given anisotropy.
 
-    def __init__(self, groups: Pool, regression: Regression, anisotropy: np.ndarray, known: Known | None) -> None:
-        sites, self.regression, self.groups, self.known = groups.sites, regression, groups, known
-        points = sites.coords.cpu().numpy() @ anisotropy
-        spacing = KDTree(points).query(points, 2)[0][:, 1]
+    It is the sum over the outcomes' regressions, times `worth` for the information that they have in common.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        groups: Pool,
+        regressions: list[Regression],
+        anisotropy: np.ndarray,
+        known: Known | None,
+        worth: float,
+    ) -> None:
+        sites, self.groups, self.known = groups.sites, groups, known
+        self.structure, self.regressions, self.worth = structure, regressions, worth
+        layout = structure.layout(sites.coords.cpu().numpy(), anisotropy)
+        places = np.unique(layout[:, : structure.space], axis=0)
         # Variation at scales that the sites do not resolve is noise, and must not be interpolated.
-        self.highest_decay = -math.log(np.quantile(spacing[spacing > 0], 0.25)) if spacing.any() else math.inf
-        found = blocks(points)
-        self.index, self.own = (torch.from_numpy(x).to(sites.coords.device) for x in found)
+        spacing = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25) if len(places) > 1 else 0
+        self.highest_decay = -math.log(spacing) if spacing else math.inf
+        self.index, self.own = (torch.from_numpy(x).to(sites.coords.device) for x in blocks(layout))
         self.points, self.n = take(sites.coords, self.index), len(groups.group)
-        self.points = self.points - self.points.mean(1, keepdim=True)
-        self.relative_noise = (
-            groups.noise * (sites.relative_noise > 0)[groups.group] if groups.repeats else sites.relative_noise
-        )
+        self.places = self.points[..., : structure.space] - self.points[..., : structure.space].mean(1, keepdim=True)
+        noise = sites.relative_noise
+        self.relative_noise = groups.noise * (noise > 0)[groups.group] if groups.repeats else noise
         self.identity = torch.eye(self.index.shape[1], dtype=self.points.dtype, device=self.points.device)
 
     def __call__(self, form: Form) -> Evaluation | None:
         """None if the form cannot be factorised."""
-        regression, d = self.regression, self.points.shape[-1]
+        regressions = self.regressions
         nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
         if self.known is not None:
             sill = math.exp(form["sill"]) * self.known.unit
-            regression, noise = regression.with_sills(noise.new_tensor(sill)), nugget + self.known.noise / sill
-        rows = _Rows.of(self.groups.with_noise(noise), nugget, regression.columns)
-        points = self.points @ self.points.new_tensor(form.anisotropy(d))
-        K, slopes, radial = _correlation(form, Distance.apply(points, points))
+            regressions, noise = [regressions[0].with_sills(noise.new_tensor(sill))], nugget + self.known.noise / sill
+        shared, count = self._factorise(form, self.groups.with_noise(noise), nugget), len(form.values)
+        values = torch.stack([self._outcome(form, shared, regression) for regression in regressions]).cpu().numpy()
+        if not np.isfinite(values).all():
+            return None
+        (kurtosis, sill), (loss, *rest) = values[:, :2].mean(0), self.worth * values[:, 2:].sum(0)
+        return Evaluation(loss, np.array(rest[:count]), np.reshape(rest[count:], (count, count)), kurtosis, sill)
+
+    def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
+        points = self.places @ self.places.new_tensor(form.anisotropy(self.structure.space))
+        distance = Distance.apply(points, points)
+        K, slopes, radial = self.structure.correlation(form, distance, self.points)
+        if form.stretches:
+            radial = (radial / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
             slopes["sill"] = K.clone()
-        K.diagonal(dim1=1, dim2=2).add_(take(rows.noise, self.index))
+        K.diagonal(dim1=1, dim2=2).add_(take(groups.sites.relative_noise, self.index))
         factor, info = torch.linalg.cholesky_ex(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        W, all_white = inverse * self.own[..., None], inverse @ take(rows.mean, self.index)
+        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum().where((info == 0).all(), math.inf)
+        W = inverse * self.own[..., None]
+        return _Factorised(groups, nugget, points, slopes, radial, inverse, W, W.mT @ W, logdet)
+
+    def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
+        """The kurtosis, σ̂², the loss, its gradient and its information, in one vector."""
+        groups, nugget, points, slopes, radial, inverse, W, precision, logdet = shared
+        rows = _Rows.of(groups, nugget, regression.columns)
+        all_white = inverse @ take(rows.mean, self.index)
         white = all_white * self.own[..., None]
         between = white.flatten(0, 1)
-        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum() + rows.logdet
         gram = between.mT @ between + rows.within.mT @ rows.within
         fit = posterior.update(regression, gram, self.n, regression.rate)
         # In units of the prior's rate, the loss does not depend on the units of y.
-        loss = -posterior.log_evidence(regression, logdet, fit, regression.rate)
+        loss = -posterior.log_evidence(regression, logdet + rows.logdet, fit, regression.rate)
         loss = loss - (fit.shape - regression.shape) * regression.rate.log()
 
         T = posterior.gram_root(fit)
         mine, given = W.mT @ (white @ T), inverse.mT @ ((all_white - white) @ T)
         # The derivative of twice the loss in K, which only ever meets symmetric matrices.
-        pull = (W.mT @ W).baddbmm_(mine, (mine + 2 * given).mT, alpha=-1)
+        pull = precision.baddbmm(mine, (mine + 2 * given).mT, alpha=-1)
         # A conditional mean informs twice as much as a variance.
         probe = mine[..., -1:] + math.sqrt(2) * given[..., -1:]
 
@@ -119,7 +159,9 @@ class Likelihood:
         if self.known is not None:  # the sill scales the nugget too
             terms["sill"] = terms["sill"][0] + slope, terms["sill"][1] + terms["noise_ratio"][1]
         if form.stretches:
-            found = _stretch_terms(points, radial, pull, probe, points.new_tensor(form.metric_slopes(d)))
+            found = _stretch_terms(
+                points, radial, pull, probe, points.new_tensor(form.metric_slopes(self.structure.space))
+            )
             terms |= dict(zip(form.stretches, zip(*found, strict=True), strict=True))
         gradient, pushed = (torch.stack(x, -1) for x in zip(*(terms[name] for name in form.values), strict=True))
 
@@ -133,33 +175,7 @@ class Likelihood:
         errors = (mine + given)[..., -1].square() / inverse.square().sum(1) * self.own
         kurtosis = errors.square().sum() * self.own.sum() / errors.sum().square().clamp_min(1e-300)
 
-        head = torch.stack([loss.where((info == 0).all(), math.inf), kurtosis, fit.rate / fit.shape])
-        values, count = torch.cat([head, gradient / 2, information.flatten() / 2]).cpu().numpy(), len(gradient)
-        if not np.isfinite(values).all():
-            return None
-        return Evaluation(values[0], values[3 : 3 + count], values[3 + count :].reshape(count, count), *values[1:3])
-
-
-def _correlation(form: Form, distance: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-    """R, its derivatives in the scales by name, and its derivative in the squared distance."""
-    x = distance * (math.exp(form["decay"]) * math.sqrt(2 * form.nu))
-    R = x.clamp_max(100).neg_().exp_()  # further out, subnormal numbers would slow everything
-    slope = (x * R).neg_()
-    if form.nu == 1.5:
-        R, slope = R.sub_(slope), slope.mul_(x)
-    elif form.nu == 2.5:
-        third = (slope * x).div_(3)
-        R, slope = R.sub_(slope).sub_(third), third.addcmul_(third, x)
-    slopes = {"decay": slope}
-    if "share" in form.values:
-        share, x = expit(form["share"]), distance * math.exp(form["long_decay"])
-        long = x.clamp_max(100).neg_().exp_()
-        slopes = {"decay": slope.mul_(share), "long_decay": x.mul_(long).mul_(share - 1)}
-        slopes["share"] = (R - long).mul_(share * (1 - share))
-        R, slope = long.lerp_(R, share), slopes["decay"] + slopes["long_decay"]
-    if not form.stretches:
-        return R, slopes, slope
-    return R, slopes, (slope / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
+        return torch.cat([kurtosis[None], fit.rate / fit.shape, loss, gradient / 2, information.flatten() / 2])
 
 
 def _stretch_terms(points: Tensor, radial: Tensor, pull: Tensor, probe: Tensor, forms: Tensor) -> tuple[Tensor, Tensor]:

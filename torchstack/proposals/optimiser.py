@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from string import digits
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,12 @@ class Fitted(NamedTuple):
 
 
 def _priors(form: Form) -> np.ndarray:
-    return np.array([PARAMETERS.get(name, STRETCH) for name in form.values], float).T
+    return np.array([PARAMETERS.get(name.rstrip(digits), STRETCH) for name in form.values], float).T
 
 
 def _bounds(likelihood: Likelihood, form: Form) -> tuple[np.ndarray, np.ndarray]:
     centre, _, reach = _priors(form)
-    resolved = [likelihood.highest_decay if name.endswith("decay") else math.inf for name in form.values]
+    resolved = [likelihood.highest_decay if "decay" in name else math.inf for name in form.values]
     return centre - reach, np.minimum(centre + reach, resolved)
 
 

@@ -1,6 +1,7 @@
 """The data as the proposals see it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from ..solvers import pool
 from .blocks import subset
 from .forms import Form
 from .likelihood import Known, Likelihood
+from .structure import Structure
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
+_OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
 
 
@@ -32,15 +35,16 @@ class Sample:
     """
 
     def __init__(self, data: Data, seed: int) -> None:
-        data = snapshot(constant(data), dtype=torch.float64)
+        data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
         coords, y, device = data.sites.coords.cpu().numpy(), data.y.cpu().numpy(), data.y.device
-        self.lonlat, self.units = data.schema.lonlat, _units(coords, data.schema.lonlat)
-        self.directions = _directions(coords, self.lonlat)
-        points, site, wild = (coords - coords.mean(0)) / self.units, label_rows(coords), find_wild(data)
-        self.wild_variance = np.square(y[wild] - np.median(y)).sum() / len(y)
-        wanted = ~(find_copies(data) | wild)
+        space, self.lonlat = coords[:, : data.schema.space], data.schema.lonlat
+        self.units, self.directions = _units(space, self.lonlat), _directions(space, self.lonlat)
+        self.structure, site, wild = Structure(data.schema, coords, self.units), label_rows(coords), find_wild(data)
+        self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
+        points, wanted = self.structure.points, ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
         if site.max() >= _SUBSET:
-            wanted &= np.isin(site, subset(points[np.unique(site, return_index=True)[1]], _SUBSET, seed))
+            layout = self.structure.layout(points[np.unique(site, return_index=True)[1]], np.eye(len(self.units)))
+            wanted &= np.isin(site, subset(layout, _SUBSET, seed))
         rows = np.flatnonzero(wanted)
         rows = rows[np.lexsort(coords[rows].T)]
         data, self.points = data[torch.from_numpy(rows).to(device)], torch.from_numpy(points[rows]).to(device)
@@ -48,27 +52,56 @@ class Sample:
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
         # Counts have a scale of their own, and censored values have the units of y.
         self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
+        self.worth = _worth(data)
         self.use(data)
 
     def use(self, data: Data) -> None:
         """Take better pseudo-data for the same rows."""
-        self.data, self.regression = data, apply_prior(None, data)
+        self.data, columns = data, data.y.reshape(len(data.y), -1).unbind(1)
+        self.regressions = [apply_prior(None, replace(data, y=y)) for y in columns]
         self.pool = pool(Sites(self.points, data.sites.X, data.sites.relative_noise / self.noise_unit))
 
     def start(self, decay: float) -> Form:
         """A rough form with a small nugget."""
-        return Form(0.5, {"noise_ratio": -2, "decay": decay} | ({} if self.data.known_noise is None else {"sill": 0}))
+        return Form(
+            0.5,
+            {"noise_ratio": -2, "decay": decay}
+            | self.structure.values
+            | ({} if self.data.known_noise is None else {"sill": 0}),
+        )
 
     def likelihood(self, form: Form) -> Likelihood:
         """One whose blocks suit this form's anisotropy."""
         known = None if self.data.known_noise is None else Known(self.data.known_noise, self.sill_unit)
-        return Likelihood(self.pool, self.regression, form.anisotropy(len(self.units)), known)
+        anisotropy = form.anisotropy(len(self.units))
+        return Likelihood(self.structure, self.pool, self.regressions, anisotropy, known, self.worth)
 
     def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
         # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
-        return ConjugateGP(form.kernel(self.units), noise_ratio, sill=sill)
+        return ConjugateGP(self.structure.kernel(form), noise_ratio, sill=sill)
+
+
+def _standardise_outcomes(data: Data) -> Data:
+    """Of several, those that are not constant, evenly thinned, and on one scale."""
+    if data.y.ndim == 1:
+        return data
+    spread = trend_residuals(data).std(0)
+    useful = np.flatnonzero(spread > 1e-12 * data.y.abs().amax(0).cpu().numpy())
+    if len(useful) == 0:
+        return Data(data.sites, data.y[:, 0], data.schema)
+    chosen = useful[np.unique(np.linspace(0, len(useful) - 1, _OUTCOMES).round().astype(int))]
+    return Data(data.sites, (data.y[:, chosen.tolist()] / data.y.new_tensor(spread[chosen])).squeeze(1), data.schema)
+
+
+def _worth(data: Data) -> float:
+    """What each outcome is worth beside an independent one: 1 / q if all q are the same."""
+    if data.y.ndim == 1:
+        return 1.0
+    residuals = trend_residuals(data)
+    residuals = residuals / np.linalg.norm(residuals, axis=0).clip(1e-300)
+    return data.y.shape[1] / max(np.square(residuals.T @ residuals).sum(), data.y.shape[1])
 
 
 def _units(coords: np.ndarray, lonlat: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Which forms to fit, and how much anisotropy the data can bear."""
 
 import math
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -39,7 +40,11 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
         likelihood, smooth.form.but(decay=decay + 0.5, long_decay=min(rough.form["decay"], decay - 1), share=-1)
     )
     smoother = [_fit(likelihood, min(smooth, both, key=_loss).form.but(nu=2.5))] if smooth.loss < rough.loss else []
-    return sorted([rough, smooth, both, *smoother], key=_loss)
+    fits = sorted([rough, smooth, both, *smoother], key=_loss)
+    if "time_rate" in both.form.values:
+        rates = {name: fits[0].form[name] + _SMOOTHING for name in ("time_rate", "region_rate")}
+        fits.append(_fit(likelihood, replace(fits[0].form, time_nu=1.5).but(**rates)))
+    return sorted(fits, key=_loss)
 
 
 def _fit(likelihood: Likelihood, form: Form) -> Fitted:

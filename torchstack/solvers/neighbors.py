@@ -32,7 +32,8 @@ class Embedding:
         self.linear = isinstance(found, Tensor)
         self.key: object
         if isinstance(found, Tensor):
-            axes = _rounded_axes((found @ found.mT).cpu().numpy())
+            table = torch.cat([found @ found.mT, (coords.amax(0) - coords.amin(0)).detach()[None]]).cpu().numpy()
+            axes = _rounded_axes(table[:-1], table[-1])
             matrix, origin = found.new_tensor(axes), coords[0].detach().double()
             self.key, self.features = axes.tobytes(), lambda x: (x.double() - origin) @ matrix
         else:
@@ -49,12 +50,15 @@ class Embedding:
         return self.exactly(sites).detach().round().cpu().numpy()
 
 
-def _rounded_axes(form: np.ndarray) -> np.ndarray:
+def _rounded_axes(form: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """A root of the quadratic form, rounded whatever the units, and without the axes that it ignores."""
     scale = np.sqrt(form.diagonal()) if form.any() else np.ones(len(form))
     used = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * 64) / 64)
-    rounded = (scale > 0) * 2 ** (np.round(8 * np.log2(used / scale.max())) / 8)
+    # What is rounded is each axis's extent in lengthscales, which has no unit. Equal scales stay equal.
+    unit = np.where(spans > 0, spans, 1 / used) if np.ptp(scale) else np.ones(len(form))
+    extent = used * unit
+    rounded = (scale > 0) * 2 ** (np.round(8 * np.log2(extent / extent[scale > 0].max())) / 8) / unit
     return (rounded[:, None] * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
 
 

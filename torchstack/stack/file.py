@@ -10,13 +10,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..candidates import Candidates, ConjugateGP, as_candidates, list_candidates
+from ..candidates import Candidates, ConjugateGP, as_candidates, list_candidates, with_varying
 from ..conjugate import Components, LocalSill, Problem, Regression, Variants
 from ..conjugate.prior import CERTAIN
 from ..distributions import Mixture
 from ..families import FAMILIES, BoxCox, Family, Student
-from ..inputs import Data, Readings, Schema, Sites, Table, find_device
-from ..kernels import Matern, TwoScale, correlate
+from ..inputs import Clock, Data, Readings, Schema, Sites, Table, find_device
+from ..kernels import Matern, SpaceTime, TwoScale, Varying, correlate
 from ..runtime.tensors import constant, full_precision, snapshot
 from ..solvers import SOLVERS
 from .archive import read_archive, write_archive
@@ -25,6 +25,7 @@ from .stack import MCMCFit, Stack
 
 Groups = dict[str, dict[str, Tensor]]
 
+_SPACE_TIME = "space", "time", "region", "lasting"
 _REGRESSION_SETTINGS = {"spent": 0, "fixed": False, "absolute": False}  # with the values for files that lack them
 
 
@@ -132,12 +133,13 @@ def _grouped(tensors: dict[str, Tensor], prefix: str) -> Groups:
 
 
 def _has_user_kernels(description: dict[str, Any]) -> bool:
-    return any(kernel["type"] == "user" for kernel in description["kernels"])
+    return any(kernel.get("base", kernel)["type"] == "user" for kernel in description["kernels"])
 
 
 def _read(groups: Groups, description: dict[str, Any], candidates: Candidates | None, device: torch.device) -> Stack:
     saved, tables = groups["data"], description["schema"]
-    schema = Schema(**tables | {name: Table(**tables[name]) for name in ("coords", "covariates")})
+    tables |= {name: Table(**tables[name]) for name in ("coords", "covariates")}
+    schema = Schema(**tables | {"clock": Clock(**tables["clock"]) if tables.get("clock") else None})
     sites = Sites(saved["coords"], saved["X"], saved["relative_noise"])
     original = Readings(**groups["readings"]) if groups["readings"] else None
     data = Data(sites, saved["y" if original is None else "working"], schema, original, saved.get("known_noise"))
@@ -184,7 +186,7 @@ def _candidates(given: Candidates | None, groups: Groups, forms: list[Any], data
     if given is None:
         kernels = [_build_kernel(form, groups[f"kernel{k}"]) for k, form in enumerate(forms)]
         given = as_candidates(ConjugateGP(kernels[k], 1, sill=1 if "raw_sill" in saved else None) for k in owners)
-    originals = given
+    originals = with_varying(given, data.schema)
     if len(originals) != len(owners):
         raise ValueError(f"candidates has {len(originals)} members, but the file has {len(owners)}")
     # Copies are filled and checked first, so that a refusal leaves the caller's modules as they were.
@@ -198,7 +200,8 @@ def _candidates(given: Candidates | None, groups: Groups, forms: list[Any], data
     for g, (model, k) in enumerate(zip(models, owners, strict=True)):
         if not torch.allclose(_probe(model.kernel, data.sites.coords), saved["probe"][k].to(data.y), 1e-4, 1e-6):
             raise ValueError(f"candidate {g} is not built like the saved one: its kernel gives other values")
-    nn.ModuleList(originals).to(data.y.dtype).load_state_dict(nn.ModuleList(models).state_dict())
+    nn.ModuleList(given).to(data.y.dtype)
+    nn.ModuleList(with_varying(given, data.schema)).load_state_dict(nn.ModuleList(models).state_dict())
     return models
 
 
@@ -212,6 +215,10 @@ def _probe(kernel: Kernel, coords: Tensor) -> Tensor:
 def _describe(kernel: Kernel) -> dict[str, Any]:
     if type(kernel) is TwoScale:
         return {"type": "TwoScale", "short": _describe(kernel.short)}
+    if type(kernel) is SpaceTime:
+        return {"type": "SpaceTime"} | {name: _describe(getattr(kernel, name)) for name in _SPACE_TIME}
+    if type(kernel) is Varying:
+        return {"type": "Varying", "base": _describe(kernel.base), "slopes": list(map(_describe, kernel.slopes))}
     if type(kernel) is Matern:
         return {"type": "Matern", "nu": float(kernel.nu)}
     return {"type": "user", "name": type(kernel).__name__}
@@ -225,7 +232,13 @@ def _build_kernel(description: dict[str, Any], state: dict[str, Tensor], prefix:
             "build the candidates as for the fit, and pass them as load(path, candidates=...)"
         )
     if description["type"] == "TwoScale":
-        return TwoScale(_build_kernel(description["short"], state, "short."), long_decay=1, share=0.5)
+        return TwoScale(_build_kernel(description["short"], state, f"{prefix}short."), long_decay=1, share=0.5)
+    if description["type"] == "SpaceTime":
+        parts = {name: _build_kernel(description[name], state, f"{prefix}{name}.") for name in _SPACE_TIME}
+        return SpaceTime(**parts, shares=[1, 1, 1], pace=1)
+    if description["type"] == "Varying":
+        slopes = [_build_kernel(slope, state, f"slopes.{j}.") for j, slope in enumerate(description["slopes"])]
+        return Varying(_build_kernel(description["base"], state, "base."), slopes, [1] * len(slopes))
     dims = state.get(f"{prefix}active_dims")
     active_dims = None if dims is None else dims.tolist()
     return Matern(description["nu"], decay=1, anisotropy=state.get(f"{prefix}anisotropy"), active_dims=active_dims)

@@ -45,6 +45,9 @@ class PowerStack(Stack):
     def coefficients(self) -> StudentTMixture:
         return self._blend("coefficients")
 
+    def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
+        return blend(self.shares, [part.coefficients_at(coords, time=time) for part in self.parts.values()])
+
     @property
     def sill(self) -> InverseGammaMixture:
         return self._blend("sill")

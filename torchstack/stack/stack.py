@@ -74,16 +74,43 @@ class Stack:
     @property
     @full_precision()
     def coefficients(self) -> StudentTMixture:
-        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``."""
+        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``, or ``[p, q]``."""
         predictor, regression = self.predictor(), self.problem.regression
-        loc, scale = predictive(predictor.posterior, regression.origin, regression.basis, self.weights.new_zeros(()))
-        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape, loc.mT, scale.mT)
+        found = predictive(predictor.posterior, regression.origins, regression.basis, self.weights.new_zeros(()))
+        loc, scale = (x.movedim(0, -1).squeeze(1) for x in found)
+        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
+
+    @full_precision()
+    def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
+        """The coefficients at new sites, with batch shape ``[m, p]``, or ``[m, p, q]``.
+
+        Those that are not in ``varying=``, the intercept among them, are the same at every site.
+
+        Example:
+            >>> ts.fit(coords, y, X, varying=[0]).coefficients_at(new_coords)[:, 1].mean.shape
+            torch.Size([5])
+        """
+        schema, whole = self.problem.data.schema, self.coefficients
+        if not schema.varying:
+            raise ValueError("no coefficient varies; fit with varying=, or use coefficients")
+        sites = self._placed(schema.coefficient_sites(coords, time))
+        found = Predictor(self.problem, self.candidates, self.weights, self.gram, None).predict(sites, "signal", None)
+        columns, m = (
+            torch.tensor([j for j, *_ in schema.varying], device=sites.X.device),
+            len(sites) // len(schema.varying),
+        )
+        loc, scale = (
+            same.expand(m, *same.shape).index_copy(1, columns, own.unflatten(0, (m, len(columns))))
+            for same, own in ((whole.loc, found.loc), (whole.scale, found.scale))
+        )
+        return StudentTMixture(whole.weights, whole.df, loc, scale, name="the coefficient")
 
     @property
     def sill(self) -> InverseGammaMixture:
         """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
         predictor = self.predictor()
-        return InverseGammaMixture(predictor.weights, predictor.posterior.shape, predictor.posterior.rate)
+        shape, rate = predictor.posterior.shape[:, 0], predictor.posterior.rate.mT.squeeze(0)
+        return InverseGammaMixture(predictor.weights, shape, rate)
 
     @property
     def nugget(self) -> InverseGammaMixture:
@@ -91,12 +118,21 @@ class Stack:
         sill = self.sill
         return InverseGammaMixture(sill.weights, sill.shape, sill.rate * self.predictor().noise_ratio)
 
+    @property
+    @full_precision()
+    def correlation(self) -> Tensor:
+        """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
+        predictor = self.predictor()
+        scale = predictor.posterior.rate.rsqrt()
+        return (predictor.rate_matrices() * scale[:, None] * scale[..., None]).movedim(0, -1) @ predictor.weights
+
     @full_precision()
     def predict(
         self,
         coords: Any,
         X: Any = None,
         *,
+        time: Any = None,
         target: str = "outcome",
         relative_noise: Any = None,
         trials: Any = None,
@@ -104,11 +140,12 @@ class Stack:
         group: Any = None,
         progress: bool | None = None,
     ) -> Mixture:
-        """The posterior at each new site, with batch shape ``[m]``. No site's result depends on the others.
+        """The posterior at each new site, with batch shape ``[m]`` or ``[m, q]``. No site affects another's.
 
         Args:
             coords: ``[m, d]``.
             X: ``[m, p]``, if the fit had covariates. The latent field does not need them.
+            time: ``[m]`` times or one, if the fit had times.
             target: "outcome" is y, and "response" is its mean given the signal: a prevalence, a rate or a
                 concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
             relative_noise: ``[m]`` or a number, for the outcome; by default 1.
@@ -128,7 +165,7 @@ class Stack:
             check_option(progress, "progress", (None, True, False))
             if target != "outcome" and (given := [name for name, x in each.items() if x is not None]):
                 raise ValueError(f'{given[0]} applies to target="outcome" only; the {target} has no noise')
-            found = self._read(coords, X, trend=target != "latent", **each)
+            found = self._read(coords, X, time, trend=target != "latent", **each)
             stacks = self.problem.data, self.weights, self.gram, self.local
             return found, {"targets": found, "stacks": stacks, "target": target}
 
@@ -147,7 +184,7 @@ class Stack:
     def _components(self, sites: Sites, target: str, group: Any, progress: bool | None) -> Components:
         predictor, mine = self.predictor(), sites[share(len(sites), group)]
         found = concatenate(gather(lambda: predictor.predict(mine, target, progress), group, self.weights.device))
-        return found._replace(df=2 * predictor.posterior.shape) if self.local is None else found
+        return found._replace(df=2 * predictor.posterior.shape[:, 0]) if self.local is None else found
 
     @torch.no_grad()
     @full_precision()
@@ -157,6 +194,7 @@ class Stack:
         coords: Any = None,
         X: Any = None,
         *,
+        time: Any = None,
         relative_noise: Any = None,
         trials: Any = None,
         exposure: Any = None,
@@ -168,6 +206,7 @@ class Stack:
             num_draws: How many.
             coords: ``[m, d]``; by default the training sites, where the outcome is then a replicate.
             X: ``[m, p]``.
+            time: As in `predict`.
             relative_noise: As in `predict`.
             trials: As in `predict`.
             exposure: As in `predict`.
@@ -177,9 +216,9 @@ class Stack:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
         each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
-        if coords is None and any(x is not None for x in (X, *each.values())):
-            raise ValueError("X, relative_noise, trials and exposure describe new sites; pass their coords too")
-        sites, size = (self._sites, self.readings.size) if coords is None else self._read(coords, X, **each)
+        if coords is None and any(x is not None for x in (X, time, *each.values())):
+            raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
+        sites, size = (self._sites, self.readings.size) if coords is None else self._read(coords, X, time, **each)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         generator = torch.Generator(self.weights.device).manual_seed(seed)
         return self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
@@ -211,16 +250,23 @@ class Stack:
         save(self, path)
 
     def _read(
-        self, coords: Any, X: Any, relative_noise: Any, trend: bool = True, **sizes: Any
+        self, coords: Any, X: Any, time: Any, relative_noise: Any, trend: bool = True, **sizes: Any
     ) -> tuple[Sites, Tensor | None]:
         check_alignment(coords=coords, X=X, **sizes)
-        sites = self.problem.data.schema.read(coords, X, relative_noise, trend=trend)
-        sites, known = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data.sites.coords
-        if doubt := far_targets(
-            known, sites.coords, lambda: linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)
-        ):
-            warn(doubt)
+        sites = self._placed(self.problem.data.schema.read(coords, X, relative_noise, time, trend=trend))
         return sites, self.family.read_size(sites.coords, **sizes)
+
+    def _placed(self, sites: Sites) -> Sites:
+        """On this device, with a warning if they are far from the data in space. A forecast may be far in time."""
+        sites, data = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data
+        known, space = data.sites.coords, data.schema.space
+
+        def axes() -> Tensor:
+            return linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)[:space]
+
+        if doubt := far_targets(known[:, :space], sites.coords[:, :space], axes):
+            warn(doubt)
+        return sites
 
     def predictor(self) -> Predictor:
         """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""

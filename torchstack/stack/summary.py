@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from ..conjugate import LocalSill, Problem, describe_failures, posterior
 from ..distributions import Mixture, StudentTMixture, WarpedMixture, levels
 from ..families import BoxCox, log_score, suggest_family
 from ..folds import station_folds
-from ..inputs import doubts
+from ..inputs import Readings, doubts
 from ..kernels import Matern
 from ..runtime.tensors import full_precision
 from ..solvers import Products, gram_without_folds
@@ -20,6 +21,7 @@ from .parts import HurdleStack, PowerStack
 from .stack import MCMCFit, Stack
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
+_SHOWN_OUTCOMES = 6
 _SHOWN_SITES = 5000  # these stand for all in the spread of the local sill
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
 
@@ -31,13 +33,19 @@ def summarise(stack: Stack) -> str:
     title = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}.get(
         stack.method, f"Stacked {stack.method} of {count} candidates (gap {stack.gap:.0e})"
     )
-    lines = [f"{title}: {data.schema.outcome} at {len(stack.readings.y):,} sites, solver {stack.solver}"]
+    outcome = f"{len(data.schema.outcomes)} outcomes" if data.y.ndim > 1 else data.schema.outcome
+    rows = f"{len(stack.readings.y):,} sites" + " and times" * (data.schema.clock is not None)
+    lines = [f"{title}: {outcome} at {rows}, solver {stack.solver}"]
     if data.original is not None:
         lines.append(_family(stack))
     parts = stack.parts if isinstance(stack, HurdleStack) else {"": stack}
     for label, part in parts.items():
         lines += ["", f"The {label}, on the scale of {part.family.scale}:"] * bool(label) + ["", *_tables(part)]
-    lines += ["", f"{_scheme(next(iter(parts.values())).problem)} cross-validation: {_scores(stack)}"]
+    lines += _correlation(stack) + ["", *_validation(stack, _scheme(next(iter(parts.values())).problem))]
+    if names := [stack.coefficient_names[j] for j, *_ in data.schema.varying]:
+        lines.append(
+            f"Varying over space, as {', '.join(f'slope{j}: {x}' for j, x in enumerate(names))}; see coefficients_at."
+        )
     if stack.local is not None:
         lines.append(_local_sill(stack, stack.local))
     if stack.method in ("densities", "means"):
@@ -48,7 +56,7 @@ def summarise(stack: Stack) -> str:
         describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
         *doubts(data),
         None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
-        None if data.pseudo or len(parts) > 1 else _no_structure(stack),
+        None if data.pseudo or len(parts) > 1 or data.y.ndim > 1 else _no_structure(stack),
         *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),
     ]
     lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes if note]
@@ -76,17 +84,38 @@ def _tables(stack: Stack) -> list[str]:
         for g in sorted(range(len(weights)), key=lambda g: -weights[g]):
             if weights[g] >= SHOWN_WEIGHT:
                 lines.append(f"{weights[g]:6.3f}  {g}: {describe_candidate(stack.candidates[g])}")
-    rows = _rows(stack.coefficient_names, stack.coefficients)
-    if not stack.problem.regression.fixed:
-        rows += _rows(["sill"], stack.sill) + _rows(["nugget"], stack.nugget)
+    outcomes = [f" of {name}" for name in stack.problem.data.schema.outcomes] or [""]
+    if len(outcomes) > _SHOWN_OUTCOMES:
+        return [*lines, "", "Each outcome has its own coefficients, sill and nugget."]
+    rows = _rows([name + of for name in stack.coefficient_names for of in outcomes], stack.coefficients)
+    for name in () if stack.problem.regression.fixed else ("sill", "nugget"):
+        rows += _rows([name + of for of in outcomes], getattr(stack, name))
     width = max((len(name) for name, _ in rows), default=0)
     lines += ["", " " * width + "".join(f"{head:>12}" for head in ("mean", "sd", "2.5%", "97.5%"))]
     return lines + [f"{name:<{width}}" + "".join(f"{value:12.5g}" for value in values) for name, values in rows]
 
 
-def _scores(stack: Stack) -> str:
+def _correlation(stack: Stack) -> list[str]:
+    names = stack.problem.data.schema.outcomes
+    if not 0 < len(names) <= _SHOWN_OUTCOMES:
+        return []
+    width = max(map(len, [*names, "correlation"])) + 1
+    lines = ["", "correlation".ljust(width) + "".join(name.rjust(width) for name in names)]
+    for name, row in zip(names, stack.correlation.tolist(), strict=True):
+        lines.append(name.ljust(width) + "".join(f"{value:{width}.2f}" for value in row))
+    return lines
+
+
+def _validation(stack: Stack, scheme: str) -> list[str]:
+    names, held_out, readings = stack.problem.data.schema.outcomes, stack.held_out, stack.readings
+    if not 0 < len(names) <= _SHOWN_OUTCOMES:
+        return [f"{scheme} cross-validation: {_scores(held_out, readings)}"]
+    each = [_scores(held_out[:, j], replace(readings, y=readings.y[:, j])) for j in range(len(names))]
+    return [f"{scheme} cross-validation:", *(f"  {name}: {text}" for name, text in zip(names, each, strict=True))]
+
+
+def _scores(held_out: Mixture, readings: Readings) -> str:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
-    held_out, readings = stack.held_out, stack.readings
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
     errors = errors if readings.censored is None else errors[~readings.censored]
     kind = "density" if readings.size is None else "probability"
@@ -129,11 +158,9 @@ def _local_sill(stack: Stack, local: LocalSill) -> str:
     if share < SHOWN_WEIGHT:
         return "Local sill: it got no weight, so one sill serves the whole map."
     predictor = stack.predictor()
-    whole_shape, whole_rate = (
-        field[predictor.owner] for field in (predictor.posterior.shape, predictor.posterior.rate)
-    )
-    shape, rate = local.at(local.coords[:: -(-len(local.coords) // _SHOWN_SITES)], whole_shape, whole_rate)
-    ratio = (rate / (shape - 1) / (whole_rate / (whole_shape - 1))) @ local.weights
+    shape, rate = predictor.local_sills(local.coords[:: -(-local.squares[..., 0].numel() // _SHOWN_SITES)])
+    whole = (predictor.posterior.rate / (predictor.posterior.shape - 1))[predictor.owner].mT
+    ratio = (rate / (shape - 1) / whole) @ local.weights
     low, high = ratio.quantile(ratio.new_tensor([0.05, 0.95])).tolist()
     return f"Local sill (weight {share:.2f}): at 90% of the sites it is {low:.2g} to {high:.2g} times the sill above."
 
@@ -166,7 +193,9 @@ def _no_structure(stack: Stack) -> str | None:
     ones = columns.new_ones(columns.shape[:2])
     fold_gram = None if folds is None else gram_without_folds(columns, folds)
     products = Products(ones[:, 0] > 0, ones[:, 0] - 1, columns.mT @ columns, columns, ones, fold_gram)
-    error = posterior.held_out(regression, products, regression.rate.reshape(-1)[:1], folds).error.square().mean()
+    error = (
+        posterior.held_out(regression, products, regression.rate.reshape(-1, 1)[:1], folds, False).error.square().mean()
+    )
     if error > stacked_error * math.exp(2 * _CLEAR_GAIN / ones.numel()):
         return None
     return "no spatial structure was found: the trend alone predicts held-out sites about as well"

@@ -1,0 +1,98 @@
+"""Numbers, dates and durations as one column of numbers."""
+
+import datetime as dt
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .arrays import as_tensor, is_missing, refuse_missing
+from .repeats import label_rows
+
+_MICROSECONDS_A_DAY = 86_400 * 10**6
+_NUMBERS, _NAIVE, _ZONED, _DURATIONS = "numbers", "dates without a time zone", "dates with a time zone", "durations"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a fit read its times. Numbers stay as they are; the others become days since `origin`, in microseconds."""
+
+    kind: str
+    origin: int
+
+    @classmethod
+    def learn(cls, time: Any) -> "Clock":
+        kind, values = _parse(time)
+        return cls(kind, 0 if kind == _NUMBERS or values.numel() == 0 else int(values.min()))
+
+    def read(self, time: Any, count: int, argument: str = "time") -> Tensor:
+        """``[count]``, from as many times or from one."""
+        kind, values = _parse(time, argument)
+        if kind != self.kind and values.numel():
+            raise TypeError(f"{argument} holds {kind}, but the data's times are {self.kind}; make them alike")
+        values = values.expand(count) if values.ndim == 0 else values
+        values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+        if values.shape != (count,):
+            raise ValueError(f"{argument} has shape {list(values.shape)}, but there are {count} sites")
+        return values if kind == _NUMBERS else (values - self.origin).double() / _MICROSECONDS_A_DAY
+
+
+def _parse(time: Any, argument: str = "time") -> tuple[str, Tensor]:
+    """The kind, and numbers or whole microseconds. Zoned dates are taken in UTC."""
+    if isinstance(time, Tensor):
+        return _NUMBERS, as_tensor(time, argument)
+    kind, series = _NAIVE, nw.from_native(time, allow_series=True, pass_through=True)
+    if isinstance(series, nw.DataFrame) and len(series.columns) == 1:
+        series = series.get_column(series.columns[0])
+    if isinstance(series, nw.Series):
+        if getattr(series.dtype, "time_zone", None):
+            kind, series = _ZONED, series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        time = series.to_numpy()
+    array = np.asanyarray(time)
+    if array.dtype.kind in "OUS":
+        kind, array = _parse_objects(array, argument)
+    if array.dtype.kind not in "Mm":
+        return _NUMBERS, as_tensor(array, argument)
+    refuse_missing(np.isnat(array) | np.ma.getmaskarray(array), argument, "missing")
+    micro = np.array(array, f"{array.dtype.kind}8[us]").view(np.int64)
+    return _DURATIONS if array.dtype.kind == "m" else kind, torch.from_numpy(micro)
+
+
+def _parse_objects(array: np.ndarray, argument: str) -> tuple[str, np.ndarray]:
+    items = array.ravel().tolist()
+    refuse_missing(np.reshape([is_missing(item) for item in items], array.shape), argument, "missing")
+    if all(isinstance(item, dt.timedelta) for item in items):
+        return _DURATIONS, array.astype("m8[us]")
+    if all(isinstance(item, Number) for item in items):
+        return _NUMBERS, array
+    if odd := [item for item in items if not isinstance(item, dt.date | np.datetime64)]:
+        raise TypeError(f"{argument} holds {odd[0]!r:.40}; convert it to numbers or dates, as with pandas.to_datetime")
+    zoned = [getattr(item, "tzinfo", None) is not None for item in items]
+    if any(zoned) and not all(zoned):
+        raise TypeError(f"{argument} mixes dates with and without a time zone; make them alike")
+    plain = [item.astimezone(dt.UTC).replace(tzinfo=None) for item in items] if zoned[0] else items
+    return _ZONED if zoned[0] else _NAIVE, np.array(plain, "M8[us]").reshape(array.shape)
+
+
+def station_step(space: np.ndarray, time: np.ndarray) -> float | None:
+    """The usual time between one place's readings, if most rows revisit a place."""
+    station = label_rows(space)
+    order = np.lexsort((time, station))
+    steps = np.diff(time[order])[np.diff(station[order]) == 0]
+    return float(np.median(steps[steps > 0])) if 3 * (steps > 0).sum() >= len(time) else None
+
+
+def pace(space: np.ndarray, time: np.ndarray) -> float:
+    """A distance for each unit of time, whatever that unit is.
+
+    A station's next reading is as far away as the stations around it. Without stations, time is as wide as the map.
+    """
+    step, places = station_step(space, time), np.unique(space, axis=0)
+    if step is not None and len(places) > 1:
+        return float(np.median(KDTree(places).query(places, [min(5, len(places))])[0])) / step
+    return float((np.sqrt(space.var(0).mean()) or 1) / (time.std() or 1))
