@@ -1,5 +1,6 @@
 """Settings for all tests, and the names that the docstrings' examples use."""
 
+import geopandas as gpd
 import matplotlib
 import numpy as np
 import pytest
@@ -29,4 +30,5 @@ def example_names(doctest_namespace, tmp_path_factory):
         coords=coords, y=y, X=X, new_coords=new_coords, new_X=new_X, candidates=candidates,
         stack=ts.fit(coords, y, X, candidates=candidates), folder=tmp_path_factory.mktemp("examples"), ts=ts, np=np,
         xr=xr, metrics=ts.metrics, experiments=ts.experiments, plot=ts.plot, raster=ts.raster,
+        gpd=gpd, geo=ts.geo,
     )  # fmt: skip

@@ -4,6 +4,7 @@ import argparse
 
 import gpboost
 import numpy as np
+import shapely
 import torch
 from common import cells, elevation, in_new_process, main, medians, normal, report, timed
 
@@ -99,5 +100,16 @@ def continuity(arguments: argparse.Namespace) -> None:
         report(f"{name}: root mean square", difference.square().mean().sqrt().item(), high=0.5)
 
 
+def fields(arguments: argparse.Namespace) -> None:
+    """The averages of a thousand polygons."""
+    for n, family in ((300, "gaussian"), (300, "lognormal"), (30_000, "lognormal"), (300, "hurdle")):
+        coords, y = spot_heights(n)[:2]
+        y = (y - np.median(y)).clip(0) if family == "hurdle" else y
+        stack = ts.fit(coords, y, family=family, device=arguments.device)
+        polygons = shapely.buffer(shapely.points(lattice(coords, 32)[:1000]), 5)
+        seconds = timed(lambda stack=stack, polygons=polygons: ts.geo.predict_areas(stack, polygons))[1]
+        report(f"{family} at {n:,} sites, seconds", seconds, high=60)
+
+
 if __name__ == "__main__":
-    main(__doc__, [job, scaling, continuity])
+    main(__doc__, [job, scaling, continuity, fields])

@@ -7,7 +7,7 @@ import pytest
 
 import torchstack as ts
 
-MODULES = [ts, ts.experiments, ts.mcmc, ts.metrics, ts.plot, ts.raster, ts.sklearn]
+MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.plot, ts.raster, ts.sklearn]
 # Plain names that other layers use, but that the manual does not offer.
 INTERNAL = {"bind", "check_memory", "problem", "gram", "family", "local", "predictor", "readings"}
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
@@ -65,8 +65,8 @@ import sys, pytest
 import torchstack as ts
 assert "pyro" not in sys.modules and "fit" in dir(ts)
 ts.fit([0, 1, 2, 3], [1, 2, 4, 3])
-assert not {"matplotlib", "xarray", "pandas", "polars", "sklearn"} & set(sys.modules)
-for extra, package in {"plot": "matplotlib", "raster": "xarray", "sklearn": "sklearn.base"}.items():
+assert not {"matplotlib", "xarray", "pandas", "polars", "sklearn", "geopandas", "pyproj"} & set(sys.modules)
+for extra, package in {"geo": "geopandas", "plot": "matplotlib", "raster": "xarray", "sklearn": "sklearn.base"}.items():
     sys.modules[package] = None
     with pytest.raises(ImportError, match=f"the '{extra}' extra"):
         getattr(ts, extra)

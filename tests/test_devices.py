@@ -8,6 +8,7 @@ import gpytorch.kernels as gk
 import numpy as np
 import pytest
 import reference as ref
+import shapely
 import torch
 import xarray as xr
 from pretend_gpu import DEVICE, HOST, pretend_gpu
@@ -122,7 +123,17 @@ def structure(device, solver, folder):
     return [*outputs, *fit.sample(2, TARGETS, NEW_X, time=3, seed=0)]
 
 
-JOBS = [structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
+def areas(device, solver, folder):
+    fields, outputs = [shapely.box(0, 0, 0.2, 0.1), shapely.box(0.5, 0.5, 0.6, 0.6)], []
+    for family in ("gaussian", "lognormal"):
+        fit = ts.fit(COORDS, Y + 9, family=family, candidates=ref.small_grid()[:2], solver=solver, device=device)
+        table = ts.geo.predict_areas(fit, fields, thresholds=[10], num_draws=9).drop(columns="geometry")
+        arrays = table.to_numpy(), ts.geo.predict_grid(fit, fields, 0.05)["mean"].fillna(0).values
+        outputs += [fit.next_sites(TARGETS, 2), *(torch.tensor(x, device=device) for x in arrays)]
+    return outputs
+
+
+JOBS = [areas, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)

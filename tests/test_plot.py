@@ -1,9 +1,13 @@
+import re
+
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
 from reference import close
 from scipy import integrate
+from scipy.spatial.distance import pdist
 
 import torchstack as ts
 from torchstack import plot
@@ -34,10 +38,72 @@ def test_a_grid_is_drawn_as_cells_with_north_up():
     assert image[2, 3] == 23 and image.mask[5, 7]
 
 
-def test_the_semivariogram_draws_the_models_formula():
-    fit = ts.ConjugateGP(ts.Matern(0.5, decay=4), 0.2).condition(COORDS, Y, X)
-    lags, curve = plot.semivariogram(fit).lines[1].get_data()
-    close(curve, fit.sill.mean.item() * (1.2 - np.exp(-4 * lags)))
+def points_and_curve(ax):
+    return (
+        next(line for line in ax.lines if line.get_label().startswith(x)).get_data() for x in ("resid", "the stack")
+    )
+
+
+def test_the_semivariogram_is_the_mean_over_pairs_and_its_curve_is_what_the_model_expects_of_it():
+    X, residuals = COORDS, np.eye(60) - ref.with_ones(COORDS) @ np.linalg.pinv(ref.with_ones(COORDS))
+    fit = ts.ConjugateGP(ts.Matern(0.5, decay=0.5), 0.02, sill=3).condition(COORDS, Y, X)
+    ax = plot.semivariogram(fit)
+    (lags, points), (_, curve) = points_and_curve(ax)
+    close(plot.semivariogram(COORDS, Y, X).lines[0].get_ydata(), points)
+    fields = np.linalg.cholesky(3 * (ref.matern(COORDS, COORDS, 0.5, 0.5) + 0.02 * np.eye(60)))
+    fields = residuals @ np.c_[Y, fields @ np.random.default_rng(0).normal(size=(60, 5000))]
+    (first, second), distance = np.triu_indices(60, 1), pdist(COORDS)
+    counts = [int(text.get_text()) for text in ax.texts]
+    start = next(k for k in range(60) if np.isclose(np.sort(distance)[k : k + counts[0]].mean(), lags[0]))
+    groups = np.split(np.argsort(distance)[start : start + sum(counts)], np.cumsum(counts)[:-1])
+    halves = np.array([np.square(fields[first[pairs]] - fields[second[pairs]]).mean(0) / 2 for pairs in groups])
+    close(points, halves[:, 0])
+    close(curve / halves[:, 1:].mean(1), 1, 0.02)
+    assert curve[-1] < 0.6 * 3 * (1.02 - np.exp(-0.5 * lags[-1]))  # the kernel's own formula
+    band = ax.collections[0].get_paths()[0].vertices
+    close(np.sort(band[band[:, 0] == lags[5], 1]) / np.quantile(halves[5, 1:], [0.025, 0.975]), 1, 0.1)
+
+
+def test_directions_are_azimuths_and_a_faint_candidate_does_not_set_the_scale(stack):
+    north, east = plot.semivariogram(COORDS, COORDS[:, 0], directions=[0, 90]).lines
+    assert north.get_label() == "residuals at 0°" and north.get_ydata()[-1] < east.get_ydata()[-1] / 3
+    ax = plot.semivariogram(stack)
+    assert ax.get_ylim()[1] < 1.15 * max(values.max() for _, values in points_and_curve(ax))
+    with pytest.raises(ValueError, match="either a fit alone"):
+        plot.semivariogram(stack, Y)
+
+
+@pytest.mark.parametrize("stretch", [[4, 1], [1, 4]])
+def test_a_map_shows_sites_and_a_boundary_in_its_crs_and_its_bar_is_as_tall(stretch):
+    points = gpd.GeoSeries.from_xy(*(1000 * COORDS * stretch + [5e5, 5.6e6]).T, crs=32631)
+    outline = gpd.GeoSeries([points.union_all().convex_hull], crs=32631)
+    ax = plot.field(points, Y, sites=points.to_crs(4326), boundary=outline.to_crs(3857))
+    close(ax.collections[1].get_offsets(), points.get_coordinates())
+    close(ax.lines[0].get_xydata(), outline.get_coordinates())
+    assert [text.get_text() for text in ax.get_legend().texts] == ["sites", "boundary"]
+    ax.figure.canvas.draw()
+    close(ax.figure.axes[1].get_window_extent().intervaly, ax.get_window_extent().intervaly, 1e-3)
+
+
+def test_every_mark_is_in_a_legend_and_the_weights_have_readable_labels(stack):
+    calibration = plot.calibration(stack.held_out, Y, ax=plot.calibration(stack.held_out, Y), label="again")
+    for ax, count in ((plot.intervals(stack.held_out, Y), 3), (calibration, 4), (plot.semivariogram(stack), 4)):
+        assert len(ax.get_legend().texts) == count
+    band = calibration.collections[0].get_paths()[0].vertices
+    close(np.sort(band[band[:, 0] == 0.5, 1]), [22 / 60, 38 / 60])
+    assert re.fullmatch(
+        r"(exponential|Matérn 1.25)\nrange [\d.]+, nugget \d+%", plot.weights(stack).get_yticklabels()[0].get_text()
+    )
+
+
+def test_density_draws_what_nuts_sampled(stack):
+    with pytest.warns(UserWarning):  # the chain is far too short
+        result = ts.mcmc.fit(COORDS, Y, X, num_samples=10, warmup_steps=0, num_chains=1)
+    for parameter in ("decay", "nu"):
+        x, height = plot.density(result, parameter).lines[0].get_data()
+        assert x.min() == result.draws[parameter].min() and 0.85 < integrate.trapezoid(height, x) <= 1 + 1e-9
+    with pytest.raises(ValueError, match="only where mcmc.fit sampled it"):
+        plot.density(stack, "decay")
 
 
 def test_weights_intervals_and_calibration_show_the_stacks_numbers(stack):

@@ -1,6 +1,8 @@
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import reference as ref
 import xarray as xr
 from reference import close
@@ -65,7 +67,8 @@ def test_predict_matches_dimensions_to_the_fits_names():
         ({"image": IMAGE.values}, "DataArray"),
         ({"image": IMAGE.expand_dims("band")}, "2 dimensions"),
         ({"image": IMAGE.drop_vars("lat")}, "no coordinates"),
-        ({"image": IMAGE.fillna(-999).assign_attrs(_FillValue=-999)}, "no-data"),
+        ({"X": {"height": HEIGHT.where(~GAP, -9999).assign_attrs(_FillValue=-9999)}}, "'height' is missing in"),
+        ({"X": {"height": np.ma.array(HEIGHT, mask=GAP)}}, "'height' is missing in"),
         ({"X": {"height": HEIGHT.assign_coords(lon=LON + 0.01)}}, "not on the grid"),
         ({"X": {"height": HEIGHT.where(~GAP)}}, "'height' is missing in"),
         ({"X": {"height": HEIGHT.rename(lon="x")}}, "dimensions"),
@@ -79,3 +82,55 @@ def test_predict_matches_dimensions_to_the_fits_names():
 def test_bad_grids_are_refused(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         raster.fill(**{"image": IMAGE} | change, **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("code", "attrs"),
+    [
+        (-999, {"_FillValue": -999}),
+        (-888, {"_FillValue": -999, "missing_value": [-777, -888]}),
+        (-3.4e38, {"nodatavals": (-3.4e38,)}),
+        (99, {"valid_range": [-50, 50]}),
+        (-99, {"valid_min": -50, "nodata": None}),
+    ],
+)
+def test_every_kind_of_no_data_is_a_gap(code, attrs):
+    image = IMAGE.astype("float32")
+    expected, result = (raster.fill(x, **OPTIONS) for x in (image, image.fillna(code).assign_attrs(attrs)))
+    xr.testing.assert_identical(result, expected)
+
+
+@pytest.mark.parametrize("call", ["fill", "predict"])
+def test_results_survive_netcdf_and_geotiff_with_their_crs_and_without_the_grids_packing(call, tmp_path):
+    attrs = {"scale_factor": 0.01, "add_offset": 100.0, "STATISTICS_MEAN": 3, "long_name": "elevation", "source": "A"}
+    image = IMAGE.drop_vars("day").rename(lon="x", lat="y").rio.write_crs(4326).assign_attrs(attrs, valid_max=50)
+    mask = np.ma.array(np.zeros((9, 12), bool), mask=np.eye(9, 12))
+    if call == "fill":
+        result = raster.fill(image, mask=mask)
+        assert "range (km)" in result.summary
+    else:
+        coords, y, _ = ref.field()
+        result = raster.predict(ts.fit(coords * 2 + [5, 48], y, **OPTIONS), 1 * image, mask=mask)
+    assert set(result["stddev"].attrs) == {"source", "long_name"} and "elevation" not in result["mean"].long_name
+    result.to_netcdf(tmp_path / "map.nc")
+    result["stddev"].rio.to_raster(tmp_path / "map.tif")
+    with xr.open_dataset(tmp_path / "map.nc", decode_coords="all") as read:
+        xr.testing.assert_equal(read, result)
+        assert read.rio.crs == "EPSG:4326"
+    with rasterio.open(tmp_path / "map.tif") as read:
+        np.testing.assert_array_equal(read.read(1), result["stddev"])
+        assert read.crs == "EPSG:4326" and np.isnan(read.nodata) and read.scales == (1,)
+        assert (read.read_masks(1) == 0).sum() == 9 and read.transform == image.rio.transform()
+
+
+def test_a_grid_in_another_crs_is_reprojected_and_a_packed_layer_warns():
+    coords, y, X = ref.field()
+    points = gpd.GeoSeries.from_xy(*(coords * 2 + [5, 48]).T, crs=4326).to_crs(32631)
+    stack, grid = ts.fit(points, y, X), TRUTH.rio.write_crs(4326)
+    cells = gpd.GeoSeries.from_xy(np.tile(LON, 9), LAT.repeat(12), crs=4326)
+    close(
+        raster.predict(stack, grid, {"h": HEIGHT})["mean"].values.ravel(),
+        stack.predict(cells, HEIGHT.values.ravel()).mean,
+    )
+    with pytest.warns(UserWarning, match="'h' has a scale"):
+        raster.predict(stack, grid, {"h": HEIGHT.assign_attrs(scale_factor=0.1)})

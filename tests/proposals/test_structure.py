@@ -184,7 +184,7 @@ def test_every_family_takes_time_and_varying_through_draws_and_files(name, tmp_p
     stack.save(tmp_path / "stack")
     loaded, new = ts.load(tmp_path / "stack"), {"coords": STATIONS[5:8], "time": 4.5}
     same(loaded.coefficients_at(**new), stack.coefficients_at(**new))
-    assert str(loaded) == str(stack) and "slope0: soil[sand]" in str(stack)
+    assert str(loaded) == str(stack) and "soil[sand] (slope0)" in str(stack)
     draws, prediction = loaded.sample(1500, X=X[:3], seed=0, **new).outcome, stack.predict(X=X[:3], **new)
     for column in ts.distributions.levels(prediction.expand(draws.shape), draws).flatten(1).mT:
         assert stats.kstest(column, "uniform").pvalue > 1e-4

@@ -22,6 +22,7 @@ RESULTS = json.loads((HERE / "results.json").read_text())
 def agrees(part):
     results, expected = program.record(part), RESULTS[part.__name__]
     assert list(results) == list(expected)
+    results.pop("semivariogram", None)  # release 1's curves were not comparable with its points; see test_plot.py
     for name, values in results.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-8, atol=1e-8, equal_nan=False, err_msg=name)
 

@@ -18,15 +18,21 @@ def diameter(coords: Tensor) -> float:
     return float(pdist(points[outermost]).max()) or 1.0
 
 
+def lag_bins(distance: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's bin, and whether it is in one of those that reach to about half the largest distance."""
+    reach = max(largest / 2, np.quantile(distance, 0.25))
+    # Bins are narrow at short distances, which set the nugget. On a grid, exact edges would leave them to rounding.
+    bins = ((distance / reach) ** (2 / 3) * (_BINS - 1e-6)).astype(int)
+    return bins, bins < _BINS
+
+
 def semivariogram(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean distance, semivariance and count of pairs in each bin, out to half the largest distance."""
     rows = np.random.default_rng(0).permutation(len(data.y))[:_SITES]
     points = data.sites.coords.detach().cpu().double().numpy()[rows]
     residual = trend_residuals(data)[rows, None]
     distance, half_square = pdist(points), pdist(residual, "sqeuclidean") / 2
-    reach = max(diameter(data.sites.coords) / 2, np.quantile(distance, 0.25))
-    # Bins are narrow at short distances, which set the nugget. On a grid, exact edges would leave them to rounding.
-    bins = ((distance / reach) ** (2 / 3) * (_BINS - 1e-6)).astype(int)
+    bins = lag_bins(distance, diameter(data.sites.coords))[0]
     counts, distances, sums = (np.bincount(bins, x, _BINS)[:_BINS] for x in (None, distance, half_square))
     used = counts > 0
     return distances[used] / counts[used], sums[used] / counts[used], counts[used]

@@ -2,6 +2,7 @@
 
 from . import posterior
 from .components import Components
+from .design import choose_sites
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
 from .prediction import Draws, Predictor
@@ -24,6 +25,7 @@ __all__ = [
     "apply_prior",
     "check_degrees",
     "check_repeats",
+    "choose_sites",
     "default_solver",
     "describe_failures",
     "posterior",

@@ -11,7 +11,7 @@ from ..distributions import shared_gamma
 from ..inputs import Sites
 from ..runtime.batching import in_batches, progress_bar, require_memory
 from ..runtime.tensors import concatenate
-from ..solvers import Kriger, kernel_runs
+from ..solvers import Kriger, covariance_root, kernel_runs
 from . import posterior
 from .components import Components
 from .local_sill import LocalSill
@@ -146,8 +146,18 @@ class Predictor:
             scale = scale * (rate / shape / sill).sqrt()
         return Components.of(2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny), nugget)
 
-    def sample(self, count: int, sites: Sites, draw_outcome: DrawOutcome, generator: torch.Generator) -> Draws:
-        """Draw the candidate, then Σ, β, z and y, each given those before it."""
+    def sample(
+        self,
+        count: int,
+        sites: Sites,
+        draw_outcome: DrawOutcome,
+        generator: torch.Generator,
+        areas: list[int] | None = None,
+    ) -> Draws:
+        """Draw the candidate, then Σ, β, z and y, each given those before it.
+
+        With the sizes of `areas`, kriging errors are joint only within each, and `draw_outcome` adds no noise.
+        """
         regression, like, m, q = self.problem.regression, self.weights, len(sites), self.rate.shape[1]
         needed = 48 * count * q * (m + q)
         require_memory(needed, like.device, f"{count:,} draws at {m:,} sites", "draw fewer at a time")
@@ -164,10 +174,8 @@ class Predictor:
             kriged = None
             for member, g in enumerate(range(members.start, members.stop)):
                 if len(rows := (chosen == g).nonzero()[:, 0]):
-                    errors = kriger.draw_errors(member, sites.coords, len(rows) * q, generator)
-                    if kriged is None:
-                        batches = sites.coords.split(kriger.targets_per_batch)
-                        kriged = torch.cat([kriger.predict(x)[0] for x in batches], 1)
+                    errors = _draw_errors(kriger, member, sites.coords, len(rows) * q, generator, areas)
+                    kriged = _krige(kriger, sites.coords) if kriged is None else kriged
                     design, outcomes = regression.split(kriged[member])
                     mean = outcomes - design @ u[rows]
                     if self.local is not None:  # the local sill scales all the signal's error, that from β included
@@ -177,12 +185,27 @@ class Predictor:
                     latent[rows] = mean + local_sill[rows].sqrt() * errors
         coefficients, noise_ratio = regression.coefficients(u), self.noise_ratio[chosen, None]
         signal, nugget = sites.X @ coefficients + latent, local_sill * (noise_ratio * sites.relative_noise)[..., None]
-        if q > 1:  # the noise is correlated between the outcomes too, and a family would draw it for each alone
+        if q > 1 and areas is None:  # the outcomes' noise is correlated, and a family would draw it for each alone
             noise = torch.empty_like(signal).normal_(generator=generator) @ mixing
             signal, nugget = signal + nugget.sqrt() * noise, torch.zeros_like(nugget)
         fields = [x.squeeze(-1) for x in (coefficients, sill, sill * noise_ratio, latent)]
         outcome = draw_outcome(signal.squeeze(-1), nugget.squeeze(-1), generator)
         return Draws._make([chosen.new_tensor(self.order)[chosen], *fields, outcome])
+
+    def joint(self, sites: Sites, sizes: list[int]) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group."""
+        regression = self.problem.regression
+        for members, kriger in self._krigers():
+            kriged = _krige(kriger, sites.coords)
+            for member, g in enumerate(range(members.start, members.stop)):
+                design, outcomes = regression.split(kriged[member])
+                direction = sites.X @ regression.basis - design
+                mean = sites.X @ regression.origins + outcomes + direction @ self.posterior.mean[g]
+                parts = (
+                    kriger.covariances(member, sites.coords, sizes),
+                    (direction @ self.posterior.root[g]).split(sizes),
+                )
+                yield mean, [errors + trend @ trend.mT for errors, trend in zip(*parts, strict=True)]
 
     def rate_matrices(self) -> Tensor:
         return posterior.rate_matrix(self.problem.regression, self.gram, self.posterior)
@@ -197,6 +220,19 @@ class Predictor:
             draws = shared_gamma(shape[..., c].flatten(), len(rows), generator)
             sills[rows] = rate[..., c] / draws.unflatten(1, shape.shape[:2])
         return sills
+
+
+def _krige(kriger: Kriger, coords: Tensor) -> Tensor:
+    return torch.cat([kriger.predict(part)[0] for part in coords.split(kriger.targets_per_batch)], 1)
+
+
+def _draw_errors(
+    kriger: Kriger, member: int, coords: Tensor, count: int, generator: torch.Generator, areas: list[int] | None
+) -> Tensor:
+    if areas is None:
+        return kriger.draw_errors(member, coords, count, generator)
+    roots = map(covariance_root, kriger.covariances(member, coords, areas))
+    return torch.cat([root @ root.new_empty(len(root), count).normal_(generator=generator) for root in roots]).mT
 
 
 def _latent(

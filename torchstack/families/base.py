@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -56,6 +57,10 @@ class Family(ABC):
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
         """One y for each draw of the signal."""
 
+    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        """The response at each draw of the signal."""
+        return signal
+
     def each(self, noisy: Components, readings: Readings) -> Distribution:
         """`outcome` at the readings under each component alone, with batch shape ``[n, C]``."""
         size = None if readings.size is None else readings.size[:, None]
@@ -86,6 +91,15 @@ def log_score(prediction: Distribution, readings: Readings) -> Tensor:
 
 def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> Tensor:
     return signal + variance.sqrt() * torch.empty_like(signal).normal_(generator=generator)
+
+
+def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:
+    """By a short Gauss rule, since draws are many and have their own error."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+    noise, total = nugget.sqrt(), torch.zeros_like(signal)
+    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+        total += weight * link.from_model(signal + node * noise)
+    return total
 
 
 def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> WarpedMixture:

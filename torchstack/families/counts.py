@@ -10,7 +10,7 @@ from torch import Tensor
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
 from ..inputs import Data, Readings, refuse_rows
-from .base import Family, add_noise, averaged_over_nugget
+from .base import Family, add_noise, averaged_over_nugget, mean_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
 
@@ -60,6 +60,9 @@ class Poisson(Counts):
         link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
         return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)
 
+    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        return (signal + nugget / 2).exp()
+
 
 @dataclass(frozen=True)
 class Binomial(Counts):
@@ -79,3 +82,6 @@ class Binomial(Counts):
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(Logit(), signal, weights)
+
+    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        return mean_over_nugget(Logit(), signal, nugget)

@@ -12,7 +12,7 @@ from ..distributions import Link, Log, Mixture, Power, WarpedMixture
 from ..inputs import Data, Readings, refuse_rows, trend_residuals
 from ..runtime.tensors import map_tensors
 from . import censoring
-from .base import Family, add_noise, averaged_over_nugget
+from .base import Family, add_noise, averaged_over_nugget, mean_over_nugget
 
 POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data, and gives absurd upper tails
 
@@ -50,6 +50,9 @@ class Transformed(Family):
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(self._link(1), signal, weights)
+
+    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        return mean_over_nugget(self.link, signal, nugget)
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
         return self.link.from_model(add_noise(signal, nugget, generator))

@@ -1,9 +1,11 @@
 """The door: whatever a user brings is checked and converted here, once."""
 
 from .arrays import as_count, as_number, as_tensor, check_option, describe_rows, find_device, refuse_rows, warn
-from .data import Data, Given, Readings, Schema, Sites, check_alignment, read_data, read_each
+from .data import Data, Given, Readings, read_data
 from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
+from .geometry import as_geometries, check_crs, reproject
 from .repeats import label_rows
+from .schema import Schema, Sites, check_alignment, names_degrees, read_each
 from .tables import Table, read_labels
 from .times import Clock, pace, station_step
 
@@ -16,9 +18,11 @@ __all__ = [
     "Sites",
     "Table",
     "as_count",
+    "as_geometries",
     "as_number",
     "as_tensor",
     "check_alignment",
+    "check_crs",
     "check_option",
     "describe_rows",
     "doubts",
@@ -27,12 +31,14 @@ __all__ = [
     "find_device",
     "find_wild",
     "label_rows",
+    "names_degrees",
     "null_space",
     "pace",
     "read_data",
     "read_each",
     "read_labels",
     "refuse_rows",
+    "reproject",
     "station_step",
     "trend_residuals",
     "warn",

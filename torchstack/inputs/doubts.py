@@ -10,8 +10,9 @@ from scipy.special import pdtrc
 from torch import Tensor
 
 from .arrays import describe_rows, warn
-from .data import Data, Schema, names_degrees
+from .data import Data
 from .repeats import label_rows
+from .schema import Schema, names_degrees
 
 _WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
 _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets

@@ -26,7 +26,7 @@ from ..runtime.batching import progress_bar
 from ..runtime.tensors import constant, full_precision, recording_gradients, snapshot
 from ..solvers import Solver
 from ..stack import MCMCFit
-from ..stack.summary import describe_diagnostics
+from ..stack.notes import describe_diagnostics
 from .target import Target
 
 __all__ = ["draw_candidates", "fit"]

@@ -28,6 +28,7 @@ class Sample:
 
     Attributes:
         data: The rows that are kept, in their own units.
+        ground: How many of the first axes are known to share a unit, from a CRS or `lonlat`.
         units: ``[d]``, what the coordinates were divided by.
         directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
         noise_unit: What the relative noise was divided by.
@@ -37,8 +38,9 @@ class Sample:
     def __init__(self, data: Data, seed: int) -> None:
         data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
         coords, y, device = data.sites.coords.cpu().numpy(), data.y.cpu().numpy(), data.y.device
-        space, self.lonlat = coords[:, : data.schema.space], data.schema.lonlat
-        self.units, self.directions = _units(space, self.lonlat), _directions(space, self.lonlat)
+        space, lonlat = coords[:, : data.schema.space], data.schema.lonlat
+        self.ground = 3 if lonlat else 2 * (data.schema.crs is not None)
+        self.units, self.directions = _units(space, self.ground), _directions(space, lonlat)
         self.structure, site, wild = Structure(data.schema, coords, self.units), label_rows(coords), find_wild(data)
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
         points, wanted = self.structure.points, ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
@@ -104,10 +106,9 @@ def _worth(data: Data) -> float:
     return data.y.shape[1] / max(np.square(residuals.T @ residuals).sum(), data.y.shape[1])
 
 
-def _units(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+def _units(coords: np.ndarray, ground: int) -> np.ndarray:
     spread = coords.std(0) * (np.ptp(coords, axis=0) > 1e-12 * np.abs(coords).max(0))
-    if lonlat:  # the three columns of a point in space are known to share a unit
-        spread[:3] = np.linalg.norm(spread[:3]) / math.sqrt(3)
+    spread[:ground] = np.linalg.norm(spread[:ground]) / math.sqrt(ground or 1)
     return np.where(spread > 0, spread, spread.max() or 1) * math.sqrt(len(spread))
 
 

@@ -81,7 +81,10 @@ def _admit(likelihood: Likelihood, best: Fitted, start: Fitted, promise: float, 
 def _free_axes(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
     """Give axes their own scales, one at a time and the most promising first. The others go on sharing one."""
     d = len(sample.units)
-    axes = {f"axis{j}": axis_stretch(j, d) for j in (range(3, d) if sample.lonlat else range(d if d > 2 else d - 1))}
+    axes = {
+        f"axis{j}": axis_stretch(j, d)
+        for j in (range(sample.ground, d) if sample.ground else range(d if d > 2 else d - 1))
+    }
     for _ in range(min(len(axes), d - 1)):
         scores = evaluate(likelihood, best.form.with_stretches(axes))
         gains = {name: scores.gain({name, *best.form.values}) for name in axes if name not in best.form.values}

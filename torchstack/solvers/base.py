@@ -47,6 +47,10 @@ class Kriger(ABC):
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """``[count, m]`` joint draws of one candidate's latent kriging error, at σ² = 1."""
 
+    @abstractmethod
+    def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
+        """That error's covariance within each group of consecutive targets."""
+
 
 class System(ABC):
     """A solver at work on one set of sites and folds."""

@@ -23,8 +23,8 @@ Found = tuple[np.ndarray, np.ndarray]
 class Embedding:
     """A map to a space in which near means well correlated, and the data spans [0, `EXTENT`] at its widest.
 
-    The map and its results are rounded. Then similar kernels share their neighbours, and the tied distances of
-    a grid break in the same way in any units. Equal maps have equal keys.
+    Its results are rounded, so that the tied distances of a grid break in the same way in any units. Maps that are
+    equal but for rounding have equal keys, and so share their neighbours.
     """
 
     def __init__(self, kernel: Kernel, coords: Tensor) -> None:
@@ -32,10 +32,9 @@ class Embedding:
         self.linear = isinstance(found, Tensor)
         self.key: object
         if isinstance(found, Tensor):
-            table = torch.cat([found @ found.mT, (coords.amax(0) - coords.amin(0)).detach()[None]]).cpu().numpy()
-            axes = _rounded_axes(table[:-1], table[-1])
+            axes = _axes((found @ found.mT).cpu().numpy())
             matrix, origin = found.new_tensor(axes), coords[0].detach().double()
-            self.key, self.features = axes.tobytes(), lambda x: (x.double() - origin) @ matrix
+            self.key, self.features = axes.astype(np.float32).tobytes(), lambda x: (x.double() - origin) @ matrix
         else:
             self.key, self.features = kernel, found
         self.low, high = (end(self.features(coords), 0) for end in (torch.amin, torch.amax))
@@ -50,16 +49,15 @@ class Embedding:
         return self.exactly(sites).detach().round().cpu().numpy()
 
 
-def _rounded_axes(form: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """A root of the quadratic form, rounded whatever the units, and without the axes that it ignores."""
+def _axes(form: np.ndarray) -> np.ndarray:
+    """A root of the quadratic form, in proportion, and without the axes that it ignores.
+
+    Only the angles are rounded. Rounding the axes' scales would make neighbours depend on their units.
+    """
     scale = np.sqrt(form.diagonal()) if form.any() else np.ones(len(form))
     used = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * 64) / 64)
-    # What is rounded is each axis's extent in lengthscales, which has no unit. Equal scales stay equal.
-    unit = np.where(spans > 0, spans, 1 / used) if np.ptp(scale) else np.ones(len(form))
-    extent = used * unit
-    rounded = (scale > 0) * 2 ** (np.round(8 * np.log2(extent / extent[scale > 0].max())) / 8) / unit
-    return (rounded[:, None] * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
+    return (scale[:, None] / scale.max() * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
 
 
 def nearest(tree: KDTree, points: np.ndarray, k: int) -> Found:

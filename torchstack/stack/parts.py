@@ -67,10 +67,12 @@ class PowerStack(Stack):
     def _predict(self, *arguments: Any) -> Mixture:
         return blend(self.shares, [part._predict(*arguments) for part in self.parts.values()])
 
-    def _sample(self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator) -> Draws:
+    def _sample(
+        self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None
+    ) -> Draws:
         chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
         counts = zip(self.parts.values(), chosen.bincount(minlength=len(self.parts)).tolist(), strict=True)
-        draws = concatenate([part._sample(own, sites, size, generator) for part, own in counts if own])
+        draws = concatenate([part._sample(own, sites, size, generator, areas) for part, own in counts if own])
         return Draws(*(x[chosen.argsort(stable=True).argsort()] for x in draws))
 
 
@@ -120,9 +122,11 @@ class HurdleStack(Stack):
         presence = self.parts["presence"]._predict(*_one_trial(sites), target, *options)
         return HurdleMixture(presence.mean, amount) if target == "outcome" else hurdle.product(presence, amount)
 
-    def _sample(self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator) -> Draws:
-        draws = super()._sample(count, sites, size, generator)
-        present = self.parts["presence"]._sample(count, *_one_trial(sites), generator).outcome
+    def _sample(
+        self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None
+    ) -> Draws:
+        draws = super()._sample(count, sites, size, generator, areas)
+        present = self.parts["presence"]._sample(count, *_one_trial(sites), generator, areas).outcome
         return draws._replace(outcome=draws.outcome * present)
 
 

@@ -2,14 +2,13 @@
 
 import os
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..conjugate import Components, Draws, LocalSill, Predictor, Problem
+from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, choose_sites
 from ..conjugate.posterior import predictive
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family, Gaussian
@@ -223,8 +222,51 @@ class Stack:
         generator = torch.Generator(self.weights.device).manual_seed(seed)
         return self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
 
-    def _sample(self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator) -> Draws:
-        return self.predictor().sample(count, sites, partial(self.family.draw_outcome, size=size), generator)
+    def _sample(
+        self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None
+    ) -> Draws:
+        """With the sizes of `areas`, the response takes the outcome's place, and is joint only within each."""
+
+        def draw(signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
+            if areas is None:
+                return self.family.draw_outcome(signal, nugget, generator, size)
+            return self.family.mean_outcome(signal, nugget)
+
+        return self.predictor().sample(count, sites, draw, generator, areas)
+
+    @torch.no_grad()
+    @full_precision()
+    def next_sites(self, possible: Any, count: int, X: Any = None, *, time: Any = None) -> Tensor:
+        """Where to sample next: each site most reduces the signal's variance over all, given the sites before it.
+
+        Args:
+            possible: ``[m, d]``. Of more than 3,000, a fixed random 3,000 are considered.
+            count: How many to pick.
+            X: ``[m, p]``. Without it, the covariates are taken at their means.
+            time: As in `predict`.
+
+        Returns:
+            ``[count]`` distinct positions in `possible`, the most useful first.
+
+        Example:
+            >>> stack.next_sites(new_coords, 2).shape
+            torch.Size([2])
+        """
+        sites = self._read(possible, X, time, None, trend=X is not None, trials=None, exposure=None)[0]
+        if X is None:
+            sites = replace(sites, X=self.problem.data.sites.X.mean(0).expand_as(sites.X))
+        return choose_sites(self.predictor(), sites, as_count(count, "count"))
+
+    def tables(self) -> dict[str, Any]:
+        """The summary's tables as pandas data frames, by name. Each has the columns that apply to this fit.
+
+        Example:
+            >>> list(stack.tables())
+            ['candidates', 'coefficients', 'validation']
+        """
+        from .tables import as_frames  # it needs this class
+
+        return as_frames(self)
 
     def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
         """A copy on another device, or in another floating-point type.

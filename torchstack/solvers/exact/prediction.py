@@ -24,6 +24,10 @@ class ExactKriger(Kriger):
         cross = self._whiten(self.factor, targets)
         return cross @ self.white, correlate(self.kernel, targets, targets, diag=True) - cross.norm(dim=-1).square()
 
+    def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
+        groups = zip(targets.split(sizes), self._whiten(self.factor[member], targets).split(sizes), strict=True)
+        return [correlate(self.kernel, points, points) - cross @ cross.mT for points, cross in groups]
+
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
         # A repeated target would make the covariance singular, and its root several times as dear.
         copies = torch.from_numpy(label_rows(targets)).to(targets.device)

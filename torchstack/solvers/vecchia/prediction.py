@@ -13,6 +13,7 @@ from ...inputs import Sites
 from ...kernels import correlate
 from ...runtime.batching import batch_size, in_groups, require_memory
 from ..base import Kriger
+from ..exact import Exact
 from ..neighbors import Embedding, nearest
 from .clusters import Clusters, ClusterTree, find_exposure
 from .local import take
@@ -22,6 +23,7 @@ from .tiles import Tiles, find_tiles
 _TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
 _EMPTY = 1.5  # a tile is in a gap if it must look this many times as far for its few sites as they must for theirs
 _GAP_FACTOR = 3  # the whole edge of a gap matters, and its tiles are few and large enough to afford that
+_AROUND = 200, 2500  # the fewest and the most sites that give a group of targets its correlations
 _TILES_AT_ONCE = 1024  # in the search for their clusters
 
 
@@ -158,6 +160,21 @@ class VecchiaKriger(Kriger):
                 terms = torch.cat([cross @ white, cross.norm(dim=-1, keepdim=True).square()], -1) * weight[..., None]
                 total.index_add_(0, rows.flatten(), terms.flatten(1, 2).transpose(0, 1))
         return total[..., :-1].transpose(0, 1), correlate(self.kernel, targets, targets, diag=True) - total[..., -1].mT
+
+    def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
+        """The tiles' variances, with the correlations that are left after kriging from the sites around a group."""
+        tree, found, start = self.planner.tree, [], 0
+        places, deviation = self.planner.embedding(targets), self.predict(targets)[1][member].clamp_min(0).sqrt()
+        for size in sizes:
+            group, start = slice(start, start + size), start + size
+            ranked = nearest(tree, places[group], min(3 * self.planner.neighbors, tree.n))[1].T.ravel()
+            near = ranked[np.sort(np.unique(ranked, return_index=True)[1])][: np.clip(6 * size, *_AROUND)]
+            sites = self.sites[torch.from_numpy(near).to(targets.device)]
+            kriger = Exact().bind(sites).kriger(self.kernel, self.noise_ratio[member, None], sites.X)
+            (covariance,) = kriger.covariances(0, targets[group], [size])
+            scale = (deviation[group] * covariance.diagonal().rsqrt()).nan_to_num(0, 0)
+            found.append(covariance * scale * scale[:, None])
+        return found
 
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Simulate the field at the targets and their clusters, and take the error that `predict` makes on it."""

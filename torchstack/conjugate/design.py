@@ -1,0 +1,51 @@
+"""Where to sample next."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs import Sites
+from ..runtime.batching import require_memory
+from .prediction import Predictor
+
+_MOST_SITES = 3000
+
+
+def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
+    """Greedily. A reading at s takes Σ_t C_st² / (C_ss + noise) from the total variance, whatever its value."""
+    if count > min(len(sites), _MOST_SITES):
+        raise ValueError(
+            f"count is {count}, but there are {len(sites)} possible sites, and at most {_MOST_SITES:,} count"
+        )
+    rows = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_SITES])
+    index = torch.from_numpy(rows).to(sites.coords.device)
+    sites, m, data = sites[index], len(rows), predictor.problem.data
+    needed = 8 * m * m * (len(predictor.order) + 3)
+    require_memory(needed, index.device, f"choosing among {m:,} sites", "pass fewer possible sites")
+
+    covariances, worth = [matrix for _, (matrix,) in predictor.joint(sites, [m])], _worth(predictor, sites)
+    noises = predictor.noise_ratio
+    if data.known_noise is not None:  # that of a typical reading
+        noises = noises + data.known_noise.median() * predictor.posterior.shape[:, 0] / predictor.posterior.rate[:, 0]
+    free, chosen = torch.ones_like(index, dtype=torch.bool), []
+    for _ in range(count):
+        # With no nugget, a site that is already known has 0 / 0 to give.
+        totals = [(C.diagonal() + noise).clamp_min(1e-10) for C, noise in zip(covariances, noises, strict=True)]
+        gain = torch.stack([C.square() @ w / total for C, w, total in zip(covariances, worth, totals, strict=True)])
+        best = int(gain.sum(0).where(free, -1).argmax())
+        for C, total in zip(covariances, totals, strict=True):
+            C -= torch.outer(C[best], C[best] / total[best])
+        free[best] = False
+        chosen.append(best)
+    return index[chosen]
+
+
+def _worth(predictor: Predictor, sites: Sites) -> Tensor:
+    """``[candidates, m]``, a candidate's weight times its sill at a site. Each outcome counts the same."""
+    sill = predictor.posterior.rate / predictor.posterior.shape
+    unit = predictor.weights @ sill
+    if predictor.local is None:
+        return (predictor.weights * (sill / unit).mean(1))[:, None].expand(-1, len(sites))
+    shape, rate = predictor.local_sills(sites.coords)
+    each = (rate / shape / unit[:, None]).mean(1) * predictor.local.weights
+    return each.new_zeros(len(sill), len(sites)).index_add(0, predictor.owner, each.mT)

@@ -1,0 +1,88 @@
+"""Polygons, and the points that stand for them."""
+
+import math
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+import torch
+
+from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, refuse_rows
+from ..runtime.batching import require_memory
+
+_SLENDER = 30  # a lattice over a polygon's box has at most this many cells for each that is wanted
+
+
+def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
+    """Shapely polygons in the fit's CRS. Bare geometries are taken to be in it already."""
+    series = as_geometries(value)
+    if series is None:
+        items = [value] if isinstance(value, shapely.Geometry) else value
+        if not (isinstance(items, list | tuple | np.ndarray) and all(isinstance(x, shapely.Geometry) for x in items)):
+            raise TypeError(f"{argument} must be polygons, from GeoPandas or Shapely; got {type(value).__name__}")
+        series = gpd.GeoSeries(items, crs=schema.map_crs)
+    check_crs(series, schema.crs, argument)
+    if len(series) == 0:
+        raise ValueError(f"{argument} has no polygons")
+    shapes = series.to_numpy()
+    problems = {
+        "missing or empty geometries": (shapely.is_missing(shapes) | shapely.is_empty(shapes), "drop those rows"),
+        "geometries that are not polygons": (shapely.get_dimensions(shapes) != 2, "buffer them, or drop them"),
+        "invalid polygons": (~shapely.is_valid(shapes), "mend them with make_valid()"),
+    }
+    for problem, (rows, way_out) in problems.items():
+        refuse_rows(torch.tensor(rows), f"{argument} has {problem}", way_out)
+    if series.crs is None or schema.map_crs is None or series.crs.equals(schema.map_crs, ignore_axis_order=True):
+        return shapes
+    dense = gpd.GeoSeries(shapely.segmentize(shapes, shapely.length(shapes) / 100), crs=series.crs)  # edges will curve
+    moved = dense.to_crs(schema.map_crs).to_numpy()
+    lost = torch.tensor(~np.isfinite(shapely.bounds(moved)))
+    refuse_rows(lost, f"{argument} cannot be taken to the fit's CRS", "check that its own CRS is the right one")
+    return moved
+
+
+def lay_grid(region: Any, spacing: Any, schema: Schema) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells' centres east and north, from the top left, and a ``[north, east]`` mask of those in the region."""
+    step = as_number(spacing, "spacing").item()
+    if isinstance(region, list | tuple | np.ndarray) and not any(isinstance(x, shapely.Geometry) for x in region):
+        box = as_tensor(region, "region").numpy()
+        if box.shape != (4,) or not (box[:2] < box[2:]).all():
+            raise ValueError(f"a box is (west, south, east, north); got {box.tolist()}")
+        shape, (west, south, east, north) = None, box
+    else:
+        shape = shapely.union_all(read_polygons(region, schema, "region"))
+        west, south, east, north = shape.bounds
+    extent, unit = max(east - west, north - south), "degrees" if schema.lonlat else schema.unit or "the fit's units"
+    if shape is not None:  # on multiples of the spacing, so that different regions' maps line up
+        west, north = step * math.floor(west / step + 1e-9), step * math.ceil(north / step - 1e-9)
+    columns, rows = (max(math.ceil(side / step - 1e-9), 1) for side in (east - west, north - south))
+    work = f"a grid of {rows:,} × {columns:,} cells"
+    require_memory(200 * rows * columns, torch.device("cpu"), work, f"raise the spacing, which is in {unit}")
+    x, y = west + step * (np.arange(columns) + 0.5), north - step * (np.arange(rows) + 0.5)
+    inside = np.ones((rows, columns), bool) if shape is None else shapely.contains_xy(shape, x, y[:, None])
+    if step > extent or not inside.any():
+        raise ValueError(
+            f"a spacing of {step:g} is too wide for the region, which is {extent:g} across; it is in {unit}"
+        )
+    return x, y, inside
+
+
+def spread_points(polygon: Any, count: float, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` points and their shares of the area: the centroids of a lattice's cells, cut to the polygon."""
+    points, areas, step = [], [], math.sqrt(polygon.area / count)
+    for part in shapely.get_parts(polygon):
+        low, high = np.reshape(part.bounds, (2, 2))
+        side = max(step, math.sqrt(np.prod(high - low) / (_SLENDER * count)), (high - low).max() / count)
+        x, y = (np.linspace(a, b, max(math.ceil((b - a) / side - 1e-3), 1) + 1) for a, b in zip(low, high, strict=True))
+        cells = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None]).ravel()
+        shapely.prepare(part)
+        cells = cells[shapely.intersects(part, cells)]
+        cut = ~shapely.covers(part, cells)
+        cells[cut] = shapely.intersection(cells[cut], part)
+        cells = cells[shapely.area(cells) > 1e-9 * polygon.area / count]
+        points.append(shapely.get_coordinates(shapely.centroid(cells)))
+        areas.append(shapely.area(cells))
+    centres, shares = np.concatenate(points), np.concatenate(areas)
+    shares = shares * np.cos(np.radians(centres[:, 1])) if lonlat else shares
+    return centres, shares / shares.sum()

@@ -1,0 +1,74 @@
+"""GeoPandas points, and coordinate reference systems. Neither package is imported until a caller brings them."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..runtime.extras import needs_extra
+from .arrays import refuse_rows, warn
+
+WGS84 = "EPSG:4326"
+_UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}
+
+
+def as_geometries(value: Any) -> Any:
+    """A ``GeoSeries``, or None if the value holds no geometries."""
+    geopandas = sys.modules.get("geopandas")
+    if geopandas is None:
+        return None
+    if isinstance(value, geopandas.GeoDataFrame):
+        return None if value.active_geometry_name not in value else value.geometry
+    if isinstance(value, geopandas.array.GeometryArray):
+        return geopandas.GeoSeries(value)
+    return value if isinstance(value, geopandas.GeoSeries) else None
+
+
+def learn_crs(geometries: Any, lonlat: bool) -> tuple[str | None, bool, str | None]:
+    """The fit's CRS as text, whether it is in degrees, and the unit of a projected one."""
+    crs = geometries.crs
+    if crs is None:
+        return None, lonlat, None
+    unit = crs.axis_info[0].unit_name
+    if crs.is_geographic:
+        return crs.to_wkt() if unit.lower() == "degree" else WGS84, True, None
+    if lonlat:
+        raise ValueError(f"lonlat=True takes degrees, but the points are in {crs.name}; leave it out")
+    return crs.to_wkt(), False, _UNITS.get(unit, unit)
+
+
+def check_crs(geometries: Any, crs: str | None, argument: str) -> None:
+    if crs is not None and geometries.crs is None:
+        raise ValueError(f"{argument} has no CRS, but the fit has one; say which it is with set_crs")
+
+
+def read_points(geometries: Any, argument: str) -> np.ndarray:
+    """``[n, 2]``, east then north, in their own CRS. A multipoint of one point is that point."""
+    kinds = geometries.geom_type.to_numpy()
+    empty = (geometries.isna() | geometries.is_empty).to_numpy()
+    refuse_rows(torch.tensor(empty), f"{argument} has missing or empty geometries", "drop those rows")
+    other = ~np.isin(kinds, ["Point", "MultiPoint"]) | (geometries.count_coordinates().to_numpy() != 1)
+    if other.any():
+        way_out = "take their centroids, or average over polygons with torchstack.geo.predict_areas"
+        refuse_rows(torch.tensor(other), f"{argument} takes points, but has a {kinds[other][0]}", way_out)
+    if geometries.has_z.any() and geometries.get_coordinates(include_z=True).z.nunique() > 1:
+        warn(
+            f"{argument} has heights, which are not used; drop them with force_2d(), and pass them in X if they matter"
+        )
+    return geometries.get_coordinates().to_numpy()
+
+
+def reproject(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
+    """``[n, 2]`` in another CRS. If either is unknown, the two are taken to be the same."""
+    if source is None or target is None:
+        return points
+    with needs_extra("geo", "pyproj"):
+        from pyproj import CRS, Transformer
+    if CRS(source).equals(target, ignore_axis_order=True):
+        return points
+    transformer = Transformer.from_crs(source, target, always_xy=True)
+    moved = np.column_stack(transformer.transform(*points.T.tolist()))
+    problem = f"some points cannot be taken from {CRS(source).name} to {CRS(target).name}"
+    refuse_rows(torch.tensor(~np.isfinite(moved)), problem, "check that their CRS is the right one")
+    return moved

@@ -1,0 +1,130 @@
+"""Figures that show what a fit found, and whether to trust it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from scipy.stats import binom
+from torch.distributions import Distribution
+
+from ..distributions import levels
+from ..inputs import check_option
+from ..metrics import read_prediction
+from ..stack import MCMCFit, Stack
+from ..stack.summary import write
+from ..stack.tables import candidates
+from .common import array, axes, name_of
+
+_MOST_BARS = 15
+_MOST_INTERVALS = 1000
+_SAMPLED = "decay", "nu", "noise_ratio"
+
+
+def weights(stack: Stack, *, ax: Axes | None = None) -> Axes:
+    """Bars for the weights above 0.001, at most the 15 heaviest.
+
+    Example:
+        >>> ax = plot.weights(stack)
+    """
+    ax, rows = axes(ax), list(candidates(stack).values())[:_MOST_BARS]
+    unit, labels = stack.problem.data.schema.distance_unit, []
+    for row in rows:
+        reach = f"range {write('range', row.get('range'))}{f' {unit}' * bool(unit)}, " * bool(row.get("range"))
+        labels.append(f"{row['model']}\n{reach}nugget {write('nugget share', row['nugget share'])}")
+    ax.bar_label(ax.barh(range(len(rows)), [row["weight"] for row in rows], height=0.6), fmt="%.3f", padding=3)
+    ax.set_yticks(range(len(rows)), labels, fontsize="small" if len(rows) <= 8 else "xx-small")
+    ax.set(xlabel="weight", xlim=(0, 1.2 * rows[0]["weight"]), ylim=(max(len(rows), 3) - 0.5, -0.5))
+    return ax
+
+
+@torch.no_grad()
+def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Means and central intervals against the ``[m]`` true values. At most 1,000 are drawn; the title counts all.
+
+    Example:
+        >>> ax = plot.intervals(stack.held_out, y)
+    """
+    mixture, truth = read_prediction(prediction, y)
+    observed, centre, lower, upper = (array(x).ravel() for x in (truth, mixture.mean, *mixture.interval(level)))
+    inside = (lower <= observed) & (observed <= upper)
+    ax, shown = axes(ax), np.random.default_rng(0).permutation(len(observed))[:_MOST_INTERVALS]
+    for rows, colour, label in ((shown[inside[shown]], "C0", "covered"), (shown[~inside[shown]], "C1", "missed")):
+        ax.vlines(observed[rows], lower[rows], upper[rows], color=colour, alpha=0.4, linewidth=0.8)
+        ax.plot(observed[rows], centre[rows], ".", color=colour, markersize=4, label=f"mean and interval, {label}")
+    ax.axline((observed.mean(), observed.mean()), slope=1, color="black", linewidth=0.8, label="predicted = observed")
+    ax.legend(fontsize="small")
+    ax.set(xlabel=f"observed {name_of(prediction)}", ylabel=f"predicted {name_of(prediction)}")
+    ax.set_title(f"{100 * level:g}% intervals cover {inside.mean():.1%}")
+    return ax
+
+
+@torch.no_grad()
+def calibration(prediction: Distribution, y: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The coverage of central intervals at every level. Below the band they are too narrow.
+
+    Counts and a hurdle's zeros are randomised, so that a calibrated prediction lies on the diagonal.
+
+    Example:
+        >>> ax = plot.calibration(stack.held_out, y)
+    """
+    mixture, truth = read_prediction(prediction, y)
+    ax, needed, nominal = (
+        axes(ax),
+        np.sort(array((2 * levels(mixture, truth) - 1).abs().flatten())),
+        np.linspace(0, 1, 101),
+    )
+    first = not ax.lines
+    ax.plot(nominal, np.searchsorted(needed, nominal, side="right") / len(needed), label=label or "observed")
+    if first:
+        low, high = (binom.ppf(tail, len(needed), nominal) / len(needed) for tail in (0.025, 0.975))
+        ax.plot([0, 1], [0, 1], color="black", linewidth=0.8, label="calibrated")
+        ax.fill_between(nominal, low, high, color="0.85", label="95% band, if errors are independent")
+    ax.set(xlabel="level of the interval", ylabel=f"share of {name_of(prediction)} covered", aspect="equal")
+    ax.legend(fontsize="small", loc="upper left")
+    return ax
+
+
+@torch.no_grad()
+def density(
+    fits: Stack | Mapping[str, Stack], parameter: str, *, truth: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The posterior density of "sill", "nugget" or a coefficient by name, for one fit or several by label.
+
+    NUTS fits also have "decay", "nu" and "noise_ratio", as histograms of their draws.
+
+    Example:
+        >>> ax = plot.density({"stacking": stack}, "intercept", truth=1.0)
+    """
+    labelled = {fits.method: fits} if isinstance(fits, Stack) else fits
+    marginals = {label: _marginal(fit, parameter) for label, fit in labelled.items()}
+    smooth = {label: x for label, x in marginals.items() if not isinstance(x, np.ndarray)}
+    ax, ends = axes(ax), [end.item() for marginal in smooth.values() for end in marginal.interval(0.995)]
+    for label, marginal in marginals.items():
+        if label in smooth:
+            x = np.linspace(min(ends), max(ends), 600)
+            ax.plot(x, array(marginal.log_prob(x).exp()), label=label)
+        else:
+            counts, edges = np.histogram(marginal, 30, (marginal.min(), np.quantile(marginal, 0.995)))
+            heights = counts / len(marginal) / np.diff(edges)
+            ax.plot(edges.repeat(2), np.r_[0, heights.repeat(2), 0], label=label)
+    if truth is not None:
+        ax.axvline(truth, color="black", linestyle="--", linewidth=0.8, label="truth")
+    ax.set(xlabel=parameter, ylabel="density", ylim=(0, None))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _marginal(fit: Stack, parameter: str) -> Any:
+    """A distribution, or an array of draws."""
+    if fit.problem.data.y.ndim > 1:
+        raise ValueError("density takes a fit of one outcome")
+    if parameter in _SAMPLED and parameter not in fit.coefficient_names:
+        if not (isinstance(fit, MCMCFit) and parameter in fit.diagnostics["r_hat"]):
+            raise ValueError(f"{parameter} has a posterior only where mcmc.fit sampled it; weights are not one")
+        return array(fit.draws[parameter]).ravel()
+    check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names, *_SAMPLED])
+    if parameter in ("sill", "nugget"):
+        return getattr(fit, parameter)
+    return fit.coefficients[fit.coefficient_names.index(parameter)]

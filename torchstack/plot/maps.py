@@ -1,0 +1,149 @@
+"""Maps."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
+from torch.distributions import Distribution
+
+from ..inputs import Schema, as_geometries, as_tensor, names_degrees, reproject
+from ..inputs.geometry import read_points
+from .common import array, axes, name_of
+
+
+def field(
+    coords: Any,
+    values: Any = None,
+    *,
+    label: str | None = None,
+    sites: Any = None,
+    boundary: Any = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Map ``[m]`` values at ``[m, 2]`` sites: as cells if the sites lie on a grid, otherwise as dots.
+
+    Args:
+        coords: The sites; or, without `values`, a layer from `geo.predict_grid`.
+        values: ``[m]``.
+        label: For the colour bar; by default a series' name.
+        sites: ``[n, 2]`` points to mark, such as the samples.
+        boundary: Polygons or lines to outline, or the ``[k, 2]`` corners of one.
+        ax: The axes.
+        style: For Matplotlib, such as ``vmin`` or ``cmap``.
+
+    Example:
+        >>> ax = plot.field(coords, y, label="observed")
+    """
+    if values is None:
+        if not (hasattr(coords, "rio") and getattr(coords, "dims", ()) == ("y", "x")):
+            raise ValueError("values is needed, unless coords is a layer from torchstack.geo.predict_grid")
+        points, crs, values = np.stack(np.meshgrid(coords.x, coords.y), -1).reshape(-1, 2), coords.rio.crs, coords
+        names, colours = ["x", "y"], coords.to_numpy().ravel()
+    else:
+        (points, crs, names), colours = _read(coords, "coords"), array(as_tensor(values, "values", finite=False))
+    if points.shape[1] != 2 or colours.shape != (len(points),):
+        raise ValueError(
+            f"a map needs coords [m, 2] and values [m]; got {list(points.shape)} and {list(colours.shape)}"
+        )
+    ax = axes(ax)
+    _colour_bar(
+        ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label or getattr(values, "name", None) or ""
+    )
+    size = 12
+    if sites is not None:
+        marked, source, _ = _read(sites, "sites")
+        size = np.clip(2000 / max(len(marked), 1), 1, size)
+        east, north = reproject(marked, source, crs).T
+        ax.scatter(east, north, size, "black", edgecolors="white", linewidths=0.3, label="sites")
+    if boundary is not None:
+        ax.plot(*_outline(boundary, crs).T, color="0.25", linewidth=1, label="boundary")
+    if sites is not None or boundary is not None:
+        ax.legend(
+            markerscale=(12 / size) ** 0.5,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0,
+        )
+    names = ["longitude", "latitude"] if crs is not None and crs.is_geographic else names
+    _frame(ax, points, names)
+    return ax
+
+
+def mean(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Map a prediction's mean. The keywords are those of `field`.
+
+    Example:
+        >>> ax = plot.mean(new_coords, stack.predict(new_coords, new_X))
+    """
+    return field(coords, prediction.mean, ax=ax, **{"label": f"mean of {name_of(prediction)}"} | style)
+
+
+def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Map a prediction's standard deviation. The keywords are those of `field`.
+
+    Example:
+        >>> ax = plot.stddev(new_coords, stack.predict(new_coords, new_X))
+    """
+    defaults: dict[str, Any] = {"label": f"standard deviation of {name_of(prediction)}", "cmap": "magma"}
+    return field(coords, prediction.stddev, ax=ax, **defaults | style)
+
+
+def _read(coords: Any, argument: str) -> tuple[np.ndarray, Any, list[str]]:
+    """The points, their CRS, and the names of their axes if they have any."""
+    if (geometries := as_geometries(coords)) is not None:
+        return read_points(geometries, argument), geometries.crs, ["x", "y"]
+    table = Schema.of_coords(coords, False).coords
+    return array(table.read(coords, argument)), None, table.names if table.named else []
+
+
+def _draw(ax: Axes, points: np.ndarray, colours: np.ndarray, style: dict[str, Any]) -> Any:
+    (east, column), (north, row) = (np.unique(axis, return_inverse=True) for axis in points.T)
+    if min(len(east), len(north)) > 3 and len(east) * len(north) <= 5 * len(points) and len(points) > 25:
+        image = np.full((len(north), len(east)), np.nan)
+        image[row, column] = colours
+        return ax.pcolormesh(east, north, image, shading="nearest", **style)
+    dots: dict[str, Any] = {"s": np.clip(8000 / len(points), 2, 40), "linewidths": 0}
+    return ax.scatter(points[:, 0], points[:, 1], c=colours, **dots | style)
+
+
+def _colour_bar(ax: Axes, drawn: Any, label: str) -> None:
+    """The layout leaves it room as usual, and it then follows the map, which its aspect may have shrunk."""
+    bar = ax.figure.colorbar(drawn, ax=ax, label=label).ax
+
+    def beside(*_: Any) -> Bbox:
+        bar.set_box_aspect(None)  # the layout sets it again each time
+        box, inch = ax.get_position(), 1 / ax.figure.bbox.width * ax.figure.dpi
+        return Bbox.from_bounds(box.x1 + 0.12 * inch, box.y0, 0.14 * inch, box.height)
+
+    bar.set_axes_locator(beside)
+
+
+def _outline(boundary: Any, crs: Any) -> np.ndarray:
+    """``[k, 2]``, with a row of NaN after each ring."""
+    geometries = as_geometries(boundary)
+    if geometries is None and not hasattr(boundary, "geom_type"):
+        corners = _read(boundary, "boundary")[0]
+        return np.r_[corners, corners[:1]]
+    import shapely  # the caller's geometry brought it
+
+    parts = shapely.get_parts(boundary if geometries is None else geometries.to_numpy())
+    lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    points = reproject(points, getattr(geometries, "crs", None), crs)
+    return np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, 0)
+
+
+def _frame(ax: Axes, points: np.ndarray, names: list[str]) -> None:
+    spans, latitude = np.ptp(points, axis=0), points[:, 1].mean()
+    degrees = len(names) == 2 and names_degrees(names) == names and abs(latitude) < 80
+    aspect = 1 / math.cos(math.radians(latitude)) if degrees else 1
+    ax.set_aspect(aspect if 0 < spans.max() < 10 * spans.min() else "auto")
+    ax.locator_params(nbins=4)
+    if names:
+        ax.set(xlabel=names[0], ylabel=names[1])

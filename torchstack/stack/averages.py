@@ -1,0 +1,94 @@
+"""The response, averaged over areas that are each given as weighted points."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..distributions import StudentTMixture
+from ..families import Gaussian, Student
+from ..inputs import Sites
+from ..runtime.batching import batch_size
+from ..runtime.tensors import concatenate, full_precision
+from .stack import Stack
+
+_POINTS_AT_ONCE = 4000
+
+
+class Averages(NamedTuple):
+    """Each is ``[areas]`` or ``[areas, q]``, and the last two have a further dimension for the levels or thresholds."""
+
+    mean: Tensor
+    stddev: Tensor
+    quantiles: Tensor
+    above: Tensor
+
+
+class Wanted(NamedTuple):
+    """The levels of the quantiles, the thresholds, and the draws to take where block kriging is not exact."""
+
+    levels: np.ndarray
+    thresholds: np.ndarray
+    num_draws: int
+    seed: int
+
+
+@torch.no_grad()
+@full_precision()
+def average(
+    stack: Stack, coords: Any, X: Any, time: Any, weights: np.ndarray, sizes: list[int], wanted: Wanted
+) -> Averages:
+    """`sizes` counts each area's consecutive points, whose `weights` sum to 1."""
+    sites = stack._read(coords, X, time, None, trials=None, exposure=None)[0]
+    shares, generator = sites.coords.new_tensor(weights), torch.Generator(sites.coords.device).manual_seed(wanted.seed)
+    linear = isinstance(stack.family, Gaussian | Student)
+    exact = linear and (stack.local is None or not stack.local.variants.neighbors.any())
+    limit = min(_POINTS_AT_ONCE, 8 * batch_size(48 * wanted.num_draws * stack.readings.y[0].numel(), shares.device))
+    parts = []
+    for rows, own in _batches(sizes, limit):
+        if exact:
+            parts.append(_by_block_kriging(stack, sites[rows], shares[rows], own, wanted))
+        else:
+            parts.append(_by_draws(stack, sites[rows], shares[rows], own, wanted, generator))
+    return concatenate(parts)
+
+
+def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:
+    """Whole areas, with about `limit` points in all."""
+    ends = np.cumsum(sizes)
+    for areas in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(ends // limit)) + 1):
+        yield slice(int(ends[areas[0]]) - sizes[areas[0]], int(ends[areas[-1]])), [sizes[area] for area in areas]
+
+
+def _sums(values: Tensor, weights: Tensor, sizes: list[int]) -> Tensor:
+    """Over the first dimension."""
+    area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(values.device)
+    weighted = values * weights.view(-1, *[1] * (values.ndim - 1))
+    return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, area, weighted)
+
+
+def _by_block_kriging(stack: Stack, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted) -> Averages:
+    predictor, locs, variances = stack.predictor(), [], []
+    for mean, covariances in predictor.joint(sites, sizes):
+        locs.append(_sums(mean, weights, sizes))
+        variances.append(torch.stack([w @ C @ w for w, C in zip(weights.split(sizes), covariances, strict=True)]))
+    shape, rate = predictor.posterior.shape, predictor.posterior.rate
+    scale = (torch.stack(variances, -1)[:, None] * (rate / shape).mT).clamp_min(torch.finfo(rate.dtype).tiny).sqrt()
+    found = StudentTMixture(predictor.weights, 2 * shape[:, 0], torch.stack(locs, -1).squeeze(1), scale.squeeze(1))
+    above = 1 - found[..., None].cdf(wanted.thresholds)
+    return Averages(found.mean, found.stddev, found.quantiles(wanted.levels).movedim(0, -1), above)
+
+
+def _by_draws(
+    stack: Stack, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted, generator: torch.Generator
+) -> Averages:
+    """The mean needs no draws: it is that of the points' own."""
+    mean = _sums(stack._predict(sites, None, "response", None, False).mean, weights, sizes)
+    draws = stack._sample(wanted.num_draws, sites, None, generator, sizes).outcome
+    draws = _sums(draws.movedim(0, -1), weights, sizes)
+    quantiles = draws.quantile(draws.new_tensor(wanted.levels), -1).movedim(0, -1)
+    return Averages(
+        mean, draws.std(-1), quantiles, (draws[..., None] > draws.new_tensor(wanted.thresholds)).to(draws).mean(-2)
+    )
