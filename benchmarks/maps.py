@@ -57,6 +57,19 @@ def job(arguments: argparse.Namespace) -> None:
         _job(n, arguments.device)
 
 
+def sizes(arguments: argparse.Namespace) -> None:
+    """The same job on either side of each size at which a method changes."""
+    for n in (320, 500, 3000, 20_000):
+        jobs = {}
+        for count in (n - 10, n + 10):
+            coords, y = spot_heights(count)[:2]
+            jobs[str(count)] = lambda coords=coords, y=y: (
+                ts.fit(coords, y, device=arguments.device).predict(lattice(coords, 400)).stddev
+            )
+        below, above = medians(jobs, 1).values()
+        report(f"time just above {n:,} sites, over {below:.1f} s just below", above / below, 0.5, 2)
+
+
 def _large_map(n: int, side: int, device: str) -> tuple[float, float]:
     coords, y = spot_heights(n)[:2]
     stack, fitting = timed(lambda: ts.fit(coords, y, device=device))
@@ -112,4 +125,4 @@ def fields(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [job, scaling, continuity, fields])
+    main(__doc__, [job, sizes, scaling, continuity, fields])

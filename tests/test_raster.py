@@ -132,5 +132,7 @@ def test_a_grid_in_another_crs_is_reprojected_and_a_packed_layer_warns():
         raster.predict(stack, grid, {"h": HEIGHT})["mean"].values.ravel(),
         stack.predict(cells, HEIGHT.values.ravel()).mean,
     )
+    plain = ts.fit(coords * 2 + [5, 48], y, **OPTIONS)  # its degrees are the grid's, whatever the datum
+    close(raster.predict(plain, TRUTH.rio.write_crs(4230))["mean"], raster.predict(plain, TRUTH)["mean"])
     with pytest.warns(UserWarning, match="'h' has a scale"):
         raster.predict(stack, grid, {"h": HEIGHT.assign_attrs(scale_factor=0.1)})

@@ -47,3 +47,9 @@ def test_every_kind_of_fit_fills_a_hole_first(name):
     keep = np.hypot(*(COORDS - 0.5).T) > 0.3
     stack = ts.fit(COORDS[keep], **ref.outcomes((Y - 2 * X[:, 0])[keep])[name], local_sill=False)
     assert np.hypot(*(COORDS[stack.next_sites(COORDS, 1)] - 0.5).T) < 0.2
+
+
+def test_a_nuts_fit_chooses_as_its_draws_do():
+    with pytest.warns(UserWarning):  # the chain is far too short
+        result = ts.mcmc.fit(COORDS, Y, X, num_samples=20, warmup_steps=10, num_chains=1)
+    assert result.next_sites(POSSIBLE, 1) in result.candidates[10].condition(COORDS, Y, X).next_sites(POSSIBLE, 3)

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import torch
@@ -155,3 +156,17 @@ def test_a_hurdle_with_hardly_any_amounts_or_no_zeros_is_finite(positives, tmp_p
     prediction = stack.predict(TARGETS, NEW_X)
     assert prediction.stddev.isfinite().all() and "nan" not in str(stack)
     assert abs(prediction.cdf(0).median() - (1 - positives / 150)) < 0.03
+
+
+@pytest.mark.parametrize("barren", ["a", "c"])
+def test_a_class_with_no_amounts_gets_a_small_mean(barren):
+    classes = pd.DataFrame({"bed": list("abc") * 50})
+    y = np.exp(Y / 2 - X[:, 0]) * (classes.bed != barren) * (np.arange(150) % 7 > 0)
+    with pytest.warns(UserWarning, match="collinear"):
+        stack = ts.fit(COORDS, y, classes, family="hurdle")
+    assert stack.predict(COORDS, classes).mean[(classes.bed == barren).tolist()].max() < 0.2 * y.mean()
+
+
+def test_copied_rows_warn_under_student_too():
+    with pytest.warns(UserWarning, match="exact copies"):
+        ts.fit(np.r_[COORDS, COORDS], np.r_[Y, Y], family="student")

@@ -133,3 +133,11 @@ def test_proposals_recover_the_field_and_their_intervals_cover_the_response(fami
         covered.append(ts.metrics.coverage(stack.predict(test[0], target="response"), truth[150:]))
         sills.append(stack.candidates[0].sill * (1 + stack.candidates[0].noise_ratio))
     assert 0.92 <= np.mean(covered) <= 0.98 and 0.75 < np.median(sills) < 1.3
+
+
+def test_the_widest_proposal_does_not_take_over_the_mean_rate():
+    coords, y, _ = ref.field(150)
+    observed = np.random.default_rng(0).poisson(np.exp(0.8 * y))  # a large nugget, since X is left out
+    stack = ts.fit(coords, observed, family="poisson")
+    best = stack.candidates[0].condition(coords, observed, family="poisson")
+    assert (stack.predict(coords + 0.2).mean / best.predict(coords + 0.2).mean).median() < 1.25

@@ -122,6 +122,10 @@ def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) ->
     if (known or sills is not None) and (prior.shape is not None or prior.rate is not None):
         raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
     mean, root, variance = _weak_prior(X, y if guess is None else guess, data.schema.intercept, identity)
+    if data.original is not None and len(directions := null_space((X @ root).detach().cpu().numpy())):
+        # Such as a class with no amounts in a hurdle. A vague prior there would give absurd means on the scale of y.
+        unseen = X.new_tensor(directions)
+        root = root - 0.99 * root @ unseen.mT @ unseen
     if known:
         root = root * variance.sqrt()
     if guess is not None and data.readings.size is not None:

@@ -3,7 +3,7 @@
 from . import hurdle
 from .base import Family, log_score
 from .choice import CONJUGATE, FAMILIES, read_outcome, suggest_family
-from .counts import Binomial
+from .counts import Binomial, Poisson
 from .gaussian import Gaussian
 from .hurdle import Hurdle
 from .iteration import MOST_SWEEPS, Iteration, settle
@@ -21,6 +21,7 @@ __all__ = [
     "Gaussian",
     "Hurdle",
     "Iteration",
+    "Poisson",
     "Student",
     "hurdle",
     "log_score",

@@ -151,9 +151,9 @@ def _no_data_codes(X: np.ndarray, schema: Schema) -> list[str]:
 def find_copies(data: Data) -> np.ndarray:
     """A mask of the rows that repeat an earlier one, if rounded readings would not agree so often by chance."""
     copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack([data.sites.coords, data.sites.X]))
-    if site.max() + 1 == len(site) or data.pseudo:
+    if site.max() + 1 == len(site) or data.readings.size is not None:  # counts agree by chance
         return copies
-    y = data.y.detach().cpu().double().numpy().reshape(len(site), -1)
+    y = data.readings.y.detach().cpu().double().numpy().reshape(len(site), -1)
     y = (y * np.sqrt(np.arange(1, y.shape[1] + 1))).sum(1)  # one number for each row
     values, counts = np.unique(y, return_counts=True)
     floor = y == values[counts.argmax()]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..conjugate import default_solver
-from ..families import Family, Iteration
+from ..families import Family, Iteration, Poisson
 from ..runtime.tensors import snapshot
 from .forms import Form
 from .optimiser import Fitted, evaluate, optimise
@@ -16,6 +16,7 @@ _MOST_ROUNDS = 10
 _SWEEPS = 2  # in each round
 _SETTLED = 0.2  # a round that gains less log likelihood is the last
 _SILL_STEP = math.log(3)
+_MOST_ADDED = 2  # to a Poisson sill
 _NO_NUGGET = -7  # a log noise ratio
 
 
@@ -40,7 +41,7 @@ def select_in_turn(sample: Sample, family: Family) -> list[Fitted]:
     return [best, *(optimise(likelihood, evaluate(likelihood, fit.form)) for fit in others)]
 
 
-def hedges(sample: Sample, forms: list[Form]) -> list[Form]:
+def hedges(sample: Sample, family: Family, forms: list[Form]) -> list[Form]:
     """For counts, which have neither a t's tails nor a local sill: three more forms, from the fits with the best first.
 
     Counts can seldom tell a nugget from a field that changes between neighbouring sites, but the response's intervals
@@ -50,4 +51,7 @@ def hedges(sample: Sample, forms: list[Form]) -> list[Form]:
     growth, log_spacing = np.logaddexp(0, rough["noise_ratio"]), 0.5 - min(sample.likelihood(rough).highest_decay, 20)
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before
     field = rough.but(noise_ratio=_NO_NUGGET, decay=decay, sill=rough["sill"] + growth)
-    return [field, field.but(sill=field["sill"] + _SILL_STEP), best.but(sill=best["sill"] - _SILL_STEP)]
+    wide = field["sill"] + _SILL_STEP
+    if isinstance(family, Poisson):  # a rate's mean grows as exp(σ² / 2), so a much wider form would take it over
+        wide = min(wide, math.log(math.exp(field["sill"]) + _MOST_ADDED))
+    return [field, field.but(sill=wide), best.but(sill=best["sill"] - _SILL_STEP)]

@@ -74,7 +74,9 @@ def propose_for(family: Family, data: Data, seed: int, progress: bool | None) ->
             forms = [forms[0].with_long_scale(_REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]
         candidates += [sample.candidate(form, data.y.dtype) for form in forms]
     if data.readings.size is not None:
-        candidates += [sample.candidate(form) for form in hedges(sample, [fit.form.but(**shared) for fit in fits])]
+        candidates += [
+            sample.candidate(form) for form in hedges(sample, family, [fit.form.but(**shared) for fit in fits])
+        ]
     if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
         candidates = [ConjugateGP(model.kernel, model.noise_ratio) for model in candidates]
     return as_candidates(candidates)

@@ -65,12 +65,8 @@ class Sample:
 
     def start(self, decay: float) -> Form:
         """A rough form with a small nugget."""
-        return Form(
-            0.5,
-            {"noise_ratio": -2, "decay": decay}
-            | self.structure.values
-            | ({} if self.data.known_noise is None else {"sill": 0}),
-        )
+        sill = {} if self.data.known_noise is None else {"sill": 0.0}
+        return Form(0.5, {"noise_ratio": -2, "decay": decay} | self.structure.values | sill)
 
     def likelihood(self, form: Form) -> Likelihood:
         """One whose blocks suit this form's anisotropy."""

@@ -73,7 +73,8 @@ def predict(
     if dims is None and schema.coords.named and set(schema.coords.names) == set(map_dims(grid)):
         dims = schema.coords.names
     coords = cell_coords(grid, east_first(grid) if dims is None else dims).to_numpy()
-    coords = reproject(coords[wanted], crs_of(grid), schema.map_crs)
+    crs = crs_of(grid)  # plain longitudes and latitudes share any datum that the grid has
+    coords = reproject(coords[wanted], crs, schema.map_crs if str(crs).startswith("PROJ") else schema.crs)
     sizes = at_cells({"trials": trials, "exposure": exposure}, grid, wanted)
     time = cell_times(grid, wanted) if grid.ndim == 3 or schema.clock is not None else None
     layers = read_layers(X, grid, wanted)

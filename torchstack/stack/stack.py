@@ -19,6 +19,8 @@ from ..runtime.ranks import agree, gather, share
 from ..runtime.tensors import CACHE, concatenate, constant, full_precision, requires_grad, snapshot
 from ..solvers import Solver
 
+_DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stack:
@@ -94,10 +96,8 @@ class Stack:
             raise ValueError("no coefficient varies; fit with varying=, or use coefficients")
         sites = self._placed(schema.coefficient_sites(coords, time))
         found = Predictor(self.problem, self.candidates, self.weights, self.gram, None).predict(sites, "signal", None)
-        columns, m = (
-            torch.tensor([j for j, *_ in schema.varying], device=sites.X.device),
-            len(sites) // len(schema.varying),
-        )
+        columns = torch.tensor([j for j, *_ in schema.varying], device=sites.X.device)
+        m = len(sites) // len(columns)
         loc, scale = (
             same.expand(m, *same.shape).index_copy(1, columns, own.unflatten(0, (m, len(columns))))
             for same, own in ((whole.loc, found.loc), (whole.scale, found.scale))
@@ -255,7 +255,11 @@ class Stack:
         sites = self._read(possible, X, time, None, trend=X is not None, trials=None, exposure=None)[0]
         if X is None:
             sites = replace(sites, X=self.problem.data.sites.X.mean(0).expand_as(sites.X))
-        return choose_sites(self.predictor(), sites, as_count(count, "count"))
+        predictor = self.predictor()
+        if self.method == "mcmc":  # each draw would cost an m × m matrix
+            every = torch.arange(len(self.weights), device=self.weights.device) % -(-len(self.weights) // _DRAWS_USED)
+            predictor = Predictor(self.problem, self.candidates, self.weights * (every == 0), self.gram, None)
+        return choose_sites(predictor, sites, as_count(count, "count"))
 
     def tables(self) -> dict[str, Any]:
         """The summary's tables as pandas data frames, by name. Each has the columns that apply to this fit.

@@ -10,7 +10,6 @@ from ..distributions import Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
 from ..kernels import correlate
-from ..runtime.extras import needs_extra
 from ..runtime.tensors import full_precision
 from .ground import describe_kernel
 from .stack import MCMCFit, Stack
@@ -25,8 +24,8 @@ _SITES = 1000  # stand for all in a kernel's mean variance
 @torch.no_grad()
 @full_precision()
 def as_frames(stack: Stack) -> dict[str, Any]:
-    with needs_extra("raster", "pandas"):
-        import pandas as pd
+    import pandas as pd  # only this needs it
+
     first = {"draws": draws(stack)} if isinstance(stack, MCMCFit) else {"candidates": candidates(stack)}
     tables = first | {"coefficients": coefficients(stack), "validation": validation(stack)}
     tables |= {"correlation": correlation(stack)} if stack.problem.data.schema.outcomes else {}
