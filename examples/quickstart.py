@@ -23,7 +23,7 @@ for name, score in ts.metrics.scores(stack.predict(sites[~seen]), height[~seen])
     print(f"  {name:<17}{score:9.3f}")
 
 prediction, colours = stack.predict(sites), {"vmin": height.min(), "vmax": height.max()}
-figure, axes = plt.subplots(1, 3, figsize=(15, 2.6), layout="compressed")
+figure, axes = plt.subplots(1, 3, figsize=(14, 3.1), layout="compressed")
 ts.plot.field(sites, height, ax=axes[0], **colours).set_title("Truth")
 ts.plot.mean(sites, prediction, ax=axes[1], **colours).set_title("Mean, from 1,000 spot heights")
 ts.plot.stddev(sites, prediction, ax=axes[2], label="m").set_title("Standard deviation")

@@ -117,6 +117,9 @@ def test_results_survive_netcdf_and_geotiff_with_their_crs_and_without_the_grids
     with xr.open_dataset(tmp_path / "map.nc", decode_coords="all") as read:
         xr.testing.assert_equal(read, result)
         assert read.rio.crs == "EPSG:4326"
+    with rasterio.open(f"netcdf:{tmp_path / 'map.nc'}:mean") as read:
+        assert read.crs == "EPSG:4326" and read.transform.almost_equals(image.rio.transform())
+    assert "axis" not in image.x.attrs
     with rasterio.open(tmp_path / "map.tif") as read:
         np.testing.assert_array_equal(read.read(1), result["stddev"])
         assert read.crs == "EPSG:4326" and np.isnan(read.nodata) and read.scales == (1,)

@@ -11,6 +11,7 @@ from ..inputs import warn
 
 _NO_DATA = "_FillValue", "missing_value", "nodata", "nodatavals", "NoData", "nodata_value"
 _PACKING = {"scale_factor": 1, "add_offset": 0, "scales": 1, "offsets": 0}
+_AXES = dict.fromkeys(("x", "lon", "longitude"), "X") | dict.fromkeys(("y", "lat", "latitude"), "Y")
 _OF_THE_VALUES = re.compile(
     r"valid_.*|actual_range|STATISTICS_.*|flag_.*|_Unsigned|_ChunkSizes|least_significant_digit|grid_mapping|coordinates"
     r"|units|long_name|standard_name|descriptions?|cell_methods|ancillary_variables|summary"
@@ -77,4 +78,7 @@ def describe(result: xr.Dataset, grid: xr.DataArray, name: str, same_units: bool
         result.variables[key].attrs = kept | {"long_name": f"{key} of {name}"}
         result.variables[key].encoding = {"_FillValue": np.nan} | ({} if mapping is None else {"grid_mapping": mapping})
     result.attrs = kept
+    for dim in result.dims if mapping is not None else ():  # without this, GDAL finds no transform in a NetCDF file
+        if (axis := _AXES.get(str(dim).lower())) and dim in result.coords:
+            result = result.assign_coords({dim: result[dim].assign_attrs({"axis": axis} | result[dim].attrs)})
     return result
