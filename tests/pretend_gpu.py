@@ -20,6 +20,7 @@ from torchstack.runtime import batching
 _setup_privateuseone_for_python_backend("gpu")
 DEVICE, HOST = torch.device("gpu", 0), torch.device("cpu")
 MEMORY = 40 * 2**30
+MOST_RIGHT_SIDES = 524_280
 
 # Operations whose result, or its shape, the host must wait for.
 WAITS = {
@@ -95,6 +96,9 @@ def dispatch(operation, args, kwargs):
         raise RuntimeError(f"{operation} was given a generator of another device")
     if not (reads or writes):
         return operation(*args, **kwargs)
+
+    if name == "linalg_solve_triangular" and args[0].ndim > 2 and max(args[1].shape[-2:]) > MOST_RIGHT_SIDES:
+        raise RuntimeError(f"{operation} can be silently wrong on this device, for shape {list(args[1].shape)}")
 
     strangers = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor) and not isinstance(leaf, OnDevice)]
     if name in ("copy", "_to_copy"):

@@ -116,6 +116,18 @@ def test_float32_is_close_and_autocast_changes_nothing(solver):
             close(inside, outside, 0)
 
 
+@both_solvers
+@pytest.mark.parametrize("folds", ["loo", 4])
+def test_float32_scores_a_feature_that_is_on_in_one_row_as_float64_does(solver, folds):
+    features = np.c_[np.random.default_rng(0).normal(size=(50, 20)).clip(0), np.eye(50, 6)]
+    single, double = (
+        ts.cross_validate(ref.small_grid(), COORDS, Y, features, folds=folds, solver=solver, dtype=dtype)
+        for dtype in (torch.float32, None)
+    )
+    assert single.loc.dtype == torch.float32
+    close(single.log_prob(Y[:, None]), double.log_prob(Y[:, None]), 1e-3)
+
+
 def test_to_makes_a_moved_copy():
     stack = ts.fit(COORDS, Y, X, candidates=ref.small_grid(), folds=5)
     moved = stack.to(ref.DEVICE).to(torch.float32)

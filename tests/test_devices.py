@@ -153,6 +153,15 @@ def test_nothing_is_made_on_the_default_device(tmp_path):
             assert all(output.device == HOST for output in job(HOST, solver, tmp_path))
 
 
+@pytest.mark.parametrize("solver", [ts.Exact(), ts.Vecchia(neighbors=1)], ids=repr)
+def test_no_solve_gets_more_right_hand_sides_than_cuda_can_take(solver):
+    coords, y, _ = ref.field(5 if solver == ts.Exact() else 34)  # with one more than a tile sees
+    options = {"candidates": ref.small_grid()[:1], "solver": solver}
+    with pretend_gpu():
+        found = ts.fit(coords, y, device=DEVICE, **options).predict(np.full((530_000, 2), 0.4)).mean[-1].item()
+    close(found, ts.fit(coords, y, **options).predict([[0.4, 0.4]]).mean)
+
+
 def on_host(function):
     return lambda *arguments: function(*arguments).cpu()
 

@@ -5,6 +5,7 @@ import reference as ref
 import torch
 from reference import close, same
 from scipy import special, stats
+from torch.distributions import transforms
 
 import torchstack as ts
 from torchstack import mcmc
@@ -102,6 +103,39 @@ def test_the_energy_is_the_literal_posterior_and_has_its_gradient(solver, nu):
     steps = 1e-5 * np.eye(len(first))
     close(target.energy(first)[1], [(literal(first + h) - literal(first - h)) / 2e-5 for h in steps], 1e-6)
     assert target.energy(first + 1e4)[0] == np.inf
+
+
+TRANSFORMED = {
+    "log-uniform": (dist.Uniform(0.0, 3.0), [transforms.ExpTransform()], stats.loguniform(1, np.exp(3))),
+    "scaled beta": (dist.Beta(2.0, 3.0), [transforms.AffineTransform(1.0, 9.0)], stats.beta(2, 3, 1, 9)),
+    "falling": (dist.Beta(2.0, 3.0), [transforms.AffineTransform(10.0, -9.0)], stats.beta(3, 2, 1, 9)),
+    "shifted": (dist.Gamma(2.0, 0.5), [transforms.AffineTransform(1.0, 1.0)], stats.gamma(2, 1, 2)),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMED)
+def test_a_transformed_prior_has_scipys_support_and_density(name):
+    base, steps, known = TRANSFORMED[name]
+    problem = pose(Request(coords=COORDS, y=Y))[0].problem
+    target, rest = Target(problem, dist.TransformedDistribution(base, steps), 0.5, None), []
+
+    def decay(x):
+        return target.constrain(torch.tensor([x, -1.0]).double())["decay"].item()
+
+    close([decay(-900), decay(900)], known.support())
+    for x in (-2, 0.5, 2):
+        fixed = Target(problem, decay(x), 0.5, None).energy(np.array([-1.0]))[0]
+        slope = (decay(x + 2**-10) - decay(x - 2**-10)) * 2**9
+        rest.append(target.energy(np.array([x, -1.0]))[0] - fixed + known.logpdf(decay(x)) + np.log(slope))
+    close(rest, 0, 1e-6)
+    assert all(target.energy(np.array([x, -1.0]))[0] > 30 for x in (-900, -40, 40, 900))
+
+
+def test_nuts_stays_within_a_log_uniform_prior():
+    prior = dist.TransformedDistribution(dist.Uniform(0.0, 0.5), [transforms.ExpTransform()])
+    with pytest.warns(UserWarning, match="effective sample size|R-hat"):
+        result = mcmc.fit(COORDS, Y, X, decay=prior, nu=0.5, num_samples=30, warmup_steps=30, num_chains=1)
+    assert 1 < result.draws["decay"].min() < result.draws["decay"].max() < np.exp(0.5)
 
 
 def test_a_seed_repeats_in_any_mode_and_leaves_the_global_generator_alone():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .inputs import as_count, as_tensor, describe_rows, find_device, warn
-from .runtime.tensors import full_precision, recording_gradients
+from .runtime.modes import full_precision, recording_gradients
 
 TOLERANCE = 1e-8  # a larger gap warns
 _LAST_BARRIER = 1e-15

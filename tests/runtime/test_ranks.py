@@ -1,9 +1,11 @@
 """Real gloo processes on loopback. This file is also the program that each rank runs."""
 
+import contextlib
 import datetime
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import reference as ref
@@ -34,6 +36,28 @@ def test_three_ranks_agree_with_one_process_and_fail_together(tmp_path):
 def test_without_a_group_torch_distributed_is_never_used(monkeypatch):
     monkeypatch.setattr(ts.runtime.ranks, "dist", None)
     assert ts.fit(COORDS, Y, X).predict(COORDS, X).mean.isfinite().all()
+
+
+def test_a_collective_runs_with_the_datas_gpu_as_the_current_one(monkeypatch):
+    current, seen = [], []
+
+    @contextlib.contextmanager
+    def make_current(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    def all_gather_object(messages, message, group):
+        seen.append(list(current))
+        messages[0] = message
+
+    alone = {"is_initialized": lambda: True, "ProcessGroup": str, "get_world_size": lambda group: 1}
+    monkeypatch.setattr(ts.runtime.ranks, "dist", SimpleNamespace(all_gather_object=all_gather_object, **alone))
+    monkeypatch.setattr(torch.cuda, "device", make_current)
+    for device in ("cuda:3", "cpu", "no such device"):
+        with pytest.raises((ValueError, RuntimeError), match="29 rows|device string"):  # its error is still shared
+            ts.fit(COORDS, Y[1:], device=device, group="group")
+    assert seen == [[torch.device("cuda:3")], [], []]
 
 
 def results_equal_the_single_process_ones(group):

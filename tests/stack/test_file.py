@@ -5,11 +5,15 @@ import pickle
 from pathlib import Path
 
 import gpytorch.kernels as gk
+import numpy as np
 import pytest
 import reference as ref
 import safetensors.torch
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from reference import close, same
+from scipy import stats
+from torch import nn
 
 import torchstack as ts
 from torchstack.stack import archive
@@ -85,6 +89,58 @@ def test_a_failed_write_leaves_the_old_file_whole(path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
     with pytest.raises(FileNotFoundError, match="folder"):
         stack.save(path.parent / "absent" / "stack")
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_draft_is_never_more_open_than_its_target_whose_mode_stays(mode, path, monkeypatch):
+    seen = []
+    path.chmod(mode)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: seen.append(os.fstat(descriptor).st_mode & 0o777))
+    ts.load(path).save(path)
+    assert seen[0] & ~mode == 0 and path.stat().st_mode & 0o777 == mode
+
+
+class Deep(gk.Kernel):
+    def __init__(self):
+        super().__init__()
+        self.base, self.network = gk.RBFKernel(), nn.Sequential(nn.Linear(2, 4), nn.BatchNorm1d(4), nn.Dropout())
+
+    def forward(self, x1, x2, **options):
+        return self.base.forward(
+            *(self.network(x.flatten(0, -2)).unflatten(0, x.shape[:-1]) for x in (x1, x2)), **options
+        )
+
+
+FUSSY_KERNELS = {
+    "dropout": Deep,
+    "inducing points": lambda: gk.InducingPointKernel(gk.RBFKernel(), torch.rand(4, 2), GaussianLikelihood()),
+    "index": lambda: gk.IndexKernel(3, active_dims=[0]) * gk.RBFKernel(active_dims=[1]),
+    "grid": lambda: gk.GridInterpolationKernel(gk.RBFKernel(), 8, grid_bounds=[(0, 3), (0, 1)]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Sparse invariant", "ignore:torch.sparse.SparseTensor")  # from GPyTorch
+@pytest.mark.parametrize("name", FUSSY_KERNELS)
+def test_kernels_are_evaluated_in_eval_mode_and_saved_at_real_sites(name, tmp_path):
+    coords = torch.tensor(COORDS)
+    coords[:, 0] = (2 - torch.arange(30)) % 3
+    model, fresh = (ts.ConjugateGP(FUSSY_KERNELS[name]().double(), 0.3) for _ in range(2))
+    stack = ts.fit(coords, Y, candidates=[model], prior=ts.Prior(0.0, 4.0, 2.0, 2.0))
+    assert model.kernel.training
+    K = model.eval().kernel(coords).to_dense() + 0.3 * torch.eye(30).double() + 4
+    close(stack.log_marginal_likelihood, stats.multivariate_t(np.zeros(30), ref.array(K), 4).logpdf(Y), 1e-6)
+    stack.save(tmp_path / "stack")
+    same(ts.load(tmp_path / "stack", candidates=[fresh]).predict(coords), stack.predict(coords), 1e-10)
+
+
+def test_what_a_kernel_caches_in_eval_mode_keeps_its_gradient():
+    def evidence(points):
+        kernel = gk.InducingPointKernel(gk.RBFKernel(), torch.zeros(3, 2), GaussianLikelihood()).double()
+        del kernel.inducing_points
+        kernel.register_buffer("inducing_points", points)
+        return ts.ConjugateGP(kernel, 0.3).condition(COORDS, Y, solver=ts.Vecchia(neighbors=29)).log_marginal_likelihood
+
+    assert torch.autograd.gradcheck(evidence, torch.tensor(COORDS[:3] + 0.1, requires_grad=True), fast_mode=True)
 
 
 def test_a_cut_file_says_so(path):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..inputs import Data, Schema, as_number
 from ..kernels import Matern, SpaceTime, Varying, correlate, register
-from ..runtime.tensors import map_tensors, snapshot
+from ..runtime.tensors import constant, map_tensors, snapshot
 from ..solvers import Solver
 
 if TYPE_CHECKING:
@@ -135,19 +135,27 @@ def with_varying(candidates: Candidates, schema: Schema) -> Candidates:
 def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates:
     """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
     models = snapshot(with_varying(list_candidates(candidates), data.schema), data.y.device, data.y.dtype)
+    for_evaluation(models)
     pair = data.sites.coords[:2].detach()
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
         if type(kernel) is Matern and kernel.anisotropy is None and kernel.active_dims is None:
             continue  # it takes any columns, and NUTS brings a thousand of them
         try:
             with torch.no_grad():
-                shape = correlate(kernel, pair, pair).shape
+                shape = correlate(constant(kernel), pair, pair).shape  # a copy, since it may cache without a graph
         except (RuntimeError, IndexError) as error:
             columns = f"{data.schema.places} columns" + " (lonlat=True makes 3)" * data.schema.lonlat
             raise ValueError(f"the kernel of candidate {g} does not accept coords with {columns}: {error}") from error
         if shape != (2, 2):
             raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")
     return models
+
+
+def for_evaluation(candidates: Candidates) -> None:
+    """Put our copies in eval mode, in which dropout and BatchNorm leave a kernel one fixed function."""
+    for model in candidates:
+        if model.training or type(model.kernel) is not Matern:
+            model.train().eval()  # GPyTorch's kernels drop their cached matrices as the mode changes
 
 
 def fixed_sills(candidates: Candidates) -> Tensor | None:

@@ -13,13 +13,15 @@ from ..candidates import Candidates, by_kernel
 from ..inputs import warn
 from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
 from ..runtime.ranks import gather, share
-from ..runtime.tensors import concatenate, requires_grad
-from ..solvers import System, or_else
+from ..runtime.tensors import concatenate, requires_grad, snapshot
+from ..solvers import System, gram_without_folds, or_else
 from . import posterior
 from .components import Components
+from .prior import Regression
 from .problem import Problem, check_repeats
 
 _LEAST_SIGNAL = 1e-4
+_LEAST_LEFT = 0.01  # of the information about any coefficient, without a fold
 
 
 class Scores(NamedTuple):
@@ -49,6 +51,10 @@ def score(
 ) -> Scores:
     """A candidate that cannot be factorised gets an infinite location and a warning."""
     data, regression, folds = problem.data, problem.regression, problem.fold_labels()
+    if data.y.dtype != torch.float64 and _trend_hangs_on_one_fold(regression, folds):
+        problem, candidates = snapshot((problem, candidates), dtype=torch.float64)
+        problem.solver.check_memory(problem.data.sites, folds, 0)
+        return snapshot(score(problem, candidates, group, progress, local), dtype=data.y.dtype)
     count, device = len(candidates), data.y.device
     order, kernels, noise_ratio = by_kernel(candidates, range(count))
     rate = regression.rates(count)[order]
@@ -80,6 +86,17 @@ def score(
     if problem_text := describe_failures(candidates, scores.ok):
         warn(problem_text)
     return scores
+
+
+def _trend_hangs_on_one_fold(regression: Regression, folds: Tensor | None) -> bool:
+    """As when a ReLU feature is on in one row only. Holding that row out then cancels all of float32's digits."""
+    design, p = regression.split(regression.columns.detach())[0], len(regression.basis)
+    if p == 0:
+        return False
+    if folds is None:  # with the prior's rows, the design is orthonormal
+        return bool(design.square().sum(1).max() > 1 - _LEAST_LEFT)
+    left = gram_without_folds(design[None], folds) + regression.prior_gram[:p, :p].detach()
+    return bool(torch.linalg.eigvalsh(left).min() < _LEAST_LEFT)
 
 
 def score_together(

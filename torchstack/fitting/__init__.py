@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from ..candidates import ConjugateGP
 from ..conjugate import Prior, Request
 from ..families import BoxCox, Hurdle
-from ..runtime.tensors import full_precision
+from ..runtime.modes import full_precision
 from ..solvers import Solver
 from ..stack import Stack
 from .parts import fit_hurdle, fit_powers

@@ -1,5 +1,6 @@
 """Check everything, and cross-validate the candidates."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -58,7 +59,10 @@ def pose(request: Request) -> list[Posed]:
         }
         return posed, shared
 
-    return agree(read, request.group)
+    device = None
+    with suppress(ValueError, TypeError, RuntimeError):  # `read` raises it again, where all the ranks hear of it
+        device = request.find_device()
+    return agree(read, request.group, device)
 
 
 def _pose(request: Request, family: Family, data: Data, folds: Any, models: Candidates | None) -> Posed:

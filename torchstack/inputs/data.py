@@ -99,6 +99,9 @@ class Given:
         """For a function that has further arguments of its own."""
         return cls(**{name: value for name, value in arguments.items() if name in cls.__dataclass_fields__})
 
+    def find_device(self) -> torch.device:
+        return find_device(self.device, self.coords, self.y, self.X, self.relative_noise)
+
 
 def read_data(given: Given) -> Data:
     """Check and convert a training set. The result shares no memory with the input."""
@@ -106,7 +109,7 @@ def read_data(given: Given) -> Data:
     check_option(given.intercept, "intercept", (True, False))
     dtype = torch.float64 if given.dtype is None else given.dtype
     check_option(dtype, "dtype", (torch.float64, torch.float32))
-    device = find_device(given.device, coords, y, X, relative_noise)
+    device = given.find_device()
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
     schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
     covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)

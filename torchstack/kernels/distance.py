@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..runtime.modes import full_precision
+
 
 def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
     """``[..., n, m]``, from exact differences."""
@@ -28,6 +30,7 @@ class Distance(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
+    @full_precision()
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         x1, x2, distance = ctx.saved_tensors
         origin = x1[..., :1, :] if x1.shape[-2] else 0

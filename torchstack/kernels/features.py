@@ -42,7 +42,7 @@ def features(kernel: Kernel, coords: Tensor) -> Tensor | Features:
         if isinstance(base, Tensor):
             return torch.nn.functional.pad(base, (0, extra, 0, extra))
         return lambda x: base(kernel.places(x))
-    coords = coords.detach()
+    kernel, coords = constant(kernel), coords.detach()  # what it caches here has no graph
     sample = coords[np.random.default_rng(0).permutation(len(coords))[:_ROWS]]
     found = partial(_in_pieces, partial(_leaf_features, kernel, coords[:1]))
     if not all(type(part) in _KNOWN for part in kernel.modules() if isinstance(part, Kernel)):

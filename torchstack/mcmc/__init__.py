@@ -23,7 +23,8 @@ from ..families import CONJUGATE, FAMILIES, POWERS, BoxCox, Family, read_outcome
 from ..inputs import as_count, warn, warn_of_doubts
 from ..kernels import Matern
 from ..runtime.batching import progress_bar
-from ..runtime.tensors import constant, full_precision, recording_gradients, snapshot
+from ..runtime.modes import full_precision, recording_gradients
+from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
 from ..stack import MCMCFit
 from ..stack.notes import describe_diagnostics

@@ -9,7 +9,14 @@ import pyro.distributions as dist
 import torch
 from scipy.special import expit
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
 
 from ..candidates.variogram import diameter
 from ..conjugate import Problem, apply_prior, check_repeats
@@ -36,7 +43,7 @@ class Target:
             name: defaults[name] if x is None else _read_prior(x, name) for name, x in (("decay", decay), ("nu", nu))
         }
         self.priors: dict[str, Any] = {name: x for name, x in given.items() if isinstance(x, Distribution)}
-        self.transforms = {name: biject_to(x.support) for name, x in self.priors.items()}
+        self.transforms = {name: biject_to(_support(x)) for name, x in self.priors.items()}
         self.fixed = {name: x for name, x in given.items() if isinstance(x, float)}
         if nugget is None:
             self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, data).rate.item()
@@ -103,9 +110,24 @@ def _near(prior: Any, transform: Transform, x: float) -> tuple[list[float], list
     free = torch.from_numpy(steps)
     near = transform(free)
     values = near.tolist()
-    if not (0 < min(values) <= max(values) < math.inf and prior.support.check(near).all()):
+    if not 0 < min(values) <= max(values) < math.inf:
         return values, None
-    return values, (prior.log_prob(near) + transform.log_abs_det_jacobian(free, near)).tolist()
+    try:
+        return values, (prior.log_prob(near) + transform.log_abs_det_jacobian(free, near)).tolist()
+    except ValueError:  # rounding has reached the edge of the support
+        return values, None
+
+
+def _support(prior: Any) -> Any:
+    """A transformed distribution claims all that its last transform can reach, so its ends are carried through."""
+    if not isinstance(prior, TransformedDistribution) or type(prior).support is not TransformedDistribution.support:
+        return prior.support
+    if not all(transform.bijective for transform in prior.transforms):
+        return prior.support
+    base = _support(prior.base_dist)
+    ends = [float(getattr(base, "lower_bound", -math.inf)), float(getattr(base, "upper_bound", math.inf))]
+    low, high = ComposeTransform(prior.transforms)(torch.tensor(ends, dtype=torch.float64)).sort().values.tolist()
+    return constraints.greater_than(low) if high == math.inf else constraints.interval(low, high)
 
 
 def _read_prior(value: Any, name: str) -> Distribution | float:
@@ -113,6 +135,7 @@ def _read_prior(value: Any, name: str) -> Distribution | float:
         return as_number(value, name).item()
     if value.batch_shape or value.event_shape or getattr(value.support, "is_discrete", True):
         raise ValueError(f"{name} must be one continuous distribution over a single number; got {value!r}")
-    if getattr(value.support, "lower_bound", -math.inf) < 0:
-        raise ValueError(f"{name} must be greater than 0, but {value!r} has support {value.support}")
-    return snapshot(constant(value), torch.device("cpu"), torch.float64)
+    prior = snapshot(constant(value), torch.device("cpu"), torch.float64)
+    if not getattr(_support(prior), "lower_bound", -math.inf) >= 0:
+        raise ValueError(f"{name} must be greater than 0, but {value!r} has support {_support(prior)}")
+    return prior

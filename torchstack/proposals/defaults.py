@@ -11,7 +11,7 @@ from ..conjugate import apply_prior, check_degrees, check_repeats
 from ..families import Family, read_outcome
 from ..inputs import Data, Given, as_count, warn_of_doubts
 from ..runtime.batching import progress_bar
-from ..runtime.tensors import full_precision
+from ..runtime.modes import full_precision
 from .alternation import hedges, select_in_turn
 from .sample import Sample
 from .selection import select_forms

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -12,10 +11,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .cgroups import headrooms
+
 T = TypeVar("T")
 
 # A CPU is fastest on pieces that stay in cache and in the allocator's pool; a GPU on a few large ones.
 _CPU_BATCH_BYTES = 30 * 2**20
+_HOST_OUT_OF_MEMORY = "can't allocate memory", "not enough memory"  # the second is Windows'
+MOST_RIGHT_SIDES = 2**18  # CUDA's batched triangular solve is reported to be silently wrong above 524,280
 
 
 def free_memory(device: torch.device) -> int:
@@ -29,11 +32,7 @@ def free_memory(device: torch.device) -> int:
 @lru_cache(maxsize=1)
 def _free_host_memory(second: int) -> int:
     """Read at most once a second, because asking costs as much as a small batch."""
-    free = psutil.virtual_memory().available
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():
-        free = min(free, max(int(limit) - psutil.Process().memory_info().rss, 0))
-    return free
+    return min([psutil.virtual_memory().available, *headrooms(psutil.Process().memory_info().rss)])
 
 
 def require_memory(needed: int, device: torch.device, work: str, way_out: str) -> None:
@@ -72,7 +71,9 @@ def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | No
         try:
             results.append(work(slice(start, start + count)))
         except RuntimeError as error:
-            out_of_memory = isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+            out_of_memory = isinstance(error, torch.OutOfMemoryError) or any(
+                x in str(error) for x in _HOST_OUT_OF_MEMORY
+            )
             if not out_of_memory or count <= 1:
                 raise
             size = count // 2

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -19,7 +20,7 @@ def share(total: int, group: Any) -> slice:
     return slice(total * rank // size, total * (rank + 1) // size)
 
 
-def gather(work: Callable[[], T], group: Any, device: torch.device | None = None) -> list[T]:
+def gather(work: Callable[[], T], group: Any, device: torch.device | None) -> list[T]:
     """Every rank's result of `work`. If it raises on one rank it raises on all, so none is left waiting."""
     if group is None:
         return [work()]
@@ -32,7 +33,9 @@ def gather(work: Callable[[], T], group: Any, device: torch.device | None = None
     except Exception as caught:
         error, message = caught, (f"{type(caught).__name__}: {caught}", None)
     messages: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(messages, message, group=group)
+    # NCCL sends objects through the current device, which is GPU 0 on every rank of a script that never set it.
+    with torch.cuda.device(device) if device is not None and device.type == "cuda" else nullcontext():
+        dist.all_gather_object(messages, message, group=group)
     if error is not None:
         raise error
     for rank, (problem, _) in enumerate(messages):
@@ -47,7 +50,7 @@ def once(work: Callable[[], T], group: Any, device: torch.device) -> T:
     return gather(lambda: [work()] if mine else [], group, device)[-1][0]
 
 
-def agree(read: Callable[[], tuple[T, dict[str, Any]]], group: Any) -> T:
+def agree(read: Callable[[], tuple[T, dict[str, Any]]], group: Any, device: torch.device | None) -> T:
     """Read this rank's input, and check that its named parts are the same on every rank."""
     if group is None:
         return read()[0]
@@ -60,7 +63,7 @@ def agree(read: Callable[[], tuple[T, dict[str, Any]]], group: Any) -> T:
         results.append(result)
         return {name: _fingerprint(part) for name, part in parts.items()}
 
-    first, *others = gather(fingerprints, group)
+    first, *others = gather(fingerprints, group, device)
     for rank, other in enumerate(others, 1):
         if differing := [name for name in first if first[name] != other.get(name)]:
             raise ValueError(f"ranks 0 and {rank} hold different {' and '.join(differing)}; every rank needs the same")

@@ -1,14 +1,12 @@
 """Copy, move and guard the tensors inside nested objects."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import MethodType
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.nn.modules.module import _WrappedHook
 
 T = TypeVar("T")
 
@@ -46,12 +44,18 @@ def map_tensors(root: T, change: Callable[[Tensor], Tensor]) -> T:
             if isinstance(node, nn.Parameter) and not new.requires_grad:
                 new = nn.Parameter(new, requires_grad=False)
             rebuilt[id(node)] = new
-        elif isinstance(node, nn.Module | Distribution | _WrappedHook) or hasattr(kind, "__dataclass_fields__"):
+        elif _holds_tensors(node):
             rebuilt[id(node)] = object.__new__(kind)
             vars(rebuilt[id(node)]).update(visit({name: x for name, x in vars(node).items() if name != CACHE}))
         return rebuilt.get(id(node), node)
 
     return visit(root)
+
+
+def _holds_tensors(node: object) -> bool:
+    # Torch wraps a module's hooks in a private class, which another release may lack.
+    wrapped_hook = type(node).__name__ == "_WrappedHook"
+    return isinstance(node, nn.Module | Distribution) or hasattr(type(node), "__dataclass_fields__") or wrapped_hook
 
 
 def snapshot(root: T, device: torch.device | None = None, dtype: torch.dtype | None = None) -> T:
@@ -89,20 +93,6 @@ def tensors_in(root: object) -> list[Tensor]:
 def requires_grad(root: object) -> bool:
     """Whether a computation on these objects would record a graph."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(root))
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Turn autocast off: a factorisation does not survive half precision. Also a decorator."""
-    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-        yield
-
-
-@contextmanager
-def recording_gradients() -> Iterator[None]:
-    """Let an inner optimiser or sampler use autograd, whatever mode the caller is in."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 def constant(root: T) -> T:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import os
-import shutil
+import stat
 import uuid
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch import Tensor
 VERSION = 2
 
 
-def write_archive(path: str | os.PathLike[str], tensors: dict[str, Tensor], description: dict[str, Any]) -> None:
+def pack(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(description)
     metadata = {
@@ -24,25 +25,30 @@ def write_archive(path: str | os.PathLike[str], tensors: dict[str, Tensor], desc
         "description": text,
         "sha256": _checksum(tensors, text),
     }
+    return safetensors.torch.save(tensors, metadata)
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    # The file holds the training data, so its draft must never be open to more people than it is.
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     try:
-        with open(draft, "xb") as file:
-            file.write(safetensors.torch.save(tensors, metadata))
+        with open(draft, "xb", opener=partial(os.open, mode=0o666 if mode is None else mode)) as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
+        if mode is not None:
+            draft.chmod(mode)  # what the umask took away
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the description, or a ValueError that says whether the file is foreign, cut, newer or altered."""
-    content = Path(path).read_bytes()
     foreign = ValueError(f"{path} is a foreign file: torchstack did not write it")
     cut = ValueError(f"{path} is cut short (truncated) at {len(content):,} bytes; copy or save it again")
     altered = ValueError(f"{path} has been altered or corrupted: it fails its checksum")

@@ -11,7 +11,8 @@ from ..distributions import StudentTMixture
 from ..families import Gaussian, Student
 from ..inputs import Sites
 from ..runtime.batching import batch_size
-from ..runtime.tensors import concatenate, full_precision
+from ..runtime.modes import full_precision
+from ..runtime.tensors import concatenate
 from .stack import Stack
 
 _POINTS_AT_ONCE = 4000

@@ -4,39 +4,44 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..candidates import Candidates, ConjugateGP, as_candidates, list_candidates, with_varying
+from ..candidates import Candidates, ConjugateGP, as_candidates, for_evaluation, list_candidates, with_varying
 from ..conjugate import Components, LocalSill, Problem, Regression, Variants
 from ..conjugate.prior import CERTAIN
 from ..distributions import Mixture
 from ..families import FAMILIES, BoxCox, Family, Student
 from ..inputs import Clock, Data, Readings, Schema, Sites, Table, find_device
 from ..kernels import Matern, SpaceTime, TwoScale, Varying, correlate
-from ..runtime.tensors import constant, full_precision, snapshot
+from ..runtime.modes import full_precision
+from ..runtime.tensors import constant, snapshot
 from ..solvers import SOLVERS
-from .archive import read_archive, write_archive
+from .archive import pack, unpack
 from .parts import HurdleStack, PowerStack
 from .stack import MCMCFit, Stack
 
 Groups = dict[str, dict[str, Tensor]]
 
+_PROBES = 10
 _SPACE_TIME = "space", "time", "region", "lasting"
 _REGRESSION_SETTINGS = {"spent": 0, "fixed": False, "absolute": False}  # with the values for files that lack them
 
 
 @torch.no_grad()
-def save(stack: Stack, path: str | os.PathLike[str]) -> None:
+@full_precision()
+def to_bytes(stack: Stack) -> bytes:
     """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
     groups, description = _write_parts(stack) if isinstance(stack, PowerStack | HurdleStack) else _write(stack)
     tensors = {
         f"{group}/{name}": x for group, members in groups.items() for name, x in members.items() if x is not None
     }
-    write_archive(path, tensors, description)
+    return pack(tensors, description)
 
 
 def _write_parts(stack: PowerStack | HurdleStack) -> tuple[Groups, dict[str, Any]]:
@@ -54,7 +59,8 @@ def _write(stack: Stack) -> tuple[Groups, dict[str, Any]]:
     problem, held_out, models = stack.problem, stack.held_out, stack.candidates
     data, local, regression = problem.data, stack.local, vars(problem.regression)
     kernels = {kernel: k for k, kernel in enumerate(dict.fromkeys(model.kernel for model in models))}
-    diagnostics = getattr(stack, "diagnostics", {})
+    diagnostics, forms = getattr(stack, "diagnostics", {}), [_describe(kernel) for kernel in kernels]
+    probe_rows = _probe_rows(data.sites.coords) if _has_user_kernels(forms) else None
     # A reader from before the families finds no y, and so cannot mistake the model's scale for the outcome's.
     outcome = {"y" if data.original is None else "working": data.y, "known_noise": data.known_noise}
     groups: dict[str, Any] = {
@@ -69,7 +75,8 @@ def _write(stack: Stack) -> tuple[Groups, dict[str, Any]]:
             "raw_noise_ratio": torch.stack([model.raw_noise_ratio for model in models]),
             "raw_sill": None if models[0].sill is None else torch.stack([model.raw_sill for model in models]),
             "kernel": torch.tensor([kernels[model.kernel] for model in models], device="cpu"),
-            "probe": torch.stack([_probe(kernel, data.sites.coords) for kernel in kernels]),
+            "probe": torch.stack([_probe(kernel, data.sites.coords, probe_rows) for kernel in kernels]),
+            "probe_rows": probe_rows,
         },
         **{f"kernel{k}": kernel.state_dict() for kernel, k in kernels.items()},
         "draws": getattr(stack, "draws", {}),
@@ -82,12 +89,11 @@ def _write(stack: Stack) -> tuple[Groups, dict[str, Any]]:
         **{name: getattr(problem.regression, name) for name in _REGRESSION_SETTINGS},
         "solver": {"name": type(problem.solver).__name__, **vars(problem.solver)},
         "schema": asdict(data.schema),
-        "kernels": [_describe(kernel) for kernel in kernels],
+        "kernels": forms,
         "divergences": diagnostics.get("divergences"),
     }
 
 
-@full_precision()
 def load(
     path: str | os.PathLike[str],
     *,
@@ -108,7 +114,13 @@ def load(
         True
     """
     device = find_device(device)
-    tensors, description = read_archive(path)
+    return from_bytes(Path(path).read_bytes(), path, candidates, device)
+
+
+@full_precision()
+def from_bytes(content: bytes, source: object, candidates: Iterable[ConjugateGP] | None, device: torch.device) -> Stack:
+    """The `source` is what errors call it."""
+    tensors, description = unpack(content, source)
     candidates = None if candidates is None else list_candidates(candidates)
     groups = _grouped(tensors, "")
     if "parts" not in description:
@@ -116,7 +128,7 @@ def load(
     parts = {}
     for label, own in description["parts"].items():
         # A hurdle with too few amounts has a stand-in of our own for their candidates.
-        given = candidates if label != "amount" or _has_user_kernels(own) else None
+        given = candidates if label != "amount" or _has_user_kernels(own["kernels"]) else None
         parts[label] = _read(_grouped(tensors, f"{label}:"), own, given, device)
     if description["family"] == "hurdle":
         return HurdleStack.of(parts, snapshot(Readings(**groups["readings"]), device))
@@ -132,8 +144,8 @@ def _grouped(tensors: dict[str, Tensor], prefix: str) -> Groups:
     return groups
 
 
-def _has_user_kernels(description: dict[str, Any]) -> bool:
-    return any(kernel.get("base", kernel)["type"] == "user" for kernel in description["kernels"])
+def _has_user_kernels(forms: list[dict[str, Any]]) -> bool:
+    return any(form.get("base", form)["type"] == "user" for form in forms)
 
 
 def _read(groups: Groups, description: dict[str, Any], candidates: Candidates | None, device: torch.device) -> Stack:
@@ -197,19 +209,28 @@ def _candidates(given: Candidates | None, groups: Groups, forms: list[Any], data
             model.load_state_dict(state | {name: x[g] for name, x in saved.items() if name.startswith("raw_")})
         except RuntimeError as error:
             raise ValueError(f"candidate {g} is not built like the saved one: {error}") from error
+    for_evaluation(models)
     for g, (model, k) in enumerate(zip(models, owners, strict=True)):
-        if not torch.allclose(_probe(model.kernel, data.sites.coords), saved["probe"][k].to(data.y), 1e-4, 1e-6):
+        values = _probe(model.kernel, data.sites.coords, saved.get("probe_rows"))
+        if not torch.allclose(values, saved["probe"][k].to(data.y), 1e-4, 1e-6):
             raise ValueError(f"candidate {g} is not built like the saved one: its kernel gives other values")
     nn.ModuleList(given).to(data.y.dtype)
     nn.ModuleList(with_varying(given, data.schema)).load_state_dict(nn.ModuleList(models).state_dict())
     return models
 
 
+def _probe_rows(coords: Tensor) -> Tensor:
+    """The first site's neighbours of every order. A user's kernel may be defined at the data's sites only."""
+    ranks = np.geomspace(1, len(coords), _PROBES).round().astype(int) - 1
+    return (coords - coords[0]).norm(dim=1).argsort(stable=True)[ranks.tolist()]
+
+
 @torch.no_grad()
-def _probe(kernel: Kernel, coords: Tensor) -> Tensor:
+def _probe(kernel: Kernel, coords: Tensor, rows: Tensor | None) -> Tensor:
     """The kernel at distances of every order. It exposes a rebuilt kernel that differs outside its state."""
-    steps = 0.25 ** torch.arange(10, dtype=coords.dtype, device=coords.device)[:, None]
-    return correlate(kernel, coords[:1], coords[0] + steps * (coords.amax(0) - coords.amin(0)))[0]
+    steps = 0.25 ** torch.arange(_PROBES, dtype=coords.dtype, device=coords.device)[:, None]
+    others = coords[0] + steps * (coords.amax(0) - coords.amin(0)) if rows is None else coords[rows]
+    return correlate(constant(kernel), coords[:1], others)[0]
 
 
 def _describe(kernel: Kernel) -> dict[str, Any]:

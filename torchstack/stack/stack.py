@@ -7,17 +7,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..candidates import Candidates
+from ..candidates import Candidates, for_evaluation
 from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, choose_sites
 from ..conjugate.posterior import predictive
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family, Gaussian
 from ..inputs import Readings, Sites, as_count, check_alignment, check_option, far_targets, find_device, warn
 from ..kernels import linear_axes
+from ..runtime.modes import full_precision
 from ..runtime.moved import rename_stack_fields
 from ..runtime.ranks import agree, gather, share
-from ..runtime.tensors import CACHE, concatenate, constant, full_precision, requires_grad, snapshot
+from ..runtime.tensors import CACHE, concatenate, constant, requires_grad, snapshot
 from ..solvers import Solver
+from .archive import write_atomically
 
 _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
 
@@ -52,6 +54,7 @@ class Stack:
 
     def __post_init__(self) -> None:
         self.held_out.name = self.problem.data.schema.outcome
+        for_evaluation(self.candidates)
 
     @property
     def solver(self) -> Solver:
@@ -169,7 +172,7 @@ class Stack:
             return found, {"targets": found, "stacks": stacks, "target": target}
 
         each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
-        prediction = self._predict(*agree(read, group), target, group, progress)
+        prediction = self._predict(*agree(read, group, self.weights.device), target, group, progress)
         prediction.name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
         return prediction
 
@@ -291,9 +294,9 @@ class Stack:
         Example:
             >>> stack.save(folder / "stack.safetensors")
         """
-        from .file import save  # it needs this class, to load
+        from .file import to_bytes  # it needs this class, to load
 
-        save(self, path)
+        write_atomically(path, to_bytes(self))
 
     def _read(
         self, coords: Any, X: Any, time: Any, relative_noise: Any, trend: bool = True, **sizes: Any
@@ -335,6 +338,7 @@ class Stack:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(rename_stack_fields(state))
+        for_evaluation(self.candidates)
 
     def __repr__(self) -> str:
         from .summary import summarise  # it needs this class

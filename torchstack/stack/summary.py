@@ -9,7 +9,7 @@ import torch
 from ..conjugate import LocalSill, Problem
 from ..families import BoxCox, suggest_family
 from ..folds import station_folds
-from ..runtime.tensors import full_precision
+from ..runtime.modes import full_precision
 from . import tables
 from .notes import notes
 from .parts import HurdleStack, PowerStack

@@ -10,7 +10,7 @@ from ..distributions import Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
 from ..kernels import correlate
-from ..runtime.tensors import full_precision
+from ..runtime.modes import full_precision
 from .ground import describe_kernel
 from .stack import MCMCFit, Stack
 

@@ -13,6 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from ...kernels import correlate
 from ...runtime.batching import batch_size
+from ...runtime.modes import full_precision
 from ..base import or_else
 
 
@@ -119,6 +120,7 @@ class _Products(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
+    @full_precision()
     def backward(ctx: Any, _: None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         """dK = ḡ K⁻¹ − A Ḡ A' − K⁻¹ Ā A' − K⁻¹ B̄ K⁻¹ for A = K⁻¹M, and then symmetrised."""
         V, solved, ok = ctx.saved_tensors

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...inputs import label_rows
 from ...kernels import correlate
-from ...runtime.batching import batch_size, require_memory
+from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, require_memory
 from ..base import Kriger
 
 
@@ -15,7 +15,7 @@ class ExactKriger(Kriger):
         self.kernel, self.coords, self.factor = kernel, coords, factor
         self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
         self.stored_bytes = factor.numel() * factor.element_size()
-        self.targets_per_batch = max(batch_size(150 * len(coords), coords.device), 512)
+        self.targets_per_batch = min(max(batch_size(150 * len(coords), coords.device), 512), MOST_RIGHT_SIDES)
 
     def _whiten(self, factor: Tensor, targets: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor, correlate(self.kernel, targets, self.coords).mT, upper=False).mT

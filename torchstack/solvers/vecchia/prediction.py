@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
-from ...runtime.batching import batch_size, in_groups, require_memory
+from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups, require_memory
 from ..base import Kriger
 from ..exact import Exact
 from ..neighbors import Embedding, nearest
@@ -111,7 +111,8 @@ def _tile_groups(plan: Plan, ratios: int, device: torch.device) -> Iterator[tupl
         k, own = nodes.shape[1], np.flatnonzero(np.isin(plan.tiles.tile, members))
         labels = np.searchsorted(members, plan.tiles.tile[own])
         seen, pairs = (torch.from_numpy(x).to(device) for x in (nodes, own))
-        for tiles, places, real in in_groups(labels, k, batch_size(64 * k * ratios, device), device):
+        size = min(batch_size(64 * k * ratios, device), MOST_RIGHT_SIDES)
+        for tiles, places, real in in_groups(labels, k, size, device):
             yield seen[tiles], pairs[places], real
 
 
