@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT
 
-from .distributions import Mixture, StudentTMixture, crps_each
+from .distributions import Mixture, StudentTMixture, crps_each, in_type
 from .inputs import as_tensor, warn
 
 __all__ = ["correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
@@ -131,4 +131,5 @@ def read_prediction(prediction: Any, y: Any) -> tuple[Mixture, Tensor]:
         raise TypeError(
             f"prediction must be a stack's, a StudentTMixture, StudentT or Normal; got {type(prediction).__name__}"
         )
+    prediction = in_type(prediction, prediction.weights.dtype)  # a score needs more digits than half precision has
     return prediction, _truth(y, prediction.weights.new_empty(()).expand(prediction.batch_shape))

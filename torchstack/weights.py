@@ -10,9 +10,11 @@ from torch import Tensor
 
 from .inputs import as_count, as_tensor, describe_rows, find_device, warn
 from .runtime.modes import full_precision, recording_gradients
+from .runtime.tensors import snapshot
 
 TOLERANCE = 1e-8  # a larger gap warns
 _LAST_BARRIER = 1e-15
+_HOST_ELEMENTS = 2**20  # Newton takes many small steps that each wait for the last, so a GPU pays only for more
 
 Optimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
 
@@ -149,7 +151,9 @@ def _refuse(bad: Tensor, problem: str) -> None:
 @full_precision()
 def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | None, max_steps: int) -> Weights:
     as_count(max_steps, "max_steps")
-    results = []
+    results, device = [], tables.device
+    if optimizer is None and tables.shape[-2:].numel() <= _HOST_ELEMENTS:
+        tables = tables.cpu()
     for table in tables.reshape(-1, *tables.shape[-2:]):
         usable = table.isfinite().any(0)
         table = table if usable.all() else table[:, usable]
@@ -173,7 +177,7 @@ def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | Non
     result = Weights(*(field.view((*tables.shape[:-2], *field.shape[1:])) for field in fields))
     if not result.gap.max() <= TOLERANCE:
         warn(f"the weights stopped at a gap of {result.gap.max():.1e}, above {TOLERANCE:g}, so they are not optimal")
-    return result
+    return snapshot(result, device)
 
 
 def _gap(problem: _Problem, w: Tensor) -> Tensor:

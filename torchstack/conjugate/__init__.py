@@ -3,9 +3,10 @@
 from . import posterior
 from .components import Components
 from .design import choose_sites
+from .draws import Draws
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
-from .prediction import Draws, Predictor
+from .prediction import Predictor
 from .prior import Prior, Regression, apply_prior, prior_tensors
 from .problem import Problem, Request, check_degrees, check_repeats, default_solver, read_problem
 from .scoring import Scores, describe_failures, score, score_together

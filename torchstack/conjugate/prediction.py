@@ -1,7 +1,7 @@
 """Predictions and joint draws at new sites, from the candidates that have weight."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +10,11 @@ from ..candidates import Candidates, by_kernel
 from ..distributions import shared_gamma
 from ..inputs import Sites
 from ..runtime.batching import in_batches, progress_bar, require_memory
-from ..runtime.tensors import concatenate
+from ..runtime.tensors import concatenate, safe_sqrt
 from ..solvers import Kriger, covariance_root, kernel_runs
 from . import posterior
 from .components import Components
+from .draws import Draws
 from .local_sill import LocalSill
 from .posterior import Posterior
 from .problem import Problem
@@ -21,32 +22,6 @@ from .problem import Problem
 _KEPT_BYTES = 2**28  # factors up to this total are kept between calls; larger ones are made again
 
 DrawOutcome = Callable[[Tensor, Tensor, torch.Generator], Tensor]  # from the signal and the noise variance
-
-
-class Draws(NamedTuple):
-    """Joint posterior draws. Row j of every field belongs to the same draw.
-
-    With several outcomes, all the fields but `candidate` have a last dimension of q.
-
-    Attributes:
-        candidate: ``[num_draws]``, an index into the stack's candidates.
-        coefficients: ``[num_draws, p]``.
-        sill: ``[num_draws]``.
-        nugget: ``[num_draws]``.
-        latent: ``[num_draws, m]``.
-        outcome: ``[num_draws, m]``.
-
-    Example:
-        >>> stack.sample(100, new_coords, new_X).outcome.shape
-        torch.Size([100, 5])
-    """
-
-    candidate: Tensor
-    coefficients: Tensor
-    sill: Tensor
-    nugget: Tensor
-    latent: Tensor
-    outcome: Tensor
 
 
 class Predictor:
@@ -185,12 +160,15 @@ class Predictor:
                     latent[rows] = mean + local_sill[rows].sqrt() * errors
         coefficients, noise_ratio = regression.coefficients(u), self.noise_ratio[chosen, None]
         signal, nugget = sites.X @ coefficients + latent, local_sill * (noise_ratio * sites.relative_noise)[..., None]
+        centre = signal
         if q > 1 and areas is None:  # the outcomes' noise is correlated, and a family would draw it for each alone
             noise = torch.empty_like(signal).normal_(generator=generator) @ mixing
-            signal, nugget = signal + nugget.sqrt() * noise, torch.zeros_like(nugget)
+            centre, nugget = signal + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
         fields = [x.squeeze(-1) for x in (coefficients, sill, sill * noise_ratio, latent)]
-        outcome = draw_outcome(signal.squeeze(-1), nugget.squeeze(-1), generator)
-        return Draws._make([chosen.new_tensor(self.order)[chosen], *fields, outcome])
+        outcome = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), generator)
+        return Draws._make([chosen.new_tensor(self.order)[chosen], *fields, outcome])._replace(
+            signal=signal.squeeze(-1)
+        )
 
     def joint(self, sites: Sites, sizes: list[int]) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group."""

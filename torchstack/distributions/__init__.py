@@ -5,7 +5,7 @@ from .crps import crps_each
 from .gamma import draw_gamma, shared_gamma
 from .levels import levels
 from .links import Link, Log, Logit, Power
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, in_type, pull_of_weights
 from .quadrature import moments
 from .scaled import HurdleMixture, ScaledMixture
 from .student import StudentT
@@ -29,7 +29,9 @@ __all__ = [
     "blend",
     "crps_each",
     "draw_gamma",
+    "in_type",
     "levels",
     "moments",
+    "pull_of_weights",
     "shared_gamma",
 ]

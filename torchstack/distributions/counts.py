@@ -21,6 +21,7 @@ class CountMixture(Mixture):
     """`size` is the exposure or the number of trials. Probabilities are by quadrature, to about 10⁻⁷."""
 
     support = constraints.nonnegative_integer
+    has_rsample = False
     loc: Tensor
     scale: Tensor
     size: Tensor

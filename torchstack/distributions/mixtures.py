@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -12,12 +13,26 @@ from torch.distributions import Distribution, constraints
 
 from ..inputs import as_tensor, find_device
 from ..runtime.batching import batch_size, in_batches
-from ..runtime.tensors import safe_sqrt
+from ..runtime.tensors import requires_grad, safe_sqrt, snapshot
 from . import student
 from .gamma import draw_gamma
+from .roots import find_quantile
 from .student import read_value
 
+Evaluator = Callable[[Tensor], tuple[Tensor, Tensor]]
 Kind = TypeVar("Kind", bound="Mixture")
+
+
+def _rounded(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Give the result, and none of the steps to it, any half precision that `in_type` asked for."""
+
+    @wraps(method)
+    def run(self: "Mixture", *arguments: Any, **keywords: Any) -> Tensor:
+        if self._half_type is None:
+            return method(self, *arguments, **keywords)
+        return method(in_type(self, self.weights.dtype), *arguments, **keywords).to(self._half_type)
+
+    return run
 
 
 class Mixture(Distribution):
@@ -25,7 +40,9 @@ class Mixture(Distribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     _fields: tuple[str, ...]
+    _half_type: torch.dtype | None = None
     weights: Tensor
+    has_rsample = True
     name = "y"  # of what is predicted, for the labels of figures
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
 
@@ -57,14 +74,20 @@ class Mixture(Distribution):
     def _draw(self, *parameters: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _evaluator(self, sign: Tensor) -> Evaluator:
+        """`_tail` and the components' densities as one function of the value, to be called often without gradients."""
+        return lambda value: (self._tail(value, sign), self._log_probs(value).exp())
+
     def _average(self, values: Tensor) -> Tensor:
         return (self.weights * values.where(self.weights > 0, 0)).sum(-1)
 
     @property
+    @_rounded
     def mean(self) -> Tensor:
         return self._average(self._moments()[0]).expand(self.batch_shape)
 
     @property
+    @_rounded
     def variance(self) -> Tensor:
         return self._summary()[1]
 
@@ -74,20 +97,24 @@ class Mixture(Distribution):
         return mean, self._average(variances + (means - mean[..., None]).square().nan_to_num(math.inf, math.inf))
 
     @property
+    @_rounded
     def stddev(self) -> Tensor:
         return safe_sqrt(self.variance)
 
+    @_rounded
     def log_prob(self, value: Any) -> Tensor:
         """The log density at a value that broadcasts with the batch shape."""
         used = self.weights > 0
         terms = self._log_probs(read_value(value, self.weights)[..., None]) + self.weights.where(used, 1).log()
         return terms.where(used, -math.inf).logsumexp(-1)
 
+    @_rounded
     def cdf(self, value: Any) -> Tensor:
         """The probability of a result at or below the value."""
         value = read_value(value, self.weights)
         return self._average(self._tail(value[..., None], value.new_ones(()))).clamp_max(1)
 
+    @_rounded
     def icdf(self, value: Any) -> Tensor:
         """The exact quantile at a probability that broadcasts with the batch shape."""
         q = read_value(value, self.weights)
@@ -96,7 +123,7 @@ class Mixture(Distribution):
         shape = np.broadcast_shapes(q.shape, self.batch_shape)
         q = q.expand(shape).flatten()
         rows = torch.arange(self.batch_shape.numel(), device=q.device).view(self.batch_shape).expand(shape).flatten()
-        size = batch_size(256 * self._size, q.device)
+        size = batch_size(512 * self._size, q.device)
         return torch.cat(in_batches(lambda part: self._rows(rows[part])._solve(q[part]), len(q), size)).view(shape)
 
     @property
@@ -133,9 +160,11 @@ class Mixture(Distribution):
         """The lower and upper ends of the central interval that holds this probability."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
-        return self.icdf((1 - level) / 2), self.icdf((1 + level) / 2)
+        lower, upper = self.quantiles([(1 - level) / 2, (1 + level) / 2])
+        return lower, upper
 
     @torch.no_grad()
+    @_rounded
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Independent draws for each batch element, from torch's global generator."""
         shape = (*sample_shape, *self.batch_shape)
@@ -144,6 +173,15 @@ class Mixture(Distribution):
         chosen = (uniform >= edges[..., :-1]).sum(-1, keepdim=True)
         parameters = (getattr(self, name).expand(*shape, self._size) for name in self._fields[1:])
         return self._draw(*(parameter.gather(-1, chosen)[..., 0] for parameter in parameters))
+
+    @_rounded
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """`sample`, with gradients in the weights and in all parameters but degrees of freedom and shapes."""
+        if not self.has_rsample:
+            raise NotImplementedError(f"a {type(self).__name__} has discrete draws, which have no gradient; use sample")
+        normalised = copy.copy(self)  # weights that are leaves could otherwise be pulled off the simplex
+        normalised.weights = self.weights / self.weights.sum(-1, keepdim=True)
+        return normalised._at_fixed_level(self.sample(sample_shape))
 
     @property
     def _size(self) -> int:
@@ -154,37 +192,50 @@ class Mixture(Distribution):
         return self._with(rows.shape, lambda x: x.expand(*self.batch_shape, -1).reshape(-1, x.shape[-1])[rows])
 
     def _solve(self, q: Tensor) -> Tensor:
-        """Newton's method on the probit scale, where the problem is nearly linear, kept inside a bracket."""
-        sign = 1 - 2 * (q > 0.5).to(q)  # the smaller tail keeps its digits
-        ends = (q == 0) | (q == 1)
-        tail = torch.minimum(q, 1 - q).masked_fill(ends, 0.5)
-        eps, largest = torch.finfo(q.dtype).eps, torch.finfo(q.dtype).max / 4
+        """For a flat batch. Each quantile is found in its smaller tail, which keeps its digits."""
         with torch.no_grad():
-            lows, highs = (x.clamp(-largest, largest) for x in self._bounds(tail[:, None], sign[:, None]))
-            low, high = lows.amin(-1), highs.amax(-1)
-            x, goal = self._average((lows + highs) / 2), torch.special.ndtri(tail)
-            done, last_step = torch.zeros_like(ends), 2 * (high - low)
-            for _ in range(2200):  # enough to bisect the whole range of float64
-                found = self._average(self._tail(x[:, None], sign[:, None]))
-                probit = torch.special.ndtri(found)
-                above = sign * (found - tail) > 0
-                low, high = low.where(above, x), x.where(above, high)
-                done |= ((found - tail).abs() <= 64 * eps * tail) | (high - low <= 4 * eps * x.abs())
-                step = sign * (goal - probit) * torch.exp(-probit.square() / 2 - self.log_prob(x)) / math.sqrt(math.tau)
-                done |= x + step == x
-                if done.all():
-                    break
-                good = (x + step >= low) & (x + step <= high) & (step.abs() < last_step / 2)
-                step = step.where(good, (low + high) / 2 - x)
-                x, last_step = x.where(done, x + step), step.abs()
-        if q.requires_grad or any(getattr(self, name).requires_grad for name in self._fields):
-            excess = self.cdf(x) - q  # implicit differentiation of cdf(x) = q
-            x = x - (excess - excess.detach()) / self.log_prob(x).detach().exp().clamp(1 / largest, largest)
+            sign, tail = torch.ones_like(q).masked_fill_(q > 0.5, -1), q.minimum(1 - q)
+            tail = tail.masked_fill(tail == 0, 0.5)
+            lows, highs = (x.clamp(*_finite_range(q)) for x in self._bounds(tail[:, None], sign[:, None]))
+            each, unused = self._evaluator(sign[:, None]), self.weights == 0
+
+            def evaluate(x: Tensor) -> Tensor:
+                return torch.stack(each(x[:, None])).masked_fill_(unused, 0).mul_(self.weights).sum(-1)
+
+            x = find_quantile(evaluate, tail, sign, self._average(lows.lerp(highs, 0.5)), lows.amin(-1), highs.amax(-1))
         lowest = getattr(self.support, "lower_bound", -math.inf)
-        return x.masked_fill(q == 0, lowest).masked_fill(q == 1, math.inf)
+        return self._at_fixed_level(x, q).masked_fill(q == 0, lowest).masked_fill(q == 1, math.inf)
+
+    def _at_fixed_level(self, x: Tensor, q: Tensor | None = None) -> Tensor:
+        """The same x, with the gradients that keep cdf(x) = q, by implicit differentiation."""
+        if not requires_grad((self, q)):
+            return x
+        excess, largest = self.cdf(x) - (0 if q is None else q), _finite_range(x)[1]
+        return x - (excess - excess.detach()) / self.log_prob(x).detach().exp().clamp(1 / largest, largest)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={list(self.batch_shape)}, components={self._size})"
+
+
+def _finite_range(like: Tensor) -> tuple[float, float]:
+    """Within it, sums and differences do not overflow."""
+    return -torch.finfo(like.dtype).max / 4, torch.finfo(like.dtype).max / 4
+
+
+def pull_of_weights(mixture: Mixture) -> Tensor:
+    """Zero, with the gradient that the mean has through the weights alone."""
+    with torch.no_grad():
+        means = mixture._moments()[0].nan_to_num(0, 0, 0)
+    return ((mixture.weights - mixture.weights.detach()) * means).sum(-1)
+
+
+def in_type(mixture: Mixture, dtype: torch.dtype) -> Mixture:
+    """A copy whose results have this type. Half precision cannot hold parameters, which are then float32."""
+    result = snapshot(mixture, dtype=torch.promote_types(dtype, torch.float32))
+    result._half_type = None if dtype == result.weights.dtype else dtype
+    if (scale := getattr(result, "scale", None)) is not None:  # that of a certain value may underflow
+        vars(result)["scale"] = scale.clamp_min(torch.finfo(scale.dtype).tiny)
+    return result
 
 
 def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
@@ -203,7 +254,7 @@ class StudentTMixture(Mixture):
     """A mixture of Student t distributions: a Gaussian outcome's prediction, and any on the model's scale.
 
     It has ``mean``, ``median``, ``variance``, ``stddev``, ``log_prob``, ``cdf``, ``icdf``, ``quantiles``,
-    ``interval``, ``sample`` and ``expand``, and is indexed like a tensor of its batch shape.
+    ``interval``, ``sample``, ``rsample`` and ``expand``, and is indexed like a tensor of its batch shape.
 
     Args:
         weights: ``[..., G]``, summing to one.
@@ -239,6 +290,15 @@ class StudentTMixture(Mixture):
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
         return student.cdf(sign * (value - self.loc) / self.scale, self.df)
+
+    def _evaluator(self, sign: Tensor) -> Evaluator:
+        standard, signed = student.Standard(self.df), sign * self.scale
+
+        def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
+            tail, density = standard((value - self.loc) / signed)
+            return tail, density / self.scale
+
+        return evaluate
 
     def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
         first, second = (self.loc + sign * self.scale * z for z in student.quantile_bounds(tail, self.df))

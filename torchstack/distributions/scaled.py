@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .mixtures import Mixture
+from .mixtures import Evaluator, Mixture
 
 
 class ScaledMixture(Mixture):
@@ -42,6 +42,16 @@ class ScaledMixture(Mixture):
         tail = self._each(value, lambda x: self.base._average(self.base._tail(x[..., None], sign)))
         return tail.where(self.factor > 0, ((value >= 0) == (sign > 0)).to(tail))
 
+    def _evaluator(self, sign: Tensor) -> Evaluator:
+        each, factor = self.base._evaluator(sign), self.factor.clamp_min(torch.finfo(self.factor.dtype).tiny)
+
+        def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
+            found = [self.base._average(torch.stack(each(x[..., None]))) for x in (value / factor).unbind(-1)]
+            tail, density = torch.stack(found, -1)
+            return tail, density / factor
+
+        return evaluate
+
     def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.base._bounds(tail, sign)
         return self.factor * low.amin(-1, keepdim=True), self.factor * high.amax(-1, keepdim=True)
@@ -52,6 +62,8 @@ class ScaledMixture(Mixture):
 
 class HurdleMixture(ScaledMixture):
     """The `base` with probability `presence`, and otherwise 0. At 0, `log_prob` is a log probability."""
+
+    has_rsample = False
 
     def __init__(self, presence: Tensor, base: Mixture) -> None:
         super().__init__(torch.stack([1 - presence, presence], -1), presence.new_tensor([0, 1]), base)

@@ -1,12 +1,17 @@
 """The Student t distribution function, which torch lacks and SciPy offers only on the host, without gradients."""
 
 import math
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import gamma
 from torch import Tensor
 
 from ..inputs import as_tensor
+from ..runtime.batching import batch_size, in_batches
 
 # (sinh(s/2) / (s/2))^(−1/2), in powers of s²
 _SERIES = (
@@ -21,53 +26,103 @@ _SERIES = (
 )
 _LARGE_SHAPE = 20  # from this df/2 on, the series is exact to rounding for s below 1.5
 _HUGE_SHAPE = 500  # from this df/2 on, any larger s underflows
+_GAMMAS = gamma(np.arange(2 * len(_SERIES) - 1) + 0.5) / math.sqrt(math.pi)
+_BYTES = 800  # that a distribution function takes for each distinct df
+
+
+def _unrepeated(df: Tensor) -> Tensor:
+    return df[tuple(slice(None if stride else 1) for stride in df.stride())]
+
+
+def _log_peak(half: Tensor) -> Tensor:
+    """The log density at 0. For large df its two log-gammas cancel, and their difference needs its own expansion."""
+    inverse = half.pow(-2)
+    expansion = (-1 / 8 + (1 / 192 - inverse / 640) * inverse) / half
+    ratio = torch.where(half > 50, expansion, (half + 0.5).lgamma().sub(half.lgamma()).sub(half.log(), alpha=0.5))
+    return ratio - math.log(math.tau) / 2
 
 
 def log_density(z: Tensor, df: Tensor) -> Tensor:
     """The log density of the standard t."""
-    df = df[tuple(slice(None if stride else 1) for stride in df.stride())]  # the log-gammas of repeats, once
-    half = df / 2
-    # For large df the two log-gammas cancel, and their difference needs its own expansion.
-    expansion = (-1 / 8 + (1 / 192 - 1 / (640 * half**2)) / half**2) / half
-    ratio = torch.where(half > 50, expansion, (half + 0.5).lgamma() - half.lgamma() - half.log() / 2)
-    return ratio - math.log(2 * math.pi) / 2 - (half + 0.5) * torch.log1p(z.square() / df)
+    df = _unrepeated(df)
+    return _log_peak(df / 2) - (df + 1) / 2 * torch.log1p(z.square() / df)
 
 
 def cdf(z: Tensor, df: Tensor) -> Tensor:
     """The distribution function of the standard t, differentiable in z."""
-    with torch.no_grad():
-        tail = _tails(z.abs().clamp_max(math.sqrt(torch.finfo(z.dtype).max) / 4), df) / 2
-        value = torch.where(z < 0, tail, 1 - tail)
+    df, size = _unrepeated(df.detach()), batch_size(_BYTES, z.device)
+    if df.numel() > size:
+        shape = np.broadcast_shapes(z.shape, df.shape)
+        z, df = (x.expand(shape).flatten() for x in (z, df))
+        return torch.cat(in_batches(lambda part: cdf(z[part], df[part]), len(z), size)).view(shape)
+    value, density = Standard(df)(z.detach())
     if not z.requires_grad:
         return value
     z = z.nan_to_num(math.nan)
-    return value + (z - z.detach()) * log_density(z.detach(), df.detach()).exp()
+    return value + (z - z.detach()) * density
 
 
-def _tails(z: Tensor, df: Tensor) -> Tensor:
-    """P(|T| > z) ∝ ∫ₛ^∞ exp(−(df/2 − ¼) v) (2 sinh(v/2))^(−1/2) dv, with s = log(1 + z²/df), term by term."""
-    half, s = df / 2, torch.log1p(z.square() / df)
-    total = torch.zeros_like(s)
-    if df.numel() and (smallest := half.min().item()) < _HUGE_SHAPE:
-        # The incomplete beta function's recurrence raises the shape to where the series holds. Its first few
-        # terms also carry the far tail, where the series fails.
-        x, term = torch.exp(-s), z * log_density(z, df).exp() / half
-        for _ in range(max(math.ceil(_LARGE_SHAPE - smallest), 4)):
-            total += term
-            term = term * x * ((half + 0.5) / (half + 1))
-            half = half + 1
-    rate = half - 0.25
-    u = (rate * s).clamp_max(745)
-    root = u.sqrt()
-    upper, step = root.erfc(), root * torch.exp(-u) / math.sqrt(math.pi)  # Γ(j + ½, u) / √π and its increment
-    series, whole, gamma = upper.clone(), torch.ones_like(rate), 1.0
-    for k, coefficient in enumerate(_SERIES[1:], 1):
-        for order in (2 * k - 1.5, 2 * k - 0.5):
-            upper, gamma = torch.add(step, upper, alpha=order), gamma * order
-            step *= u
-        series.addcmul_(upper, coefficient * rate ** (-2 * k))
-        whole += coefficient * gamma * rate ** (-2 * k)
-    return total + (series / whole).clamp_min(0) * (u < 745)
+class Standard:
+    """The standard t, with all that depends on df alone worked out once, for the many evaluations of a quantile.
+
+    P(|T| > z) ∝ ∫ₛ^∞ exp(−(df/2 − ¼) v) (2 sinh(v/2))^(−1/2) dv, with s = log(1 + z²/df). Term by term, that is erfc
+    plus a polynomial. The incomplete beta function's recurrence, a polynomial in exp(−s), first raises the shape to
+    where the series holds. Its first few terms also carry the far tail, where the series fails.
+    """
+
+    def __init__(self, df: Tensor) -> None:
+        self.df = _unrepeated(df.detach())
+        half = self.df / 2
+        smallest = half.min().item() if half.numel() else math.inf
+        count = max(math.ceil(_LARGE_SHAPE - smallest), 4) if smallest < _HUGE_SHAPE else 0
+        self.log_peak, self.power, self.rate = _log_peak(half), -0.5 - half, half + (count - 0.25)
+
+        def column(values: Any) -> Tensor:
+            return half.new_tensor(values).view(-1, *[1] * half.ndim)
+
+        self.recurrence = None
+        if count:
+            ratios = (half + column(np.arange(count))).reciprocal_()
+            ratios[1:].mul_(-0.5).add_(1)
+            self.recurrence = _running(ratios, Tensor.mul_, Tensor.cumprod_)
+        k = np.arange(len(_SERIES))[::-1]
+        terms = (self.rate.log() * column(-2 * k)).exp_().mul_(column(np.array(_SERIES)[k] * _GAMMAS[2 * k]))
+        sums = _running(terms, Tensor.add_, Tensor.cumsum_)
+        self.series = (sums[:-1] / sums[-1]).flip(0).repeat_interleave(2, 0)
+        self.series /= column(_GAMMAS[1:] * math.sqrt(math.pi))
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The distribution function and the density, without gradients."""
+        size = z.abs().clamp_max_(math.sqrt(torch.finfo(z.dtype).max) / 4)
+        s = (size.square() / self.df).log1p_()
+        density, u = torch.addcmul(self.log_peak, self.power, s).exp_(), (self.rate * s).clamp_max_(746)
+        root = u.sqrt()
+        tails = root.erfc().addcmul_(u.neg().exp_().mul_(root), _polynomial(self.series, u)).clamp_min_(0)
+        if self.recurrence is not None:
+            tails.addcmul_(size * density, _polynomial(self.recurrence, s.neg_().exp_()))
+        tail = tails.mul_(0.5)
+        return tail.where(z < 0, 1 - tail), density
+
+
+def _running(table: Tensor, step_: Callable[..., Tensor], scan_: Callable[..., Tensor]) -> Tensor:
+    """Running sums or products down a table. A CPU is fastest row by row, and a GPU with few launches."""
+    if table.device.type != "cpu":
+        return scan_(table, 0)
+    for above, row in pairwise(table):
+        step_(row, above)
+    return table
+
+
+def _polynomial(coefficients: Tensor, x: Tensor) -> Tensor:
+    """For ``[k, ...]`` coefficients, lowest power first: by Horner's rule on a CPU, and at once on a GPU."""
+    if x.device.type != "cpu":
+        powers = x[..., None].expand(*x.shape, len(coefficients) - 1).cumprod(-1)
+        return coefficients[0] + powers.mul_(coefficients[1:].movedim(0, -1)).sum(-1)
+    *rest, second, last = coefficients
+    value = torch.addcmul(second, last, x)
+    for coefficient in reversed(rest):
+        torch.addcmul(coefficient, value, x, out=value)
+    return value
 
 
 def quantile_bounds(q: Tensor, df: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch.distributions import constraints
 
 from . import student
 from .links import Link
-from .mixtures import Mixture, StudentTMixture
+from .mixtures import Evaluator, Mixture, StudentTMixture
 from .quadrature import moments
 
 
@@ -48,6 +48,16 @@ class WarpedMixture(Mixture):
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
         return student.cdf(sign * self._standardise(value)[0], self.df)
+
+    def _evaluator(self, sign: Tensor) -> Evaluator:
+        standard = student.Standard(self.df)
+
+        def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
+            z, inside = self._standardise(value)
+            tail, density = standard(sign * z)
+            return tail, density * self._link.log_slope(inside).exp() / self.scale
+
+        return evaluate
 
     def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._model()._bounds(tail, sign)

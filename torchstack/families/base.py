@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ..conjugate import Components
 from ..distributions import Link, Mixture, WarpedMixture, moments
 from ..inputs import Data, Readings, read_each, refuse_rows
+from ..runtime.tensors import safe_sqrt
 
 
 class Family(ABC):
@@ -21,12 +22,14 @@ class Family(ABC):
         scale: The model's scale, in words.
         size_name: The argument that gives a count its size.
         needs_sill: Whether given candidates must fix σ².
+        discrete: Whether y jumps, so that its draws have no gradient.
     """
 
     name: ClassVar[str]
     scale: ClassVar[str] = "that of y"
     size_name: ClassVar[str | None] = None
     needs_sill: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
 
     @classmethod
     def of(cls, readings: Readings) -> Self:
@@ -90,7 +93,7 @@ def log_score(prediction: Distribution, readings: Readings) -> Tensor:
 
 
 def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> Tensor:
-    return signal + variance.sqrt() * torch.empty_like(signal).normal_(generator=generator)
+    return signal + safe_sqrt(variance) * torch.empty_like(signal).normal_(generator=generator)
 
 
 def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Counts(Family):
     """The nugget is part of each count's log rate or log odds, which makes it overdispersed."""
 
     kind: ClassVar[type[CountMixture]]
-    needs_sill = True
+    needs_sill = discrete = True
 
     @classmethod
     def of(cls, readings: Readings) -> Self:

@@ -19,7 +19,7 @@ class Hurdle(Lognormal):
     """As a `Family`, it is the part for the amounts."""
 
     name = "hurdle"
-    needs_sill = True
+    needs_sill = discrete = True
 
     @classmethod
     def of(cls, readings: Readings) -> Self:

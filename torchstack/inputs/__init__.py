@@ -4,7 +4,7 @@ from .arrays import as_count, as_number, as_tensor, check_option, describe_rows,
 from .data import Data, Given, Readings, read_data
 from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
 from .geometry import as_geometries, check_crs, reproject
-from .repeats import label_rows
+from .repeats import first_rows, label_rows
 from .schema import Schema, Sites, check_alignment, names_degrees, read_each
 from .tables import Table, read_labels
 from .times import Clock, pace, station_step
@@ -30,6 +30,7 @@ __all__ = [
     "find_copies",
     "find_device",
     "find_wild",
+    "first_rows",
     "label_rows",
     "names_degrees",
     "null_space",

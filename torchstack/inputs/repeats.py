@@ -14,3 +14,9 @@ def label_rows(rows: Tensor | np.ndarray) -> np.ndarray:
     labels = np.empty(len(table), np.int64)
     labels[order] = order[starts].argsort().argsort()[starts.cumsum() - 1]
     return labels
+
+
+def first_rows(rows: Tensor | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first appears, and the labels of `label_rows`."""
+    labels = label_rows(rows)
+    return np.unique(labels, return_index=True)[1], labels

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from ..folds import bisect
 
 _CLUSTER = 12  # sites in each of a subset's clusters
-_WHOLE = 320  # up to here one block, which is exact, costs no more than several
+WHOLE = 320  # up to here one block, which is exact, costs no more than several
 _OWN = 40  # sites that a block scores
 _GIVEN = 60  # earlier sites that it conditions on
 
@@ -24,7 +24,7 @@ def blocks(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The first block is scattered, and the others are compact. Each conditions on the nearest sites of earlier ones.
     """
     n, size = len(points), _OWN + _GIVEN
-    if n <= _WHOLE:
+    if n <= WHOLE:
         return np.arange(n)[None], np.ones((1, n), bool)
     rng, points, count = np.random.default_rng(0), _rounded(points), -(-(n - size) // _OWN)
     rest, block = rng.permutation(n)[size:], np.zeros(n, np.int64)

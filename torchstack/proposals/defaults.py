@@ -12,7 +12,9 @@ from ..families import Family, read_outcome
 from ..inputs import Data, Given, as_count, warn_of_doubts
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
+from ..runtime.tensors import snapshot
 from .alternation import hedges, select_in_turn
+from .blocks import WHOLE
 from .sample import Sample
 from .selection import select_forms
 
@@ -57,6 +59,8 @@ def propose(
 @full_precision()
 def propose_for(family: Family, data: Data, seed: int, progress: bool | None) -> Candidates:
     check_repeats(data)
+    if len(data.y) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
+        data, family = snapshot((data, family), torch.device("cpu"))
     with progress_bar(1, "proposals", progress) as bar:
         sample = Sample(data, seed)
         fits = select_in_turn(sample, family) if data.pseudo else select_forms(sample)

@@ -72,8 +72,10 @@ class PowerStack(Stack):
     ) -> Draws:
         chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
         counts = zip(self.parts.values(), chosen.bincount(minlength=len(self.parts)).tolist(), strict=True)
-        draws = concatenate([part._sample(own, sites, size, generator, areas) for part, own in counts if own])
-        return Draws(*(x[chosen.argsort(stable=True).argsort()] for x in draws))
+        parts = [part._sample(own, sites, size, generator, areas) for part, own in counts if own]
+        order = chosen.argsort(stable=True).argsort()
+        *fields, signal = (x[order] for x in concatenate([(*draws, draws.signal) for draws in parts]))
+        return Draws._make(fields)._replace(signal=signal)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

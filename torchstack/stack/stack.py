@@ -10,7 +10,7 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, choose_sites
 from ..conjugate.posterior import predictive
-from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, pull_of_weights
 from ..families import Family, Gaussian
 from ..inputs import Readings, Sites, as_count, check_alignment, check_option, far_targets, find_device, warn
 from ..kernels import linear_axes
@@ -189,7 +189,6 @@ class Stack:
         return found._replace(df=2 * predictor.posterior.shape[:, 0]) if self.local is None else found
 
     @torch.no_grad()
-    @full_precision()
     def sample(
         self,
         num_draws: int,
@@ -217,13 +216,47 @@ class Stack:
         Example:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
+        return Stack.rsample(**locals())
+
+    @full_precision()
+    def rsample(
+        self,
+        num_draws: int,
+        coords: Any = None,
+        X: Any = None,
+        *,
+        time: Any = None,
+        relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        seed: int | None = None,
+    ) -> Draws:
+        """`sample`, with gradients. A count's or a hurdle's `outcome` has none.
+
+        The choice of candidate is discrete, so a change in the weights moves every draw as it moves their mean. What
+        it does to their spread is omitted.
+
+        Example:
+            >>> places = new_coords.clone().requires_grad_()
+            >>> stack.rsample(100, places, new_X, seed=0).signal.amax(1).mean().backward()
+        """
         each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
         if coords is None and any(x is not None for x in (X, time, *each.values())):
             raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
         sites, size = (self._sites, self.readings.size) if coords is None else self._read(coords, X, time, **each)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
         generator = torch.Generator(self.weights.device).manual_seed(seed)
-        return self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
+        draws = self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
+        if requires_grad(self.weights):
+            draws = self._follow_weights(draws, sites, size)
+        return draws._replace(outcome=draws.outcome.detach()) if self.family.discrete else draws
+
+    def _follow_weights(self, draws: Draws, sites: Sites, size: Tensor | None) -> Draws:
+        marginals: dict[str, Mixture] = {name: getattr(self, name) for name in ("coefficients", "sill", "nugget")}
+        for target in ["latent", "signal"] + ["outcome"] * (not self.family.discrete):
+            own = replace(sites, X=sites.X * (target != "latent"))
+            marginals[target] = self._predict(own, size, target, None, False)
+        return draws._replace(**{name: getattr(draws, name) + pull_of_weights(x) for name, x in marginals.items()})
 
     def _sample(
         self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None

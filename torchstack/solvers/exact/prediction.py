@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ...inputs import label_rows
+from ...inputs import first_rows
 from ...kernels import correlate
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, require_memory
 from ..base import Kriger
@@ -30,14 +30,12 @@ class ExactKriger(Kriger):
 
     def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
         # A repeated target would make the covariance singular, and its root several times as dear.
-        copies = torch.from_numpy(label_rows(targets)).to(targets.device)
-        m = len(copies.unique())
-        targets = targets.new_empty(m, targets.shape[1]).index_copy_(0, copies, targets)
+        first, copies = (torch.from_numpy(x).to(targets.device) for x in first_rows(targets))
+        targets, m = targets[first], len(first)
         needed = (6 * m + 3 * len(self.coords)) * m * targets.element_size()
         way_out = "draw at fewer sites, or fit with solver=torchstack.Vecchia()"
         require_memory(needed, targets.device, f"an exact joint draw at {m:,} sites", way_out)
-        cross = self._whiten(self.factor[member], targets)
-        root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
+        root = covariance_root(*self.covariances(member, targets, [m]))
         return (root.new_empty(count, m).normal_(generator=generator) @ root.mT)[:, copies]
 
 
@@ -46,5 +44,11 @@ def covariance_root(covariance: Tensor) -> Tensor:
     root, info = torch.linalg.cholesky_ex(covariance)
     if info == 0:
         return root
-    values, vectors = torch.linalg.eigh(covariance)
-    return vectors * values.clamp_min(0).sqrt()
+    values, vectors = torch.linalg.eigh(covariance.detach())
+    roots = values.clamp_min(0).sqrt()
+    if not covariance.requires_grad:
+        return vectors * roots
+    # Autograd's pass through eigh divides by the gaps between eigenvalues. The symmetric root's divides by sums.
+    sums, change = roots + roots[:, None], vectors.mT @ (covariance - covariance.detach()) @ vectors
+    resolved = sums > roots[-1] * torch.finfo(roots.dtype).eps ** 0.5
+    return vectors * roots + vectors @ (change / sums.where(resolved, torch.inf))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
+from ...runtime.tensors import safe_sqrt
 from ..neighbors import EXTENT, nearest
 from .local import take
 
@@ -162,8 +163,8 @@ class Clusters:
     def draw_noise(self, noise_ratio: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
-        steps = self.clock[ends].diff(prepend=self.clock[:1]).clamp_min(0).sqrt()
+        steps = safe_sqrt(self.clock[ends].diff(prepend=self.clock[:1]))
         walk = (steps[:, None] * steps.new_empty(len(ends), count).normal_(generator=generator)).cumsum(0)
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
         own = self.mismatch.new_empty(len(noise), count).normal_(generator=generator)
-        return noise_ratio.sqrt() * noise.to(own) + self.mismatch.sqrt()[:, None] * own
+        return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(self.mismatch)[:, None] * own

@@ -1,9 +1,13 @@
 """Unconditional draws of a field, in time linear in the number of sites."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from ...inputs import Sites
 from ...kernels import correlate
@@ -13,14 +17,15 @@ from ..exact.prediction import covariance_root
 from .local import krige_all
 
 _DENSE = 1000  # up to this many sites, an exact draw is as cheap
+_BLOCK = 256
 _SIMULATION_NOISE = 1e-10  # of the kernel's variance; without a nugget, smooth kernels cannot be factorised
 
 
 def simulate(kernel: Kernel, points: Tensor, count: int, k: int, generator: torch.Generator) -> Tensor:
     """``[len(points), count]`` draws of the latent field, each site given its k nearest earlier ones."""
-    distinct, copies = np.unique(points.cpu().double().numpy(), axis=0, return_inverse=True)
-    n, order = len(distinct), neighbors.ordering(len(distinct))
-    coords, kernel = torch.from_numpy(distinct[order]).to(points.device), snapshot(kernel, dtype=torch.float64)
+    _, first, copies = np.unique(points.detach().cpu().numpy(), axis=0, return_index=True, return_inverse=True)
+    n, order = len(first), neighbors.ordering(len(first))
+    coords, kernel = snapshot((points[torch.from_numpy(first[order]).to(points.device)], kernel), dtype=torch.float64)
     back = torch.from_numpy(np.argsort(order)[copies.ravel()]).to(points.device)
     if n <= _DENSE:
         root = covariance_root(correlate(kernel, coords, coords))
@@ -29,17 +34,41 @@ def simulate(kernel: Kernel, points: Tensor, count: int, k: int, generator: torc
     index = torch.from_numpy(found).to(points.device).long()
     sites = Sites(coords, coords[:, :0], correlate(kernel, coords, coords, diag=True).clamp_min(1e-200))
     weights, variance = krige_all(kernel, coords.new_tensor([_SIMULATION_NOISE]), sites, index, coords)
-    field = coords.new_zeros(n, count)
-    for start in range(0, n, 256):  # forward substitution, a dense block at a time
-        rows = slice(start, start + 256)
-        near, weight = index[rows].clamp_min(0), weights[0, rows]
-        known = torch.nn.functional.embedding_bag(near, field, per_sample_weights=weight, mode="sum")
-        noise = torch.randn(known.shape, generator=generator, dtype=known.dtype, device=known.device)
-        block = field.new_zeros(len(near), len(near)).scatter_add_(
-            1, (near - start).clamp_min(0), -weight * (near >= start)
-        )
-        innovation = (
-            noise * (variance[0, rows, None].clamp_min(0) + _SIMULATION_NOISE * sites.relative_noise[rows, None]).sqrt()
-        )
-        field[rows] = torch.linalg.solve_triangular(block, known + innovation, upper=False, unitriangular=True)
-    return field[back].to(points.dtype)
+    deviation = (variance[0].clamp_min(0) + _SIMULATION_NOISE * sites.relative_noise).sqrt()
+    innovation = deviation[:, None] * coords.new_empty(n, count).normal_(generator=generator)
+    return _Substitute.apply(innovation, weights[0], index.clamp_min(0))[back].to(points.dtype)
+
+
+def _blocks(weights: Tensor, index: Tensor, starts: range) -> Iterator[tuple[slice, Tensor]]:
+    """Some rows, and minus the dense triangle of their weights on each other."""
+    for start in starts:
+        rows = slice(start, start + _BLOCK)
+        within, block = index[rows] - start, weights.new_zeros(len(index[rows]), len(index[rows]))
+        yield rows, block.scatter_add_(1, within.clamp_min(0), -weights[rows] * (within >= 0))
+
+
+class _Substitute(torch.autograd.Function):
+    """Solve field_i = innovation_i + Σ_j weights_ij field[index_ij], a dense block at a time."""
+
+    @staticmethod
+    def forward(ctx: Any, innovation: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+        field = torch.zeros_like(innovation)
+        for rows, block in _blocks(weights, index, range(0, len(field), _BLOCK)):
+            known = torch.nn.functional.embedding_bag(index[rows], field, per_sample_weights=weights[rows], mode="sum")
+            field[rows] = torch.linalg.solve_triangular(
+                block, known + innovation[rows], upper=False, unitriangular=True
+            )
+        ctx.save_for_backward(field, weights, index)
+        return field
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        """The transposed system, from the last block to the first."""
+        field, weights, index = ctx.saved_tensors
+        pull, grad_weights = grad.clone(), torch.empty_like(weights)
+        for rows, block in _blocks(weights, index, range(0, len(field), _BLOCK)[::-1]):
+            own = torch.linalg.solve_triangular(block.mT, pull[rows], upper=True, unitriangular=True)
+            pull.index_add_(0, index[rows].flatten(), (weights[rows, :, None] * own[:, None]).flatten(0, 1))
+            pull[rows], grad_weights[rows] = own, (field[index[rows]] * own[:, None]).sum(-1)
+        return pull, grad_weights, None
