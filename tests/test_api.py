@@ -7,7 +7,7 @@ import pytest
 
 import torchstack as ts
 
-MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.plot, ts.raster, ts.sklearn]
+MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.raster, ts.sklearn]
 # Plain names that other layers use, but that the manual does not offer.
 INTERNAL = {"bind", "check_memory", "problem", "gram", "family", "local", "predictor", "readings"}
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}

@@ -133,7 +133,19 @@ def areas(device, solver, folder):
     return outputs
 
 
-JOBS = [areas, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
+def head(device, solver, folder):
+    """It is conditioned on the host, and then moved, saved and trained."""
+    first, fresh = (ts.nn.StackHead(ref.small_grid()[:3].requires_grad_(), solver=solver) for _ in range(2))
+    first.condition(COORDS, Y, X, unseen=np.arange(30) < 12).to(device)
+    fresh.to(device).load_state_dict(first.state_dict())
+    coords, y, x = (torch.tensor(values, device=device).float().requires_grad_() for values in (COORDS, Y, X))
+    losses = [fresh.loss(coords[:rows], y[:rows], x[:rows]) for rows in (1, 4, 30)]
+    draws = ts.fit(coords, y, x, candidates=fresh.candidates, solver=solver).rsample(2, TARGETS, NEW_X, seed=0)
+    gradients = torch.autograd.grad(sum(losses) + draws.outcome.sum(), [x, *fresh.parameters()])
+    return [first.stack.weights, first(coords, x).mean, fresh(TARGETS, NEW_X).stddev, *losses, *gradients]
+
+
+JOBS = [head, areas, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
@@ -212,3 +224,24 @@ def test_synchronisations_and_copies_do_not_grow_with_the_candidates(solver, sta
     assert 0 < one == count(1, [1, 2, 3, 4])
     for_each_kernel = 0 if solver == ts.Exact() else 6  # Vecchia finds each kernel's neighbours on the host
     assert count([1, 2, 3], [1, 2, 3, 4]) <= one + 2 * for_each_kernel
+
+
+def test_a_default_fit_and_an_interval_take_a_quarter_of_release_1s_launches():
+    (coords, y, x), (targets, _, new_x), _, _ = ts.experiments.simulate("simulation1", 400)
+    with pretend_gpu() as counts:
+        fit = ts.fit(coords, y, x, device=DEVICE)
+        assert counts["launches"] <= 16_860 / 4 and counts["synchronisations"] <= 705 / 4
+        prediction = fit.predict(targets, new_x)
+        counts.clear()
+        prediction.interval()
+        assert counts["launches"] <= 2102 / 4
+
+
+def test_large_proposals_and_weights_stay_on_the_device_and_equal_the_cpus(monkeypatch):
+    monkeypatch.setattr(ts.proposals.defaults, "WHOLE", 0)
+    monkeypatch.setattr(ts.weights, "_HOST_ELEMENTS", 0)
+    for options in ({"y": Y, "time": np.arange(30) // 10, "varying": [0]}, ref.outcomes(Y)["binomial"]):
+        expected = ts.fit(COORDS, X=X, **options).held_out.mean
+        with pretend_gpu() as counts:
+            close(ts.fit(COORDS, X=X, device=DEVICE, **options).held_out.mean, expected, 1e-7)
+            assert counts["launches"] > 3000

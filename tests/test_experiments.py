@@ -47,3 +47,20 @@ def test_compare_reports_each_methods_own_scores():
     for change, message in [({"methods": ["mcmc"]}, "'nuts'"), ({"latent": [0]}, "60 sites"), ({"fold": 3}, "option")]:
         with pytest.raises(ValueError, match=message):
             experiments.compare(simulation.train, simulation.test, **change)
+
+
+def test_compare_scores_fits_that_exist_as_it_scores_its_own():
+    simulation = experiments.simulate("simulation1", 60, num_test=20)
+    made = experiments.compare(*simulation, methods=["means"], candidates=ref.small_grid())
+    again = experiments.compare(made.fits, simulation.test, simulation.latent)
+    assert again == {name: {x: value for x, value in row.items() if x != "seconds"} for name, row in made.items()}
+
+    counts = ref.outcomes(Y)["poisson"]
+    fit = ts.fit(COORDS, **counts)
+    row = experiments.compare({"counts": fit}, (COORDS, counts["y"]), exposure=3)["counts"]
+    close(row["mean_log_density"], fit.predict(COORDS, exposure=3).log_prob(counts["y"]).mean())
+    for change in ({"methods": ["means"]}, {"seed": 1}, {"oracle": simulation.oracle}, {"prior": ref.PRIOR}):
+        with pytest.raises(ValueError, match=next(iter(change))):
+            experiments.compare(made.fits, simulation.test, **change)
+    with pytest.raises(TypeError, match="dict of fits"):
+        experiments.compare({"coords": COORDS}, simulation.test)

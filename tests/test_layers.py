@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "torchstack"
 LAYERS = [
     *("runtime", "inputs", "kernels", "distributions", "folds", "weights", "metrics", "solvers", "candidates"),
     *("conjugate", "families", "proposals", "stack", "fitting"),
-    *("mcmc", "experiments", "plot", "raster", "geo", "sklearn"),
+    *("mcmc", "experiments", "plot", "raster", "geo", "nn", "sklearn"),
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text())

@@ -38,7 +38,7 @@ __all__ = [
     "variogram_grid",
 ]
 
-_MODULES = ("experiments", "geo", "mcmc", "metrics", "plot", "raster", "sklearn")
+_MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn")
 
 register_moved_modules()
 

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,9 @@ from torch import Tensor
 from . import mcmc, metrics
 from .candidates import ConjugateGP
 from .candidates.grids import PAPER_NU, grid, noise_ratios
-from .conjugate import Prior, Request
+from .conjugate import Prior, Problem, Request
 from .fitting import pose, score_candidates, weigh
-from .inputs import as_count, as_number, as_tensor, check_alignment, check_option
+from .inputs import as_count, as_number, as_tensor, check_alignment, check_option, refuse_several
 from .kernels import Matern, correlate
 from .runtime.batching import require_memory
 from .solvers import covariance_root
@@ -32,6 +32,8 @@ __all__ = [
     "paper_options",
     "simulate",
 ]
+
+_METHODS = "means", "densities", "nuts"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,12 +155,12 @@ def paper_options(setting: str | Setting) -> dict[str, Any]:
 
 @torch.no_grad()
 def compare(
-    train: Sequence[Any],
+    train: Sequence[Any] | Mapping[str, Stack],
     test: Sequence[Any],
     latent: Any = None,
     oracle: ConjugateGP | None = None,
     *,
-    methods: Sequence[str] = ("means", "densities", "nuts"),
+    methods: Sequence[str] = _METHODS,
     candidates: Iterable[ConjugateGP] | None = None,
     folds: Any = None,
     nuts: dict[str, Any] | None = None,
@@ -172,8 +174,9 @@ def compare(
     effective_sample_size and the divergences.
 
     Args:
-        train: ``(coords, y)`` or ``(coords, y, X)``.
-        test: The same, for the test sites.
+        train: ``(coords, y)`` or ``(coords, y, X)``. Or a dict of fits that exist already, which are only scored;
+            `options` are then time, trials, exposure or relative_noise at the test sites.
+        test: ``(coords, y)`` or ``(coords, y, X)``, for the test sites.
         latent: The true z at the training sites and then the test sites, if known.
         oracle: The true candidate, if known. It adds a row.
         methods: Any of "means", "densities" and "nuts".
@@ -187,38 +190,33 @@ def compare(
         >>> simulation = experiments.simulate("simulation3", 200)
         >>> list(experiments.compare(*simulation, methods=["densities"], candidates=candidates))
         ['densities', 'oracle']
+        >>> list(experiments.compare({"mine": stack}, (coords, y, X)))
+        ['mine']
     """
+    new_coords, new_y, new_X = _parts(test, "test")
+    check_alignment(coords=new_coords, y=new_y)
+    table = Comparison()
+    if isinstance(train, Mapping):
+        given = {"oracle": oracle, "candidates": candidates, "folds": folds, "nuts": nuts, "seed": seed or None}
+        given["methods"] = None if methods is _METHODS else methods
+        _check_fits(train, [name for name, x in given.items() if x is not None], options)
+        for name, fit in train.items():
+            table[name], table.fits[name] = _score(fit, test, _read_latent(latent, fit.problem, new_y), options), fit
+        return table
+
     for method in [methods] if isinstance(methods, str) else methods:
-        check_option(method, "methods", ("means", "densities", "nuts"))
+        check_option(method, "methods", _METHODS)
     for option in options:
         check_option(option, "an option", ("prior", "intercept", "solver", "lonlat", "relative_noise", "device"))
-    (coords, y, X), (new_coords, new_y, new_X) = _parts(train, "train"), _parts(test, "test")
+    coords, y, X = _parts(train, "train")
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
     posed = pose(request)[0]
-    problem = posed.problem
-    _one_outcome(problem.data.y)
-    check_alignment(coords=new_coords, y=new_y)
-    new_y = problem.data.schema.read_outcome(new_y, problem.data.schema.read(new_coords, new_X, None))
-    if latent is not None and (latent := as_tensor(latent, "latent")).shape != (len(problem.data.y) + len(new_y),):
-        raise ValueError(f"latent has shape {list(latent.shape)}, but there are {len(y) + len(new_y)} sites in all")
-    table = Comparison()
+    schema = posed.problem.data.schema
+    refuse_several(posed.problem.data.y, "compare")
+    latent = _read_latent(latent, posed.problem, schema.read_outcome(new_y, schema.read(new_coords, new_X, None)))
 
     def add(method: str, fit: Stack, seconds: float) -> None:
-        prediction = fit.predict(new_coords, new_X)
-        row = {"rmspe": metrics.rmse(prediction, new_y).item()}
-        if latent is not None:
-            means = [fit.predict(sites, target="latent").mean for sites in (coords, new_coords)]
-            row["rmse_latent"] = metrics.rmse(torch.cat(means), latent).item()
-        for score in (metrics.mean_log_density, metrics.crps, metrics.coverage):
-            row[score.__name__] = score(prediction, new_y).item()
-        if isinstance(fit, MCMCFit):
-            row["effective_sample_size"] = min(
-                x.min().item() for x in fit.diagnostics["effective_sample_size"].values()
-            )
-            row["divergences"] = fit.diagnostics["divergences"]
-        else:
-            row["weights"] = int((fit.weights > 0.001).sum())
-        table[method], table.fits[method] = row | {"seconds": seconds}, fit
+        table[method], table.fits[method] = _score(fit, test, latent, {}) | {"seconds": seconds}, fit
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
@@ -257,7 +255,7 @@ def monte_carlo_log_density(
     """
     _, problem, models, _ = pose(Request.among(locals()))[0]
     sites, y = problem.data.sites, problem.data.y
-    _one_outcome(y)
+    refuse_several(y, "monte_carlo_log_density")
     if models is None:
         raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
     if any(model.noise_ratio == 0 for model in models):
@@ -275,9 +273,39 @@ def monte_carlo_log_density(
     return result
 
 
-def _one_outcome(y: Tensor) -> None:
-    if y.ndim > 1:
-        raise ValueError(f"y has {y.shape[1]} columns, but the experiments take one outcome")
+def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, Any]) -> None:
+    if given:
+        raise ValueError(f"{given[0]} is for making fits, but these exist already; leave it out")
+    for option in options:
+        check_option(option, "an option", ("time", "trials", "exposure", "relative_noise"))
+    if not fits or not all(isinstance(fit, Stack) for fit in fits.values()):
+        raise TypeError("a dict of fits must map names to what torchstack.fit or torchstack.mcmc.fit returned")
+    for fit in fits.values():
+        refuse_several(fit.readings.y, "compare")
+
+
+def _read_latent(latent: Any, problem: Problem, new_y: Any) -> Tensor | None:
+    count = len(problem.data.y) + len(new_y)
+    if latent is not None and (latent := as_tensor(latent, "latent")).shape != (count,):
+        raise ValueError(f"latent has shape {list(latent.shape)}, but there are {count} sites in all")
+    return latent
+
+
+def _score(fit: Stack, test: Sequence[Any], latent: Tensor | None, options: dict[str, Any]) -> dict[str, float]:
+    coords, y, X = _parts(test, "test")
+    prediction = fit.predict(coords, X, **options)
+    row = {"rmspe": metrics.rmse(prediction, y).item()}
+    if latent is not None:
+        predictor, sites = fit.predictor(), fit.problem.data.sites
+        known = predictor.predict(replace(sites, X=0 * sites.X), "latent", None).mixture(predictor.component_weights)
+        new = fit.predict(coords, X, time=options.get("time"), target="latent")
+        row["rmse_latent"] = metrics.rmse(torch.cat([known.mean, new.mean]), latent).item()
+    for score in (metrics.mean_log_density, metrics.crps, metrics.coverage):
+        row[score.__name__] = score(prediction, y).item()
+    if not isinstance(fit, MCMCFit):
+        return row | {"weights": int((fit.weights > 0.001).sum())}
+    size = min(x.min().item() for x in fit.diagnostics["effective_sample_size"].values())
+    return row | {"effective_sample_size": size, "divergences": fit.diagnostics["divergences"]}
 
 
 def _setting(setting: str | Setting) -> Setting:

@@ -10,21 +10,23 @@ from torch.distributions import Distribution
 
 import torchstack as ts
 
-REPLICATES = 3
+REPLICATES = 5
+BATCH = 256
 
 Trial = Callable[[int], tuple[dict[str, Distribution], Tensor]]
 
 
 def network(inputs: int, outputs: int) -> nn.Sequential:
     layers = nn.Linear(inputs, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, outputs)
-    return nn.Sequential(*layers).double()
+    return nn.Sequential(*layers)
 
 
-def train(module: nn.Module, loss: Callable[[], Tensor], steps: int, decay: float = 0.0) -> None:
+def train(module: nn.Module, loss: Callable[[Tensor], Tensor], rows: Tensor, steps: int, decay: float = 0.0) -> None:
+    """`loss` takes a minibatch of the rows."""
     optimizer = torch.optim.Adam(module.parameters(), lr=0.01, weight_decay=decay)
     for _ in range(steps):
         optimizer.zero_grad()
-        loss().backward()
+        loss(rows[torch.randperm(len(rows))[:BATCH]]).backward()
         optimizer.step()
     module.requires_grad_(False)
 
@@ -33,7 +35,8 @@ def survey(seed: int) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     """500 training and 1,000 test sites: a spatial field, plus a curved effect of three covariates."""
     setting = ts.experiments.Setting(decay=8, nu=1, nugget=0.1, coefficients=[0, 0, 0, 0])
     parts = ts.experiments.simulate(setting, 1500, num_test=1000, seed=seed)[:2]
-    return tuple((coords, y + (2 * X[:, 0]).sin() + X[:, 1] * X[:, 2].tanh(), X) for coords, y, X in parts)
+    curved = ((coords, y + (2 * X[:, 0]).sin() + X[:, 1] * X[:, 2].tanh(), X) for coords, y, X in parts)
+    return tuple(tuple(x.float() for x in part) for part in curved)
 
 
 def report(trial: Trial) -> None:

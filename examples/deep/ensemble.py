@@ -19,7 +19,10 @@ def ensemble(inputs: Tensor, y: Tensor, new_inputs: Tensor) -> Normal:
         loc, raw_scale = torch.stack([member(x) for member in members], 1).unbind(-1)
         return Normal(loc, 0.5 + torch.nn.functional.softplus(raw_scale))  # the floor curbs overconfidence
 
-    train(members, lambda: -predict(inputs).log_prob(y[:, None]).mean(0).sum(), steps=200, decay=0.01)
+    def loss(rows: Tensor) -> Tensor:
+        return -predict(inputs[rows]).log_prob(y[rows, None]).mean(0).sum()
+
+    train(members, loss, torch.arange(len(y)), steps=200, decay=0.01)
     return predict(new_inputs)
 
 

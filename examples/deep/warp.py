@@ -14,21 +14,20 @@ def trial(seed: int) -> tuple[dict[str, Distribution], Tensor]:
     hidden = ts.experiments.simulate(setting, 1300, num_test=1000, seed=seed)[:2]
     (coords, y), (new_coords, new_y) = ((torch.stack([s[:, 0] ** 3, s[:, 1]], 1), y) for s, y, _ in hidden)
 
-    shift = network(2, 2)
+    shift = network(2, 2).double()
     torch.nn.init.zeros_(shift[-1].weight)  # start with no warp
 
     def warp(sites: Tensor) -> Tensor:
         return sites + shift(6 * sites - 3) / 6
 
-    candidates = ts.grid(decay=[6, 15], nu=1.5, noise_ratio=[0.01, 0.1])
-
-    def loss() -> Tensor:
-        held_out = ts.cross_validate(candidates, warp(coords), y)
-        return -ts.stack_densities(held_out.log_prob(y[:, None])).objective
-
-    train(shift, loss, steps=80)
-    plain, warped = ts.fit(coords, y), ts.fit(warp(coords), y)
-    return {"stack": plain.predict(new_coords), "warp + stack": warped.predict(warp(new_coords))}, new_y
+    head = ts.nn.StackHead(ts.grid(decay=[6, 15], nu=1.5, noise_ratio=[0.01, 0.1]))
+    unseen = torch.arange(len(y)) % 4 == 0  # kept from training, to set the error bars
+    train(shift, lambda rows: head.loss(warp(coords[rows]), y[rows]), (~unseen).nonzero()[:, 0], steps=80)
+    return {
+        "stack": ts.fit(coords, y).predict(new_coords),
+        "head, without unseen=": head.condition(warp(coords), y)(warp(new_coords)),
+        "head": head.condition(warp(coords), y, unseen=unseen)(warp(new_coords)),
+    }, new_y
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 from torch import Tensor, nn
 
-from ..inputs import Given, as_tensor, read_data
+from ..inputs import Given, as_tensor, read_data, refuse_several
 from ..kernels import Matern, effective_argument
 from .model import ConjugateGP
 from .variogram import diameter, sill_and_nugget
@@ -48,8 +48,7 @@ def variogram_grid(
         64
     """
     data = read_data(Given(**locals(), device="cpu"))
-    if data.y.ndim > 1:
-        raise ValueError(f"y has {data.y.shape[1]} columns, but variogram_grid takes one outcome")
+    refuse_several(data.y, "variogram_grid")
     ends = effective_argument(PAPER_NU[0]) / 0.6, effective_argument(PAPER_NU[-1]) / 0.1
     decay = np.linspace(*ends, 4) / diameter(data.sites.coords)
     return grid(decay=decay, nu=PAPER_NU, noise_ratio=noise_ratios(*sill_and_nugget(data)))

@@ -9,7 +9,7 @@ from .local_sill import LocalSill, Variants
 from .prediction import Predictor
 from .prior import Prior, Regression, apply_prior, prior_tensors
 from .problem import Problem, Request, check_degrees, check_repeats, default_solver, read_problem
-from .scoring import Scores, describe_failures, score, score_together
+from .scoring import Scores, describe_failures, score, score_together, with_sills_from
 
 __all__ = [
     "Components",
@@ -34,4 +34,5 @@ __all__ = [
     "read_problem",
     "score",
     "score_together",
+    "with_sills_from",
 ]

@@ -10,6 +10,7 @@ from ..inputs import Data, as_number, as_tensor, null_space
 
 FEWEST_DEGREES = 3
 CERTAIN = 1e12  # the shape of σ² when it is fixed, which makes every Student t a normal
+VAGUE = 100  # the default standard deviation of a standardised coefficient, in units of σ
 _COUNT_PRIOR = 5.0, 2.5  # standard deviations of the intercept and of a standardised slope, on a log or logit scale
 
 
@@ -61,7 +62,7 @@ class Regression:
         shape: Of σ²'s prior.
         rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates, or ``[q]``.
         spent: The degrees of freedom that the default prior used up, by centring β on the data.
-        fixed: Whether σ² is known to be rate / shape.
+        fixed: Whether the data leaves σ² as `shape` and `rate` have it. With `CERTAIN`, it is rate / shape.
         absolute: Whether the prior covariance of u stands as it is, and is not multiplied by a fixed σ².
     """
 
@@ -191,7 +192,7 @@ def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tupl
     # Centring β at zero instead would leak a strong trend into σ², and widen every interval.
     slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, Z.mT @ (y - level))
     variance = (y - level - Z @ slopes).square().mean(0) + 1e-28 * y.square().mean(0)
-    return standardise @ slopes + level * first[:, None], 100 * standardise, variance.where(variance > 0, 1e-24)
+    return standardise @ slopes + level * first[:, None], VAGUE * standardise, variance.where(variance > 0, 1e-24)
 
 
 def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], data: Data) -> Tensor:

@@ -36,6 +36,7 @@ class Request(Given):
     group: Any = None
     seed: int = 0
     progress: bool | None = None
+    unseen: Tensor | None = None  # a mask of the rows that alone set the sills and the weights
 
 
 @dataclass(frozen=True)

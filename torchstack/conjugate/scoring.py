@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,6 +124,15 @@ def score_together(
     loc = or_else(ok, data.y.reshape(len(data.y), -1) - error, math.inf)
     held_out = or_else(ok, df, 3), loc, or_else(ok, scale, 1), or_else(ok, nugget, 0)
     return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, *held_out, sill if local else None, coefficients)
+
+
+def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> Problem:
+    """With each candidate's σ² estimated from the held-out errors of the rows in a mask, and from no others."""
+    scores, regression = score(problem, candidates, local=True), problem.regression
+    assert scores.sill is not None
+    squares = or_else(scores.ok, ((problem.data.y[:, None] - scores.loc) / scores.scale).square() * scores.sill, 1)
+    shape, rate = regression.shape + rows.sum() / 2, regression.rate + squares[:, rows].sum((1, 2)) / 2
+    return replace(problem, regression=replace(regression, shape=shape, rate=rate, spent=0, fixed=True))
 
 
 def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:

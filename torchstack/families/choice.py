@@ -16,6 +16,7 @@ from ..inputs import (
     read_data,
     read_each,
     refuse_rows,
+    refuse_several,
     trend_residuals,
 )
 from .base import Family
@@ -41,9 +42,8 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
-    if data.y.ndim > 1 and (given.family not in CONJUGATE or given.censored is not None):
-        cause = f"family={given.family!r}" if given.censored is None else "censored="
-        raise ValueError(f"y has {data.y.shape[1]} columns, but {cause} takes one outcome; fit each column by itself")
+    if given.family not in CONJUGATE or given.censored is not None:
+        refuse_several(data.y, f"family={given.family!r}" if given.censored is None else "censored=")
     size = kind.read_size(data.sites.coords, trials=given.trials, exposure=given.exposure)
     data = replace(data, original=Readings(data.y, data.sites.relative_noise, size, _read_censored(given, data)))
     family = BoxCox.likeliest(data) if kind is BoxCox else kind.of(data.readings)

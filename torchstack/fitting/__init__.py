@@ -13,11 +13,21 @@ from ..families import BoxCox, Hurdle
 from ..runtime.modes import full_precision
 from ..solvers import Solver
 from ..stack import Stack
-from .parts import fit_hurdle, fit_powers
-from .steps import Posed, pose, score_candidates
+from .parts import at_each_power, fit_posed
+from .steps import Posed, pose, pose_outcome, score_candidates
 from .weighing import weigh
 
-__all__ = ["condition", "cross_validate", "fit", "pose", "score_candidates", "weigh"]
+__all__ = [
+    "at_each_power",
+    "condition",
+    "cross_validate",
+    "fit",
+    "fit_posed",
+    "pose",
+    "pose_outcome",
+    "score_candidates",
+    "weigh",
+]
 
 
 @full_precision()
@@ -85,12 +95,7 @@ def fit(
         torch.Size([5])
     """
     request = Request(**locals())
-    posed = pose(request)
-    if family == Hurdle.name:
-        return fit_hurdle(posed, request)
-    if family == BoxCox.name:
-        return fit_powers(posed[0], request)
-    return weigh(score_candidates(posed[0], request), method, group)
+    return fit_posed(pose(request), request)
 
 
 @full_precision()

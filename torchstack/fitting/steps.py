@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..candidates import Candidates, fixed_sills, read_candidates
-from ..conjugate import Problem, Request, Scores, apply_prior, prior_tensors, read_problem, score
+from ..conjugate import Problem, Request, Scores, apply_prior, prior_tensors, read_problem, score, with_sills_from
 from ..families import MOST_SWEEPS, Binomial, Family, Hurdle, hurdle, read_outcome, settle
 from ..inputs import Data, warn, warn_of_doubts
 from ..proposals import propose_for
@@ -33,6 +33,7 @@ class Scored(NamedTuple):
     scores: Scores
     family: Family
     hedged: bool
+    unseen: Tensor | None
 
 
 def pose(request: Request) -> list[Posed]:
@@ -40,19 +41,11 @@ def pose(request: Request) -> list[Posed]:
 
     def read() -> tuple[list[Posed], dict[str, Any]]:
         family, data = read_outcome(request)
-        models = None if request.candidates is None else read_candidates(request.candidates, data)
-        _check_options(request, family, data, models)
-        posed = [whole := _pose(request, family, data, request.folds, models)]
-        if isinstance(family, Hurdle):
-            labels, rows = whole.problem.folds, data.readings.y > 0
-            posed.append(_pose(request, Binomial(), hurdle.presence(data), request.folds, models))
-            if hurdle.has_enough_amounts(data):
-                folds = request.folds if labels is None or request.folds is None else labels[rows.cpu()]
-                posed.append(_pose(request, family, data[rows], folds, models))
+        whole, *_ = posed = pose_outcome(request, family, data)
         warn_of_doubts(posed[-1].problem.data)
         shared = {
             "data": data,
-            "candidates": models,
+            "candidates": whole.candidates,
             "priors": prior_tensors(request.prior),
             "folds": whole.problem.folds,
             "options": repr((family.name, request.method, whole.problem.solver, int(request.seed), whole.local)),
@@ -63,6 +56,20 @@ def pose(request: Request) -> list[Posed]:
     with suppress(ValueError, TypeError, RuntimeError):  # `read` raises it again, where all the ranks hear of it
         device = request.find_device()
     return agree(read, request.group, device)
+
+
+def pose_outcome(request: Request, family: Family, data: Data) -> list[Posed]:
+    """As `pose`, on one rank, for data that has been read."""
+    models = None if request.candidates is None else read_candidates(request.candidates, data)
+    _check_options(request, family, data, models)
+    posed = [whole := _pose(request, family, data, request.folds, models)]
+    if isinstance(family, Hurdle):
+        labels, rows = whole.problem.folds, data.readings.y > 0
+        posed.append(_pose(request, Binomial(), hurdle.presence(data), request.folds, models))
+        if hurdle.has_enough_amounts(data):
+            folds = request.folds if labels is None or request.folds is None else labels[rows.cpu()]
+            posed.append(_pose(request, family, data[rows], folds, models))
+    return posed
 
 
 def _pose(request: Request, family: Family, data: Data, folds: Any, models: Candidates | None) -> Posed:
@@ -108,9 +115,12 @@ def score_candidates(posed: Posed, request: Request) -> Scored:
         problem = replace(problem, data=data, regression=apply_prior(prior, data, found.sills))
     else:
         correction = family.log_jacobian(data.readings)
+    if request.unseen is not None:
+        problem = with_sills_from(problem, models, request.unseen)
     scores = score(problem, models, request.group, request.progress, local)
     hedged = request.candidates is None and data.readings.size is not None and len(data.y) <= _FEW_COUNTS
-    return Scored(problem, models, scores._replace(log_marginal=scores.log_marginal + correction), family, hedged)
+    scores = scores._replace(log_marginal=scores.log_marginal + correction)
+    return Scored(problem, models, scores, family, hedged, request.unseen)
 
 
 def _moved_to(data: Data, settled: Data) -> Data:

@@ -46,13 +46,14 @@ def _some_rows(y: Tensor) -> Tensor | None:
 
 
 def weigh(scored: Scored, method: str, group: Any = None) -> Stack:
-    problem, models, scores, family, hedged = scored
+    problem, models, scores, family, hedged, unseen = scored
     readings, y = problem.data.readings, problem.data.y
 
     def find() -> tuple[Tensor, Tensor, Components, LocalSill | None]:
         if method == "single":
             return y.new_ones(1), y.new_zeros(()), scores.held_out(), None
-        rows = slice(None) if y.ndim == 1 or (some := _some_rows(y)) is None else some
+        some = unseen if y.ndim == 1 else _some_rows(y)
+        rows = slice(None) if some is None else some
         table = tabulate(family.each(scores.held_out(scores.ok, rows), readings), readings[rows][..., None], method)
         if hedged and method == "densities":  # one made-up row for each candidate, which it alone predicts
             table = torch.cat([table, table.new_ones(table.shape[1]).diag().log()])
@@ -75,7 +76,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> tuple[Tensor
 
     With `keep`, each candidate keeps its weight, and all divide it among their variants in the same way.
     """
-    problem, models, scores, family, _ = scored
+    problem, models, scores, family, *_ = scored
     y, chosen = problem.data.y, weights.nonzero()[:, 0].tolist()
     scorer, everyone = LocalScorer(problem, models, scores, chosen), torch.arange(len(y), device=y.device)
     rows = everyone if (some := _some_rows(y)) is None else some

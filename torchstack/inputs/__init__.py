@@ -1,7 +1,17 @@
 """The door: whatever a user brings is checked and converted here, once."""
 
-from .arrays import as_count, as_number, as_tensor, check_option, describe_rows, find_device, refuse_rows, warn
-from .data import Data, Given, Readings, read_data
+from .arrays import (
+    as_count,
+    as_number,
+    as_tensor,
+    check_option,
+    describe_rows,
+    find_device,
+    refuse_rows,
+    refuse_several,
+    warn,
+)
+from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
 from .geometry import as_geometries, check_crs, reproject
 from .repeats import first_rows, label_rows
@@ -10,6 +20,7 @@ from .tables import Table, read_labels
 from .times import Clock, pace, station_step
 
 __all__ = [
+    "FEWEST_SITES",
     "Clock",
     "Data",
     "Given",
@@ -39,6 +50,7 @@ __all__ = [
     "read_each",
     "read_labels",
     "refuse_rows",
+    "refuse_several",
     "reproject",
     "station_step",
     "trend_residuals",

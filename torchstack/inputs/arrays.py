@@ -48,6 +48,11 @@ def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or 
     raise MissingValues(f"{name} has {count} {kind} value{'s' * (count > 1)} ({rows}); drop or fill those rows")
 
 
+def refuse_several(y: Tensor, taker: str, way_out: str = "pass one column of y at a time") -> None:
+    if y.ndim > 1:
+        raise ValueError(f"y has {y.shape[1]} columns, but {taker} takes one outcome; {way_out}")
+
+
 def refuse_times(name: str) -> NoReturn:
     way_out = (
         "pass them as time=" if name.startswith("coords") else "convert them to numbers, such as days since a start"

@@ -14,7 +14,7 @@ from .arrays import MissingValues, check_option, find_device
 from .schema import Schema, Sites, check_alignment
 from .tables import Table
 
-_MIN_SITES = 3
+FEWEST_SITES = 3
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ class Given:
     relative_noise: Any = None
     device: torch.device | str | None = None
     dtype: torch.dtype | None = None
+    fewest_sites: int = FEWEST_SITES  # a minibatch may have fewer
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> Self:
@@ -117,12 +118,12 @@ def read_data(given: Given) -> Data:
     name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
     schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
     sites = schema.read(coords, X, relative_noise, given.time)
-    if given.varying is not None and len(sites) >= _MIN_SITES:
+    if given.varying is not None and len(sites) >= FEWEST_SITES:
         schema = replace(schema, varying=_read_varying(given.varying, schema, sites.X.detach()))
         sites = schema.read(coords, X, relative_noise, given.time)
     values = schema.read_outcome(y, sites)
-    if len(sites) < _MIN_SITES:
-        raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {_MIN_SITES}")
+    if len(sites) < given.fewest_sites:
+        raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {given.fewest_sites}")
     data = Data(sites, values, schema)
     data.check_precision(dtype)
     return snapshot(data, device, dtype)

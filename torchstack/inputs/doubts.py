@@ -22,21 +22,22 @@ _FAR = 2  # diagonals of the data's box
 _NEARLY_ALL = 0.98
 
 
-def doubts(data: Data) -> list[str]:
+def doubts(data: Data, covariates: bool = True) -> list[str]:
+    """Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
     X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.readings.y))
     found = [
-        _collinearity(X, data.schema),
+        _collinearity(X, data.schema) if covariates else None,
         _degrees(data),
         *_spellings(data.schema),
         _wild_outcomes(data, y),
-        *_no_data_codes(X, data.schema),
+        *(_no_data_codes(X, data.schema) if covariates else ()),
         _copies(data),
     ]
     return [doubt for doubt in found if doubt]
 
 
-def warn_of_doubts(data: Data) -> None:
-    for doubt in doubts(data):
+def warn_of_doubts(data: Data, covariates: bool = True) -> None:
+    for doubt in doubts(data, covariates):
         warn(doubt)
 
 

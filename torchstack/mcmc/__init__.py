@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from ..candidates import ConjugateGP, read_candidates
 from ..conjugate import Prior, Problem, Request, posterior, read_problem, score
 from ..families import CONJUGATE, FAMILIES, POWERS, BoxCox, Family, read_outcome
-from ..inputs import as_count, warn, warn_of_doubts
+from ..inputs import as_count, refuse_several, warn, warn_of_doubts
 from ..kernels import Matern
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision, recording_gradients
@@ -111,8 +111,7 @@ def _problems(request: Request) -> list[tuple[Family, Problem]]:
     if request.family in FAMILIES and request.family not in CONJUGATE:
         raise ValueError(f"mcmc.fit takes the families {', '.join(CONJUGATE)}, but not {request.family!r}; use fit")
     family, data = read_outcome(request)
-    if data.y.ndim > 1:
-        raise ValueError(f"y has {data.y.shape[1]} columns, but mcmc.fit takes one outcome")
+    refuse_several(data.y, "mcmc.fit")
     warn_of_doubts(data)
     families = [BoxCox.of(data.readings, power) for power in POWERS] if isinstance(family, BoxCox) else [family]
     return [(each, read_problem(request, each.start(data), None)) for each in families]

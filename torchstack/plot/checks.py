@@ -10,7 +10,7 @@ from scipy.stats import binom
 from torch.distributions import Distribution
 
 from ..distributions import levels
-from ..inputs import check_option
+from ..inputs import check_option, refuse_several
 from ..metrics import read_prediction
 from ..stack import MCMCFit, Stack
 from ..stack.summary import write
@@ -118,8 +118,7 @@ def density(
 
 def _marginal(fit: Stack, parameter: str) -> Any:
     """A distribution, or an array of draws."""
-    if fit.problem.data.y.ndim > 1:
-        raise ValueError("density takes a fit of one outcome")
+    refuse_several(fit.readings.y, "density", "fit one column of y")
     if parameter in _SAMPLED and parameter not in fit.coefficient_names:
         if not (isinstance(fit, MCMCFit) and parameter in fit.diagnostics["r_hat"]):
             raise ValueError(f"{parameter} has a posterior only where mcmc.fit sampled it; weights are not one")

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 
 from ..candidates.variogram import lag_bins
-from ..inputs import Data, Given, as_tensor, read_data, trend_residuals
+from ..inputs import Data, Given, as_tensor, read_data, refuse_several, trend_residuals
 from ..kernels import correlate
 from ..solvers import covariance_root
 from ..stack import Stack
@@ -56,8 +56,7 @@ def semivariogram(
     if (fit is None) == (y is None) or (fit is not None and (X is not None or lonlat)):
         raise ValueError("semivariogram takes either a fit alone, or coordinates and y")
     data = read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat)) if fit is None else fit.problem.data
-    if data.y.ndim > 1:
-        raise ValueError("semivariogram takes one outcome; pass the coordinates and one column of y")
+    refuse_several(data.y, "semivariogram", "pass the coordinates and one column of y")
     rows, schema = _some_rows(data), data.schema
     data = data[rows]
     distance, bins, groups = _pairs(data, directions)

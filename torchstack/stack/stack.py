@@ -308,6 +308,24 @@ class Stack:
 
         return as_frames(self)
 
+    def to_arviz(self, num_draws: int | None = None, *, seed: int | None = None) -> Any:
+        """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.
+
+        From that likelihood, importance sampling recovers the densities of `held_out`. Counts, hurdles and censored
+        values have none.
+
+        Args:
+            num_draws: For a stack, the independent draws in each of four chains; by default 1,000.
+            seed: For those; by default 0. A NUTS fit has its own draws, and takes neither.
+
+        Example:
+            >>> stack.to_arviz().posterior.coefficient.values.tolist()
+            ['intercept', 'X0']
+        """
+        from .export import to_arviz  # it needs this class
+
+        return to_arviz(self, num_draws, seed)
+
     def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
         """A copy on another device, or in another floating-point type.
 

@@ -1,0 +1,86 @@
+"""What a training script pays: a step through the head, and a GPU's launches and waits."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import gpytorch
+import torch
+from common import main, medians, report
+from torch import nn
+
+import torchstack as ts
+
+BATCH, FEATURES = 256, 16
+KERNELS = [(nu, 0.05 * 1.5**j) for nu in (0.5, 1.5) for j in range(8)]  # ν and the lengthscale
+
+
+class ExactHead(gpytorch.models.ExactGP):
+    """The same model for one kernel: a linear trend in the features, and a Matérn field."""
+
+    def __init__(self, nu: float, lengthscale: float) -> None:
+        super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood())
+        self.trend = gpytorch.means.LinearMean(FEATURES)
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu))
+        self.kernel.base_kernel.lengthscale = lengthscale
+
+    def loss(self, coords: torch.Tensor, y: torch.Tensor, features: torch.Tensor) -> torch.Tensor:
+        prior = gpytorch.distributions.MultivariateNormal(self.trend(features), self.kernel(coords))
+        return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(prior, y)
+
+
+def stepper(heads: list[nn.Module], dtype: torch.dtype, device: str):
+    """One step of Adam for the network and the heads, which share one pass through the network."""
+    setting = ts.experiments.Setting(decay=8, nu=1, nugget=0.1, coefficients=[0, 1, 1, 1])
+    coords, y, X = (x.to(device, dtype) for x in ts.experiments.simulate(setting, BATCH, num_test=0).train)
+    network = nn.Sequential(nn.Linear(3, 64), nn.ReLU(), nn.Linear(64, FEATURES))
+    optimizer = torch.optim.Adam(nn.ModuleList([network, *heads]).to(device, dtype).parameters())
+
+    def step() -> None:
+        optimizer.zero_grad()
+        features = network(X)
+        sum(head.loss(coords, y, features) for head in heads).backward()
+        optimizer.step()
+
+    return step
+
+
+def head(arguments: argparse.Namespace) -> None:
+    """Sixteen distinct kernels. GPyTorch computes in the network's type, and the head always in float64."""
+    for dtype in (torch.float32, torch.float64):
+        for trained in (True, False):
+            candidates = [ts.ConjugateGP(ts.Matern(nu, lengthscale=length), 0.2) for nu, length in KERNELS]
+            ours, theirs = ts.nn.StackHead(candidates).requires_grad_(trained), [ExactHead(*x) for x in KERNELS]
+            for each in theirs:
+                each.requires_grad_(trained).trend.requires_grad_()
+            jobs = {"ours": stepper([ours], dtype, arguments.device), "theirs": stepper(theirs, dtype, "cpu")}
+            seconds = medians(jobs, 40)
+            name = f"{dtype}, {'trained' if trained else 'frozen'} kernels"
+            times = f"{1000 * seconds['ours']:.0f} ms over GPyTorch's {1000 * seconds['theirs']:.0f}"
+            report(f"{name}: {times}", seconds["ours"] / seconds["theirs"], high=0.5)
+
+
+def launches(arguments: argparse.Namespace) -> None:
+    """Counted on the tests' pretend device. They are no measure of a GPU's speed."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from pretend_gpu import DEVICE, pretend_gpu
+
+    def count(name: str, job, most: tuple[float, float] = (torch.inf, torch.inf)):
+        counts.clear()
+        result = job()
+        for kind, high in zip(("launches", "synchronisations"), most, strict=True):
+            report(f"{name}, {kind}", counts[kind], high=high)
+        return result
+
+    for n in (300, 1000):
+        (coords, y, X), (new, _, new_X), _, _ = ts.experiments.simulate("simulation1", n + 100)
+        rough = y * (3 * coords[:, 0]).exp()  # the local sill then has few degrees of freedom, which cost more
+        with pretend_gpu() as counts:
+            for label, values in (("", y), (" with a local sill", rough)):
+                most = (16_860 / 4, 705 / 4) if n == 300 else (torch.inf, torch.inf)
+                fit = count(f"n = {n}, fit{label}", lambda: ts.fit(coords, values, X, device=DEVICE), most)  # noqa: B023
+                count(f"n = {n}, interval{label}", fit.predict(new, new_X).interval, (2102 / 4, torch.inf))
+
+
+if __name__ == "__main__":
+    main(__doc__, [head, launches])
