@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import gpytorch
@@ -18,28 +19,28 @@ KERNELS = [(nu, 0.05 * 1.5**j) for nu in (0.5, 1.5) for j in range(8)]  # ν and
 class ExactHead(gpytorch.models.ExactGP):
     """The same model for one kernel: a linear trend in the features, and a Matérn field."""
 
-    def __init__(self, nu: float, lengthscale: float) -> None:
+    def __init__(self, nu: float, lengthscale: float, trained: bool) -> None:
         super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood())
         self.trend = gpytorch.means.LinearMean(FEATURES)
         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu))
         self.kernel.base_kernel.lengthscale = lengthscale
+        self.requires_grad_(trained).trend.requires_grad_()
 
     def loss(self, coords: torch.Tensor, y: torch.Tensor, features: torch.Tensor) -> torch.Tensor:
         prior = gpytorch.distributions.MultivariateNormal(self.trend(features), self.kernel(coords))
         return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(prior, y)
 
 
-def stepper(heads: list[nn.Module], dtype: torch.dtype, device: str):
-    """One step of Adam for the network and the heads, which share one pass through the network."""
+def stepper(head: nn.Module, dtype: torch.dtype, device: str) -> Callable[[], None]:
+    """One step of Adam for a small network and its head."""
     setting = ts.experiments.Setting(decay=8, nu=1, nugget=0.1, coefficients=[0, 1, 1, 1])
     coords, y, X = (x.to(device, dtype) for x in ts.experiments.simulate(setting, BATCH, num_test=0).train)
     network = nn.Sequential(nn.Linear(3, 64), nn.ReLU(), nn.Linear(64, FEATURES))
-    optimizer = torch.optim.Adam(nn.ModuleList([network, *heads]).to(device, dtype).parameters())
+    optimizer = torch.optim.Adam(nn.ModuleList([network, head]).to(device, dtype).parameters())
 
     def step() -> None:
         optimizer.zero_grad()
-        features = network(X)
-        sum(head.loss(coords, y, features) for head in heads).backward()
+        head.loss(coords, y, network(X)).backward()
         optimizer.step()
 
     return step
@@ -48,16 +49,17 @@ def stepper(heads: list[nn.Module], dtype: torch.dtype, device: str):
 def head(arguments: argparse.Namespace) -> None:
     """Sixteen distinct kernels. GPyTorch computes in the network's type, and the head always in float64."""
     for dtype in (torch.float32, torch.float64):
-        for trained in (True, False):
+        jobs = {}
+        for kind, trained in (("frozen", False), ("trained", True)):
             candidates = [ts.ConjugateGP(ts.Matern(nu, lengthscale=length), 0.2) for nu, length in KERNELS]
-            ours, theirs = ts.nn.StackHead(candidates).requires_grad_(trained), [ExactHead(*x) for x in KERNELS]
-            for each in theirs:
-                each.requires_grad_(trained).trend.requires_grad_()
-            jobs = {"ours": stepper([ours], dtype, arguments.device), "theirs": stepper(theirs, dtype, "cpu")}
-            seconds = medians(jobs, 40)
-            name = f"{dtype}, {'trained' if trained else 'frozen'} kernels"
-            times = f"{1000 * seconds['ours']:.0f} ms over GPyTorch's {1000 * seconds['theirs']:.0f}"
-            report(f"{name}: {times}", seconds["ours"] / seconds["theirs"], high=0.5)
+            jobs[f"our {kind}"] = stepper(ts.nn.StackHead(candidates).requires_grad_(trained), dtype, arguments.device)
+            steps = [stepper(ExactHead(*kernel, trained), dtype, "cpu") for kernel in KERNELS]
+            jobs[f"their {kind}"] = lambda steps=steps: [step() for step in steps]
+        seconds = medians(jobs, 60)
+        print(f"  {dtype}, ms:", {name: round(1000 * x) for name, x in seconds.items()})
+        # The first pair is each as it comes: stacking chooses among kernels where GPyTorch trains them.
+        for ours, theirs in (("frozen", "trained"), ("trained", "trained"), ("frozen", "frozen")):
+            report(f"our {ours} over their {theirs}", seconds[f"our {ours}"] / seconds[f"their {theirs}"], high=0.5)
 
 
 def launches(arguments: argparse.Namespace) -> None:

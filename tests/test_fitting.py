@@ -73,5 +73,6 @@ def test_fit_takes_exactly_the_fields_of_a_request_with_their_defaults():
     fields = {
         x.name: inspect.Parameter.empty if x.default is dataclasses.MISSING else x.default
         for x in dataclasses.fields(Request)
+        if x.name not in ("fewest_sites", "unseen")  # only the head sets these
     }
     assert keywords == fields

@@ -1,10 +1,10 @@
 """Stacking weights for any models, from their held-out predictions."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,23 +88,19 @@ class _Densities:
     """Minus the mean log density, with each row scaled so that its best model has density 1."""
 
     def __init__(self, log_density: Tensor) -> None:
-        self.peak = log_density.detach().amax(1, keepdim=True)
-        self.density = (log_density - self.peak).exp()
+        self.peak, self.size = log_density.detach().amax(1, keepdim=True), log_density.shape[1]
+        self.table = (log_density - self.peak).exp()
 
-    def loss(self, w: Tensor) -> Tensor:
-        return -(self.density @ w).log().mean()
-
-    def gradient(self, w: Tensor) -> Tensor:
-        return -((self.density @ w).reciprocal() @ self.density) / len(self.density)
-
-    def hessian(self, w: Tensor) -> Tensor:
-        ratio = self.density / (self.density @ w)[:, None]
-        return ratio.mT @ ratio / len(ratio)
+    def derivatives(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, its gradient and its Hessian."""
+        density = self.table @ w
+        ratio = self.table / density[:, None]
+        return -density.log().mean(), -ratio.mean(0), ratio.mT @ ratio / len(ratio)
 
     def objective(self, w: Tensor) -> Tensor:
-        return self.peak.mean() - self.loss(w)
+        return self.peak.mean() + (self.table @ w).log().mean()
 
-    def unit(self, w: Tensor) -> Tensor | float:
+    def unit(self, w: np.ndarray, loss: float) -> float:
         return 1.0
 
 
@@ -112,27 +108,41 @@ class _Means:
     """The mean squared error."""
 
     def __init__(self, errors: Tensor) -> None:
-        self.errors, self.moments = errors, errors.mT @ errors / len(errors)
-        self.sizes = self.moments.detach().diagonal()
-        self.best = self.sizes.where(self.sizes > 0, math.inf).min().nan_to_num(posinf=1)
+        self.table, self.size, self.hessian = errors, errors.shape[1], 2 * errors.mT @ errors / len(errors)
+        self.squares = self.hessian.detach().diagonal().cpu().numpy() / 2
+        self.best = min(self.squares[self.squares > 0], default=1)
 
-    def loss(self, w: Tensor) -> Tensor:
-        return (self.errors @ w).square().mean()
+    def derivatives(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        error = self.table @ w
+        return error.square().mean(), 2 * error @ self.table / len(error), self.hessian
 
-    def gradient(self, w: Tensor) -> Tensor:
-        return 2 * (self.errors @ w) @ self.errors / len(self.errors)
+    def objective(self, w: Tensor) -> Tensor:
+        return (self.table @ w).square().mean()
 
-    def hessian(self, w: Tensor) -> Tensor:
-        return 2 * self.moments
-
-    objective = loss
-
-    def unit(self, w: Tensor) -> Tensor | float:
+    def unit(self, w: np.ndarray, loss: float) -> float:
         # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns in use.
-        return self.loss(w).maximum(1e-6 * self.best + 1e-18 * (w @ self.sizes))
+        return max(loss, 1e-6 * self.best + 1e-18 * (w @ self.squares))
 
 
 _Problem = _Densities | _Means
+
+
+class _Expansion(NamedTuple):
+    """The loss around some weights, and the size to which its gap is relative."""
+
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    unit: float
+
+
+def _expand(problem: _Problem, w: np.ndarray) -> _Expansion:
+    """All the work on the table for one step, and one copy each way. The rest is too small to be worth a device."""
+    loss, gradient, hessian = problem.derivatives(torch.from_numpy(w).to(problem.table.device))
+    values = torch.cat([loss[None], gradient, hessian.flatten()]).cpu().numpy()
+    return _Expansion(
+        values[0], values[1 : len(w) + 1], values[len(w) + 1 :].reshape(len(w), -1), problem.unit(w, values[0])
+    )
 
 
 def _read_table(value: Any, name: str) -> Tensor:
@@ -159,20 +169,17 @@ def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | Non
         table = table if usable.all() else table[:, usable]
         with recording_gradients():
             problem = kind(table.detach().clone())
-            w, steps = (
-                _newton(problem, table, max_steps)
-                if optimizer is None
-                else _descend(problem, table, optimizer, max_steps)
-            )
-        pruned = w * (w > 1e-9)  # a model without weight then costs nothing at prediction time
-        pruned = pruned / pruned.sum()
-        w = pruned if _gap(problem, pruned) <= TOLERANCE / 10 else w
-        gap = _gap(problem, w)
-        if table.requires_grad:
-            w = _differentiable(problem, live := kind(table), w)
-            problem = live
-        weights = w.new_zeros(len(usable)).masked_scatter(usable, w)
-        results.append((weights, problem.objective(w), gap, torch.tensor(steps, device=w.device)))
+            found, steps = _newton(problem, max_steps) if optimizer is None else _descend(problem, optimizer, max_steps)
+        pruned = found * (found > 1e-9)  # a model without weight then costs nothing at prediction time
+        for w in (pruned / pruned.sum(), found):
+            if (gap := _gap(w, at := _expand(problem, w))) <= TOLERANCE / 10:
+                break
+        problem = kind(table) if table.requires_grad else problem
+        used = _differentiable(problem, w, at) if table.requires_grad else table.new_tensor(w)
+        weights = used.new_zeros(len(usable)).masked_scatter(usable, used)
+        results.append(
+            (weights, problem.objective(used), table.new_tensor(gap), torch.tensor(steps, device=table.device))
+        )
     fields = (torch.stack(field) for field in zip(*results, strict=True))
     result = Weights(*(field.view((*tables.shape[:-2], *field.shape[1:])) for field in fields))
     if not result.gap.max() <= TOLERANCE:
@@ -180,72 +187,71 @@ def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | Non
     return snapshot(result, device)
 
 
-def _gap(problem: _Problem, w: Tensor) -> Tensor:
+def _gap(w: np.ndarray, at: _Expansion) -> float:
     """The most that the tangent plane falls on the simplex. The loss is convex, so it falls no further, nor below 0."""
-    gradient = problem.gradient(w)
-    return ((w @ gradient - gradient.min()).minimum(problem.loss(w)) / problem.unit(w)).clamp_min(0)
+    return max(min(w @ at.gradient - at.gradient.min(), at.loss) / at.unit, 0)
 
 
-def _direction(hessian: Tensor, w: Tensor, barrier_curvature: Tensor | float, force: Tensor) -> Tensor:
-    """The Newton step in the logits, d = Δw/w, for a force in the same coordinates, keeping Σw = 1."""
-    matrix = w[:, None] * hessian * w
+def _newton_matrix(w: np.ndarray, at: _Expansion, barrier_curvature: np.ndarray | float) -> np.ndarray:
+    """For a step in the logits, d = Δw/w. Its border keeps Σw = 1."""
+    matrix = np.zeros((len(w) + 1, len(w) + 1))
+    matrix[:-1, :-1], matrix[-1, :-1], matrix[:-1, -1] = w[:, None] * at.hessian * (w / at.unit), w, w
     # The relative term keeps repeated columns solvable once the barrier is lost in rounding.
-    matrix = matrix + torch.diag(barrier_curvature + 4e-15 * matrix.diagonal())
-    bordered = torch.cat([torch.cat([matrix, w[None]]), torch.cat([w, w.new_zeros(1)])[:, None]], 1)
-    return torch.linalg.solve(bordered, torch.cat([force, w.new_zeros(1)]))[:-1]
+    matrix.flat[: -1 : len(w) + 2] += barrier_curvature + 4e-15 * matrix.diagonal()[:-1]
+    return matrix
 
 
-def _newton(problem: _Problem, table: Tensor, max_steps: int) -> tuple[Tensor, int]:
+def _newton(problem: _Problem, max_steps: int) -> tuple[np.ndarray, int]:
     """Damped Newton steps on the logits, under a log barrier that shrinks to nothing.
 
     The gradient in a logit vanishes with its weight, so first-order methods lose models that the optimum needs.
     Tracking each constraint's multiplier (`slack`) lets the barrier fall tenfold or more at every step.
     """
-    logits = table.new_zeros(table.shape[1])
-    w = logits.softmax(0)
-    slack = (_gap(problem, w) + _LAST_BARRIER) * problem.unit(w) * torch.ones_like(w)
-    shrink = 0.1
+    w, shrink = np.full(problem.size, 1 / problem.size), 0.1
+    at = _expand(problem, w)
+    slack = np.full_like(w, (_gap(w, at) + _LAST_BARRIER) * at.unit)
     for step in range(max_steps):
-        unit, duality = problem.unit(w), (w * slack).mean()
-        gap = _gap(problem, w)
-        if gap < TOLERANCE / 100 and (duality < 2 * _LAST_BARRIER * unit or problem.loss(w) < 1e-12 * unit):
+        unit, duality = at.unit, w @ slack / len(w)
+        if _gap(w, at) < TOLERANCE / 100 and (duality < 2 * _LAST_BARRIER * unit or at.loss < 1e-12 * unit):
             return w, step
-        barrier = (shrink * duality / unit).clamp_min(_LAST_BARRIER)
-        gradient = problem.gradient(w)
-        force = barrier - w * (gradient - w @ gradient) / unit
-        move = _direction(problem.hessian(w) / unit, w, w * slack / unit, force)
-        slack_move = barrier * unit / (w * slack) - 1 - move
-        length, slack_length = (0.99 / (-x.min()).clamp_min(0.99).item() for x in (move, slack_move))
-        start = problem.loss(w) / unit - barrier * w.log().sum()
+        barrier, curvature = max(shrink * duality / unit, _LAST_BARRIER), w * slack / unit
+        force = barrier - w * (at.gradient - w @ at.gradient) / unit
+        move = np.linalg.solve(_newton_matrix(w, at, curvature), np.append(force, 0))[:-1]
+        slack_move = barrier / curvature - 1 - move
+        length, slack_length = (0.99 / max(-x.min(), 0.99) for x in (move, slack_move))
+        start = at.loss / unit - barrier * np.log(w).sum()
         while True:
-            trial = (logits + torch.log1p(length * move)).log_softmax(0)
-            if length < 1e-6 or problem.loss(trial.exp()) / unit - barrier * trial.sum() <= start + 1e-9:
+            trial = w * (1 + length * move)
+            at = _expand(problem, trial := trial / trial.sum())
+            if length < 1e-6 or at.loss / unit - barrier * np.log(trial).sum() <= start + 1e-9:
                 break
             length /= 2
-        logits, w, slack = trial, trial.exp(), slack * (1 + slack_length * slack_move)
+        w, slack = trial, slack * (1 + slack_length * slack_move)
         shrink = max(0.05, (1 - min(length, slack_length)) ** 2)
     return w, max_steps
 
 
-def _descend(problem: _Problem, table: Tensor, make: Optimizer, max_steps: int) -> tuple[Tensor, int]:
-    logits = table.new_zeros(table.shape[1]).requires_grad_()
-    optimizer, unit = make([logits]), problem.unit(logits.detach().softmax(0))
+def _descend(problem: _Problem, make: Optimizer, max_steps: int) -> tuple[np.ndarray, int]:
+    logits = problem.table.new_zeros(problem.size).requires_grad_()
+    optimizer, unit = make([logits]), _expand(problem, np.full(problem.size, 1 / problem.size)).unit
 
     def closure() -> Any:
         optimizer.zero_grad()
-        loss = problem.loss(logits.softmax(0)) / unit
+        loss = problem.derivatives(logits.softmax(0))[0] / unit
         loss.backward()
         return loss
 
-    for step in range(max_steps):
-        if _gap(problem, logits.detach().softmax(0)) <= TOLERANCE:
-            return logits.detach().softmax(0), step
+    for step in range(max_steps + 1):
+        w = logits.detach().softmax(0).cpu().numpy()
+        if step == max_steps or _gap(w, _expand(problem, w)) <= TOLERANCE:
+            break
         optimizer.step(closure)
-    return logits.detach().softmax(0), max_steps
+    return w, step
 
 
-def _differentiable(problem: _Problem, live: _Problem, w: Tensor) -> Tensor:
+def _differentiable(live: _Problem, w: np.ndarray, at: _Expansion) -> Tensor:
     """The same weights, with the derivative that keeps them optimal (the implicit function theorem)."""
-    unit, gradient = problem.unit(w), live.gradient(w)
-    force = -w * (gradient - gradient.detach()) / unit
-    return w + w * _direction(problem.hessian(w) / unit, w, _LAST_BARRIER, force)
+    weights, matrix = (live.table.new_tensor(x) for x in (w, _newton_matrix(w, at, _LAST_BARRIER)))
+    gradient = live.derivatives(weights)[1]
+    force = torch.nn.functional.pad(-weights * (gradient - gradient.detach()) / at.unit, (0, 1))
+    return weights + weights * torch.linalg.solve(matrix, force)[:-1]

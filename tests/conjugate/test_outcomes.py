@@ -136,7 +136,7 @@ def test_gradients_reach_every_column():
         (lambda: ts.fit(COORDS, Y, candidates=ts.grid(decay=1, nu=1, noise_ratio=1, sill=1)), "cannot have sill="),
         (lambda: ts.mcmc.fit(COORDS, Y), "mcmc.fit takes one"),
         (lambda: ts.variogram_grid(COORDS, Y), "variogram_grid takes one"),
-        (lambda: ts.experiments.compare((COORDS, Y), (COORDS, Y)), "experiments take one"),
+        (lambda: ts.experiments.compare((COORDS, Y), (COORDS, Y)), "compare takes one outcome"),
     ],
 )
 def test_what_cannot_take_several_says_so(call, message):

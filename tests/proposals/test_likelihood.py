@@ -76,7 +76,7 @@ def test_blocks_score_every_site_once_and_find_nearly_the_exact_optimum(monkeypa
     index, own = blocks.blocks(sample.pool.sites.coords.numpy())
     assert sorted(index[own]) == list(range(600)) and len(index) > 1
     found = optimiser.optimise(likelihood := sample.likelihood(start), optimiser.evaluate(likelihood, start)).form
-    monkeypatch.setattr(blocks, "_WHOLE", 600)
+    monkeypatch.setattr(blocks, "WHOLE", 600)
     exact = sample.likelihood(start)
 
     def loss(x):

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Data, Schema, as_number
-from ..kernels import Matern, SpaceTime, Varying, correlate, register
+from ..kernels import Matern, SpaceTime, Varying, correlate, is_isotropic_matern, register
 from ..runtime.tensors import constant, map_tensors, snapshot
 from ..solvers import Solver
 
@@ -138,7 +138,7 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates
     for_evaluation(models)
     pair = data.sites.coords[:2].detach()
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
-        if type(kernel) is Matern and kernel.anisotropy is None and kernel.active_dims is None:
+        if is_isotropic_matern(kernel):
             continue  # it takes any columns, and NUTS brings a thousand of them
         try:
             with torch.no_grad():

@@ -57,10 +57,10 @@ def rate_matrix(regression: Regression, gram: Tensor, posterior: Posterior) -> T
     return matrix.diagonal_scatter(posterior.rate, 0, -2, -1)
 
 
-def log_marginal_likelihood(regression: Regression, logdet: Tensor, gram: Tensor, rate: Tensor) -> Tensor:
+def log_marginal_likelihood(regression: Regression, products: Products, posterior: Posterior, rate: Tensor) -> Tensor:
     """log p(y), with β, z and Σ integrated out. Under the default prior it is the restricted likelihood."""
-    posterior = update(regression, gram, len(regression.columns), rate)
-    alone, q = log_evidence(regression, logdet, posterior, rate), posterior.rate.shape[-1]
+    gram = products.gram
+    alone, q = log_evidence(regression, products.logdet, posterior, rate), posterior.rate.shape[-1]
     if q == 1:
         return alone
     # The joint density over the product of the outcomes' own.
@@ -132,12 +132,14 @@ class HeldOut(NamedTuple):
     mean: Tensor | None
 
 
-def held_out(regression: Regression, products: Products, rate: Tensor, folds: Tensor | None, means: bool) -> HeldOut:
+def held_out(
+    regression: Regression, products: Products, posterior: Posterior, rate: Tensor, folds: Tensor | None, means: bool
+) -> HeldOut:
     residual, variance = products.residual, products.variance
     assert residual is not None and variance is not None
     n = variance.shape[1]
     if folds is None:
-        return _leave_one_out(regression, update(regression, products.gram, n, rate), residual, variance, rate, means)
+        return _leave_one_out(regression, posterior, residual, variance, rate, means)
     assert products.fold_gram is not None
     labels = folds.to(variance.device)
     by_fold = update(regression, products.fold_gram, n - folds.bincount().to(variance), rate[:, None])

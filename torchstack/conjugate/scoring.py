@@ -112,8 +112,9 @@ def score_together(
     """One batch, on a system that is bound to these folds."""
     data, regression = problem.data, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
-    df, error, scale, sill, coefficients = posterior.held_out(regression, products, rate, folds, local)
-    evidence = posterior.log_marginal_likelihood(regression, products.logdet, products.gram, rate)
+    whole = posterior.update(regression, products.gram, len(data.y), rate)
+    df, error, scale, sill, coefficients = posterior.held_out(regression, products, whole, rate, folds, local)
+    evidence = posterior.log_marginal_likelihood(regression, products, whole, rate)
     nugget = torch.zeros_like(df)
     if data.pseudo:
         nugget = sill * (noise_ratio[:, None] * data.readings.relative_noise)[..., None]

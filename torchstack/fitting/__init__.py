@@ -18,6 +18,7 @@ from .steps import Posed, pose, pose_outcome, score_candidates
 from .weighing import weigh
 
 __all__ = [
+    "Posed",
     "at_each_power",
     "condition",
     "cross_validate",

@@ -4,7 +4,7 @@ from .bessel import effective_argument
 from .distance import Distance, squared_distances
 from .evaluation import correlate
 from .features import features, linear_axes
-from .matern import Matern, TwoScale, register
+from .matern import Matern, TwoScale, correlate_distances_, is_isotropic_matern, register
 from .structured import SpaceTime, Varying
 
 __all__ = [
@@ -14,8 +14,10 @@ __all__ = [
     "TwoScale",
     "Varying",
     "correlate",
+    "correlate_distances_",
     "effective_argument",
     "features",
+    "is_isotropic_matern",
     "linear_axes",
     "register",
     "squared_distances",

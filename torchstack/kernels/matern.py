@@ -1,7 +1,7 @@
 """The Matérn correlation, with one scale and with two, as GPyTorch kernels."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from gpytorch.constraints import Positive
@@ -119,7 +119,7 @@ class Matern(Kernel):
         self.decay = self._log_decay("lengthscale", value).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        return matern_(self._distance(x1, x2, diag, last_dim_is_batch), self.decay.to(x1), self.nu)
+        return correlate_distances_(self, self._distance(x1, x2, diag, last_dim_is_batch))
 
     def _distance(self, x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Tensor:
         if last_dim_is_batch:
@@ -137,6 +137,15 @@ class Matern(Kernel):
             shape = f", anisotropy {stretch[0] / stretch[-1]:.3g}:1"
         nu = self.nu.item() if isinstance(self.nu, Tensor) else self.nu
         return f"Matern(nu={nu:.3g}, decay={self.decay.item():.4g}{shape})"
+
+
+def correlate_distances_(kernel: Matern, distance: Tensor) -> Tensor:
+    """It may overwrite them."""
+    return matern_(distance, kernel.decay.to(distance), kernel.nu)
+
+
+def is_isotropic_matern(kernel: Kernel) -> TypeGuard[Matern]:
+    return type(kernel) is Matern and kernel.anisotropy is None and kernel.active_dims is None
 
 
 class TwoScale(Kernel):
@@ -157,7 +166,7 @@ class TwoScale(Kernel):
         long, share = (distance * -self.raw_long_decay.exp().to(x1)).exp_(), self.raw_share.sigmoid().to(x1)
         if long.requires_grad:  # its backward pass needs the distances, and its own values
             distance, long = distance.clone(), long.clone()
-        return long.lerp_(matern_(distance, self.short.decay.to(x1), self.short.nu), share)
+        return long.lerp_(correlate_distances_(self.short, distance), share)
 
     def __repr__(self) -> str:
         share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()

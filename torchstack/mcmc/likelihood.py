@@ -39,7 +39,8 @@ class Likelihood:
         decay, nu, noise_ratio, rate = logs.exp()
         like, columns = self.regression.rate, self.regression.columns
         products = self.system.products([Matern(nu, decay=decay)], noise_ratio[None].to(like), columns, held_out=False)
-        loss = -posterior.log_marginal_likelihood(self.regression, products.logdet, products.gram, rate.to(like))[0]
+        fit = posterior.update(self.regression, products.gram, len(columns), rate.to(like))
+        loss = -posterior.log_evidence(self.regression, products.logdet, fit, rate.to(like))[0]
         if not (products.ok[0] & loss.isfinite()):
             return _FAILED
         return loss.item(), torch.autograd.grad(loss, logs)[0].numpy()

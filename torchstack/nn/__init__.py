@@ -15,7 +15,7 @@ from ..families import CONJUGATE, FAMILIES, read_outcome
 from ..fitting import fit_posed, pose_outcome
 from ..inputs import FEWEST_SITES, Data, check_option, find_device, read_each, refuse_rows, warn, warn_of_doubts
 from ..runtime.modes import full_precision, recording_gradients
-from ..runtime.tensors import constant, snapshot, tensors_in
+from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
 from ..stack import Stack, from_bytes, to_bytes
 from .minibatches import held_out_loss, with_bearable_prior
@@ -86,10 +86,12 @@ class StackHead(nn.Module):
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
             warn(f"minibatches with fewer than {FEWEST_SITES} rows teach nothing; raise the batch size")
-        if self._idle:  # DistributedDataParallel waits for a gradient of every parameter
-            empty = [x.flatten()[:0].to(data.y) for x in tensors_in((data, self.candidates))]
-            return torch.cat(empty).sum().to(_result_type(coords, y, features))
-        return held_out_loss(request, family, data).to(_result_type(coords, y, features))
+        # DistributedDataParallel waits for a gradient of every parameter, even of a candidate without weight.
+        trained = [x for x in (data.sites.coords, data.sites.X, data.y, *self.parameters()) if x.requires_grad]
+        loss = torch.cat([data.y.new_zeros(0), *(x.flatten()[:0].to(data.y) for x in trained)]).sum()
+        if not self._idle:
+            loss = loss + held_out_loss(request, family, data)
+        return loss.to(_result_type(coords, y, features))
 
     @torch.compiler.disable
     @full_precision()

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..candidates import fixed_sills, list_candidates
+from ..candidates import as_candidates, fixed_sills, list_candidates
 from ..conjugate import Prior, Request
 from ..conjugate.prior import FEWEST_DEGREES, VAGUE
 from ..families import Family, log_score
-from ..fitting import at_each_power, pose_outcome, score_candidates
+from ..fitting import Posed, at_each_power, pose_outcome, score_candidates
 from ..inputs import Data
 from ..weights import stack_densities
 
@@ -30,11 +30,32 @@ def with_bearable_prior(request: Request, data: Data) -> Request:
 
 
 def held_out_loss(request: Request, family: Family, data: Data) -> Tensor:
-    """Minus the mean log density of each row given the others, under the weights that make that least."""
-    request, tables = with_bearable_prior(request, data), []
-    for posed in at_each_power(pose_outcome(request, family, data)[0], request):
-        scores = score_candidates(posed, request).scores
-        tables.append(log_score(posed.family.each(scores.held_out(scores.ok), data.readings), data.readings[..., None]))
-    table = torch.cat(tables, -1).flatten(0, -2)
-    weights = stack_densities(table.detach()).weights  # they are optimal, so their own change adds no gradient
-    return -(table + weights.log()).logsumexp(1).mean()
+    """Minus the mean log density of each row given the others, under the weights that make that least.
+
+    Those weights are optimal, so their own change adds no gradient. Most are 0, so only a few candidates need a graph.
+    """
+    request = with_bearable_prior(request, data)
+    parts = list(at_each_power(pose_outcome(request, family, data)[0], request))
+    with torch.no_grad():
+        found = stack_densities(torch.cat([_log_densities(part, request) for part in parts], 1))
+    if not torch.is_grad_enabled():
+        return -found.objective
+    terms = []
+    for part, weights in zip(parts, found.weights.view(len(parts), -1), strict=True):
+        if used := weights.nonzero()[:, 0].tolist():
+            terms.append(_log_densities(_only(part, used), request) + weights[used].log())
+    return -torch.cat(terms, 1).logsumexp(1).mean()
+
+
+def _log_densities(posed: Posed, request: Request) -> Tensor:
+    """``[rows × outcomes, G]``; −inf for a candidate that failed."""
+    scores, readings = score_candidates(posed, request).scores, posed.problem.data.readings
+    return log_score(posed.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
+
+
+def _only(posed: Posed, used: list[int]) -> Posed:
+    assert posed.candidates is not None
+    models, problem = as_candidates(posed.candidates[g] for g in used), posed.problem
+    if (sills := fixed_sills(models)) is not None:
+        problem = replace(problem, regression=problem.regression.with_sills(sills))
+    return posed._replace(problem=problem, candidates=models)

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 T = TypeVar("T")
 
 CACHE = "_torchstack_cache"  # an attribute that copies leave behind
+_PLAIN = {type(None), bool, int, float, str}
 _SMALL = 4096  # elements; the wait for a larger copy is small beside the copy
 
 
@@ -24,15 +25,15 @@ def map_tensors(root: T, change: Callable[[Tensor], Tensor]) -> T:
 
     def visit(node: Any) -> Any:
         kind = type(node)
-        if node is None or kind in (bool, int, float, str):
-            return node
+        if isinstance(node, dict):  # first, since each module has a dozen, nearly all empty
+            clone = node.copy()
+            if node:
+                clone.update({key: visit(value) for key, value in node.items() if type(value) not in _PLAIN})
+            return clone
         if kind in (list, tuple) or (isinstance(node, tuple) and hasattr(node, "_make")):
             return getattr(node, "_make", kind)(map(visit, node))
-        if isinstance(node, dict):
-            clone = node.copy()
-            for key, value in node.items():
-                clone[key] = visit(value)
-            return clone
+        if kind in _PLAIN:
+            return node
         if kind is MethodType:  # a hook must follow its module, or it would keep the original alive
             return MethodType(node.__func__, rebuilt.get(id(node.__self__), node.__self__))
         if kind is set:

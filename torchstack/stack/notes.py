@@ -52,7 +52,9 @@ def _no_structure(stack: Stack) -> str | None:
     ones = columns.new_ones(columns.shape[:2])
     fold_gram = None if folds is None else gram_without_folds(columns, folds)
     products = Products(ones[:, 0] > 0, ones[:, 0] - 1, columns.mT @ columns, columns, ones, fold_gram)
-    errors = posterior.held_out(regression, products, regression.rate.reshape(-1, 1)[:1], folds, False).error
+    rate = regression.rate.reshape(-1, 1)[:1]
+    whole = posterior.update(regression, products.gram, ones.numel(), rate)
+    errors = posterior.held_out(regression, products, whole, rate, folds, False).error
     if errors.square().mean() > stacked_error * math.exp(2 * _CLEAR_GAIN / ones.numel()):
         return None
     return "no spatial structure was found: the trend alone predicts held-out sites about as well"

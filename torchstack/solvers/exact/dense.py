@@ -4,25 +4,24 @@ Matrices hold only their upper triangle, row by row. That is LAPACK's own layout
 is copied. A kernel is evaluated in *strips*: rows i:j of columns i:n.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ...kernels import correlate
 from ...runtime.batching import batch_size
 from ...runtime.modes import full_precision
 from ..base import or_else
 
 
-def evaluate_strips(kernel: Kernel, coords: Tensor) -> list[Tensor]:
-    """The upper triangle of the kernel's matrix."""
+def evaluate_strips(function: Callable[[Tensor, Tensor], Tensor], coords: Tensor) -> list[Tensor]:
+    """The upper triangle of the matrix of a function of two sites."""
     n, strips, start = len(coords), [], 0
     while start < n:
         rows = min(batch_size(300 * (n - start), coords.device), max(n // 6, 2**16 // (n - start)))
-        strips.append(correlate(kernel, coords[start : start + rows], coords[start:]))
+        strips.append(function(coords[start : start + rows], coords[start:]))
         start += rows
     return strips
 
@@ -131,6 +130,9 @@ class _Products(torch.autograd.Function):
         if solved_grad is not None:
             pulled = or_else(ok, V @ (V.mT @ solved_grad), 0)
             grad_columns, left = grad_columns + pulled, left + pulled
+        if not any((ctx.needs_input_grad[0], *ctx.needs_input_grad[4:])):  # as for a network's features: no n³ work
+            return None, grad_columns.sum(0), None, None, *[None] * len(ctx.strips)
+
         twice = _times_transpose(V)  # becomes 2 dK, on and above the diagonal
         weighted = None
         if any(grad is not None for grad in block_grads):

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...inputs import Sites
-from ...kernels import correlate
+from ...kernels import Distance, correlate, correlate_distances_, is_isotropic_matern
 from ...runtime.batching import batch_size
 from ...runtime.tensors import concatenate
 from ..base import Kriger, Products, System, kernel_runs, or_else
 from . import dense
 from .prediction import ExactKriger
+
+_SHARED_DISTANCES = 2000  # with more sites, they would cost memory, and little time beside a factorisation
 
 
 class ExactSystem(System):
@@ -29,6 +32,7 @@ class ExactSystem(System):
             distinct, counts = sizes.unique_consecutive(return_counts=True)
             self.sites, self.blocks = sites[self.order], list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.last: tuple[Kernel, Tensor, list[Tensor]] | None = None
+        self.distances: list[Tensor] = []
 
     def use_noise(self, relative_noise: Tensor) -> None:
         self.sites = replace(
@@ -39,8 +43,15 @@ class ExactSystem(System):
         """The diagonals of K, and the kernel's strips. A kernel's candidates may span several batches."""
         if self.last is None or self.last[0] is not kernel:
             self.last, coords = None, self.sites.coords  # free the old strips first
-            self.last = kernel, correlate(kernel, coords, coords, diag=True), dense.evaluate_strips(kernel, coords)
+            self.last = kernel, correlate(kernel, coords, coords, diag=True), self._strips(kernel)
         return self.last[1] + noise_ratio[:, None] * self.sites.relative_noise, self.last[2]
+
+    def _strips(self, kernel: Kernel) -> list[Tensor]:
+        coords = self.sites.coords
+        if len(coords) > _SHARED_DISTANCES or not is_isotropic_matern(kernel):
+            return dense.evaluate_strips(partial(correlate, kernel), coords)
+        self.distances = self.distances or dense.evaluate_strips(Distance.apply, coords)
+        return [correlate_distances_(kernel, strip.clone()) for strip in self.distances]
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         parts = [(members, *self._evaluate(kernel, noise_ratio[members])) for kernel, members in kernel_runs(kernels)]
