@@ -186,3 +186,12 @@ def test_intervals_cover_both_the_plains_and_the_mountains():
         )
         covered.append([ts.metrics.coverage(prediction[third], y[~seen][third]) for third in thirds])
     assert all(0.9 <= coverage <= 0.99 for coverage in np.mean(covered, 0))
+
+
+def test_with_fixed_sills_a_candidate_without_weight_changes_nothing():
+    coords, y, X = ref.field(60)
+    y = y * np.exp(3 * coords[:, 0])
+    useless, good = ts.grid(decay=5, nu=0.5, noise_ratio=0.3, sill=[1e9, y.var()])
+    both, alone = (ts.fit(coords, y, X, candidates=models, local_sill=True) for models in ([useless, good], [good]))
+    assert both.weights[0] == 0 and both.local.variants.neighbors.any()
+    ref.same(both.predict(coords + 0.02, X), alone.predict(coords + 0.02, X))

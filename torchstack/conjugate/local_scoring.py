@@ -131,6 +131,7 @@ class LocalScorer:
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
         regression, n = self.problem.regression, len(self.problem.data.y)
-        u = posterior.update(regression, self.scores.gram[self.chosen], n, regression.rates(1)).mean
+        rate = regression.rates(len(self.scores.ok))[self.chosen]
+        u = posterior.update(regression, self.scores.gram[self.chosen], n, rate).mean
         squares = self._squares(self.residuals[:, -1], u)[..., self._position(variants)].squeeze(1)
         return LocalSill(variants, weights, self.pool.sites.coords, self.axes, squares)
