@@ -13,7 +13,7 @@ from .runtime.moved import register_moved_modules
 if TYPE_CHECKING:
     from ._exports import *
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConjugateGP",

@@ -39,10 +39,8 @@ class Variants(NamedTuple):
         local = self.neighbors > 0
         strength = self.strength.where(local, 1)
         count = (strength + weight).square() / (strength + square)  # what the window is worth in observations
-        own_shape, sill = (
-            (count + 2).clamp_min(_FEWEST_DEGREES) / 2,
-            (strength * rate / shape + total) / (strength + weight),
-        )
+        own_shape = (count + 2).clamp_min(_FEWEST_DEGREES) / 2
+        sill = (strength * rate / shape + total) / (strength + weight)
         return own_shape.where(local, shape), (own_shape * sill).where(local, rate)
 
 
@@ -72,9 +70,8 @@ class LocalSill:
         if max(sizes) and len(targets):
             tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False)
             unsettled = self._sum_in_groups(sums, tree, points, targets, sizes)
-            for rows in unsettled.nonzero()[:, 0].split(
-                batch_size(8 * (max(sizes) + 1) * (len(sizes) + 4), sums.device)
-            ):
+            size = batch_size(8 * (max(sizes) + 1) * (len(sizes) + 4), sums.device)
+            for rows in unsettled.nonzero()[:, 0].split(size):
                 found = nearest(tree, targets[rows].detach().cpu().numpy(), max(sizes) + 1)
                 index, distance = (x[:, None] for x in read_neighbors(found, targets[rows], points))
                 sums[rows] = window_sums(distance, distance, take(self.squares.flatten(1), index[:, 0]), sizes)[:, 0]
@@ -96,9 +93,8 @@ class LocalSill:
         group = (crowded.cumsum() - 1)[site[dense]]
         room = targets.new_tensor(np.inf if k == len(points) else radius[group, -1] - offset[dense]).expand(len(dense))
         dense_rows, shared = (torch.from_numpy(x).to(device) for x in (dense, index))
-        for groups, members, real in in_groups(
-            group, len(sizes), batch_size(120 * k + 48 * len(sizes), device), device
-        ):
+        size = batch_size(120 * k + 48 * len(sizes), device)
+        for groups, members, real in in_groups(group, len(sizes), size, device):
             rows, near = dense_rows[members], shared[groups]
             distance = squared_distances(take(targets, rows), take(points, near))
             ranked = _sorted(distance)
@@ -141,9 +137,7 @@ def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[i
         edge, columns = ranked[..., k, None], [c for c, size in enumerate(sizes) if size == k]
         seen = slice(k if distance is ranked else None)
         window = (edge - distance[..., seen]).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
-        sums[..., 0, columns], sums[..., 1, columns] = (
-            window.sum(-1, keepdim=True),
-            window.norm(dim=-1, keepdim=True).square(),
-        )
+        sums[..., 0, columns] = window.sum(-1, keepdim=True)
+        sums[..., 1, columns] = window.norm(dim=-1, keepdim=True).square()
         sums[..., 2, columns] = window @ squares[:, seen, columns]
     return sums

@@ -111,10 +111,8 @@ def draw_coefficients(posterior: Posterior, covariance_root: Tensor, generator: 
 def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The Student t location and scale of offset + direction·u + N(0, σ² variance), for ``[B, m, q]`` offsets."""
     spread = variance.clamp_min(0) + (direction @ posterior.root).square().sum(-1)
-    loc, square = (
-        offset + direction @ posterior.mean,
-        spread[..., None] * (posterior.rate / posterior.shape)[..., None, :],
-    )
+    loc = offset + direction @ posterior.mean
+    square = spread[..., None] * (posterior.rate / posterior.shape)[..., None, :]
     # A distribution needs a positive scale, even where the answer is certain.
     return loc, square.clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
 

@@ -166,9 +166,8 @@ class Predictor:
             centre, nugget = signal + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
         fields = [x.squeeze(-1) for x in (coefficients, sill, sill * noise_ratio, latent)]
         outcome = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), generator)
-        return Draws._make([chosen.new_tensor(self.order)[chosen], *fields, outcome])._replace(
-            signal=signal.squeeze(-1)
-        )
+        candidate = chosen.new_tensor(self.order)[chosen]
+        return Draws._make([candidate, *fields, outcome])._replace(signal=signal.squeeze(-1))
 
     def joint(self, sites: Sites, sizes: list[int]) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group."""

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..distributions import CERTAIN
 from ..inputs import Data, as_number, as_tensor, null_space
 
 FEWEST_DEGREES = 3
-CERTAIN = 1e12  # the shape of σ² when it is fixed, which makes every Student t a normal
 VAGUE = 100  # the default standard deviation of a standardised coefficient, in units of σ
 _COUNT_PRIOR = 5.0, 2.5  # standard deviations of the intercept and of a standardised slope, on a log or logit scale
 

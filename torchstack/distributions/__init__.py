@@ -8,10 +8,11 @@ from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, in_type, pull_of_weights
 from .quadrature import moments
 from .scaled import HurdleMixture, ScaledMixture
-from .student import StudentT
+from .student import CERTAIN, StudentT
 from .warped import WarpedMixture
 
 __all__ = [
+    "CERTAIN",
     "BinomialMixture",
     "CountMixture",
     "HurdleMixture",

@@ -11,6 +11,7 @@ from torch.distributions import constraints
 
 from .mixtures import Mixture
 from .quadrature import elementwise, moments, panels
+from .student import CERTAIN
 
 _DROP = 22  # integrals stop where the log of their integrand has fallen this far
 _REACH = 5.5  # standard deviations, beyond which a normal distribution function is flat
@@ -170,7 +171,7 @@ class PoissonMixture(CountMixture):
 
     @staticmethod
     def _slopes(f: Tensor) -> tuple[Tensor, Tensor]:
-        rate = f.clamp_max(_LARGEST_LOG).exp()
+        rate = PoissonMixture._cumulant(f)
         return rate, rate
 
     @staticmethod
@@ -227,5 +228,5 @@ class BinomialMixture(CountMixture):
         return self.size
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        chance, spread = moments(torch.sigmoid, self.loc.new_tensor(1e12), self.loc, self.scale)
+        chance, spread = moments(torch.sigmoid, self.loc.new_tensor(CERTAIN), self.loc, self.scale)
         return self.size * chance, self.size * (chance * (1 - chance) + (self.size - 1) * spread)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..inputs import as_tensor, find_device
+from ..inputs import as_tensor, check_level, find_device
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.tensors import requires_grad, safe_sqrt, snapshot
 from . import student
@@ -158,8 +158,7 @@ class Mixture(Distribution):
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds this probability."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
+        check_level(level)
         lower, upper = self.quantiles([(1 - level) / 2, (1 + level) / 2])
         return lower, upper
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..inputs import as_tensor
 from ..runtime.batching import batch_size, in_batches
 
+CERTAIN = 1e12  # the shape of a σ² that is known; as degrees of freedom, it makes a t a normal
+
 # (sinh(s/2) / (s/2))^(−1/2), in powers of s²
 _SERIES = (
     1.0,

@@ -1,81 +1,21 @@
-"""Simulate from the model, and compare stacking with NUTS and with the truth."""
+"""A table of several methods' scores on one test set."""
 
-import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from . import mcmc, metrics
-from .candidates import ConjugateGP
-from .candidates.grids import PAPER_NU, grid, noise_ratios
-from .conjugate import Prior, Problem, Request
-from .fitting import pose, score_candidates, weigh
-from .inputs import as_count, as_number, as_tensor, check_alignment, check_option, refuse_several
-from .kernels import Matern, correlate
-from .runtime.batching import require_memory
-from .solvers import covariance_root
-from .stack import MCMCFit, Stack
-
-__all__ = [
-    "SETTINGS",
-    "Comparison",
-    "Setting",
-    "Simulation",
-    "compare",
-    "monte_carlo_log_density",
-    "paper_options",
-    "simulate",
-]
+from .. import mcmc, metrics
+from ..candidates import ConjugateGP
+from ..conjugate import Problem, Request
+from ..fitting import pose, score_candidates, weigh
+from ..inputs import as_tensor, check_alignment, check_option, refuse_several
+from ..stack import MCMCFit, Stack
 
 _METHODS = "means", "densities", "nuts"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Setting:
-    """True parameters. The coefficients are the intercept, then one for each standard normal covariate.
-
-    Example:
-        >>> setting = experiments.Setting(decay=5, nu=1.5, nugget=0.1)
-    """
-
-    decay: float
-    nu: float
-    nugget: float
-    sill: float = 1.0
-    coefficients: Sequence[float] = (1.0, 2.0)
-
-
-SETTINGS = {
-    "simulation1": Setting(decay=7, nu=1, nugget=1),
-    "simulation2": Setting(decay=2, nu=1, nugget=1),
-    "simulation3": Setting(decay=20, nu=0.5, nugget=0.3),
-    "simulation4": Setting(decay=2, nu=0.5, nugget=0.3),
-}
-
-
-class Simulation(NamedTuple):
-    """A simulated data set.
-
-    Attributes:
-        train: coords ``[n − m, 2]``, y and X.
-        test: coords ``[m, 2]``, y and X.
-        latent: ``[n]``, the true z at the training sites and then the test sites.
-        oracle: The candidate with the true kernel and noise ratio.
-
-    Example:
-        >>> train, test, latent, oracle = experiments.simulate("simulation1", 200)
-    """
-
-    train: tuple[Tensor, Tensor, Tensor]
-    test: tuple[Tensor, Tensor, Tensor]
-    latent: Tensor
-    oracle: ConjugateGP
 
 
 class Comparison(dict[str, dict[str, float]]):
@@ -102,55 +42,6 @@ class Comparison(dict[str, dict[str, float]]):
             cells = ((f"{row[name]:.4g}" if name in row else "-").rjust(width) for name, width in widths.items())
             lines.append(method.ljust(first) + "".join(cells))
         return "\n".join(lines)
-
-
-def simulate(setting: str | Setting, n: int, *, num_test: int = 100, seed: int = 0) -> Simulation:
-    """Draw n uniform sites in the unit square from the model, and hold `num_test` of them out.
-
-    Args:
-        setting: "simulation1" to "simulation4" from the paper, or your own.
-        n: The number of sites, test sites included.
-        num_test: The number of test sites.
-        seed: The global generator is left alone.
-
-    Example:
-        >>> experiments.simulate("simulation3", 300).train[0].shape
-        torch.Size([200, 2])
-    """
-    setting = _setting(setting)
-    cut = as_count(n, "n", as_count(num_test, "num_test", 0) + 1) - num_test
-    require_memory(48 * n * n, torch.device("cpu"), f"simulating {n:,} sites", "simulate fewer")
-    sill, nugget = as_number(setting.sill, "sill"), as_number(setting.nugget, "nugget", zero=True)
-    oracle = ConjugateGP(Matern(setting.nu, decay=setting.decay), nugget / sill)
-    beta, rng = as_tensor(setting.coefficients, "coefficients"), np.random.default_rng(as_count(seed, "seed", 0))
-    if beta.ndim != 1 or len(beta) == 0:
-        raise ValueError("coefficients must be a sequence that starts with the intercept")
-    coords = torch.from_numpy(rng.random((n, 2)))
-    X, white = torch.from_numpy(rng.normal(size=(n, len(beta) - 1))), torch.from_numpy(rng.normal(size=(2, n)))
-    latent = sill.sqrt() * covariance_root(correlate(oracle.kernel, coords, coords)) @ white[0]
-    y = beta[0] + X @ beta[1:] + latent + nugget.sqrt() * white[1]
-    return Simulation((coords[:cut], y[:cut], X[:cut]), (coords[cut:], y[cut:], X[cut:]), latent, oracle)
-
-
-def paper_options(setting: str | Setting) -> dict[str, Any]:
-    """The paper's candidates, priors and folds for a setting, as keywords for `compare`.
-
-    Example:
-        >>> list(experiments.paper_options("simulation1"))
-        ['candidates', 'prior', 'folds', 'nuts']
-    """
-    setting = _setting(setting)
-    ratios = noise_ratios(as_number(setting.sill, "sill").item(), as_number(setting.nugget, "nugget").item())
-    return {
-        "candidates": grid(decay=[3, 14, 25, 36], nu=PAPER_NU, noise_ratio=ratios),
-        "prior": Prior(beta_mean=0.0, beta_cov=4.0, shape=2.0, rate=2.0),
-        "folds": 10,
-        "nuts": {
-            "decay": dist.Uniform(3.0, 36.0),
-            "nu": dist.Uniform(0.25, 2.0),
-            "nugget": dist.InverseGamma(2.0, 2.0),
-        },
-    }
 
 
 @torch.no_grad()
@@ -231,48 +122,6 @@ def compare(
     return table
 
 
-@torch.no_grad()
-def monte_carlo_log_density(
-    candidates: Iterable[ConjugateGP],
-    coords: Any,
-    y: Any,
-    X: Any = None,
-    *,
-    prior: Prior | None = None,
-    intercept: bool = True,
-    folds: Any = 10,
-    num_draws: int = 1000,
-    seed: int = 0,
-) -> Tensor:
-    """The paper's Monte Carlo estimate ``[n, G]`` of the held-out log densities, which `cross_validate` has exactly.
-
-    Each fold is refitted, and N(y | x'β + z, τ²) is averaged over posterior draws. Drawing z at the held-out site,
-    instead of using its conditional mean, restores the kriging variance that the paper omits.
-
-    Example:
-        >>> experiments.monte_carlo_log_density(candidates, coords, y, X, folds=3).shape
-        torch.Size([60, 4])
-    """
-    _, problem, models, _ = pose(Request.among(locals()))[0]
-    sites, y = problem.data.sites, problem.data.y
-    refuse_several(y, "monte_carlo_log_density")
-    if models is None:
-        raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
-    if any(model.noise_ratio == 0 for model in models):
-        raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
-    labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)
-    covariates, result = sites.X[:, int(intercept) :], y.new_empty(len(y), len(models))
-    rng = np.random.default_rng(seed)
-    for fold in labels.unique():
-        out = labels == fold
-        for g, model in enumerate(models):
-            refit = model.condition(sites.coords[~out], y[~out], covariates[~out], prior=prior, intercept=intercept)
-            draws = refit.sample(num_draws, sites.coords[out], covariates[out], seed=int(rng.integers(2**62)))
-            given = dist.Normal(draws.coefficients @ sites.X[out].mT + draws.latent, draws.nugget.sqrt()[:, None])
-            result[out, g] = given.log_prob(y[out]).logsumexp(0) - math.log(num_draws)
-    return result
-
-
 def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, Any]) -> None:
     if given:
         raise ValueError(f"{given[0]} is for making fits, but these exist already; leave it out")
@@ -306,13 +155,6 @@ def _score(fit: Stack, test: Sequence[Any], latent: Tensor | None, options: dict
         return row | {"weights": int((fit.weights > 0.001).sum())}
     size = min(x.min().item() for x in fit.diagnostics["effective_sample_size"].values())
     return row | {"effective_sample_size": size, "divergences": fit.diagnostics["divergences"]}
-
-
-def _setting(setting: str | Setting) -> Setting:
-    if isinstance(setting, Setting):
-        return setting
-    check_option(setting, "setting", SETTINGS)
-    return SETTINGS[setting]
 
 
 def _parts(sample: Sequence[Any], name: str) -> tuple[Any, Any, Any]:

@@ -2,7 +2,7 @@
 
 from . import hurdle
 from .base import Family, log_score
-from .choice import CONJUGATE, FAMILIES, read_outcome, suggest_family
+from .choice import CONJUGATE, FAMILIES, name_model, read_outcome, suggest_family
 from .counts import Binomial, Poisson
 from .gaussian import Gaussian
 from .hurdle import Hurdle
@@ -25,6 +25,7 @@ __all__ = [
     "Student",
     "hurdle",
     "log_score",
+    "name_model",
     "read_outcome",
     "settle",
     "suggest_family",

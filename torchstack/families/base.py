@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..conjugate import Components
-from ..distributions import Link, Mixture, WarpedMixture, moments
+from ..distributions import CERTAIN, Link, Mixture, WarpedMixture, moments
 from ..inputs import Data, Readings, read_each, refuse_rows
 from ..runtime.tensors import safe_sqrt
 
@@ -112,7 +112,7 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     So the line is drawn through its values at one standard deviation to either side.
     """
     df, loc, scale, nugget = signal
-    step, normal, noise = scale.clamp_min(1e-3), loc.new_tensor(1e12), nugget.clamp_min(1e-30).sqrt()
+    step, normal, noise = scale.clamp_min(1e-3), loc.new_tensor(CERTAIN), nugget.clamp_min(1e-30).sqrt()
     low, high = (link.to_model(moments(link.from_model, normal, loc + side * step, noise)[0]) for side in (-1, 1))
     resolved = (high - low).isfinite() & (high > low)  # a proportion can round to 1
     loc, scale = ((low + high) / 2).where(resolved, loc), (scale * (high - low) / (2 * step)).where(resolved, scale)

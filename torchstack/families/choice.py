@@ -14,8 +14,7 @@ from ..inputs import (
     check_alignment,
     check_option,
     read_data,
-    read_each,
-    refuse_rows,
+    read_mask,
     refuse_several,
     trend_residuals,
 )
@@ -43,15 +42,20 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
     if given.family not in CONJUGATE or given.censored is not None:
-        refuse_several(data.y, f"family={given.family!r}" if given.censored is None else "censored=")
+        refuse_several(data.y, name_model(given.family, given.censored))
     size = kind.read_size(data.sites.coords, trials=given.trials, exposure=given.exposure)
     data = replace(data, original=Readings(data.y, data.sites.relative_noise, size, _read_censored(given, data)))
     family = BoxCox.likeliest(data) if kind is BoxCox else kind.of(data.readings)
     data = family.start(data)
     if (data.pseudo or kind is Hurdle) and data.y.dtype != torch.float64:
-        cause = f"family={kind.name!r}" if data.readings.censored is None else "censored="
+        cause = name_model(kind.name, data.readings.censored)
         raise ValueError(f"{cause} is fitted by iteration, which needs float64; fit, then call stack.to({given.dtype})")
     return family, data
+
+
+def name_model(family: str, censored: object) -> str:
+    """The argument that a refusal blames."""
+    return f"family={family!r}" if censored is None else "censored="
 
 
 def _read_censored(given: Given, data: Data) -> Tensor | None:
@@ -59,11 +63,10 @@ def _read_censored(given: Given, data: Data) -> Tensor | None:
         return None
     if given.family not in CONJUGATE:
         raise ValueError(f"censored= applies to the families {', '.join(CONJUGATE)}, but not to {given.family!r}")
-    flags = read_each(given.censored, "censored", data.sites.coords)
-    refuse_rows((flags != 0) & (flags != 1), "censored must be True or False", "put the limits themselves in y")
-    if (measured := int((flags == 0).sum())) < _FEWEST_MEASURED:
+    censored = read_mask(given.censored, "censored", data.sites.coords, "put the limits themselves in y")
+    if (measured := int((~censored).sum())) < _FEWEST_MEASURED:
         raise ValueError(f"censored leaves {measured} measured values, but a fit needs at least {_FEWEST_MEASURED}")
-    return flags == 1 if measured < len(flags) else None
+    return censored if censored.any() else None
 
 
 def suggest_family(data: Data) -> str | None:
@@ -73,11 +76,9 @@ def suggest_family(data: Data) -> str | None:
         return None
     if np.isin(y, (0, 1)).all():
         return "y is 0 or 1, which suits family='binomial'"
-    zeros, whole = (y == 0).mean(), (y == y.round()).all()
+    zeros, or_counts = (y == 0).mean(), ", or 'poisson' if these are counts" * bool((y == y.round()).all())
     if zeros >= _MANY_ZEROS:
-        return f"{zeros:.0%} of y is 0, which suits family='hurdle'" + ", or 'poisson' if these are counts" * bool(
-            whole
-        )
+        return f"{zeros:.0%} of y is 0, which suits family='hurdle'{or_counts}"
     logs = (data.y + (zeros > 0) * y[y > 0].min()).log()
     plain, logged = (trend_residuals(replace(data, y=x)) for x in (data.y, logs))
     if plain.std() <= 1e-9 * y.max() or logged.std() <= 1e-9:
@@ -85,5 +86,5 @@ def suggest_family(data: Data) -> str | None:
     gain = np.log(plain.std() / logged.std()) - logs.mean().item()  # in log likelihood a row, from taking logs
     if gain > _PLAIN_GAIN + 5 / len(y) and skew(logged) < 0.6 * skew(plain):
         name = "hurdle" if zeros else "lognormal"
-        return f"y is skewed, which suits family={name!r}" + ", or 'poisson' if these are counts" * bool(whole)
+        return f"y is skewed, which suits family={name!r}{or_counts}"
     return None

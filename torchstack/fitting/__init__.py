@@ -60,7 +60,8 @@ def fit(
 ) -> Stack:
     """Cross-validate the candidates, weight them, and return the stacked posterior.
 
-    Arrays, tensors, lists and data frames go in. The result is differentiable in whatever requires a gradient.
+    Arrays, tensors, lists and data frames go in. The result is differentiable in whatever requires a gradient,
+    but it takes any proposals, pseudo-data and choice of neighbours as fixed.
 
     Args:
         coords: ``[n, d]`` or ``[n]``.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..candidates import Candidates, fixed_sills, read_candidates
 from ..conjugate import Problem, Request, Scores, apply_prior, prior_tensors, read_problem, score, with_sills_from
-from ..families import MOST_SWEEPS, Binomial, Family, Hurdle, hurdle, read_outcome, settle
+from ..families import MOST_SWEEPS, Binomial, Family, Hurdle, hurdle, name_model, read_outcome, settle
 from ..inputs import Data, warn, warn_of_doubts
 from ..proposals import propose_for
 from ..runtime.ranks import agree, once
@@ -79,7 +79,7 @@ def _pose(request: Request, family: Family, data: Data, folds: Any, models: Cand
 
 
 def _check_options(request: Request, family: Family, data: Data, models: Candidates | None) -> None:
-    name = f"family={family.name!r}" if data.readings.censored is None else "censored="
+    name = name_model(family.name, data.readings.censored)
     if request.local_sill is True and data.known_noise is not None:
         raise ValueError(f"{name} fixes the sill, so it cannot have local_sill=True")
     if isinstance(family, Hurdle) and request.prior is not None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import Mixture
-from ..inputs import Schema, as_count, as_geometries, as_tensor, check_alignment
+from ..inputs import Schema, as_count, as_geometries, as_tensor, check_alignment, check_level
 from ..runtime.extras import needs_extra
 from ..stack import Stack, Wanted, average
 from ..stack.ground import compass
@@ -60,12 +60,8 @@ def predict_points(
         >>> list(geo.predict_points(stack, points, new_X[:2], quantiles=[0.5], thresholds=[1]))
         ['mean', 'stddev', 'quantile_0.5', 'above_1', 'geometry']
     """
-    schema, geometries, levels, limits = (
-        _schema(stack),
-        as_geometries(points),
-        read_levels(quantiles),
-        _limits(thresholds),
-    )
+    schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
+    geometries = as_geometries(points)
     if geometries is None:
         raise TypeError(f"points must be a GeoSeries or a GeoDataFrame; got {type(points).__name__}")
     if isinstance(X, Mapping):
@@ -152,11 +148,9 @@ def predict_areas(
         ['mean', 'stddev', 'lower', 'upper', 'geometry']
     """
     schema, limits = _schema(stack), _limits(thresholds)
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
-    wanted = Wanted(
-        0.5 + np.array([-level, level]) / 2, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0)
-    )
+    check_level(level)
+    ends = 0.5 + np.array([-level, level]) / 2
+    wanted = Wanted(ends, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0))
     polygons, X = read_polygons(areas, schema, "areas"), _own_columns(X, areas, schema)
     check_alignment(areas=areas, X=X, time=time)
     box = _box_area(stack)

@@ -4,6 +4,7 @@ from .arrays import (
     as_count,
     as_number,
     as_tensor,
+    check_level,
     check_option,
     describe_rows,
     find_device,
@@ -15,7 +16,7 @@ from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
 from .geometry import as_geometries, check_crs, reproject
 from .repeats import first_rows, label_rows
-from .schema import Schema, Sites, check_alignment, names_degrees, read_each
+from .schema import Schema, Sites, check_alignment, names_degrees, read_each, read_mask
 from .tables import Table, read_labels
 from .times import Clock, pace, station_step
 
@@ -34,6 +35,7 @@ __all__ = [
     "as_tensor",
     "check_alignment",
     "check_crs",
+    "check_level",
     "check_option",
     "describe_rows",
     "doubts",
@@ -49,6 +51,7 @@ __all__ = [
     "read_data",
     "read_each",
     "read_labels",
+    "read_mask",
     "refuse_rows",
     "refuse_several",
     "reproject",

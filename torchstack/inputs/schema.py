@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, check_option, describe_rows
+from .arrays import as_tensor, check_option, describe_rows, refuse_rows
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
 from .tables import Table, column_names
 from .times import Clock
@@ -198,6 +198,12 @@ def read_each(value: Any, name: str, points: Tensor) -> Tensor:
     if isinstance(value, Number) or getattr(value, "shape", None) == ():
         return as_tensor(value, name).to(points.device).repeat(len(points))
     return _vector(value, name, points)
+
+
+def read_mask(value: Any, name: str, points: Tensor, way_out: str) -> Tensor:
+    flags = read_each(value, name, points)
+    refuse_rows((flags != 0) & (flags != 1), f"{name} must be True or False", way_out)
+    return flags == 1
 
 
 def names_degrees(names: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ from .distance import Distance, squared_distances
 from .evaluation import correlate
 from .features import features, linear_axes
 from .matern import Matern, TwoScale, correlate_distances_, is_isotropic_matern, register
-from .structured import SpaceTime, Varying
+from .structured import SpaceTime, Varying, brief
 
 __all__ = [
     "Distance",
@@ -13,6 +13,7 @@ __all__ = [
     "SpaceTime",
     "TwoScale",
     "Varying",
+    "brief",
     "correlate",
     "correlate_distances_",
     "effective_argument",

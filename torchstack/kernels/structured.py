@@ -87,10 +87,11 @@ class Varying(Kernel):
         return total
 
     def __repr__(self) -> str:
-        def brief(kernel: nn.Module) -> str:
-            return type(kernel).__name__ if "\n" in repr(kernel) else repr(kernel)
-
         terms = zip(self.raw_variances.exp().tolist(), self.slopes, strict=True)
-        return " + ".join(
-            [brief(self.base), *(f"{x:.2g} slope{j} {brief(kernel)}" for j, (x, kernel) in enumerate(terms))]
-        )
+        slopes = [f"{x:.2g} slope{j} {brief(kernel)}" for j, (x, kernel) in enumerate(terms)]
+        return " + ".join([brief(self.base), *slopes])
+
+
+def brief(kernel: nn.Module) -> str:
+    """A kernel in one line. GPyTorch's own print as trees without values, so they are only named."""
+    return type(kernel).__name__ if "\n" in repr(kernel) else repr(kernel)

@@ -13,7 +13,7 @@ from ..conjugate import Prior, Request
 from ..distributions import Mixture, in_type
 from ..families import CONJUGATE, FAMILIES, read_outcome
 from ..fitting import fit_posed, pose_outcome
-from ..inputs import FEWEST_SITES, Data, check_option, find_device, read_each, refuse_rows, warn, warn_of_doubts
+from ..inputs import FEWEST_SITES, Data, check_option, find_device, read_mask, warn, warn_of_doubts
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
@@ -139,11 +139,10 @@ class StackHead(nn.Module):
         if data.y.ndim > 1 or fixed_sills(self.candidates) is not None:
             cause = "several outcomes" if data.y.ndim > 1 else "candidates with sill="
             raise ValueError(f"unseen= cannot set the sill of {cause}; condition on the unseen rows alone")
-        flags = read_each(unseen, "unseen", data.sites.coords)
-        refuse_rows((flags != 0) & (flags != 1), "unseen must be True or False", "pass a mask, not positions")
-        if flags.sum() < _FEWEST_UNSEEN:
-            raise ValueError(f"unseen marks {int(flags.sum())} rows, but the sill needs at least {_FEWEST_UNSEEN}")
-        return flags == 1
+        mask = read_mask(unseen, "unseen", data.sites.coords, "pass a mask, not positions")
+        if mask.sum() < _FEWEST_UNSEEN:
+            raise ValueError(f"unseen marks {int(mask.sum())} rows, but the sill needs at least {_FEWEST_UNSEEN}")
+        return mask
 
     def get_extra_state(self) -> Tensor:
         """The stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""

@@ -8,7 +8,7 @@ from ..conjugate import default_solver
 from ..families import Family, Iteration, Poisson
 from ..runtime.tensors import snapshot
 from .forms import Form
-from .optimiser import Fitted, evaluate, optimise
+from .optimiser import Fitted, evaluate, fit_form, optimise
 from .sample import Sample
 from .selection import select_forms
 
@@ -38,7 +38,7 @@ def select_in_turn(sample: Sample, family: Family) -> list[Fitted]:
     first, *others = select_forms(sample, alternate(sample.start(1.5)).form)
     best = alternate(first.form)
     likelihood = sample.likelihood(best.form)
-    return [best, *(optimise(likelihood, evaluate(likelihood, fit.form)) for fit in others)]
+    return [best, *(fit_form(likelihood, fit.form) for fit in others)]
 
 
 def hedges(sample: Sample, family: Family, forms: list[Form]) -> list[Form]:

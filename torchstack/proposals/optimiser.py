@@ -95,3 +95,7 @@ def optimise(likelihood: Likelihood, best: Fitted) -> Fitted:
         radius = np.abs(step).max() / 2.5 if kept < 0.25 else min(2 * radius, _LONGEST_STEP)
         best = trial if kept > 0 else best
     return best
+
+
+def fit_form(likelihood: Likelihood, form: Form) -> Fitted:
+    return optimise(likelihood, evaluate(likelihood, form))

@@ -8,7 +8,7 @@ import torch
 
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Data, Sites, find_copies, find_wild, label_rows, trend_residuals
+from ..inputs import Data, Sites, find_copies, find_wild, first_rows, trend_residuals
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
 from .blocks import subset
@@ -41,11 +41,12 @@ class Sample:
         space, lonlat = coords[:, : data.schema.space], data.schema.lonlat
         self.ground = 3 if lonlat else 2 * (data.schema.crs is not None)
         self.units, self.directions = _units(space, self.ground), _directions(space, lonlat)
-        self.structure, site, wild = Structure(data.schema, coords, self.units), label_rows(coords), find_wild(data)
+        self.structure, wild = Structure(data.schema, coords, self.units), find_wild(data)
+        first, site = first_rows(coords)
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
         points, wanted = self.structure.points, ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
         if site.max() >= _SUBSET:
-            layout = self.structure.layout(points[np.unique(site, return_index=True)[1]], np.eye(len(self.units)))
+            layout = self.structure.layout(points[first], np.eye(len(self.units)))
             wanted &= np.isin(site, subset(layout, _SUBSET, seed))
         rows = np.flatnonzero(wanted)
         rows = rows[np.lexsort(coords[rows].T)]

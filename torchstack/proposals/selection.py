@@ -8,7 +8,7 @@ import numpy as np
 
 from .forms import PARAMETERS, Form, all_stretches, axis_stretch
 from .likelihood import Likelihood
-from .optimiser import Fitted, evaluate, optimise
+from .optimiser import Fitted, evaluate, fit_form, optimise
 from .sample import Sample
 
 _PRICE = 2  # the gain in log likelihood that a parameter of anisotropy must bring; by chance, one in twenty does
@@ -28,27 +28,22 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
     best = _free_directions(likelihood, _free_axes(likelihood, plain[0], sample), sample)
     if best.form.stretches:
         likelihood = sample.likelihood(best.form)
-        best = _fit(likelihood, best.form)
+        best = fit_form(likelihood, best.form)
         plain = [best, _other_smoothness(likelihood, best.form)]
     elif _gain_over_noise(likelihood, best.form) < 2 * _PRICE:
         # A faint field over a short range fits as well as noise does, but would draw that noise on the map.
         likelihood.highest_decay = min(likelihood.highest_decay, PARAMETERS["decay"].centre)
-        plain = [_fit(likelihood, fit.form) for fit in plain]
+        plain = [fit_form(likelihood, fit.form) for fit in plain]
     rough, smooth = sorted(plain, key=lambda fit: fit.form.nu)
     decay = smooth.form["decay"]
-    both = _fit(
-        likelihood, smooth.form.but(decay=decay + 0.5, long_decay=min(rough.form["decay"], decay - 1), share=-1)
-    )
-    smoother = [_fit(likelihood, min(smooth, both, key=_loss).form.but(nu=2.5))] if smooth.loss < rough.loss else []
+    two_scales = smooth.form.but(decay=decay + 0.5, long_decay=min(rough.form["decay"], decay - 1), share=-1)
+    both = fit_form(likelihood, two_scales)
+    smoother = [fit_form(likelihood, min(smooth, both, key=_loss).form.but(nu=2.5))] if smooth.loss < rough.loss else []
     fits = sorted([rough, smooth, both, *smoother], key=_loss)
     if "time_rate" in both.form.values:
         rates = {name: fits[0].form[name] + _SMOOTHING for name in ("time_rate", "region_rate")}
-        fits.append(_fit(likelihood, replace(fits[0].form, time_nu=1.5).but(**rates)))
+        fits.append(fit_form(likelihood, replace(fits[0].form, time_nu=1.5).but(**rates)))
     return sorted(fits, key=_loss)
-
-
-def _fit(likelihood: Likelihood, form: Form) -> Fitted:
-    return optimise(likelihood, evaluate(likelihood, form))
 
 
 def _gain_over_noise(likelihood: Likelihood, form: Form) -> float:
@@ -62,8 +57,10 @@ def _other_smoothness(likelihood: Likelihood, form: Form) -> Fitted:
     """ν = 1.5 from a fit of ν = 0.5, or the reverse. The smoother kernel needs the larger nugget."""
     noise_ratio, decay = form["noise_ratio"], form["decay"]
     if form.nu == 0.5:
-        return _fit(likelihood, form.but(nu=1.5, noise_ratio=np.logaddexp(noise_ratio, -4), decay=decay + _SMOOTHING))
-    return _fit(likelihood, form.but(nu=0.5, noise_ratio=noise_ratio - 1, decay=decay - _SMOOTHING))
+        return fit_form(
+            likelihood, form.but(nu=1.5, noise_ratio=np.logaddexp(noise_ratio, -4), decay=decay + _SMOOTHING)
+        )
+    return fit_form(likelihood, form.but(nu=0.5, noise_ratio=noise_ratio - 1, decay=decay - _SMOOTHING))
 
 
 def _admit(likelihood: Likelihood, best: Fitted, start: Fitted, promise: float, price: float) -> Fitted:

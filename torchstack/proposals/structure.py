@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from string import digits
 
 import numpy as np
 from gpytorch.kernels import Kernel
@@ -30,7 +31,7 @@ class Structure:
             (coords[:, : self.space] - coords[:, : self.space].mean(0)) / units, coords[:, self.space :]
         ]
         names = [f"{name}{j}" for j in range(self.slopes) for name in ("slope", "slope_decay")]
-        self.values = {name: float(PARAMETERS[name.rstrip("0123456789")].centre) for name in names}
+        self.values = {name: float(PARAMETERS[name.rstrip(digits)].centre) for name in names}
         if schema.clock is not None:
             places, time = self.points[:, : self.space], coords[:, self.space] - coords[:, self.space].min()
             step = station_step(places, time)

@@ -59,6 +59,10 @@ def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
     return tqdm(total=total, desc=label, disable=not progress, leave=False)
 
 
+def _out_of_memory(error: RuntimeError) -> bool:
+    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in _HOST_OUT_OF_MEMORY)
+
+
 def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | None = None) -> list[T]:
     """Call `work` on consecutive slices of ``range(total)``, halving them whenever memory runs out.
 
@@ -71,10 +75,7 @@ def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | No
         try:
             results.append(work(slice(start, start + count)))
         except RuntimeError as error:
-            out_of_memory = isinstance(error, torch.OutOfMemoryError) or any(
-                x in str(error) for x in _HOST_OUT_OF_MEMORY
-            )
-            if not out_of_memory or count <= 1:
+            if not _out_of_memory(error) or count <= 1:
                 raise
             size = count // 2
             continue

@@ -14,8 +14,7 @@ from torch import Tensor, nn
 
 from ..candidates import Candidates, ConjugateGP, as_candidates, for_evaluation, list_candidates, with_varying
 from ..conjugate import Components, LocalSill, Problem, Regression, Variants
-from ..conjugate.prior import CERTAIN
-from ..distributions import Mixture
+from ..distributions import CERTAIN, Mixture
 from ..families import FAMILIES, BoxCox, Family, Student
 from ..inputs import Clock, Data, Readings, Schema, Sites, Table, find_device
 from ..kernels import Matern, SpaceTime, TwoScale, Varying, correlate

@@ -298,7 +298,7 @@ class Stack:
         return choose_sites(predictor, sites, as_count(count, "count"))
 
     def tables(self) -> dict[str, Any]:
-        """The summary's tables as pandas data frames, by name. Each has the columns that apply to this fit.
+        """The summary's tables as pandas data frames, by name. It needs the ``tables`` extra.
 
         Example:
             >>> list(stack.tables())
@@ -375,10 +375,9 @@ class Stack:
         with full_precision():
             predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
         with torch.enable_grad():
-            if not torch.is_inference_mode_enabled() and not requires_grad(
-                (self.gram, self.problem, predictor.kernels)
-            ):
-                vars(self)[CACHE] = predictor
+            has_graph = requires_grad((self.gram, self.problem, predictor.kernels))
+        if not has_graph and not torch.is_inference_mode_enabled():
+            vars(self)[CACHE] = predictor
         return predictor
 
     def _fields(self) -> dict[str, Any]:

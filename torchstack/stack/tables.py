@@ -9,7 +9,8 @@ from ..candidates import ConjugateGP
 from ..distributions import Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
-from ..kernels import correlate
+from ..kernels import brief, correlate
+from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from .ground import describe_kernel
 from .stack import MCMCFit, Stack
@@ -24,7 +25,8 @@ _SITES = 1000  # stand for all in a kernel's mean variance
 @torch.no_grad()
 @full_precision()
 def as_frames(stack: Stack) -> dict[str, Any]:
-    import pandas as pd  # only this needs it
+    with needs_extra("tables", "pandas", "Stack.tables"):
+        import pandas as pd
 
     first = {"draws": draws(stack)} if isinstance(stack, MCMCFit) else {"candidates": candidates(stack)}
     tables = first | {"coefficients": coefficients(stack), "validation": validation(stack)}
@@ -48,11 +50,8 @@ def candidates(stack: Stack) -> Table:
 
 
 def parameters(model: ConjugateGP) -> str:
-    kernel = repr(model.kernel)
-    if "\n" in kernel:  # GPyTorch's own kernels print as trees without values
-        kernel = type(model.kernel).__name__
     sill = "" if model.sill is None else f", sill={model.sill.item():.3g}"
-    return f"{kernel}, noise_ratio={model.noise_ratio.item():.3g}{sill}"
+    return f"{brief(model.kernel)}, noise_ratio={model.noise_ratio.item():.3g}{sill}"
 
 
 def coefficients(stack: Stack) -> Table:
@@ -92,11 +91,10 @@ def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
     errors = errors if readings.censored is None else errors[~readings.censored]
+    kind = "density" if readings.size is None else "probability"
     return {
         "RMSE": errors.square().mean().sqrt().item(),
-        "mean log " + ("density" if readings.size is None else "probability"): log_score(held_out, readings)
-        .mean()
-        .item(),
+        f"mean log {kind}": log_score(held_out, readings).mean().item(),
         "95% coverage": ((level - 0.5).abs() <= 0.475).double().mean().item(),
     }
 

@@ -1,0 +1,57 @@
+"""The paper's way to the held-out densities, by refits and draws."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..candidates import ConjugateGP
+from ..conjugate import Prior, Request
+from ..fitting import pose
+from ..inputs import refuse_several
+
+
+@torch.no_grad()
+def monte_carlo_log_density(
+    candidates: Iterable[ConjugateGP],
+    coords: Any,
+    y: Any,
+    X: Any = None,
+    *,
+    prior: Prior | None = None,
+    intercept: bool = True,
+    folds: Any = 10,
+    num_draws: int = 1000,
+    seed: int = 0,
+) -> Tensor:
+    """The paper's Monte Carlo estimate ``[n, G]`` of the held-out log densities, which `cross_validate` has exactly.
+
+    Each fold is refitted, and N(y | x'β + z, τ²) is averaged over posterior draws. Drawing z at the held-out site,
+    instead of using its conditional mean, restores the kriging variance that the paper omits.
+
+    Example:
+        >>> experiments.monte_carlo_log_density(candidates, coords, y, X, folds=3).shape
+        torch.Size([60, 4])
+    """
+    _, problem, models, _ = pose(Request.among(locals()))[0]
+    sites, y = problem.data.sites, problem.data.y
+    refuse_several(y, "monte_carlo_log_density")
+    if models is None:
+        raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
+    if any(model.noise_ratio == 0 for model in models):
+        raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
+    labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)
+    covariates, result = sites.X[:, int(intercept) :], y.new_empty(len(y), len(models))
+    rng = np.random.default_rng(seed)
+    for fold in labels.unique():
+        out = labels == fold
+        for g, model in enumerate(models):
+            refit = model.condition(sites.coords[~out], y[~out], covariates[~out], prior=prior, intercept=intercept)
+            draws = refit.sample(num_draws, sites.coords[out], covariates[out], seed=int(rng.integers(2**62)))
+            given = dist.Normal(draws.signal, draws.nugget.sqrt()[:, None])
+            result[out, g] = given.log_prob(y[out]).logsumexp(0) - math.log(num_draws)
+    return result
