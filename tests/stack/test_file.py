@@ -4,6 +4,7 @@ import os
 import pickle
 from pathlib import Path
 
+import geopandas as gpd
 import gpytorch.kernels as gk
 import numpy as np
 import pytest
@@ -200,3 +201,25 @@ def test_a_version_2_file_with_time_outcomes_and_a_varying_coefficient_still_pre
     found = stack.predict(X=targets["X"], **where).icdf(0.9), stack.coefficients_at(**where).icdf(0.9)
     for values, expected in zip(found, json.loads((folder / "structure.json").read_text()), strict=True):
         close(values, expected)
+
+
+@pytest.mark.parametrize("name", ["lognormal_crs", "binomial_vecchia", "nuts", "head"])
+def test_version_2_files_of_the_other_kinds_still_predict_what_they_did(name):
+    """The head's state has a kernel of the user's own, and sills from unseen rows."""
+    folder = Path(__file__).parent / "version2"
+    targets, expected = (json.loads((folder / f"{x}.json").read_text()) for x in ("results", "others"))
+    if name == "head":
+        head = ts.nn.StackHead([ts.ConjugateGP(gk.RBFKernel(), 1), ts.ConjugateGP(ts.Matern(1.5, decay=1), 1)])
+        head.load_state_dict(torch.load(folder / "head.pt", weights_only=True))
+        stack = head.stack
+    else:
+        stack = ts.load(folder / f"{name}.safetensors")
+    coords = targets["coords"]
+    if name == "lognormal_crs":
+        coords = gpd.GeoSeries.from_xy(*np.transpose(coords), crs="EPSG:4326").to_crs("EPSG:3857")
+    prediction = stack.predict(coords, targets["X"], target="response" if name == "binomial_vecchia" else "outcome")
+    close(stack.held_out.mean, expected[name]["held_out"])
+    # Vecchia's neighbourhoods may improve, within a quarter of a standard deviation.
+    tolerance = min(expected[name]["stddev"]) / 4 if name == "binomial_vecchia" else 1e-7
+    close(prediction.mean, expected[name]["mean"], tolerance)
+    close(prediction.stddev, expected[name]["stddev"], tolerance)
