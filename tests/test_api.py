@@ -64,12 +64,15 @@ def test_importing_loads_nothing_optional_and_a_missing_extra_is_named():
 import sys, pytest
 import torchstack as ts
 assert "pyro" not in sys.modules and "fit" in dir(ts)
-ts.fit([0, 1, 2, 3], [1, 2, 4, 3])
+stack = ts.fit([0, 1, 2, 3], [1, 2, 4, 3])
 assert not {"matplotlib", "xarray", "pandas", "polars", "sklearn", "geopandas", "pyproj"} & set(sys.modules)
 for extra, package in {"geo": "geopandas", "plot": "matplotlib", "raster": "xarray", "sklearn": "sklearn.base"}.items():
     sys.modules[package] = None
     with pytest.raises(ImportError, match=f"the '{extra}' extra"):
         getattr(ts, extra)
+sys.modules["pandas"] = None
+with pytest.raises(ImportError, match="the 'tables' extra"):
+    stack.tables()
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

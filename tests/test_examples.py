@@ -1,9 +1,13 @@
+import os
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-Journal = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paper" / "study.py"))["Journal"]
+EXAMPLES = Path(__file__).parents[1] / "examples"
+Journal = runpy.run_path(str(EXAMPLES / "paper" / "study.py"))["Journal"]
 
 
 def test_an_interrupted_study_keeps_its_finished_results(tmp_path):
@@ -24,9 +28,18 @@ def test_an_interrupted_study_keeps_its_finished_results(tmp_path):
     assert Journal(path).results == {("a", 1): {"score": 0.5}, ("a", 2): {"score": 0.25}}
 
 
-@pytest.mark.parametrize("name", ["meuse", "rainfall", "prevalence", "zinc"])
+@pytest.mark.parametrize("name", ["meuse", "rainfall", "prevalence", "zinc", "satellite"])
 def test_an_example_runs_with_no_arguments(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])
-    runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
+
+
+def test_the_distributed_example_starts_its_own_ranks_and_they_agree():
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, EXAMPLES / "distributed.py"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    first, second = sorted(result.stdout.splitlines())
+    assert first.startswith("rank 0 of 2: test CRPS") and first.replace("rank 0", "rank 1") == second
