@@ -125,7 +125,7 @@ def test_an_iteration_that_does_not_converge_warns(monkeypatch):
 def test_proposals_recover_the_field_and_their_intervals_cover_the_response(family):
     rng, covered, sills = np.random.default_rng(0), [], []
     response, size = (np.exp, {"exposure": 5}) if family == "poisson" else (special.expit, {"trials": 20})
-    for seed in range(8):
+    for seed in range(32):  # one field's coverage has a standard deviation of about 0.035
         train, test, latent, _ = ts.experiments.simulate("simulation3", 350, num_test=200, seed=seed)
         truth = response(latent.numpy())
         y = rng.poisson(5 * truth[:150]) if family == "poisson" else rng.binomial(20, truth[:150])
