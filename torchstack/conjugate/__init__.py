@@ -9,7 +9,7 @@ from .local_sill import LocalSill, Variants
 from .prediction import Predictor
 from .prior import Prior, Regression, apply_prior, prior_tensors
 from .problem import Problem, Request, check_degrees, check_repeats, default_solver, read_problem
-from .scoring import Scores, describe_failures, score, score_together, with_sills_from
+from .scoring import Scores, describe_failures, none_factorised, score, score_together, with_sills_from
 
 __all__ = [
     "Components",
@@ -29,6 +29,7 @@ __all__ = [
     "choose_sites",
     "default_solver",
     "describe_failures",
+    "none_factorised",
     "posterior",
     "prior_tensors",
     "read_problem",

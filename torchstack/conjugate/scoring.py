@@ -83,7 +83,7 @@ def score(
     if order != sorted(order):
         scores = Scores(*(field[np.argsort(order).tolist()] for field in scores if field is not None))
     if not scores.ok.any():
-        raise ValueError(f"no candidate could be factorised, such as {candidates[0]}; raise noise_ratio or decay")
+        raise none_factorised(candidates)
     if problem_text := describe_failures(candidates, scores.ok):
         warn(problem_text)
     return scores
@@ -134,6 +134,10 @@ def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> P
     squares = or_else(scores.ok, ((problem.data.y[:, None] - scores.loc) / scores.scale).square() * scores.sill, 1)
     shape, rate = regression.shape + rows.sum() / 2, regression.rate + squares[:, rows].sum((1, 2)) / 2
     return replace(problem, regression=replace(regression, shape=shape, rate=rate, spent=0, fixed=True))
+
+
+def none_factorised(candidates: Candidates) -> ValueError:
+    return ValueError(f"no candidate could be factorised, such as {candidates[0]}; raise noise_ratio or decay")
 
 
 def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
-from ..conjugate import Components, Prior, Problem, Scores, apply_prior, posterior, score_together
+from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
 from ..inputs import Data
 from ..solvers import Solver
 from .base import Family, log_score
@@ -111,12 +111,17 @@ def _part_way(old: Data, new: Data, step: float) -> Data:
 @torch.no_grad()
 def settle(family: Family, problem: Problem, prior: Prior | None, models: Candidates, ranked: bool) -> Settled:
     """One set of pseudo-data for all the candidates: that of the likeliest, which comes first if they are `ranked`."""
-    iteration, lead = Iteration(family, problem.data, prior, problem.solver), models[0]
+    iteration, leads = Iteration(family, problem.data, prior, problem.solver), list(models)
     if not ranked and len(models) > 1:
         iteration.settle(models[len(models) // 2], 3)
-        lead = max(models, key=lambda model: iteration.settle_sill(model).log_marginal.item())
-    converged = iteration.settle(lead, MOST_SWEEPS)
-    correction = iteration.correction(iteration.score(lead))
+        leads.sort(key=lambda model: -iteration.settle_sill(model).log_marginal.item())
+    for lead in leads:  # the noise changes with each sweep, so a factorisation can fail on the way
+        converged = iteration.settle(lead, MOST_SWEEPS)
+        if (scores := iteration.score(lead)).ok:
+            break
+    else:
+        raise none_factorised(models)
+    correction = iteration.correction(scores)
     for model in models if iteration.sills else ():
         iteration.settle_sill(model)
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import reference as ref
+from reference import same
+
+import torchstack as ts
+from torchstack.families import iteration
+
+COORDS, Y, _ = ref.field(60)
+iterated = pytest.mark.parametrize(
+    ("y", "options"),
+    [
+        (np.round(np.exp(Y / 2)), {"family": "poisson"}),
+        (Y > 1, {"family": "binomial"}),
+        (Y, {"family": "student"}),
+        (Y.clip(0), {"censored": Y < 0}),
+    ],
+    ids=["poisson", "binomial", "student", "censored"],
+)
+
+
+@iterated
+def test_a_singular_candidate_is_named_without_a_warning_about_convergence(y, options, recwarn):
+    singular = ts.ConjugateGP(ts.Matern(10, decay=1e-4), noise_ratio=1e-20, sill=1e20)
+    with pytest.raises(ValueError, match="no candidate could be factorised, such as .*nu=10"):
+        ts.fit(COORDS, y, candidates=[singular], **options)
+    assert not recwarn
+
+
+@iterated
+def test_the_next_candidate_settles_the_pseudo_data_if_the_lead_fails_on_the_way(y, options, monkeypatch):
+    candidates = [ts.ConjugateGP(ts.Matern(1.5, decay=4), noise_ratio=0.5, sill=1) for _ in range(2)]
+    expected = ts.fit(COORDS, y, candidates=candidates, **options).predict(COORDS)
+    score, settle, leads = iteration.Iteration.score, iteration.Iteration.settle, []
+
+    def noting_the_lead(self, model, sweeps):
+        if sweeps == iteration.MOST_SWEEPS:
+            leads.append(model)
+        return settle(self, model, sweeps)
+
+    def failing_the_first_lead(self, model):
+        scores = score(self, model)
+        return scores._replace(ok=scores.ok & (model not in leads[:1]))
+
+    monkeypatch.setattr(iteration.Iteration, "settle", noting_the_lead)
+    monkeypatch.setattr(iteration.Iteration, "score", failing_the_first_lead)
+    same(ts.fit(COORDS, y, candidates=candidates, **options).predict(COORDS), expected)
+    assert len(leads) == 2
