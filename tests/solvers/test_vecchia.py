@@ -137,7 +137,7 @@ def test_joint_draws_match_the_marginals_and_the_exact_correlation():
 
 
 def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
-    assert [solvers.choose_solver(None, n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
+    assert [solvers.read_solver(None).for_sites(n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
     monkeypatch.setattr(sample, "_SUBSET", 400)
     monkeypatch.setattr(defaults, "_LARGE", 99)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)

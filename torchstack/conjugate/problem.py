@@ -19,7 +19,7 @@ from ..inputs import (
     describe_rows,
     label_rows,
 )
-from ..solvers import Solver, System, choose_solver
+from ..solvers import Solver, System, read_solver
 from .prior import FEWEST_DEGREES, Prior, Regression, apply_prior
 
 
@@ -81,7 +81,7 @@ def read_problem(request: Request, data: Data, folds: Any, sills: Tensor | None 
     check_degrees(regression, labels)
     if automatic and folds is None and (stations := station_folds(data)) is not None:
         labels = stations if n - stations.bincount().max() > regression.spent else None
-    solver = default_solver(data) if automatic and request.solver is None else choose_solver(request.solver, n)
+    solver = default_solver(data) if automatic and request.solver is None else read_solver(request.solver).for_sites(n)
     solver.check_memory(data.sites, labels, 0)
     return Problem(data, regression, solver, labels)
 
@@ -90,7 +90,7 @@ def default_solver(data: Data) -> Solver:
     """The one for the default candidates."""
     sites, schema = int(label_rows(data.sites.coords).max()) + 1, data.schema
     plain = len(schema.coords.names) <= 2 and schema.clock is None and not schema.varying
-    return choose_solver(None, sites, default_map=plain)
+    return read_solver(None, default_map=plain).for_sites(sites)
 
 
 def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:

@@ -5,7 +5,7 @@ from .crps import crps_each
 from .gamma import draw_gamma, shared_gamma
 from .levels import levels
 from .links import Link, Log, Logit, Power
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, in_type, pull_of_weights
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, gradient_through_weights, in_type
 from .quadrature import moments
 from .scaled import HurdleMixture, ScaledMixture
 from .student import CERTAIN, StudentT
@@ -33,6 +33,6 @@ __all__ = [
     "in_type",
     "levels",
     "moments",
-    "pull_of_weights",
+    "gradient_through_weights",
     "shared_gamma",
 ]

@@ -221,7 +221,7 @@ def _finite_range(like: Tensor) -> tuple[float, float]:
     return -torch.finfo(like.dtype).max / 4, torch.finfo(like.dtype).max / 4
 
 
-def pull_of_weights(mixture: Mixture) -> Tensor:
+def gradient_through_weights(mixture: Mixture) -> Tensor:
     """Zero, with the gradient that the mean has through the weights alone."""
     with torch.no_grad():
         means = mixture._moments()[0].nan_to_num(0, 0, 0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..candidates import Candidates, fixed_sills, read_candidates
 from ..conjugate import Problem, Request, Scores, apply_prior, prior_tensors, read_problem, score, with_sills_from
 from ..families import MOST_SWEEPS, Binomial, Family, Hurdle, hurdle, name_model, read_outcome, settle
-from ..inputs import Data, warn, warn_of_doubts
+from ..inputs import Data, warn, warn_of_data
 from ..proposals import propose_for
 from ..runtime.ranks import agree, once
 
@@ -42,7 +42,7 @@ def pose(request: Request) -> list[Posed]:
     def read() -> tuple[list[Posed], dict[str, Any]]:
         family, data = read_outcome(request)
         whole, *_ = posed = pose_outcome(request, family, data)
-        warn_of_doubts(posed[-1].problem.data)
+        warn_of_data(posed[-1].problem.data)
         shared = {
             "data": data,
             "candidates": whole.candidates,

@@ -13,12 +13,13 @@ from .arrays import (
     warn,
 )
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
-from .doubts import doubts, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_doubts
+from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
 from .repeats import first_rows, label_rows
-from .schema import Schema, Sites, check_alignment, names_degrees, read_each, read_mask
+from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .tables import Table, read_labels
 from .times import Clock, pace, station_step
+from .warning_signs import data_warnings, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_data
 
 __all__ = [
     "FEWEST_SITES",
@@ -38,12 +39,14 @@ __all__ = [
     "check_level",
     "check_option",
     "describe_rows",
-    "doubts",
+    "data_warnings",
+    "direction",
     "far_targets",
     "find_copies",
     "find_device",
     "find_wild",
     "first_rows",
+    "is_north_first",
     "label_rows",
     "names_degrees",
     "null_space",
@@ -58,5 +61,5 @@ __all__ = [
     "station_step",
     "trend_residuals",
     "warn",
-    "warn_of_doubts",
+    "warn_of_data",
 ]

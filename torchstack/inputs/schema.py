@@ -1,6 +1,5 @@
 """Sites, and how a fit reads them."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -12,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .arrays import as_tensor, check_option, describe_rows, refuse_rows
+from .directions import check_longitude_first, is_north_first
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
 from .tables import Table, column_names
 from .times import Clock
 
 _EARTH_RADIUS = 6371.0088  # km, the mean radius
-_LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", re.IGNORECASE)
-_LATITUDE = re.compile(r"latitude|(?<![a-z])lat(?![a-z])", re.IGNORECASE)
+_MAP_AXES = ["x", "y"]  # the names that projected points get
 
 
 @dataclass(frozen=True)
@@ -90,11 +89,13 @@ class Schema:
             axes = Table.learn(coords, "coords")
         else:
             crs, lonlat, unit = learn_crs(geometries, lonlat)
-            axes = Table(["longitude", "latitude"] if lonlat else ["x", "y"], False, {})
+            axes = Table(["longitude", "latitude"] if lonlat else _MAP_AXES, False, {})
         if not axes.names:
             raise ValueError("coords has 0 columns; it needs at least 1")
         if lonlat:
-            _check_order(axes.names)
+            check_longitude_first(axes.names)
+            if is_north_first(axes.names):
+                raise ValueError(f"lonlat=True takes longitude first, but the columns {axes.names} look swapped")
         clock = None if time is None else Clock.learn(time)
         return cls(axes, Table([], False, {}), "y", False, lonlat, clock, crs=crs, unit=unit)
 
@@ -102,18 +103,33 @@ class Schema:
     def coefficient_names(self) -> list[str]:
         return ["intercept"] * self.intercept + self.covariates.encoded_names
 
+    @property
+    def north_first(self) -> bool:
+        """True if the fit's columns are named as north and then east. Geometries and grids are east first."""
+        return not self.lonlat and is_north_first(self.coords.names)
+
+    def from_map(self, points: np.ndarray) -> np.ndarray:
+        """Put ``[m, 2]`` points that are east first into the order of the fit's columns."""
+        return points[:, ::-1] if self.north_first else points
+
     def read_map_points(self, geometries: Any, argument: str) -> np.ndarray:
+        """``[m, 2]``, east first and in the fit's CRS."""
         check_crs(geometries, self.crs, argument)
         return reproject(read_points(geometries, argument), geometries.crs, self.map_crs)
 
     def read_coords(self, coords: Any, argument: str = "coords") -> Tensor:
+        """The columns of space. Longitude and latitude become three."""
         geometries = as_geometries(coords)
         by_name = self.coords.named and set(self.coords.names) <= set(getattr(coords, "columns", ()))
         if geometries is not None and not by_name:
-            coords = self.read_map_points(geometries, argument)
+            coords = self.from_map(self.read_map_points(geometries, argument))
         points = self.coords.read(coords, argument)
-        if self.lonlat and not self.coords.named:  # otherwise the columns were picked by name
-            _check_order(column_names(coords, argument))
+        if not self.coords.named:  # otherwise the columns were picked by name
+            names = column_names(coords, argument)
+            if self.lonlat:
+                check_longitude_first(names)
+            if is_north_first(names) and (self.lonlat or self.coords.names == _MAP_AXES):
+                points = points[:, [1, 0, *range(2, len(names))]]
         return _on_sphere(points) if self.lonlat else points
 
     def read_places(self, coords: Any, time: Any, names: tuple[str, str] = ("coords", "time")) -> Tensor:
@@ -204,16 +220,6 @@ def read_mask(value: Any, name: str, points: Tensor, way_out: str) -> Tensor:
     flags = read_each(value, name, points)
     refuse_rows((flags != 0) & (flags != 1), f"{name} must be True or False", way_out)
     return flags == 1
-
-
-def names_degrees(names: list[str]) -> list[str]:
-    """The first name that means longitude, and the first that means latitude."""
-    return [name for word in (_LONGITUDE, _LATITUDE) for name in [x for x in names if word.search(x)][:1]]
-
-
-def _check_order(names: list[str]) -> None:
-    if names and (names[0].lower().startswith("lat") or _LATITUDE.search(names[0])):
-        raise ValueError(f"lonlat=True takes longitude first, but the columns {names} look swapped")
 
 
 def _on_sphere(degrees: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 from torch.distributions import Distribution
 
-from ..inputs import Schema, as_geometries, as_tensor, names_degrees, reproject
+from ..inputs import Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject
 from ..inputs.geometry import read_points
 from .common import array, axes, name_of
 
@@ -95,11 +95,14 @@ def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **s
 
 
 def _read(coords: Any, argument: str) -> tuple[np.ndarray, Any, list[str]]:
-    """The points, their CRS, and the names of their axes if they have any."""
+    """The points with east first, their CRS, and the names of their axes if they have any."""
     if (geometries := as_geometries(coords)) is not None:
         return read_points(geometries, argument), geometries.crs, ["x", "y"]
     table = Schema.of_coords(coords, False).coords
-    return array(table.read(coords, argument)), None, table.names if table.named else []
+    points, names = array(table.read(coords, argument)), table.names if table.named else []
+    if is_north_first(names):
+        return points[:, ::-1], None, names[::-1]
+    return points, None, names
 
 
 def _draw(ax: Axes, points: np.ndarray, colours: np.ndarray, style: dict[str, Any]) -> Any:

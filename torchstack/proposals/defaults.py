@@ -9,7 +9,7 @@ from torch import nn
 from ..candidates import Candidates, ConjugateGP, as_candidates
 from ..conjugate import apply_prior, check_degrees, check_repeats
 from ..families import Family, read_outcome
-from ..inputs import Data, Given, as_count, warn_of_doubts
+from ..inputs import Data, Given, as_count, warn_of_data
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
@@ -51,7 +51,7 @@ def propose(
         raise ValueError("family='hurdle' has two sets of candidates; propose for 'binomial' and 'lognormal' apart")
     kind, data = read_outcome(given)
     check_degrees(apply_prior(None, data))
-    warn_of_doubts(data)
+    warn_of_data(data)
     return nn.ModuleList(propose_for(kind, data, as_count(seed, "seed", 0), None))
 
 

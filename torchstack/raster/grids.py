@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inputs import as_tensor
+from ..inputs import as_tensor, direction
 from .attributes import without_no_data
 
 
@@ -51,10 +51,10 @@ def cell_times(grid: xr.DataArray, cells: np.ndarray) -> Any:
 
 
 def east_first(grid: xr.DataArray, fallback: bool = False) -> list[Any]:
+    """The grid's two dimensions of space. With `fallback`, names that say no direction go in alphabetical order."""
+
     def rank(dim: Any) -> int:
-        name = str(dim).lower()
-        east = name == "x" or name.startswith(("lon", "east"))
-        return -1 if east else int(name == "y" or name.startswith(("lat", "north")))
+        return {"east": -1, None: 0, "north": 1}[direction(str(dim))]
 
     dims = map_dims(grid)
     if rank(dims[0]) == rank(dims[1]) and not fallback:

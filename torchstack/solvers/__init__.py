@@ -4,6 +4,7 @@ A new solver is a folder here that implements the three classes of `base`, and a
 """
 
 from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs, or_else
+from .choice import SOLVERS, SolverChoice, read_solver
 from .exact import Exact
 from .exact.prediction import covariance_root
 from .neighbors import OtherFolds, nearest
@@ -19,26 +20,15 @@ __all__ = [
     "Pool",
     "Products",
     "Solver",
+    "SolverChoice",
     "System",
     "Vecchia",
-    "choose_solver",
     "covariance_root",
     "gram_without_folds",
     "kernel_runs",
     "nearest",
     "or_else",
     "pool",
+    "read_solver",
     "take",
 ]
-
-SOLVERS = {"Exact": Exact, "Vecchia": Vecchia}  # by the names that files use
-_EXACT_SITES = 3000  # about half a minute for a grid of 64 candidates on two cores
-_EXACT_MAP_SITES = 500  # on a map, Vecchia is as accurate for the default candidates, and beyond this far faster
-
-
-def choose_solver(solver: Solver | None, n: int, default_map: bool = False) -> Solver:
-    if solver is None:
-        return Exact() if n <= (_EXACT_MAP_SITES if default_map else _EXACT_SITES) else Vecchia()
-    if not isinstance(solver, tuple(SOLVERS.values())):
-        raise TypeError(f"solver must be torchstack.Exact(), torchstack.Vecchia() or None; got {solver!r}")
-    return solver

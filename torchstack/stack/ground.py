@@ -18,7 +18,8 @@ def compass(data: Data) -> np.ndarray:
     """``[2, space]``, unit steps east and north at the centre of the sites; on a line, the one step along it."""
     space = data.schema.space
     if not data.schema.lonlat:
-        return np.eye(min(space, 2), space)
+        steps = np.eye(min(space, 2), space)
+        return steps[[1, 0]] if data.schema.north_first else steps
     x, y, z = data.sites.coords[:, :3].detach().mean(0).tolist()
     longitude, latitude = math.atan2(y, x), math.atan2(z, math.hypot(x, y))
     east = [-math.sin(longitude), math.cos(longitude), 0]

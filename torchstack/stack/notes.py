@@ -6,7 +6,7 @@ from typing import Any
 from ..candidates import fixed_sills
 from ..conjugate import describe_failures, posterior
 from ..distributions import StudentTMixture, WarpedMixture
-from ..inputs import doubts
+from ..inputs import data_warnings
 from ..kernels import Matern
 from ..solvers import Products, gram_without_folds
 from ..weights import TOLERANCE
@@ -20,7 +20,7 @@ def notes(stack: Stack) -> list[str]:
     data = stack.problem.data
     found = [
         describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
-        *doubts(data),
+        *data_warnings(data),
         None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
         None if data.pseudo or isinstance(stack, HurdleStack) or data.y.ndim > 1 else _no_structure(stack),
         *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),

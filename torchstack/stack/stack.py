@@ -10,7 +10,7 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, choose_sites
 from ..conjugate.posterior import predictive
-from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, pull_of_weights
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
 from ..families import Family, Gaussian
 from ..inputs import Readings, Sites, as_count, check_alignment, check_option, far_targets, find_device, warn
 from ..kernels import linear_axes
@@ -256,7 +256,9 @@ class Stack:
         for target in ["latent", "signal"] + ["outcome"] * (not self.family.discrete):
             own = replace(sites, X=sites.X * (target != "latent"))
             marginals[target] = self._predict(own, size, target, None, False)
-        return draws._replace(**{name: getattr(draws, name) + pull_of_weights(x) for name, x in marginals.items()})
+        return draws._replace(
+            **{name: getattr(draws, name) + gradient_through_weights(x) for name, x in marginals.items()}
+        )
 
     def _sample(
         self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None
@@ -364,8 +366,8 @@ class Stack:
         def axes() -> Tensor:
             return linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)[:space]
 
-        if doubt := far_targets(known[:, :space], sites.coords[:, :space], axes):
-            warn(doubt)
+        if message := far_targets(known[:, :space], sites.coords[:, :space], axes):
+            warn(message)
         return sites
 
     def predictor(self) -> Predictor:

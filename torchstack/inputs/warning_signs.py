@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .arrays import describe_rows, warn
 from .data import Data
+from .directions import names_degrees
 from .repeats import label_rows
-from .schema import Schema, names_degrees
+from .schema import Schema
 
 _WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
 _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
@@ -22,7 +23,7 @@ _FAR = 2  # diagonals of the data's box
 _NEARLY_ALL = 0.98
 
 
-def doubts(data: Data, covariates: bool = True) -> list[str]:
+def data_warnings(data: Data, covariates: bool = True) -> list[str]:
     """Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
     X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.readings.y))
     found = [
@@ -33,12 +34,12 @@ def doubts(data: Data, covariates: bool = True) -> list[str]:
         *(_no_data_codes(X, data.schema) if covariates else ()),
         _copies(data),
     ]
-    return [doubt for doubt in found if doubt]
+    return [message for message in found if message]
 
 
-def warn_of_doubts(data: Data, covariates: bool = True) -> None:
-    for doubt in doubts(data, covariates):
-        warn(doubt)
+def warn_of_data(data: Data, covariates: bool = True) -> None:
+    for message in data_warnings(data, covariates):
+        warn(message)
 
 
 def trend_residuals(data: Data) -> np.ndarray:

@@ -1,0 +1,216 @@
+"""Predictions at points, on a grid, and averaged over polygons."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import rioxarray  # noqa: F401
+import torch
+import xarray as xr
+from rasterio import Affine
+from torch import Tensor
+
+from ..distributions import Mixture
+from ..inputs import Schema, as_count, as_geometries, as_tensor, check_alignment, check_level
+from ..raster.grids import read_levels
+from ..stack import Stack, Wanted, average
+from ..stack.ground import compass
+from .covariates import sample_rasters
+from .regions import lay_grid, read_polygons, spread_points
+
+_POINTS = 30, 500  # the fewest and the most for one area
+_POINTS_IN_ALL = 2000  # for an area as large as the data's box
+_KM_A_DEGREE = 111
+
+
+@torch.no_grad()
+def predict_points(
+    stack: Stack,
+    points: Any,
+    X: Any = None,
+    *,
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    thresholds: Sequence[float] = (),
+    **options: Any,
+) -> gpd.GeoDataFrame:
+    """Predict at points, and keep their index, geometry and CRS.
+
+    Args:
+        stack: A fit with two coordinates.
+        points: A ``GeoSeries`` or ``GeoDataFrame``.
+        X: A row for each point, or rasters as in `predict_grid`. By default, the points' own columns.
+        quantiles: The probabilities to report.
+        thresholds: The values whose chances of being exceeded to report.
+        options: Keywords for `Stack.predict`, such as ``target`` and ``time``.
+
+    Example:
+        >>> points = gpd.GeoSeries.from_xy([0.2, 0.6], [0.5, 0.5])
+        >>> list(geo.predict_points(stack, points, new_X[:2], quantiles=[0.5], thresholds=[1]))
+        ['mean', 'stddev', 'quantile_0.5', 'above_1', 'geometry']
+    """
+    schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
+    geometries = as_geometries(points)
+    if geometries is None:
+        raise TypeError(f"points must be a GeoSeries or a GeoDataFrame; got {type(points).__name__}")
+    if isinstance(X, Mapping):
+        X = sample_rasters(X, schema.read_map_points(geometries, "points"), schema).set_axis(geometries.index)
+    prediction = stack.predict(geometries, _own_columns(X, points, schema), **options)
+    return gpd.GeoDataFrame(_summarise(prediction, levels, limits, schema), geometries.index, geometry=geometries.array)
+
+
+@torch.no_grad()
+def predict_grid(
+    stack: Stack,
+    region: Any,
+    spacing: float,
+    X: Any = None,
+    *,
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    thresholds: Sequence[float] = (),
+    **options: Any,
+) -> xr.Dataset:
+    """Map a region. ``.rio.to_raster(path)`` writes the result as a GeoTIFF, and ``.to_netcdf(path)`` as NetCDF.
+
+    Args:
+        stack: A fit with two coordinates.
+        region: Polygons; or a box (west, south, east, north) in the fit's CRS, which the grid starts from.
+        spacing: The side of a cell in the units of the fit's coordinates, which for `lonlat` are degrees.
+        X: A dict or ``Dataset`` with a raster for each covariate, on any grid and in any CRS, or one value.
+        quantiles: As in `predict_points`.
+        thresholds: As in `predict_points`.
+        options: As in `predict_points`, with one value for all the cells.
+
+    Returns:
+        Layers over (y, x) in the fit's CRS, with NaN where a cell's centre is outside the region.
+
+    Example:
+        >>> geo.predict_grid(stack, (0, 0, 1, 0.5), 0.1, {"X0": 0.0})["mean"].shape
+        (5, 10)
+    """
+    schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
+    x, y, inside = lay_grid(region, spacing, schema)
+    points = np.stack(np.meshgrid(x, y), -1)[inside]
+    X = None if X is None else sample_rasters(X, points, schema)
+    prediction = stack.predict(schema.from_map(points), X, **options)
+    result = xr.Dataset(coords={"y": y, "x": x})
+    for name, values in _summarise(prediction, levels, limits, schema).items():
+        cells = np.full(inside.shape, np.nan)
+        cells[inside] = values
+        result[name] = xr.Variable(("y", "x"), cells, {"long_name": name}, {"_FillValue": np.nan})
+    step = float(spacing)
+    result = result.rio.write_transform(Affine(step, 0, x[0] - step / 2, 0, -step, y[0] + step / 2))
+    if schema.map_crs is not None:
+        result = result.rio.write_crs(schema.map_crs).rio.write_coordinate_system()
+    return result.assign_attrs(title=prediction.name)
+
+
+@torch.no_grad()
+def predict_areas(
+    stack: Stack,
+    areas: Any,
+    X: Any = None,
+    *,
+    level: float = 0.95,
+    thresholds: Sequence[float] = (),
+    time: Any = None,
+    num_draws: int = 1000,
+    seed: int = 0,
+) -> gpd.GeoDataFrame:
+    """The response averaged over each polygon: ``mean``, ``stddev``, and the interval from ``lower`` to ``upper``.
+
+    A polygon is cut into 30 to 500 cells. For the Gaussian and Student families with one sill, this is block kriging.
+    Otherwise all but the mean come from joint draws.
+
+    Args:
+        stack: A fit with two coordinates.
+        areas: Polygons, whose index, geometry and CRS the result keeps.
+        X: A row for each area, or rasters as in `predict_grid`. By default, the areas' own columns.
+        level: The probability that the interval holds.
+        thresholds: As in `predict_points`.
+        time: One time, or one for each area, if the fit had times.
+        num_draws: How many, where they are needed.
+        seed: For those draws.
+
+    Example:
+        >>> fields = gpd.GeoSeries.from_xy([0.2, 0.6], [0.5, 0.5]).buffer(0.1)
+        >>> list(geo.predict_areas(stack, fields, new_X[:2]))
+        ['mean', 'stddev', 'lower', 'upper', 'geometry']
+    """
+    schema, limits = _schema(stack), _limits(thresholds)
+    check_level(level)
+    ends = 0.5 + np.array([-level, level]) / 2
+    wanted = Wanted(ends, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0))
+    polygons, X = read_polygons(areas, schema, "areas"), _own_columns(X, areas, schema)
+    check_alignment(areas=areas, X=X, time=time)
+    box = _box_area(stack)
+    spread = [
+        spread_points(x, np.clip(_POINTS_IN_ALL * x.area / box, *_POINTS).round(), schema.lonlat) for x in polygons
+    ]
+    (points, weights), sizes = map(np.concatenate, zip(*spread, strict=True)), [len(shares) for _, shares in spread]
+    X = sample_rasters(X, points, schema) if isinstance(X, Mapping) else _repeat(X, sizes, "X")
+    found = average(stack, schema.from_map(points), X, _repeat(time, sizes, "time"), weights, sizes, wanted)
+    columns = {
+        "mean": found.mean,
+        "stddev": found.stddev,
+        "lower": found.quantiles[..., 0],
+        "upper": found.quantiles[..., 1],
+    }
+    columns |= {_label("above", limit): found.above[..., j] for j, limit in enumerate(limits)}
+    geometries = as_geometries(areas)
+    geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
+    return gpd.GeoDataFrame(_by_outcome(columns, schema), geometries.index, geometry=geometries.array)
+
+
+def _schema(stack: Stack) -> Schema:
+    if not isinstance(stack, Stack):
+        raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
+    schema = stack.problem.data.schema
+    if len(schema.coords.names) != 2:
+        raise ValueError(f"a map needs a fit with two coordinates, but this has {schema.coords.names}")
+    return schema
+
+
+def _box_area(stack: Stack) -> float:
+    """That of the data, in the units of the fit's CRS."""
+    data = stack.problem.data
+    sides = np.ptp(data.sites.coords[:, : data.schema.space].cpu().numpy() @ compass(data).T, axis=0)
+    return float(np.prod(sides / (_KM_A_DEGREE if data.schema.lonlat else 1))) or np.inf
+
+
+def _limits(thresholds: Sequence[float]) -> np.ndarray:
+    return as_tensor(thresholds, "thresholds").cpu().numpy().reshape(-1)
+
+
+def _own_columns(X: Any, table: Any, schema: Schema) -> Any:
+    return table if X is None and isinstance(table, pd.DataFrame) and schema.covariates.named else X
+
+
+def _repeat(values: Any, sizes: list[int], name: str) -> Any:
+    """From one row for each area, to one for each point."""
+    if np.ndim(values) == 0:
+        return values
+    if len(values) != len(sizes):
+        raise ValueError(f"{name} has {len(values)} rows, but there are {len(sizes)} areas")
+    rows = np.arange(len(sizes)).repeat(sizes)
+    if isinstance(values, pd.DataFrame | pd.Series):
+        return values.iloc[rows].reset_index(drop=True)
+    return [values[row] for row in rows] if isinstance(values, list | tuple) else values[rows]
+
+
+def _label(kind: str, value: float) -> str:
+    return f"{kind}_{value:.12g}"
+
+
+def _summarise(prediction: Mixture, levels: np.ndarray, limits: np.ndarray, schema: Schema) -> dict[str, np.ndarray]:
+    columns = {"mean": prediction.mean, "stddev": prediction.stddev}
+    columns |= {_label("quantile", level): prediction.icdf(level) for level in levels}
+    return _by_outcome(columns | {_label("above", limit): 1 - prediction.cdf(limit) for limit in limits}, schema)
+
+
+def _by_outcome(columns: dict[str, Tensor], schema: Schema) -> dict[str, np.ndarray]:
+    arrays = {name: values.cpu().numpy() for name, values in columns.items()}
+    if not schema.outcomes:
+        return arrays
+    return {f"{outcome}_{name}": x[:, j] for j, outcome in enumerate(schema.outcomes) for name, x in arrays.items()}

@@ -1,0 +1,168 @@
+"""A stack as the last layer of a network."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import reduce
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..candidates import ConjugateGP, fixed_sills, list_candidates
+from ..conjugate import Prior, Request
+from ..distributions import Mixture, in_type
+from ..families import CONJUGATE, FAMILIES, read_outcome
+from ..fitting import fit_posed, pose_outcome
+from ..inputs import FEWEST_SITES, Data, check_option, find_device, read_mask, warn, warn_of_data
+from ..runtime.modes import full_precision, recording_gradients
+from ..runtime.tensors import constant, snapshot
+from ..solvers import Solver
+from ..stack import Stack, from_bytes, to_bytes
+from .minibatches import held_out_loss, with_bearable_prior
+
+_FEWEST_UNSEEN = 10
+_IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
+
+
+class StackHead(nn.Module):
+    """A stack whose covariates are a network's features. Train with `loss`, call `condition`, then predict.
+
+    It computes in float64, and its results have the type to which torch would promote its input.
+
+    Args:
+        candidates: As in `torchstack.fit`. They become submodules, and train if they require gradients.
+        family: "gaussian", "lognormal" or "boxcox". The others are fitted by an iteration that has no gradient.
+        prior: As in `fit`. By default, fewer than about twice as many rows as features get a ridge prior.
+        solver: As in `fit`.
+        lonlat: As in `fit`.
+
+    Attributes:
+        stack: The `Stack` from the last `condition`, or None. It is part of the ``state_dict``.
+
+    Example:
+        >>> head = ts.nn.StackHead(candidates)
+        >>> head.loss(coords, y, X.clone().requires_grad_()).backward()
+        >>> head.condition(coords, y, X)(new_coords, new_X).mean.shape
+        torch.Size([5])
+    """
+
+    def __init__(
+        self,
+        candidates: Iterable[ConjugateGP],
+        *,
+        family: str = "gaussian",
+        prior: Prior | None = None,
+        solver: Solver | None = None,
+        lonlat: bool = False,
+    ) -> None:
+        super().__init__()
+        check_option(family, "family", FAMILIES)
+        if family not in CONJUGATE:
+            raise ValueError(
+                f"family={family!r} is fitted by an iteration that has no gradient, so StackHead takes only "
+                f"{', '.join(CONJUGATE)}; pass trained features to torchstack.fit instead"
+            )
+        self.candidates = list_candidates(candidates)
+        self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
+        self.stack: Stack | None = None
+        self._idle = 0
+
+    @torch.compiler.disable  # tracing the fit breaks the graph dozens of times, and gains nothing
+    @full_precision()
+    def loss(self, coords: Any, y: Any, features: Any = None) -> Tensor:
+        """Minus the mean stacked log density of each row of a minibatch, given its other rows.
+
+        One or two rows are too few to predict each other. They give 0, with a zero gradient for every input.
+
+        Args:
+            coords: ``[n, d]``.
+            y: ``[n]``, or ``[n, q]``.
+            features: ``[n, p]``.
+        """
+        request = replace(self._request(coords, y, features), fewest_sites=1)
+        family, data = read_outcome(request)
+        self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
+        if self._idle == _IDLE_BATCHES:
+            warn(f"minibatches with fewer than {FEWEST_SITES} rows teach nothing; raise the batch size")
+        # DistributedDataParallel waits for a gradient of every parameter, even of a candidate without weight.
+        trained = [x for x in (data.sites.coords, data.sites.X, data.y, *self.parameters()) if x.requires_grad]
+        loss = torch.cat([data.y.new_zeros(0), *(x.flatten()[:0].to(data.y) for x in trained)]).sum()
+        if not self._idle:
+            loss = loss + held_out_loss(request, family, data)
+        return loss.to(_result_type(coords, y, features))
+
+    @torch.compiler.disable
+    @full_precision()
+    @recording_gradients(False)
+    def condition(self, coords: Any, y: Any, features: Any = None, *, unseen: Any = None) -> Self:
+        """Fit the `stack` to these rows, without gradients. Call it again after any further training.
+
+        Args:
+            coords: ``[n, d]``.
+            y: ``[n]``, or ``[n, q]``.
+            features: ``[n, p]``.
+            unseen: ``[n]``, True for the rows that training never saw. They alone then set the weights and the sill,
+                while all rows make the map. Without it, a network that has overfitted gives narrow intervals.
+        """
+        request = self._request(coords, y, features)
+        family, data = read_outcome(request)
+        request = replace(with_bearable_prior(request, data), unseen=self._read_unseen(unseen, data))
+        posed = pose_outcome(request, family, data)
+        warn_of_data(data, covariates=False)
+        self.stack = fit_posed(posed, request)
+        return self
+
+    @torch.compiler.disable
+    def forward(self, coords: Any, features: Any = None, *, target: str = "outcome") -> Mixture:
+        """`Stack.predict`, with gradients in ``coords`` [m, d] and ``features`` [m, p]."""
+        if self.stack is None:
+            raise RuntimeError("the head has no data yet; call condition(coords, y, features), or load a state_dict")
+        with recording_gradients(torch.is_grad_enabled()):  # so that the factors are kept between calls
+            prediction = self.stack.predict(coords, features, target=target)
+        prediction = snapshot(prediction, find_device(None, coords, features, self.stack.weights))
+        return in_type(prediction, _result_type(coords, features))
+
+    @property
+    def _device(self) -> torch.device:
+        return self.candidates[0].raw_noise_ratio.device
+
+    def _request(self, coords: Any, y: Any, features: Any) -> Request:
+        device = find_device(None, coords, y, features, self.candidates[0].raw_noise_ratio)
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("family", "prior", "solver", "lonlat")}
+        return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
+
+    def _read_unseen(self, unseen: Any, data: Data) -> Tensor | None:
+        if unseen is None:
+            return None
+        if data.y.ndim > 1 or fixed_sills(self.candidates) is not None:
+            cause = "several outcomes" if data.y.ndim > 1 else "candidates with sill="
+            raise ValueError(f"unseen= cannot set the sill of {cause}; condition on the unseen rows alone")
+        mask = read_mask(unseen, "unseen", data.sites.coords, "pass a mask, not positions")
+        if mask.sum() < _FEWEST_UNSEEN:
+            raise ValueError(f"unseen marks {int(mask.sum())} rows, but the sill needs at least {_FEWEST_UNSEEN}")
+        return mask
+
+    def get_extra_state(self) -> Tensor:
+        """The stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""
+        if self.stack is None:
+            return torch.empty(0, dtype=torch.uint8, device=self._device)
+        return torch.frombuffer(bytearray(to_bytes(self.stack)), dtype=torch.uint8).to(self._device)
+
+    @recording_gradients(False)
+    def set_extra_state(self, state: Tensor) -> None:
+        """What ``load_state_dict`` calls."""
+        content, models = state.cpu().numpy().tobytes(), constant(self.candidates)
+        self.stack = from_bytes(content, "the head's state", models, self._device) if content else None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""
+        super()._apply(fn, recurse)
+        if self.stack is not None and self.stack.weights.device != self._device:
+            with recording_gradients(False):
+                self.stack = self.stack.to(self._device)
+        return self
+
+
+def _result_type(*inputs: Any) -> torch.dtype:
+    types = [x.dtype for x in inputs if isinstance(x, Tensor) and x.is_floating_point()]
+    return reduce(torch.promote_types, types) if types else torch.float64
