@@ -7,9 +7,10 @@ import pytest
 
 import torchstack as ts
 
-MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.raster, ts.sklearn]
+MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.raster, ts.sklearn, ts.terms]
 # Plain names that other layers use, but that the manual does not offer.
-INTERNAL = {"bind", "check_memory", "problem", "gram", "family", "local", "predictor", "readings"}
+INTERNAL = {"bind", "check_memory", "model", "data", "is_default"}
+INTERNAL |= {"suits", "summand", "saved_name", "bound", "priors", "evaluate", "kernel", "neighbor_scale"}
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 
 
@@ -41,9 +42,6 @@ def surface():
         constructor = value.__init__ if inspect.isclass(value) and inspect.isfunction(value.__init__) else value
         made_by_fitting = value in (ts.Stack, ts.MCMCFit)
         yield name if made_by_fitting else f"{name}{bare(constructor)}".replace("(self, ", "(").replace("(self)", "()")
-        for field in getattr(value, "__dataclass_fields__", ()) if made_by_fitting else ():
-            if offered(field):
-                yield f"{name}.{field}"
         for attribute, member in members(value).items() if inspect.isclass(value) else ():
             yield f"{name}.{attribute}{'' if isinstance(member, property) else bare(member)}"
 

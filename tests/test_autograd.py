@@ -133,4 +133,4 @@ def test_to_makes_a_moved_copy():
     moved = stack.to(ref.DEVICE).to(torch.float32)
     assert moved.predict(COORDS, X).mean.dtype == torch.float32 and stack.weights.dtype == torch.float64
     same(moved.predict(COORDS, X), stack.predict(COORDS, X), 1e-4)
-    assert all(x.device.type == "meta" for x in ts.runtime.tensors.tensors_in(stack.to("meta")._fields()))
+    assert all(x.device.type == "meta" for x in ts.runtime.tensors.tensors_in(stack.to("meta")))

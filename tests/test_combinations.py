@@ -1,18 +1,22 @@
 """Every family with every solver and structure, and the manual's table of what works with what."""
 
+import inspect
 import warnings
 from itertools import product
 from pathlib import Path
 
+import gpytorch.kernels as gk
 import numpy as np
 import pytest
 import reference as ref
 import torch
+from example_terms import Curve
 from reference import close, same
 from scipy import stats
 
 import torchstack as ts
 from torchstack.distributions import levels
+from torchstack.families import FAMILIES
 
 PLACES, Y, X = ref.field(36)
 COORDS, TIME = PLACES[np.arange(36) % 18], np.arange(36) // 18 / 5
@@ -26,7 +30,8 @@ def twice(options):
 
 
 def fit(options, **more):
-    return ts.fit(COORDS, X=X, **{"candidates": FIXED if options["family"] in NEED_A_SILL else FREE} | options | more)
+    candidates = FIXED if options["family"] in NEED_A_SILL else FREE
+    return ts.fit(**{"coords": COORDS, "X": X, "candidates": candidates} | options | more)
 
 
 def blamed(name):
@@ -53,29 +58,110 @@ def test_each_combination_predicts_samples_and_is_saved_or_is_refused_by_name(na
         assert stats.kstest(levels(prediction.expand(draws.shape), draws).flatten(1)[:, -1], "uniform").pvalue > 1e-5
 
 
+def close_fits(first, second, tolerance=1e-8):
+    same(first.held_out, second.held_out, tolerance)
+
+
+# Each row of the manual's table is a function that checks a value, against a fit that is reached in another way.
+
+
+def with_time(options):
+    close_fits(fit(options, time=TIME), fit(options, coords=np.c_[COORDS, TIME]))
+
+
+def with_varying(options):
+    """The same kernel as GPyTorch composes it, over a further coordinate."""
+    slope = gk.LinearKernel(active_dims=[2]).double().requires_grad_(False)
+    slope.variance = torch.tensor(1.0, dtype=torch.float64)
+    models = []
+    for model in FIXED if options["family"] in NEED_A_SILL else FREE:
+        field = ts.Matern(0.5, decay=model.kernel.decay, active_dims=[0, 1])
+        models.append(ts.ConjugateGP(field + field * slope, model.noise_ratio, sill=model.sill))
+    close_fits(fit(options, varying=[0]), fit(options, coords=np.c_[COORDS, stats.zscore(X)], candidates=models), 1e-6)
+
+
+def with_terms(options):
+    """A term with no variance to speak of changes nothing, and one with some does."""
+    plain, faint, clear = (fit(options, terms=x) for x in ([], [Curve(0, variance=1e-12)], [Curve(0, variance=1)]))
+    close_fits(faint, plain, 1e-4)
+    assert (clear.held_out.mean - plain.held_out.mean).abs().max() > 0.01
+
+
+def several_outcomes(options):
+    """Copies of one outcome pool to the same weights."""
+    same(fit(options | {"y": np.c_[options["y"], options["y"]]}).held_out[:, 1], fit(options).held_out, 1e-6)
+
+
+def local_sill(options):
+    """It moves the spread of a candidate's signal, and not its mean."""
+    east = COORDS[:, 0] > np.median(COORDS[:, 0])
+    middle = np.median(options["y"][options["y"] > 0])
+    calm = np.where(east | (options["y"] == 0), options["y"], middle + 0.02 * (options["y"] - middle))
+    options = options | ({} if options["family"] in ("poisson", "binomial") else {"y": calm})
+    fits = [fit(options, coords=PLACES, X=None, candidates=FIXED[:1], local_sill=x) for x in (True, False)]
+    if options["family"] == "boxcox":  # the powers' shares move too
+        power = next(iter(fits[0].parts.keys() & fits[1].parts.keys()))
+        fits = [each.parts[power] for each in fits]
+    local, plain = (each.predict(PLACES, target="signal") for each in fits)
+    close(local.mean, plain.mean)
+    assert (local.stddev / plain.stddev).log().abs().max() > 0.1
+
+
+def without_sill(options):
+    """The sill is then fitted, and so follows the square of the units of y, unless a transform removes them."""
+    first, second = (fit(options | {"y": x * options["y"]}, candidates=FREE) for x in (1, 3))
+    close(second.sill.mean / first.sill.mean, 1 if options["family"] in ("lognormal", "boxcox") else 9, 1e-3)
+
+
+def with_prior(options):
+    close(fit(options, prior=ts.Prior(beta_mean=[0.5, -1], beta_cov=1e-12)).coefficients.mean, [0.5, -1], 1e-4)
+
+
+def in_float32(options):
+    single = fit(options, dtype=torch.float32)
+    assert single.held_out.mean.dtype == torch.float32
+    close_fits(single, fit(options), 1e-2)
+
+
+def one_candidate(options):
+    alone, stack = FIXED[0].condition(COORDS, X=X, **options), fit(options, candidates=FIXED[:1])
+    close_fits(alone, stack)
+    close(ts.cross_validate(FIXED[:1], COORDS, X=X, **options).mean[:, 0], stack.held_out.mean)
+
+
+def proposals(options):
+    assert repr(ts.propose(COORDS, X=X, **options)) == repr(fit(options, candidates=None).candidates)
+
+
 def nuts(options):
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about so short a chain
-        ts.mcmc.fit(COORDS, nu=0.5, num_samples=4, warmup_steps=0, num_chains=1, **options)
+    """Any family that it takes has the medians of a stack of its draws, however short the chain."""
+    options = {key: value for key, value in options.items() if key in ("family", "y")}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=8, warmup_steps=8, num_chains=1, **options)
+    ours, stacked = (each.predict(PLACES, X) for each in (result, fit(options, candidates=result.candidates)))
+    assert ((ours.median - stacked.median).abs() < stacked.stddev / 2).all()
 
 
 def head(options):
-    options = dict(options)
-    ts.nn.StackHead(FREE, family=options.pop("family")).loss(COORDS, **options)
+    module, stack = ts.nn.StackHead(FREE, family=options["family"]), fit(options, candidates=FREE)
+    same(module.condition(COORDS, options["y"], X)(PLACES, X), stack.predict(PLACES, X))
 
 
 ROWS = {
-    "`time=`": lambda options: fit(options, time=TIME),
-    "`varying=`": lambda options: fit(options, varying=[0]),
-    "several outcomes": lambda options: fit(twice(options)),
-    "the local sill": lambda options: fit(options, local_sill=True),
-    "given candidates without `sill=`": lambda options: fit(options, candidates=FREE),
-    "`prior=`": lambda options: fit(options, prior=ts.Prior(beta_cov=4)),
-    "fitting in float32": lambda options: fit(options, dtype=torch.float32),
-    "`condition`, `cross_validate`": lambda options: FIXED[0].condition(COORDS, **options),
-    "`propose`": lambda options: ts.propose(COORDS, **options),
+    "`time=`": with_time,
+    "`varying=`": with_varying,
+    "`terms=`": with_terms,
+    "several outcomes": several_outcomes,
+    "the local sill": local_sill,
+    "given candidates without `sill=`": without_sill,
+    "`prior=`": with_prior,
+    "fitting in float32": in_float32,
+    "`condition`, `cross_validate`": one_candidate,
+    "`propose`": proposals,
     "`mcmc.fit`": nuts,
     "`StackHead`": head,
 }
+ABSENT_KEYWORDS = {"`mcmc.fit`": ts.mcmc.fit, "`StackHead`": ts.nn.StackHead.condition}
 
 
 def manuals_table():
@@ -88,15 +174,19 @@ def manuals_table():
     }
 
 
-@pytest.mark.parametrize(("row", "cells"), manuals_table().items(), ids=manuals_table())
-def test_the_manuals_table_is_true(row, cells):
-    assert len(cells) == 8
-    for name, cell in cells.items():
-        if cell != "no":
+CELLS = [(row, name, cell) for row, cells in manuals_table().items() for name, cell in cells.items()]
+
+
+def test_the_manuals_table_has_every_row_and_family():
+    assert {(row, name) for row, name, _ in CELLS} == set(product(ROWS, [*FAMILIES, "censored"]))
+
+
+@pytest.mark.parametrize(("row", "name", "cell"), CELLS)
+def test_the_manuals_table_is_true(row, name, cell):
+    if cell == "no such keyword":
+        assert name not in inspect.signature(ABSENT_KEYWORDS[row]).parameters
+    elif cell == "no":
+        with pytest.raises(ValueError, match=name):  # Python's own complaints are TypeErrors
             ROWS[row](OUTCOMES[name])
-            continue
-        options = OUTCOMES[name]
-        if row == "`mcmc.fit`":  # it has no keywords for the sizes of counts
-            options = {key: value for key, value in options.items() if key not in ("trials", "exposure")}
-        with pytest.raises((ValueError, TypeError), match=name):
-            ROWS[row](options)
+    else:
+        ROWS[row](OUTCOMES[name])

@@ -11,6 +11,7 @@ import reference as ref
 import shapely
 import torch
 import xarray as xr
+from example_terms import Curve, Cycle
 from pretend_gpu import DEVICE, HOST, pretend_gpu
 from reference import close
 
@@ -20,7 +21,8 @@ from torchstack.kernels import bessel
 from torchstack.runtime.tensors import snapshot
 from torchstack.solvers import neighbors
 from torchstack.solvers.vecchia import likelihood, simulation
-from torchstack.stack import file, stack
+from torchstack.stack import file
+from torchstack.stack import targets as reading
 
 COORDS, Y, X = ref.field(30)
 TARGETS, NEW_X = np.r_[COORDS[:4] + 0.03, [[1.9, 0.5]]], X[:5]  # the last is far from the data
@@ -55,7 +57,7 @@ def stations(device, solver, folder):
     """Repeated sites, and a field rough enough in the east for the local sill to get weight."""
     coords, y = COORDS[np.arange(30) % 24], (Y - 1 - 2 * X[:, 0]) * np.exp(5 * COORDS[np.arange(30) % 24, 0])
     fit = ts.fit(coords, y, X, solver=solver, device=device, method="means")
-    assert fit.local.variants.neighbors.any()
+    assert fit.model.local.variants.neighbors.any()
     return [*use(fit, folder), fit.held_out[[3, 1]].expand((2, 2)).quantiles([0.1])]
 
 
@@ -123,6 +125,17 @@ def structure(device, solver, folder):
     return [*outputs, *fit.sample(2, TARGETS, NEW_X, time=3, seed=0)]
 
 
+def terms(device, solver, folder):
+    """Terms from outside, fitted beside a given candidate, at stations whose coordinates differ by rounding."""
+    coords, time = COORDS[np.arange(30) % 10] + 1e-9 * X, np.arange(30) // 10
+    options = {"time": time, "solver": solver, "device": device, "terms": [Curve(0), Cycle(2.5)]}
+    outputs = []
+    for candidates in (None, ref.small_grid()[:1]):
+        ts.fit(coords, Y, X, candidates=candidates, **options).save(folder / "stack")
+        outputs.append(ts.load(folder / "stack", device=device).predict(COORDS[:5], NEW_X, time=1.5).mean)
+    return outputs
+
+
 def areas(device, solver, folder):
     fields, outputs = [shapely.box(0, 0, 0.2, 0.1), shapely.box(0.5, 0.5, 0.6, 0.6)], []
     for family in ("gaussian", "lognormal"):
@@ -145,7 +158,7 @@ def head(device, solver, folder):
     return [first.stack.weights, first(coords, x).mean, fresh(TARGETS, NEW_X).stddev, *losses, *gradients]
 
 
-JOBS = [head, areas, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
+JOBS = [head, areas, terms, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
@@ -187,7 +200,7 @@ BUGS = {
     "a result of ours is left on the host": (likelihood, "take", on_host),
     "SciPy is handed a device tensor": (neighbors, "Embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
-    "targets are not moved": (stack, "snapshot", without_device),
+    "targets are not moved": (reading, "snapshot", without_device),
     "a file is not moved": (file, "find_device", lambda f: lambda device: HOST),
     "the generator is the host's": (torch, "Generator", lambda f: lambda device: f("cpu")),
 }
@@ -238,7 +251,7 @@ def test_a_default_fit_and_an_interval_take_a_quarter_of_release_1s_launches():
 
 
 def test_large_proposals_and_weights_stay_on_the_device_and_equal_the_cpus(monkeypatch):
-    monkeypatch.setattr(ts.proposals.defaults, "WHOLE", 0)
+    monkeypatch.setattr(ts.proposals.proposing, "WHOLE", 0)
     monkeypatch.setattr(ts.weights, "_HOST_ELEMENTS", 0)
     for options in ({"y": Y, "time": np.arange(30) // 10, "varying": [0]}, ref.outcomes(Y)["binomial"]):
         expected = ts.fit(COORDS, X=X, **options).held_out.mean

@@ -9,7 +9,7 @@ from reference import close, same
 
 import torchstack as ts
 from torchstack import experiments
-from torchstack.conjugate import Request
+from torchstack.fitting import Request
 
 COORDS, Y, X = ref.field(60)
 
@@ -73,6 +73,6 @@ def test_fit_takes_exactly_the_fields_of_a_request_with_their_defaults():
     fields = {
         x.name: inspect.Parameter.empty if x.default is dataclasses.MISSING else x.default
         for x in dataclasses.fields(Request)
-        if x.name not in ("fewest_sites", "unseen")  # only the head sets these
+        if x.name != "fewest_sites"  # only the head sets it
     }
-    assert keywords == fields
+    assert keywords == fields | {"group": None, "progress": None}  # those change no result

@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchstack"
+ADAPTERS = ["experiments", "plot", "raster", "geo", "sklearn"]
 LAYERS = [
-    *("runtime", "inputs", "kernels", "distributions", "folds", "weights", "metrics", "solvers", "candidates"),
-    *("conjugate", "families", "proposals", "stack", "fitting"),
-    *("mcmc", "experiments", "plot", "raster", "geo", "nn", "sklearn"),
+    *("runtime", "inputs", "kernels", "distributions", "folds", "weights", "metrics", "terms", "solvers", "candidates"),
+    *("conjugate", "families", "recipe", "proposals", "models", "storage", "stack", "fitting", "mcmc", "nn"),
+    *ADAPTERS,
 ]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text())
@@ -55,6 +56,18 @@ def test_a_layer_reads_no_private_name_of_another(name):
 
     (ours, used), (theirs, _) = private(True), private(False)
     assert not (used - ours - set(dir(namedtuple("Any", "")))) & theirs
+
+
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_an_adapter_does_not_reach_into_a_stack(name):
+    nodes = [node for path, tree in SOURCES.items() if layer(path) == name for node in ast.walk(tree)]
+    assert not {node.attr for node in nodes if isinstance(node, ast.Attribute)} & {"model", "problem", "predictor"}
+
+
+def test_a_package_has_no_code_of_its_own():
+    for path, tree in SOURCES.items():
+        if path.name == "__init__.py":
+            assert not any(isinstance(node, ast.FunctionDef | ast.ClassDef) for node in ast.walk(tree)), path
 
 
 def test_the_tests_have_a_place_for_each_layer():

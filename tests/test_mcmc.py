@@ -9,8 +9,7 @@ from torch.distributions import transforms
 
 import torchstack as ts
 from torchstack import mcmc
-from torchstack.conjugate import Request
-from torchstack.fitting import pose
+from torchstack.fitting import Request, pose, read_job
 from torchstack.mcmc.target import Target
 from torchstack.solvers.exact import dense
 
@@ -88,7 +87,7 @@ def test_each_draw_is_the_conjugate_candidate_with_the_combined_prior():
 @pytest.mark.parametrize("nu", [PRIORS["nu"], dist.Uniform(1.0, 100.0), 1.5], ids=["rough", "smooth", "fixed"])
 def test_the_energy_is_the_literal_posterior_and_has_its_gradient(solver, nu):
     request = Request(coords=COORDS, y=Y, X=X, prior=ref.PRIOR, solver=solver, relative_noise=1 + COORDS[:, 0])
-    target, design = Target(pose(request)[0].problem, **PRIORS | {"nu": nu}), ref.with_ones(X)
+    target, design = Target(pose(read_job(request)).problem, **PRIORS | {"nu": nu}), ref.with_ones(X)
 
     def literal(point):
         values = {name: x.item() for name, x in target.constrain(torch.tensor(point)).items()}
@@ -116,7 +115,7 @@ TRANSFORMED = {
 @pytest.mark.parametrize("name", TRANSFORMED)
 def test_a_transformed_prior_has_scipys_support_and_density(name):
     base, steps, known = TRANSFORMED[name]
-    problem = pose(Request(coords=COORDS, y=Y))[0].problem
+    problem = pose(read_job(Request(coords=COORDS, y=Y))).problem
     target, rest = Target(problem, dist.TransformedDistribution(base, steps), 0.5, None), []
 
     def decay(x):

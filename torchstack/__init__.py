@@ -24,6 +24,7 @@ __all__ = [
     "Prior",
     "Stack",
     "StudentTMixture",
+    "Varying",
     "Vecchia",
     "Weights",
     "block_folds",
@@ -38,7 +39,7 @@ __all__ = [
     "variogram_grid",
 ]
 
-_MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn")
+_MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn", "terms")
 
 register_moved_modules()
 

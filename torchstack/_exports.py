@@ -4,10 +4,10 @@
 from .candidates import ConjugateGP, grid, variogram_grid
 from .conjugate import Draws, Prior
 from .distributions import StudentTMixture
-from .fitting import cross_validate, fit
+from .fitting import cross_validate, fit, propose
 from .folds import block_folds, gap_folds
 from .kernels import Matern
-from .proposals import propose
 from .solvers import Exact, Vecchia
 from .stack import MCMCFit, Stack, load
+from .terms.varying import Varying
 from .weights import Weights, stack_densities, stack_means

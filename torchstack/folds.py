@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.stats import wasserstein_distance
 from torch import Tensor
 
-from .inputs import Data, Schema, as_count, find_device, label_rows, pace, read_labels
+from .inputs import Data, Place, Schema, as_count, distance_per_unit, find_device, label_rows, read_labels
 
 _GAP_FOLDS = 10
 _LAYOUTS = 4
@@ -91,11 +91,15 @@ def gap_folds(
 
 def station_folds(data: Data) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
-    schema, coords = data.schema, data.sites.coords
-    labels, map_columns = label_rows(coords[:, : schema.places]), min(2 + schema.lonlat, schema.space)
-    if schema.space == map_columns + 1 or schema.clock is not None:
-        stations = label_rows(coords[:, : map_columns if schema.space <= map_columns + 1 else schema.space])
-        labels = stations if stations.max() + 1 >= _FEWEST_STATIONS else labels
+    schema = data.schema
+    space, places = data.column(Place.SPACE), data.column(Place.PLACES)
+    labels = label_rows(places)
+    map_columns = min(2 + schema.lonlat, schema.space)
+    has_depth = schema.space == map_columns + 1
+    if has_depth or places.shape != space.shape:
+        stations = label_rows(space[:, :map_columns] if has_depth else space)
+        if stations.max() + 1 >= _FEWEST_STATIONS:
+            labels = stations
     return torch.from_numpy(labels) if 3 <= labels.max() + 1 < len(labels) else None
 
 
@@ -129,7 +133,7 @@ def _points(schema: Schema, *places: Tensor) -> list[np.ndarray]:
         return arrays
     space, time = arrays[0][:, :-1], arrays[0][:, -1]
     step = 2.0 ** (np.floor(np.log2(np.ptp(space, axis=0).max() or 1)) - 24)  # rounding breaks ties alike in any unit
-    speed = pace(space, time)
+    speed = distance_per_unit(space, time)
     return [np.c_[x[:, :-1], np.round((x[:, -1] - time.min()) * speed / step) * step] for x in arrays]
 
 

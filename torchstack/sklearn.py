@@ -23,7 +23,9 @@ class StackRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         coords: The positions or names of the coordinate columns; by default the first two. The others are
-            covariates. The remaining arguments are those of `torchstack.fit`.
+            covariates.
+        terms: As in `torchstack.fit`. A position counts among the covariates, without the coordinates.
+        family: This and the remaining arguments are those of `torchstack.fit`.
 
     Attributes:
         stack_: The fitted `Stack`.
@@ -35,12 +37,14 @@ class StackRegressor(RegressorMixin, BaseEstimator):
 
     local_sill: bool | None = None  # for pickles that lack them
     family = "gaussian"
+    terms = None
 
     def __init__(
         self,
         *,
         coords: Sequence[int | str] | None = None,
         family: str = "gaussian",
+        terms: Any = None,
         candidates: Any = None,
         prior: Any = None,
         intercept: bool = True,
@@ -54,6 +58,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.coords = coords
         self.family = family
+        self.terms = terms
         self.candidates = candidates
         self.prior = prior
         self.intercept = intercept
@@ -81,10 +86,16 @@ class StackRegressor(RegressorMixin, BaseEstimator):
             )
         self.coord_columns_ = columns
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "coords"}
-        # A frame keeps its names, by which `fit` notices degrees and their order.
-        named = names and isinstance(frame, nw.DataFrame)
-        coords = frame[:, columns].select(nw.all().cast(nw.Float64)).to_native() if named else X[:, columns]
-        self.stack_ = fit(coords, y, np.delete(X, columns, 1), **each, **options)
+        others = [j for j in range(X.shape[1]) if j not in columns]
+
+        def select(some: list[int], keep_names: bool) -> Any:
+            if keep_names and names and some and isinstance(frame, nw.DataFrame):
+                return frame[:, some].select(nw.all().cast(nw.Float64)).to_native()
+            return X[:, some]
+
+        # By their names `fit` notices degrees and their order, and terms find their columns.
+        coords, covariates = select(columns, True), select(others, bool(self.terms))
+        self.stack_ = fit(coords, y, covariates, **each, **options)
         return self
 
     @torch.no_grad()

@@ -128,7 +128,7 @@ def spoiled(name, key="y", value=-1):
     ],
 )
 def test_bad_input_is_refused_before_any_work(options, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting, "score_candidates", None)
+    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
     with pytest.raises(ValueError, match=message):
         ts.fit(COORDS, **options)
 

@@ -31,7 +31,7 @@ def test_a_singular_candidate_is_named_without_a_warning_about_convergence(y, op
 def test_the_next_candidate_settles_the_pseudo_data_if_the_lead_fails_on_the_way(y, options, monkeypatch):
     candidates = [ts.ConjugateGP(ts.Matern(1.5, decay=4), noise_ratio=0.5, sill=1) for _ in range(2)]
     expected = ts.fit(COORDS, y, candidates=candidates, **options).predict(COORDS)
-    score, settle, leads = iteration.Iteration.score, iteration.Iteration.settle, []
+    score, settle, leads = iteration.Iteration.score, iteration.Iteration.converge, []
 
     def noting_the_lead(self, model, sweeps):
         if sweeps == iteration.MOST_SWEEPS:
@@ -42,7 +42,7 @@ def test_the_next_candidate_settles_the_pseudo_data_if_the_lead_fails_on_the_way
         scores = score(self, model)
         return scores._replace(ok=scores.ok & (model not in leads[:1]))
 
-    monkeypatch.setattr(iteration.Iteration, "settle", noting_the_lead)
+    monkeypatch.setattr(iteration.Iteration, "converge", noting_the_lead)
     monkeypatch.setattr(iteration.Iteration, "score", failing_the_first_lead)
     same(ts.fit(COORDS, y, candidates=candidates, **options).predict(COORDS), expected)
     assert len(leads) == 2

@@ -6,7 +6,10 @@ from reference import close
 
 import torchstack as ts
 from torchstack import experiments
-from torchstack.proposals import forms
+from torchstack.inputs import Columns
+from torchstack.terms.field import FieldCorrelation, with_long_scale
+from torchstack.terms.form import Form
+from torchstack.terms.units import Units
 
 
 def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
@@ -20,14 +23,14 @@ def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
 
 
 def test_a_longer_reach_with_as_much_more_variance_keeps_the_semivariogram_at_short_distances():
-    form = forms.Form(1.5, {"noise_ratio": -3, "decay": 3, "long_decay": -1, "share": 0.5})
+    form = Form(1.5, {"noise_ratio": -3, "decay": 3, "long_decay": -1, "share": 0.5})
 
     def semivariance_in_nuggets(form):
-        kernel = form.kernel(np.ones(1))
+        kernel = FieldCorrelation().kernel(form, Units(Columns(), np.zeros(1), np.ones(1), {}))
         sites = torch.tensor([[0], [1e-3], [1e-2], [1e3]], dtype=torch.float64)
         return (1 - kernel(sites).to_dense()[0, 1:]) / np.exp(form["noise_ratio"])
 
-    ratio = semivariance_in_nuggets(form.with_long_scale(4, 4)) / semivariance_in_nuggets(form)
+    ratio = semivariance_in_nuggets(with_long_scale(form, 4, 4)) / semivariance_in_nuggets(form)
     close(ratio[:2], [1, 1], 1e-3)
     assert ratio[2] > 2
 

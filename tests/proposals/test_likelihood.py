@@ -7,17 +7,22 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from torchstack.families import read_outcome
-from torchstack.inputs import Given, read_data
-from torchstack.proposals import blocks, forms, optimiser
+from torchstack.fitting import Request, read_job
+from torchstack.proposals import blocks, optimiser
 from torchstack.proposals.sample import Sample
+from torchstack.terms import form as forms
 
 STRETCHES = forms.all_stretches(np.eye(2))
 VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
 
 
+def sample_for(request):
+    job = read_job(request)
+    return Sample(job.data, job.recipe.terms, 0)
+
+
 def sample_of(coords, y, X):
-    return Sample(read_data(Given(coords=coords, y=y, X=X, relative_noise=1 + X[:, 0] ** 2)), 0)
+    return sample_for(Request(coords=coords, y=y, X=X, relative_noise=1 + X[:, 0] ** 2))
 
 
 @pytest.mark.parametrize("sites", [50, 30])
@@ -28,7 +33,7 @@ def test_differences_of_the_loss_are_those_of_the_textbook_restricted_likelihood
 
     def textbook(form):
         noise = np.exp(form["noise_ratio"]) * (1 + X[:, 0] ** 2) / sample.noise_unit
-        K = form.kernel(sample.units)(torch.tensor(coords)).to_dense().numpy() + np.diag(noise)
+        K = sample.candidate(form).kernel(torch.tensor(coords)).to_dense().numpy() + np.diag(noise)
         information = design.T @ np.linalg.solve(K, design)
         residual = y - design @ np.linalg.solve(information, design.T @ np.linalg.solve(K, y))
         return (
@@ -59,8 +64,8 @@ def test_the_gradient_equals_finite_differences(n, sites, nu):
 @pytest.mark.parametrize(("n", "sites"), [(60, 60), (60, 25), (450, 400)])
 def test_with_known_noise_the_gradient_equals_finite_differences_and_the_loss_is_the_normal_one(n, sites):
     (coords, y, X), form = ref.field(n), forms.Form(1.5, VALUES | {"sill": -0.4}, STRETCHES)
-    given = Given(coords=coords[np.arange(n) % sites], X=X, **ref.outcomes(y)["poisson"])
-    sample = Sample(read_outcome(given)[1], 0)
+    request = Request(coords=coords[np.arange(n) % sites], X=X, **ref.outcomes(y)["poisson"])
+    sample = sample_for(request)
     likelihood, data = sample.likelihood(form), sample.data
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)

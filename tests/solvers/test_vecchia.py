@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import torchstack as ts
 from torchstack import experiments, solvers
-from torchstack.proposals import defaults, sample
+from torchstack.proposals import proposing, sample
 from torchstack.runtime import batching
 from torchstack.solvers import neighbors
 
@@ -139,7 +139,7 @@ def test_joint_draws_match_the_marginals_and_the_exact_correlation():
 def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
     assert [solvers.read_solver(None).for_sites(n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
     monkeypatch.setattr(sample, "_SUBSET", 400)
-    monkeypatch.setattr(defaults, "_LARGE", 99)
+    monkeypatch.setattr(proposing, "_LARGE", 99)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)
     stack = ts.fit(*train, folds=ts.gap_folds(train[0], targets))
     assert "Vecchia(neighbors=20)" in str(stack) and ts.fit(*train, candidates=stack.candidates).solver == ts.Exact()

@@ -10,7 +10,7 @@ from .model import (
     for_evaluation,
     list_candidates,
     read_candidates,
-    with_varying,
+    takes_covariates,
 )
 
 __all__ = [
@@ -23,6 +23,6 @@ __all__ = [
     "grid",
     "list_candidates",
     "read_candidates",
+    "takes_covariates",
     "variogram_grid",
-    "with_varying",
 ]

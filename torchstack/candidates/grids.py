@@ -47,7 +47,7 @@ def variogram_grid(
         >>> len(ts.variogram_grid(coords, y, X))
         64
     """
-    data = read_data(Given(**locals(), device="cpu"))
+    data = read_data(Given(coords=coords, y=y, X=X, intercept=intercept, lonlat=lonlat, device="cpu"))
     refuse_several(data.y, "variogram_grid")
     ends = effective_argument(PAPER_NU[0]) / 0.6, effective_argument(PAPER_NU[-1]) / 0.1
     decay = np.linspace(*ends, 4) / diameter(data.sites.coords)

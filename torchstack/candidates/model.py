@@ -8,10 +8,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..inputs import Data, Schema, as_number
-from ..kernels import Matern, SpaceTime, Varying, correlate, is_isotropic_matern, register
-from ..runtime.tensors import constant, map_tensors, snapshot
+from ..inputs import Data, Place, as_number
+from ..kernels import Matern, correlate, is_isotropic_matern, register
+from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
+from ..terms import Term
+from ..terms.kernel import TermSum, terms_in
 
 if TYPE_CHECKING:
     from ..conjugate import Prior
@@ -33,6 +35,7 @@ class ConjugateGP(gpytorch.Module):
 
     raw_noise_ratio: Tensor
     raw_sill: Tensor
+    converged = True  # False if a fit chose its parameters, and the optimiser ran out of steps
 
     def __init__(self, kernel: Kernel, noise_ratio: float | Tensor, *, sill: float | Tensor | None = None) -> None:
         super().__init__()
@@ -72,6 +75,7 @@ class ConjugateGP(gpytorch.Module):
         censored: Any = None,
         time: Any = None,
         varying: Any = None,
+        terms: Iterable[Term] | None = None,
         prior: "Prior | None" = None,
         intercept: bool = True,
         solver: Solver | None = None,
@@ -86,10 +90,29 @@ class ConjugateGP(gpytorch.Module):
             >>> candidates[0].condition(coords, y, X).log_marginal_likelihood.shape
             torch.Size([])
         """
-        arguments = dict(locals())
-        from ..fitting import condition  # the package's one call upward
+        from ..fitting import Request, condition  # the package's one call upward
 
-        return condition(arguments.pop("self"), **arguments)
+        request = Request(
+            coords=coords,
+            y=y,
+            X=X,
+            family=family,
+            trials=trials,
+            exposure=exposure,
+            censored=censored,
+            time=time,
+            varying=varying,
+            terms=terms,
+            candidates=[self],
+            prior=prior,
+            intercept=intercept,
+            solver=solver,
+            lonlat=lonlat,
+            relative_noise=relative_noise,
+            device=device,
+            dtype=dtype,
+        )
+        return condition(request)
 
     def __repr__(self) -> str:
         sill = "" if self.sill is None else f", sill={self.sill.item():.4g}"
@@ -113,42 +136,40 @@ def list_candidates(candidates: Iterable[ConjugateGP]) -> Candidates:
     return as_candidates(models)
 
 
-def with_varying(candidates: Candidates, schema: Schema) -> Candidates:
-    """Give each varying coefficient the candidate's own kernel, with λ = 1, unless it was proposed with its own."""
-    count, made = len(schema.varying), dict[Kernel, Kernel]()
-    for g, model in enumerate(candidates):
-        if isinstance(model.kernel, Varying) and len(model.kernel.slopes) != count:
-            raise ValueError(
-                f"candidate {g} has {len(model.kernel.slopes)} varying coefficients, but varying= has {count}"
-            )
-        if isinstance(model.kernel, SpaceTime) and schema.clock is None:
-            raise ValueError(f"candidate {g} was proposed for space and time; pass time=")
-    if not count:
-        return candidates
-    candidates = map_tensors(candidates, lambda x: x)  # new modules around the same tensors
-    for model in candidates:
-        if not isinstance(kernel := model.kernel, Varying):
-            model.kernel = made.setdefault(kernel, Varying(kernel, [kernel] * count, [1] * count))
-    return candidates
-
-
 def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates:
     """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
-    models = snapshot(with_varying(list_candidates(candidates), data.schema), data.y.device, data.y.dtype)
+    models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
     for_evaluation(models)
-    pair = data.sites.coords[:2].detach()
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
-        if is_isotropic_matern(kernel):
-            continue  # it takes any columns, and NUTS brings a thousand of them
-        try:
-            with torch.no_grad():
-                shape = correlate(constant(kernel), pair, pair).shape  # a copy, since it may cache without a graph
-        except (RuntimeError, IndexError) as error:
-            columns = f"{data.schema.places} columns" + " (lonlat=True makes 3)" * data.schema.lonlat
-            raise ValueError(f"the kernel of candidate {g} does not accept coords with {columns}: {error}") from error
-        if shape != (2, 2):
-            raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")
+        if not is_isotropic_matern(kernel):  # that takes any columns, and NUTS brings a thousand of them
+            _check_kernel(kernel, g, data)
     return models
+
+
+def takes_covariates(kernel: Kernel) -> bool:
+    """True for a kernel that was proposed with covariates. Any other sees only the places."""
+    return isinstance(kernel, TermSum) and kernel.columns.covariates > 0
+
+
+def _check_kernel(kernel: Kernel, g: int, data: Data) -> None:
+    """Refuse the kernel of candidate g if it does not suit the data's columns."""
+    columns, places = data.schema.columns, data.column(Place.PLACES)
+    if takes_covariates(kernel) and kernel.columns.covariates != columns.covariates:
+        raise ValueError(
+            f"candidate {g} was proposed with {kernel.columns.covariates} covariates in its terms, but this fit has "
+            f"{columns.covariates}; pass the same terms= and varying= as to propose"
+        )
+    if any(Place.TIME in term.columns for term in terms_in(kernel)) and not columns.has_time:
+        raise ValueError(f"candidate {g} was proposed for space and time; pass time=")
+    pair = (data.sites.coords if takes_covariates(kernel) else places)[:2].detach()
+    try:
+        with torch.no_grad():
+            shape = correlate(constant(kernel), pair, pair).shape  # a copy, since it may cache without a graph
+    except (RuntimeError, IndexError) as error:
+        seen = f"{places.shape[1]} columns" + (" (lonlat=True makes 3)" if data.schema.lonlat else "")
+        raise ValueError(f"the kernel of candidate {g} does not accept coords with {seen}: {error}") from error
+    if shape != (2, 2):
+        raise ValueError(f"the kernel of candidate {g} must give one number for each pair of sites")
 
 
 def for_evaluation(candidates: Candidates) -> None:

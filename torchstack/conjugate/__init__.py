@@ -7,9 +7,10 @@ from .draws import Draws
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
 from .prediction import Predictor
-from .prior import Prior, Regression, apply_prior, prior_tensors
-from .problem import Problem, Request, check_degrees, check_repeats, default_solver, read_problem
+from .prior import Prior, Regression, apply_prior, read_prior
+from .problem import Problem, check_degrees, check_repeats
 from .scoring import Scores, describe_failures, none_factorised, score, score_together, with_sills_from
+from .simulation import simulate
 
 __all__ = [
     "Components",
@@ -20,20 +21,18 @@ __all__ = [
     "Prior",
     "Problem",
     "Regression",
-    "Request",
     "Scores",
     "Variants",
     "apply_prior",
     "check_degrees",
     "check_repeats",
     "choose_sites",
-    "default_solver",
     "describe_failures",
     "none_factorised",
     "posterior",
-    "prior_tensors",
-    "read_problem",
+    "read_prior",
     "score",
     "score_together",
+    "simulate",
     "with_sills_from",
 ]

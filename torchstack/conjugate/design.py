@@ -12,7 +12,11 @@ _MOST_SITES = 3000
 
 
 def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
-    """Greedily. A reading at s takes Σ_t C_st² / (C_ss + noise) from the total variance, whatever its value."""
+    """Choose sites one at a time, each to reduce the signal's summed variance most, and return their positions.
+
+    With C the posterior covariance of the signal among the sites, a reading at s lowers that sum by
+    Σ_t C_st² / (C_ss + noise), whatever its value. The candidates' reductions are added, weighted as in the stack.
+    """
     if count > min(len(sites), _MOST_SITES):
         raise ValueError(
             f"count is {count}, but there are {len(sites)} possible sites, and at most {_MOST_SITES:,} count"
@@ -23,7 +27,8 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
     needed = 8 * m * m * (len(predictor.order) + 3)
     require_memory(needed, index.device, f"choosing among {m:,} sites", "pass fewer possible sites")
 
-    covariances, worth = [matrix for _, (matrix,) in predictor.joint(sites, [m])], _worth(predictor, sites)
+    covariances = [matrix for _, (matrix,) in predictor.joint(sites, [m])]
+    sills = _weighted_sills(predictor, sites)
     noises = predictor.noise_ratio
     if data.known_noise is not None:  # that of a typical reading
         noises = noises + data.known_noise.median() * predictor.posterior.shape[:, 0] / predictor.posterior.rate[:, 0]
@@ -31,7 +36,7 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
     for _ in range(count):
         # With no nugget, a site that is already known has 0 / 0 to give.
         totals = [(C.diagonal() + noise).clamp_min(1e-10) for C, noise in zip(covariances, noises, strict=True)]
-        gain = torch.stack([C.square() @ w / total for C, w, total in zip(covariances, worth, totals, strict=True)])
+        gain = torch.stack([C.square() @ w / total for C, w, total in zip(covariances, sills, totals, strict=True)])
         best = int(gain.sum(0).where(free, -1).argmax())
         for C, total in zip(covariances, totals, strict=True):
             C -= torch.outer(C[best], C[best] / total[best])
@@ -40,7 +45,7 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
     return index[chosen]
 
 
-def _worth(predictor: Predictor, sites: Sites) -> Tensor:
+def _weighted_sills(predictor: Predictor, sites: Sites) -> Tensor:
     """``[candidates, m]``, a candidate's weight times its sill at a site. Each outcome counts the same."""
     sill = predictor.posterior.rate / predictor.posterior.shape
     unit = predictor.weights @ sill

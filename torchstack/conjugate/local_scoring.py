@@ -23,7 +23,7 @@ from .problem import Problem
 from .scoring import Scores
 
 _NEIGHBORS = (6, 18, 54)  # k
-_STRENGTHS = (0.05, 4.0)  # ν₀, the global sill's worth in observations
+_STRENGTHS = (0.05, 4.0)  # ν₀, the number of observations that the global sill counts as
 _KRIGING_SITES = 12  # for each residual; the nearest few screen the rest
 _TIE = 1e-9  # relative; distances on a grid that differ by less are equal
 
@@ -83,8 +83,8 @@ class LocalScorer:
             own, others = precision[:, -1:], precision[:, :-1]
             # Removing a fold is a Schur complement. Masked by fold, one matrix holds the blocks of all of them.
             same = folds[:, :, None] == folds[:, None, :]
-            pull = torch.linalg.solve_ex(others[..., :-1] * same, others[..., -1:])[0]
-            rows = torch.cat([own - (same * pull.mT) @ others, own], 1)
+            regression = torch.linalg.solve_ex(others[..., :-1] * same, others[..., -1:])[0]
+            rows = torch.cat([own - (same * regression.mT) @ others, own], 1)
             return (rows * rows[..., -1:].rsqrt()).to(columns) @ take(columns, index[part])
 
         return torch.cat(in_batches(residuals, len(near), batch_size(80 * identity.numel(), near.device)))

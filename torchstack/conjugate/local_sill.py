@@ -38,7 +38,7 @@ class Variants(NamedTuple):
         weight, square, total = sums.unbind(1)
         local = self.neighbors > 0
         strength = self.strength.where(local, 1)
-        count = (strength + weight).square() / (strength + square)  # what the window is worth in observations
+        count = (strength + weight).square() / (strength + square)  # the window's effective sample size
         own_shape = (count + 2).clamp_min(_FEWEST_DEGREES) / 2
         sill = (strength * rate / shape + total) / (strength + weight)
         return own_shape.where(local, shape), (own_shape * sill).where(local, rate)

@@ -2,7 +2,7 @@
 
 It works on the columns M = [Z, r] of a `Regression`, whose coefficients are called u. There are q outcomes, and q is
 the last dimension even when it is 1. Their covariance Σ is inverse Wishart, with each σ² on its diagonal distributed as
-if its outcome were alone.
+if its outcome were alone. See Zhang, Tang and Banerjee (2025), section 2, and docs/method.md.
 """
 
 import math
@@ -37,7 +37,12 @@ def _prior_scale(regression: Regression, rate: Tensor) -> Tensor | float:
 
 
 def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) -> Posterior:
-    """The posterior given M'K⁻¹M from n observations, and the prior rate of σ². It is NaN if rounding defeats it."""
+    """The posterior given M'K⁻¹M from n observations, and the prior rate of σ². It is NaN if rounding defeats it.
+
+    With the prior's rows added to that matrix, and its blocks called A (p × p), c (p × q) and d (q):
+
+        mean = A⁻¹c      root root' = A⁻¹      misfit = d − c'A⁻¹c      shape = a + n / 2      rate = b + misfit / 2
+    """
     p, prior = len(regression.basis), regression.prior_gram
     design, cross = regression.split(gram[..., :p, :] + prior[:p] * _prior_scale(regression, rate))
     squares = gram.diagonal(dim1=-2, dim2=-1)[..., None, p:] + prior.diagonal()[p:] * _prior_scale(regression, rate)
@@ -133,6 +138,7 @@ class HeldOut(NamedTuple):
 def held_out(
     regression: Regression, products: Products, posterior: Posterior, rate: Tensor, folds: Tensor | None, means: bool
 ) -> HeldOut:
+    """Predict each row from the other folds, without a refit. With `means`, also keep each row's û."""
     residual, variance = products.residual, products.variance
     assert residual is not None and variance is not None
     n = variance.shape[1]
@@ -155,7 +161,10 @@ def held_out(
 def _leave_one_out(
     regression: Regression, posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor, means: bool
 ) -> HeldOut:
-    """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii."""
+    """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii (Dubrule, 1983).
+
+    Q is K⁻¹ less the trend's projection, and α = Qr. The rate of σ² falls by α_i² / 2Q_ii.
+    """
     (design, outcomes), variance = regression.split(residual), variance[..., None]
     leverage = design / variance @ posterior.root
     precision = variance.reciprocal() - leverage.square().sum(-1, keepdim=True)

@@ -48,6 +48,11 @@ class Prior:
         if self.beta_cov is not None:
             _root(as_tensor(self.beta_cov, "beta_cov"))
 
+    @property
+    def is_default(self) -> bool:
+        """True if no field is given."""
+        return all(value is None for value in vars(self).values())
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -61,9 +66,9 @@ class Regression:
         prior_logdet: The log determinant of u's prior covariance.
         shape: Of σ²'s prior.
         rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates, or ``[q]``.
-        spent: The degrees of freedom that the default prior used up, by centring β on the data.
-        fixed: Whether the data leaves σ² as `shape` and `rate` have it. With `CERTAIN`, it is rate / shape.
-        absolute: Whether the prior covariance of u stands as it is, and is not multiplied by a fixed σ².
+        trend_degrees: The degrees of freedom that the default prior used up, by centring β on the data.
+        fixed: True if the data does not update σ². With a shape of `CERTAIN`, σ² is then rate / shape.
+        absolute: True if the prior covariance of u is not multiplied by σ², which must then be fixed.
     """
 
     origin: Tensor
@@ -73,20 +78,27 @@ class Regression:
     prior_logdet: Tensor
     shape: Tensor
     rate: Tensor
-    spent: int = 0
+    trend_degrees: int = 0
     fixed: bool = False
     absolute: bool = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["trend_degrees"] = state.pop("spent", state.get("trend_degrees", 0))  # its name in release 2
+        vars(self).update(state)
+
     def with_sills(self, sills: Tensor) -> "Regression":
-        return replace(self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, spent=0, fixed=True)
+        """A copy in which σ² is fixed, at one value for each candidate."""
+        return replace(
+            self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, trend_degrees=0, fixed=True
+        )
 
     def degrees_of_freedom(self, n: Any) -> Any:
-        """What n observations tell σ², for a number or a tensor. A few always count, so that variances are finite."""
+        """Those that n observations give σ², for a number or a tensor. A few always count, so variances are finite."""
         if self.fixed:
             return 0
         if isinstance(n, Tensor):
-            return (n - self.spent).maximum(n.clamp_max(FEWEST_DEGREES))
-        return max(n - self.spent, min(n, FEWEST_DEGREES))
+            return (n - self.trend_degrees).maximum(n.clamp_max(FEWEST_DEGREES))
+        return max(n - self.trend_degrees, min(n, FEWEST_DEGREES))
 
     @property
     def origins(self) -> Tensor:
@@ -102,73 +114,110 @@ class Regression:
         return columns[..., : len(self.basis)], columns[..., len(self.basis) :]
 
     def coefficients(self, u: Tensor) -> Tensor:
+        """β = origin + basis u."""
         return self.origins + self.basis @ u
 
 
-def prior_tensors(prior: Prior | None) -> list[Tensor]:
-    """The fields in one form, to compare them between ranks."""
-    return [as_tensor([] if value is None else value, name) for name, value in vars(prior or Prior()).items()]
+def read_prior(prior: Prior | None) -> Prior:
+    """A copy whose given fields are tensors. They keep their gradients."""
+    if not isinstance(prior, Prior | None):
+        raise TypeError(f"prior must be a torchstack.Prior or None; got {type(prior).__name__}")
+    return Prior(
+        **{name: as_tensor(value, name) for name, value in vars(prior or Prior()).items() if value is not None}
+    )
 
 
 def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) -> Regression:
-    """With known noise, σ² must be fixed: by `sills`, or later."""
-    if not isinstance(prior, Prior | None):
-        raise TypeError(f"prior must be a torchstack.Prior or None; got {type(prior).__name__}")
-    prior = prior or Prior()
-    X, y = data.sites.X.double(), data.y.double().reshape(len(data.y), -1)
-    p, q = X.shape[1], y.shape[1]
-    identity = torch.eye(p, dtype=X.dtype, device=X.device)
-    guess, known = data.readings.guess, data.known_noise is not None
-    guess = None if guess is None else guess.double()[:, None]
-    if (known or sills is not None) and (prior.shape is not None or prior.rate is not None):
+    """Fill in a prior's defaults from the data, and put the trend in its well-conditioned form.
+
+    With known noise, σ² must be fixed: by `sills`, or later by `Regression.with_sills`.
+    """
+    prior, has_known_noise = prior or Prior(), data.known_noise is not None
+    if (has_known_noise or sills is not None) and (prior.shape is not None or prior.rate is not None):
         raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
-    mean, root, variance = _weak_prior(X, y if guess is None else guess, data.schema.intercept, identity)
-    if data.original is not None and len(directions := null_space((X @ root).detach().cpu().numpy())):
-        # Such as a class with no amounts in a hurdle. A vague prior there would give absurd means on the scale of y.
-        unseen = X.new_tensor(directions)
-        root = root - 0.99 * root @ unseen.mT @ unseen
-    if known:
-        root = root * variance.sqrt()
+    X = data.sites.X.double()
+    y = data.y.double().reshape(len(data.y), -1)
+    mean, root, variance = _default_prior(X, y, data)
+    mean, root = _with_given_fields(prior, mean, root, data)
+    fields = _orthogonalise(X, y, mean, root)
+    fields["shape"] = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
+    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(y.shape[1])
+    fields["rate"] = rate.squeeze(0)
+    trend_degrees = 0
+    if prior.is_default and not has_known_noise:
+        trend_degrees = X.shape[1] - len(null_space(X.detach().cpu().numpy()))
+    regression = Regression(
+        **{name: field.to(data.y) for name, field in fields.items()},
+        fixed=False,
+        trend_degrees=trend_degrees,
+        absolute=has_known_noise and prior.beta_cov is None,
+    )
+    return regression if sills is None else regression.with_sills(sills)
+
+
+def _default_prior(X: Tensor, y: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+    """The default mean of β, a root of its covariance, and the least-squares residual variance."""
+    identity, intercept = torch.eye(X.shape[1], dtype=X.dtype, device=X.device), data.schema.intercept
+    guess = data.readings.guess
+    if guess is not None:  # pseudo-data changes at every sweep, and the prior must not
+        y = guess.double()[:, None]
+    mean, root, variance = _weak_prior(X, y, intercept, identity)
     if guess is not None and data.readings.size is not None:
-        mean, root = _count_prior(X, guess, data.schema.intercept, identity)
+        return *_count_prior(X, y, intercept, identity), variance
+    if data.original is not None:
+        # A direction that no row sees, such as a class with no amounts, must not be vague: a transform back to the
+        # scale of y would make its means absurd.
+        unseen = X.new_tensor(null_space((X @ root).detach().cpu().numpy()))
+        if len(unseen):
+            root = root - 0.99 * root @ unseen.mT @ unseen
+    if data.known_noise is not None:  # σ² will not scale it
+        root = root * variance.sqrt()
+    return mean, root, variance
+
+
+def _with_given_fields(prior: Prior, mean: Tensor, root: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+    """Replace the mean and the root by those that the caller gave."""
+    p, q = mean.shape
     if prior.beta_mean is not None:
         mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *data.y.shape[1:])], data)
         mean = (mean[:, None] if mean.ndim == 1 else mean).expand(p, q)
     if prior.beta_cov is not None:
         root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], data))
-        root = root if root.ndim == 2 else root * identity
-    shape = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
-    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(q)
+        root = root if root.ndim == 2 else root.expand(p).diag()
+    return mean, root
 
+
+def _orthogonalise(X: Tensor, y: Tensor, mean: Tensor, root: Tensor) -> dict[str, Tensor]:
+    """The fields of a `Regression` for β ~ N(mean, σ² root root′).
+
+    The prior is p more rows of the regression. A QR decomposition of all n + p gives the basis in which they are
+    orthonormal, and the origin is then their least-squares fit.
+    """
+    identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     # No result depends on the choice of `rotation` and `shift`, so they need no gradient.
     triangle = torch.linalg.qr(torch.cat([X @ root, identity]).detach(), mode="r").R
     rotation = torch.linalg.solve_triangular(triangle, identity, upper=True)
     basis = root @ rotation
-    design, residual = X @ basis, y - X @ mean
+    design = X @ basis
+    residual = y - X @ mean
     shift = (design.mT @ residual).detach()
-    columns, rows = torch.cat([design, residual - design @ shift], 1), torch.cat([rotation, -rotation @ shift], 1)
-    fields = {
+    prior_rows = torch.cat([rotation, -rotation @ shift], 1)
+    return {
         "origin": (mean + basis @ shift).squeeze(1),
         "basis": basis,
-        "columns": columns,
-        "prior_gram": rows.mT @ rows,
+        "columns": torch.cat([design, residual - design @ shift], 1),
+        "prior_gram": prior_rows.mT @ prior_rows,
         "prior_logdet": 2 * triangle.diagonal().abs().log().sum(),
-        "shape": shape,
-        "rate": rate.squeeze(0),
     }
-    default = all(value is None for value in vars(prior).values())
-    spent = p - len(null_space(X.detach().cpu().numpy())) if default and not known else 0
-    fields = {name: field.to(data.y) for name, field in fields.items()}
-    regression = Regression(**fields, spent=spent, absolute=known and prior.beta_cov is None)
-    return regression if sills is None else regression.with_sills(sills)
 
 
 def _standardiser(X: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix that centres and scales the columns of X, and the indicator of its intercept."""
     first = identity[0] if intercept else X.new_zeros(X.shape[1])
     centre = X.mean(0) * (1 - first) * intercept
-    spread, size = (X - centre).square().mean(0), X.square().mean(0)
-    spread = spread.where(spread > 1e-26 * size, size).where(size > 0, 1).sqrt()  # constant columns have none
+    variance, mean_square = (X - centre).square().mean(0), X.square().mean(0)
+    variance = variance.where(variance > 1e-26 * mean_square, mean_square)  # a constant column has none
+    spread = variance.where(mean_square > 0, 1).sqrt()
     return (identity - first[:, None] * centre) / spread, first
 
 

@@ -50,7 +50,10 @@ class Scores(NamedTuple):
 def score(
     problem: Problem, candidates: Candidates, group: Any = None, progress: bool | None = None, local: bool = False
 ) -> Scores:
-    """A candidate that cannot be factorised gets an infinite location and a warning."""
+    """Cross-validate the candidates. One that cannot be factorised gets an infinite location and a warning.
+
+    With `local`, the scores keep what the local sill needs.
+    """
     data, regression, folds = problem.data, problem.regression, problem.fold_labels()
     if data.y.dtype != torch.float64 and _trend_hangs_on_one_fold(regression, folds):
         problem, candidates = snapshot((problem, candidates), dtype=torch.float64)
@@ -90,7 +93,10 @@ def score(
 
 
 def _trend_hangs_on_one_fold(regression: Regression, folds: Tensor | None) -> bool:
-    """As when a ReLU feature is on in one row only. Holding that row out then cancels all of float32's digits."""
+    """True if one fold holds nearly all the information about a coefficient, as when a ReLU is on in one row only.
+
+    Holding that fold out cancels all of float32's digits.
+    """
     design, p = regression.split(regression.columns.detach())[0], len(regression.basis)
     if p == 0:
         return False
@@ -109,31 +115,46 @@ def score_together(
     rate: Tensor,
     local: bool = False,
 ) -> Scores:
-    """One batch, on a system that is bound to these folds."""
+    """Cross-validate one batch of candidates, on a system that is bound to these folds."""
     data, regression = problem.data, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
     whole = posterior.update(regression, products.gram, len(data.y), rate)
     df, error, scale, sill, coefficients = posterior.held_out(regression, products, whole, rate, folds, local)
     evidence = posterior.log_marginal_likelihood(regression, products, whole, rate)
     nugget = torch.zeros_like(df)
-    if data.pseudo:
+    if data.pseudo:  # swap each pseudo-observation's noise for that of its reading
         nugget = sill * (noise_ratio[:, None] * data.readings.relative_noise)[..., None]
         noise = sill * problem.noise(noise_ratio, rate)[..., None]
         # Vecchia's variance can fall below a large noise, which would leave the signal a negative one.
-        scale = ((scale.square() - noise).maximum(_LEAST_SIGNAL * noise.minimum(sill)) + nugget).sqrt()
-    ok = products.ok & (evidence + sum(x.sum((1, 2)) for x in (df, error, scale))).isfinite()
-    loc = or_else(ok, data.y.reshape(len(data.y), -1) - error, math.inf)
-    held_out = or_else(ok, df, 3), loc, or_else(ok, scale, 1), or_else(ok, nugget, 0)
-    return Scores(ok, or_else(ok, evidence, -math.inf), products.gram, *held_out, sill if local else None, coefficients)
+        signal = (scale.square() - noise).maximum(_LEAST_SIGNAL * noise.minimum(sill))
+        scale = (signal + nugget).sqrt()
+    checksum = evidence + sum(x.sum((1, 2)) for x in (df, error, scale))
+    ok = products.ok & checksum.isfinite()
+    return Scores(
+        ok,
+        log_marginal=or_else(ok, evidence, -math.inf),
+        gram=products.gram,
+        df=or_else(ok, df, 3),
+        loc=or_else(ok, data.y.reshape(len(data.y), -1) - error, math.inf),
+        scale=or_else(ok, scale, 1),
+        nugget=or_else(ok, nugget, 0),
+        sill=sill if local else None,
+        coefficients=coefficients,
+    )
 
 
 def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> Problem:
-    """With each candidate's σ² estimated from the held-out errors of the rows in a mask, and from no others."""
+    """Estimate each candidate's σ² from the held-out errors e of the m rows in a mask, and from no others.
+
+    Its distribution becomes InverseGamma(a + m / 2, b + Σ e² / 2), for errors that are standardised at σ² = 1.
+    """
     scores, regression = score(problem, candidates, local=True), problem.regression
     assert scores.sill is not None
-    squares = or_else(scores.ok, ((problem.data.y[:, None] - scores.loc) / scores.scale).square() * scores.sill, 1)
-    shape, rate = regression.shape + rows.sum() / 2, regression.rate + squares[:, rows].sum((1, 2)) / 2
-    return replace(problem, regression=replace(regression, shape=shape, rate=rate, spent=0, fixed=True))
+    standardised = (problem.data.y[:, None] - scores.loc) / scores.scale
+    squares = or_else(scores.ok, standardised.square() * scores.sill, 1)
+    shape = regression.shape + rows.sum() / 2
+    rate = regression.rate + squares[:, rows].sum((1, 2)) / 2
+    return replace(problem, regression=replace(regression, shape=shape, rate=rate, trend_degrees=0, fixed=True))
 
 
 def none_factorised(candidates: Candidates) -> ValueError:
@@ -142,5 +163,6 @@ def none_factorised(candidates: Candidates) -> ValueError:
 
 def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:
     failed = [f"candidate {g}, {candidates[g]}" for g in (~ok).nonzero()[:, 0].tolist()]
-    listed = "; ".join(failed[:5]) + f"; and {len(failed) - 5} more" * (len(failed) > 5)
-    return f"could not factorise, and gave weight 0 to, {listed}" if failed else None
+    if len(failed) > 5:
+        failed = [*failed[:5], f"and {len(failed) - 5} more"]
+    return f"could not factorise, and gave weight 0 to, {'; '.join(failed)}" if failed else None

@@ -122,6 +122,9 @@ class CountMixture(Mixture):
         below = below.masked_fill(none, 0).masked_fill(every, 1)
         return below.where(sign > 0, 1 - below)
 
+    def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
+        return self.cdf(value - 1)
+
     @classmethod
     def _at_most(cls, loc: Tensor, scale: Tensor, k: Tensor, size: Tensor) -> Tensor:
         with torch.no_grad():  # either the threshold or f can be by far the narrower, so both place panels

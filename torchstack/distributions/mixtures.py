@@ -74,6 +74,10 @@ class Mixture(Distribution):
     def _draw(self, *parameters: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
+        """The probability strictly below a value, given its `cdf`. They differ where the distribution jumps."""
+        return at_most
+
     def _evaluator(self, sign: Tensor) -> Evaluator:
         """`_tail` and the components' densities as one function of the value, to be called often without gradients."""
         return lambda value: (self._tail(value, sign), self._log_probs(value).exp())
@@ -178,7 +182,7 @@ class Mixture(Distribution):
         """`sample`, with gradients in the weights and in all parameters but degrees of freedom and shapes."""
         if not self.has_rsample:
             raise NotImplementedError(f"a {type(self).__name__} has discrete draws, which have no gradient; use sample")
-        normalised = copy.copy(self)  # weights that are leaves could otherwise be pulled off the simplex
+        normalised = copy.copy(self)  # weights that are leaves could otherwise leave the simplex
         normalised.weights = self.weights / self.weights.sum(-1, keepdim=True)
         return normalised._at_fixed_level(self.sample(sample_shape))
 

@@ -68,6 +68,9 @@ class HurdleMixture(ScaledMixture):
     def __init__(self, presence: Tensor, base: Mixture) -> None:
         super().__init__(torch.stack([1 - presence, presence], -1), presence.new_tensor([0, 1]), base)
 
+    def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
+        return at_most.masked_fill(value == 0, 0)
+
     def _solve(self, q: Tensor) -> Any:
         absence, presence = self.weights.unbind(-1)
         return self.base._solve(((q - absence) / presence.clamp_min(1e-30)).clamp(0, 1).masked_fill(q == 1, 1))

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +9,10 @@ from torch import Tensor
 
 from .. import mcmc, metrics
 from ..candidates import ConjugateGP
-from ..conjugate import Problem, Request
-from ..fitting import pose, score_candidates, weigh
-from ..inputs import as_tensor, check_alignment, check_option, refuse_several
-from ..stack import MCMCFit, Stack
+from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, weigh
+from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_several, warn
+from ..models import Work
+from ..stack import MCMCFit, Stack, latent_at_data
 
 _METHODS = "means", "densities", "nuts"
 
@@ -92,7 +91,7 @@ def compare(
         given["methods"] = None if methods is _METHODS else methods
         _check_fits(train, [name for name, x in given.items() if x is not None], options)
         for name, fit in train.items():
-            table[name], table.fits[name] = _score(fit, test, _read_latent(latent, fit.problem, new_y), options), fit
+            table[name], table.fits[name] = _score(fit, test, _read_latent(latent, fit.data, new_y), options), fit
         return table
 
     for method in [methods] if isinstance(methods, str) else methods:
@@ -101,25 +100,32 @@ def compare(
         check_option(option, "an option", ("prior", "intercept", "solver", "lonlat", "relative_noise", "device"))
     coords, y, X = _parts(train, "train")
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
-    posed = pose(request)[0]
-    schema = posed.problem.data.schema
-    refuse_several(posed.problem.data.y, "compare")
-    latent = _read_latent(latent, posed.problem, schema.read_outcome(new_y, schema.read(new_coords, new_X, None)))
+    job = read_job(request)
+    posed, schema = pose(job), job.data.schema
+    for message in job.family.warnings(job.data):
+        warn(message)
+    refuse_several(job.data.y, "compare")
+    latent = _read_latent(latent, job.data, schema.read_outcome(new_y, schema.read(new_coords, new_X, None)))
 
     def add(method: str, fit: Stack, seconds: float) -> None:
         table[method], table.fits[method] = _score(fit, test, latent, {}) | {"seconds": seconds}, fit
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
-        scored, shared = _timed(score_candidates, posed, request)
+        scored, shared = _timed(_cross_validate, posed)
         for method in stacked:
-            stack, seconds = _timed(weigh, scored, method)
-            add(method, stack, shared + seconds)
+            model, seconds = _timed(weigh, scored, method)
+            add(method, Stack(model), shared + seconds)
     if "nuts" in methods:
         add("nuts", *_timed(mcmc.fit, coords, y, X, **{"seed": seed} | options | (nuts or {})))
     if oracle is not None:
         add("oracle", *_timed(oracle.condition, coords, y, X, **options))
     return table
+
+
+def _cross_validate(posed: Posed) -> Any:
+    work = Work(progress=None)
+    return score_candidates(posed, candidates_for(posed.job, work), work)
 
 
 def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, Any]) -> None:
@@ -130,11 +136,11 @@ def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, 
     if not fits or not all(isinstance(fit, Stack) for fit in fits.values()):
         raise TypeError("a dict of fits must map names to what torchstack.fit or torchstack.mcmc.fit returned")
     for fit in fits.values():
-        refuse_several(fit.readings.y, "compare")
+        refuse_several(fit.data.y, "compare")
 
 
-def _read_latent(latent: Any, problem: Problem, new_y: Any) -> Tensor | None:
-    count = len(problem.data.y) + len(new_y)
+def _read_latent(latent: Any, data: Data, new_y: Any) -> Tensor | None:
+    count = len(data.y) + len(new_y)
     if latent is not None and (latent := as_tensor(latent, "latent")).shape != (count,):
         raise ValueError(f"latent has shape {list(latent.shape)}, but there are {count} sites in all")
     return latent
@@ -145,8 +151,7 @@ def _score(fit: Stack, test: Sequence[Any], latent: Tensor | None, options: dict
     prediction = fit.predict(coords, X, **options)
     row = {"rmspe": metrics.rmse(prediction, y).item()}
     if latent is not None:
-        predictor, sites = fit.predictor(), fit.problem.data.sites
-        known = predictor.predict(replace(sites, X=0 * sites.X), "latent", None).mixture(predictor.component_weights)
+        known = latent_at_data(fit)
         new = fit.predict(coords, X, time=options.get("time"), target="latent")
         row["rmse_latent"] = metrics.rmse(torch.cat([known.mean, new.mean]), latent).item()
     for score in (metrics.mean_log_density, metrics.crps, metrics.coverage):

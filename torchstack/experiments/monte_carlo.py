@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..candidates import ConjugateGP
-from ..conjugate import Prior, Request
-from ..fitting import pose
+from ..conjugate import Prior
+from ..fitting import Request, pose, read_job
 from ..inputs import refuse_several
 
 
@@ -37,14 +37,19 @@ def monte_carlo_log_density(
         >>> experiments.monte_carlo_log_density(candidates, coords, y, X, folds=3).shape
         torch.Size([60, 4])
     """
-    _, problem, models, _ = pose(Request.among(locals()))[0]
-    sites, y = problem.data.sites, problem.data.y
-    refuse_several(y, "monte_carlo_log_density")
-    if models is None:
+    if candidates is None:
         raise TypeError("candidates must be a sequence of torchstack.ConjugateGP, such as torchstack.grid returns")
+    job = read_job(
+        Request(
+            coords=coords, y=y, X=X, candidates=candidates, prior=prior, intercept=intercept, folds=folds, seed=seed
+        )
+    )
+    pose(job)  # for its checks
+    models, sites, y = job.given, job.data.sites, job.data.y
+    refuse_several(y, "monte_carlo_log_density")
     if any(model.noise_ratio == 0 for model in models):
         raise ValueError("the Monte Carlo estimate needs noise_ratio greater than 0; cross_validate does not")
-    labels = torch.arange(len(y), device=y.device) if problem.folds is None else problem.folds.to(y.device)
+    labels = torch.arange(len(y), device=y.device) if job.folds is None else job.folds.to(y.device)
     covariates, result = sites.X[:, int(intercept) :], y.new_empty(len(y), len(models))
     rng = np.random.default_rng(seed)
     for fold in labels.unique():

@@ -1,32 +1,20 @@
 """Kinds of outcome. A new family is a file here that implements `Family`, and an entry in `FAMILIES`."""
 
-from . import hurdle
 from .base import Family, log_score
-from .choice import CONJUGATE, FAMILIES, name_model, read_outcome, suggest_family
-from .counts import Binomial, Poisson
-from .gaussian import Gaussian
-from .hurdle import Hurdle
-from .iteration import MOST_SWEEPS, Iteration, settle
-from .student import Student
-from .transformed import POWERS, BoxCox
+from .choice import FAMILIES, conjugate_families, find_family, name_model, read_outcome, read_size
+from .iteration import Iteration, find_pseudo_data
+from .suggestion import suggest_family
 
 __all__ = [
-    "CONJUGATE",
     "FAMILIES",
-    "MOST_SWEEPS",
-    "POWERS",
-    "Binomial",
-    "BoxCox",
     "Family",
-    "Gaussian",
-    "Hurdle",
     "Iteration",
-    "Poisson",
-    "Student",
-    "hurdle",
+    "conjugate_families",
+    "find_family",
+    "find_pseudo_data",
     "log_score",
     "name_model",
     "read_outcome",
-    "settle",
+    "read_size",
     "suggest_family",
 ]

@@ -1,5 +1,6 @@
 """What a family provides. The solvers and the algebra see only a Gaussian problem, on the *model's scale*."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -8,33 +9,69 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import CERTAIN, Link, Mixture, WarpedMixture, moments
-from ..inputs import Data, Readings, read_each, refuse_rows
+from ..inputs import Data, Readings, data_warnings
 from ..runtime.tensors import safe_sqrt
 
 
 class Family(ABC):
-    """The way from the outcome to the model's scale, and back.
+    """The way from the outcome to the model's scale, and back. A subclass is a frozen dataclass.
 
     Attributes:
         name: As in ``family=``.
         scale: The model's scale, in words.
         size_name: The argument that gives a count its size.
-        needs_sill: Whether given candidates must fix σ².
-        discrete: Whether y jumps, so that its draws have no gradient.
+        iterated: True if fitting needs pseudo-data. That takes one outcome in float64, and has no gradient.
+        needs_sill: True if given candidates must fix σ².
+        discrete: True if y jumps, so that its draws have no gradient.
+        linear: True if the response is the signal itself, so that an area's average is exact.
+        most_added_sill: The most that a count's widest proposal adds to the fitted sill.
+        composite: If a fit is made of several stacks, the key of its plan in `fitting.PLANS`.
     """
 
     name: ClassVar[str]
     scale: ClassVar[str] = "that of y"
     size_name: ClassVar[str | None] = None
+    iterated: ClassVar[bool] = False
     needs_sill: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
+    most_added_sill: ClassVar[float] = math.inf
+    composite: ClassVar[str | None] = None
+
+    @classmethod
+    def check(cls, readings: Readings) -> None:
+        """Refuse readings that it cannot take, with an error that names their rows."""
+        return None
 
     @classmethod
     def of(cls, readings: Readings) -> Self:
-        """The family for these readings, or an error that names the rows that it cannot take."""
+        """The family for these readings. A subclass with `settings` takes them as keywords."""
         return cls()
+
+    @classmethod
+    def for_data(cls, data: Data) -> Self:
+        """The family for a new fit, with any `settings` chosen."""
+        return cls.of(data.readings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a file must hold for `of` to make this family again."""
+        return {}
+
+    def alternatives(self, readings: Readings) -> dict[str, "Family"]:
+        """By label, the families among which a fit chooses, if there are several."""
+        return {self.name: self}
+
+    def check_candidates(self, candidates: Candidates) -> None:
+        """Refuse given candidates that it cannot take."""
+        return None
+
+    def warnings(self, data: Data) -> list[str]:
+        """What is probably not meant in data from `start`."""
+        return data_warnings(data)
 
     @abstractmethod
     def start(self, data: Data) -> Data:
@@ -69,19 +106,9 @@ class Family(ABC):
         size = None if readings.size is None else readings.size[:, None]
         return self.outcome(noisy.apart(), noisy.loc.new_ones(1), size)
 
-    @classmethod
-    def read_size(cls, points: Tensor, **sizes: Any) -> Tensor | None:
-        """The ``[n]`` trials or exposure, whichever this family takes."""
-        for name, owner in (("trials", "binomial"), ("exposure", "poisson")):
-            if sizes[name] is not None and name != cls.size_name:
-                raise ValueError(f"{name} applies to family={owner!r} only, but the family is {cls.name!r}")
-        if cls.size_name is None:
-            return None
-        size = read_each(1 if sizes[cls.size_name] is None else sizes[cls.size_name], cls.size_name, points)
-        refuse_rows(size <= 0, f"{cls.size_name} must be greater than 0", "drop those rows")
-        if cls.size_name == "trials":
-            refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")
-        return size.to(points)
+    def stored_outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        """Make an `outcome` again from its own parameters, which is what a file holds."""
+        return self.outcome(noisy, weights, size)
 
 
 def log_score(prediction: Distribution, readings: Readings) -> Tensor:
@@ -97,7 +124,7 @@ def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> T
 
 
 def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:
-    """By a short Gauss rule, since draws are many and have their own error."""
+    """E[link⁻¹(signal + ε)] over the nugget ε. A short Gauss rule serves, since draws have their own error."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     noise, total = nugget.sqrt(), torch.zeros_like(signal)
     for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
@@ -112,8 +139,14 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     So the line is drawn through its values at one standard deviation to either side.
     """
     df, loc, scale, nugget = signal
-    step, normal, noise = scale.clamp_min(1e-3), loc.new_tensor(CERTAIN), nugget.clamp_min(1e-30).sqrt()
-    low, high = (link.to_model(moments(link.from_model, normal, loc + side * step, noise)[0]) for side in (-1, 1))
+    step = scale.clamp_min(1e-3)
+    noise = nugget.clamp_min(1e-30).sqrt()
+
+    def mean_on_model_scale(at: Tensor) -> Tensor:
+        return link.to_model(moments(link.from_model, loc.new_tensor(CERTAIN), at, noise)[0])
+
+    low, high = mean_on_model_scale(loc - step), mean_on_model_scale(loc + step)
     resolved = (high - low).isfinite() & (high > low)  # a proportion can round to 1
-    loc, scale = ((low + high) / 2).where(resolved, loc), (scale * (high - low) / (2 * step)).where(resolved, scale)
+    loc = ((low + high) / 2).where(resolved, loc)
+    scale = (scale * (high - low) / (2 * step)).where(resolved, scale)
     return WarpedMixture(link, weights, df, loc, scale)

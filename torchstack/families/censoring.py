@@ -20,9 +20,13 @@ def start(data: Data) -> Data:
 
 
 def refine(data: Data, held_out: Components) -> Data:
-    """Match the mean and variance of a normal that is cut off at the limit."""
-    limit, censored, (_, loc, scale, _) = data.readings.guess, data.readings.censored, held_out
+    """Match the mean and variance of a normal that is cut off at the limit.
+
+    With z the limit in standard deviations s, and h = φ(z) / Φ(z), they are loc − s h and s² (1 − h (z + h)).
+    """
+    limit, censored = data.readings.guess, data.readings.censored
     assert limit is not None and censored is not None
+    loc, scale = held_out.loc, held_out.scale
     z = ((limit - loc) / scale).clamp(*_RANGE)
     hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(math.tau)
     value = limit.minimum(loc + _RANGE[1] * scale) - scale * (z + 1 / (z + hazard))

@@ -1,10 +1,9 @@
-"""Families by name, and the one that a Gaussian fit's data plainly wants."""
+"""The families by name, and the checks of an outcome that they all share."""
 
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
-from scipy.stats import skew
 from torch import Tensor
 
 from ..inputs import (
@@ -14,9 +13,10 @@ from ..inputs import (
     check_alignment,
     check_option,
     read_data,
+    read_each,
     read_mask,
+    refuse_rows,
     refuse_several,
-    trend_residuals,
 )
 from .base import Family
 from .counts import Binomial, Poisson
@@ -26,31 +26,54 @@ from .student import Student
 from .transformed import BoxCox, Lognormal
 
 FAMILIES: dict[str, type[Family]] = {
-    x.name: x for x in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial)
+    family.name: family for family in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial)
 }
-CONJUGATE = "gaussian", "lognormal", "boxcox"  # these need no iteration
 _FEWEST_MEASURED = 3
-_MANY_ZEROS = 0.15
-_PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
+
+
+def find_family(name: str) -> type[Family]:
+    check_option(name, "family", FAMILIES)
+    return FAMILIES[name]
+
+
+def conjugate_families() -> str:
+    """The names of those that need no iteration, for a message."""
+    return ", ".join(name for name, family in FAMILIES.items() if not family.iterated)
 
 
 def read_outcome(given: Given) -> tuple[Family, Data]:
     """Check a training set, and put it on the model's scale."""
-    check_option(given.family, "family", FAMILIES)
-    kind, data = FAMILIES[given.family], read_data(given)
+    kind, data = find_family(given.family), read_data(given)
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
-    if given.family not in CONJUGATE or given.censored is not None:
-        refuse_several(data.y, name_model(given.family, given.censored))
-    size = kind.read_size(data.sites.coords, trials=given.trials, exposure=given.exposure)
-    data = replace(data, original=Readings(data.y, data.sites.relative_noise, size, _read_censored(given, data)))
-    family = BoxCox.likeliest(data) if kind is BoxCox else kind.of(data.readings)
-    data = family.start(data)
-    if (data.pseudo or kind is Hurdle) and data.y.dtype != torch.float64:
-        cause = name_model(kind.name, data.readings.censored)
+    if kind.iterated or given.censored is not None:
+        refuse_several(data.y, name_model(kind.name, given.censored))
+    size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
+    readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
+    kind.check(readings)
+    if (kind.iterated or readings.censored is not None) and data.y.dtype != torch.float64:
+        cause = name_model(kind.name, readings.censored)
         raise ValueError(f"{cause} is fitted by iteration, which needs float64; fit, then call stack.to({given.dtype})")
-    return family, data
+    data = replace(data, original=readings)
+    family = kind.for_data(data)
+    return family, family.start(data)
+
+
+def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | None:
+    """The ``[n]`` trials or exposure, whichever the family takes. By default each is 1."""
+    for name, value in sizes.items():
+        if value is not None and name != family.size_name:
+            takers = " or ".join(repr(other.name) for other in FAMILIES.values() if other.size_name == name)
+            raise ValueError(f"{name} applies to family={takers} only, but the family is {family.name!r}")
+    if family.size_name is None:
+        return None
+    name, value = family.size_name, sizes[family.size_name]
+    size = read_each(1 if value is None else value, name, points)
+    refuse_rows(size <= 0, f"{name} must be greater than 0", "drop those rows")
+    if name == "trials":
+        refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")
+    return size.to(points)
 
 
 def name_model(family: str, censored: object) -> str:
@@ -58,33 +81,12 @@ def name_model(family: str, censored: object) -> str:
     return f"family={family!r}" if censored is None else "censored="
 
 
-def _read_censored(given: Given, data: Data) -> Tensor | None:
+def _read_censored(given: Given, family: type[Family], data: Data) -> Tensor | None:
     if given.censored is None:
         return None
-    if given.family not in CONJUGATE:
-        raise ValueError(f"censored= applies to the families {', '.join(CONJUGATE)}, but not to {given.family!r}")
+    if family.iterated:
+        raise ValueError(f"censored= applies to the families {conjugate_families()}, but not to {family.name!r}")
     censored = read_mask(given.censored, "censored", data.sites.coords, "put the limits themselves in y")
     if (measured := int((~censored).sum())) < _FEWEST_MEASURED:
         raise ValueError(f"censored leaves {measured} measured values, but a fit needs at least {_FEWEST_MEASURED}")
     return censored if censored.any() else None
-
-
-def suggest_family(data: Data) -> str | None:
-    """For a Gaussian fit. Skew that a logarithm does not mostly remove, such as a wild value's, suggests nothing."""
-    y = data.y.detach().cpu().double().numpy()
-    if y.ndim > 1 or y.min() < 0 or y.min() == y.max():
-        return None
-    if np.isin(y, (0, 1)).all():
-        return "y is 0 or 1, which suits family='binomial'"
-    zeros, or_counts = (y == 0).mean(), ", or 'poisson' if these are counts" * bool((y == y.round()).all())
-    if zeros >= _MANY_ZEROS:
-        return f"{zeros:.0%} of y is 0, which suits family='hurdle'{or_counts}"
-    logs = (data.y + (zeros > 0) * y[y > 0].min()).log()
-    plain, logged = (trend_residuals(replace(data, y=x)) for x in (data.y, logs))
-    if plain.std() <= 1e-9 * y.max() or logged.std() <= 1e-9:
-        return None
-    gain = np.log(plain.std() / logged.std()) - logs.mean().item()  # in log likelihood a row, from taking logs
-    if gain > _PLAIN_GAIN + 5 / len(y) and skew(logged) < 0.6 * skew(plain):
-        name = "hurdle" if zeros else "lognormal"
-        return f"y is skewed, which suits family={name!r}{or_counts}"
-    return None

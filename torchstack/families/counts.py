@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,15 +19,14 @@ class Counts(Family):
     """The nugget is part of each count's log rate or log odds, which makes it overdispersed."""
 
     kind: ClassVar[type[CountMixture]]
-    needs_sill = discrete = True
+    iterated = needs_sill = discrete = True
 
     @classmethod
-    def of(cls, readings: Readings) -> Self:
+    def check(cls, readings: Readings) -> None:
         y = readings.y
         refuse_rows(y < 0, "y has negative counts", "drop or correct them")
         way_out = f"pass whole counts with {cls.size_name}=, or use family='hurdle' for amounts"
         refuse_rows(y != y.round(), "y has fractional counts", way_out)
-        return cls()
 
     def start(self, data: Data) -> Data:
         readings = data.readings
@@ -36,7 +35,11 @@ class Counts(Family):
         return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=precision.reciprocal())
 
     def refine(self, data: Data, held_out: Components) -> Data:
-        readings, (_, loc, scale, _) = data.readings, held_out
+        """Match moments. If the count turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
+
+        pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
+        """
+        readings, loc, scale = data.readings, held_out.loc, held_out.scale
         assert readings.size is not None
         _, mean, variance = self.kind.tilt(loc, scale, readings.y, readings.size)
         gain = (scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
@@ -55,6 +58,7 @@ class Poisson(Counts):
     scale = "the log of the rate"
     size_name = "exposure"
     kind = PoissonMixture
+    most_added_sill = 2  # a rate's mean grows as exp(σ² / 2), so a much wider proposal would take it over
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
@@ -72,13 +76,12 @@ class Binomial(Counts):
     kind = BinomialMixture
 
     @classmethod
-    def of(cls, readings: Readings) -> Self:
-        family = super().of(readings)
+    def check(cls, readings: Readings) -> None:
+        super().check(readings)
         assert readings.size is not None
         refuse_rows(
             readings.y > readings.size, "y has more successes than trials", "pass trials=, which is 1 by default"
         )
-        return family
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(Logit(), signal, weights)

@@ -1,6 +1,6 @@
 """Outcomes that are the signal plus normal noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -19,9 +19,10 @@ class Gaussian(Family):
     """The model's scale is that of y."""
 
     name = "gaussian"
+    linear = True
 
     def start(self, data: Data) -> Data:
-        return Data(data.sites, data.y, data.schema) if data.readings.censored is None else censoring.start(data)
+        return replace(data, original=None) if data.readings.censored is None else censoring.start(data)
 
     def refine(self, data: Data, held_out: Components) -> Data:
         return censoring.refine(data, held_out)

@@ -1,52 +1,57 @@
-"""Amounts with many zeros: a binomial stack for y > 0, times a lognormal stack for the amounts."""
+"""Amounts with many zeros: a binomial model for y > 0, times a lognormal one for the amounts (Cragg, 1971)."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import torch
 
 from ..conjugate.prior import FEWEST_DEGREES
-from ..distributions import Log, Mixture, ScaledMixture, StudentTMixture, WarpedMixture
-from ..inputs import Data, Readings, refuse_rows
+from ..inputs import Data, Readings, collinearity, outcome_warnings, refuse_rows, row_warnings
 from .counts import Binomial
 from .transformed import Lognormal
-
-_NODES = 21  # that stand for the chance of presence, out to four standard deviations
 
 
 @dataclass(frozen=True)
 class Hurdle(Lognormal):
-    """As a `Family`, it is the part for the amounts."""
+    """It splits its rows between two other families. Its own model's scale is that of the amounts."""
 
     name = "hurdle"
-    needs_sill = discrete = True
+    composite = "product"
+    iterated = needs_sill = discrete = True
 
     @classmethod
-    def of(cls, readings: Readings) -> Self:
-        y = readings.y
-        refuse_rows(y < 0, "family='hurdle' needs y of 0 or above, but y has negative values", "drop or correct them")
-        return cls(Log(y.amax().where(y.amax() > 0, 1)))
+    def check(cls, readings: Readings) -> None:
+        problem = "family='hurdle' needs y of 0 or above, but y has negative values"
+        refuse_rows(readings.y < 0, problem, "drop or correct them")
 
     def start(self, data: Data) -> Data:
         """All the rows, with the zeros at the amounts' geometric mean."""
-        present = data.y > 0
-        logs = data.y.where(present, 1).log()
+        present = data.readings.y > 0
+        logs = data.readings.y.where(present, 1).log()
         return replace(data, y=logs.where(present, logs.sum() / present.sum().clamp_min(1)))
 
+    def presence(self, data: Data) -> tuple[Binomial, Data]:
+        """Whether each row is above 0. Relative noise belongs to the amounts, so this part has none."""
+        y, ones = (data.readings.y > 0).to(data.y), torch.ones_like(data.y)
+        trials = Data(replace(data.sites, relative_noise=ones), y, data.schema, Readings(y, ones, size=ones))
+        return Binomial(), Binomial().start(trials)
 
-def presence(data: Data) -> Data:
-    y, ones = (data.readings.y > 0).to(data.y), torch.ones_like(data.y)
-    return Binomial().start(Data(replace(data.sites, relative_noise=ones), y, data.schema, Readings(y, ones, ones)))
+    def amounts(self, data: Data) -> tuple[Lognormal, Data]:
+        """The rows above 0."""
+        return Lognormal(self.link), data[data.readings.y > 0]
 
+    def has_enough_amounts(self, data: Data) -> bool:
+        return bool((data.readings.y > 0).sum() >= data.sites.X.shape[1] + FEWEST_DEGREES)
 
-def has_enough_amounts(data: Data) -> bool:
-    return bool((data.readings.y > 0).sum() >= data.sites.X.shape[1] + FEWEST_DEGREES)
-
-
-def product(chance: Mixture, amount: Mixture) -> ScaledMixture:
-    """Of the two parts' responses. The chance's log odds are taken as one normal, and its mean is kept exactly."""
-    assert isinstance(chance, WarpedMixture)
-    odds = StudentTMixture(chance.weights, chance.df, chance.loc, chance.scale)
-    z = torch.linspace(-4, 4, _NODES, dtype=odds.loc.dtype, device=odds.loc.device)
-    weights, factor = (-z.square() / 2).softmax(0), (odds.mean[..., None] + odds.stddev[..., None] * z).sigmoid()
-    return ScaledMixture(weights, factor * (chance.mean / (factor @ weights).clamp_min(1e-30))[..., None], amount)
+    def warnings(self, data: Data) -> list[str]:
+        """Those of all the rows, and then those of the amounts."""
+        found, amounts = row_warnings(data), self.amounts(data)[1]
+        if not self.has_enough_amounts(data):
+            return [
+                *found,
+                f"y has {len(amounts.y)} values above 0, too few to fit the amounts; "
+                "they are assumed, so trust only the chance of a zero",
+            ]
+        collinear = collinearity(amounts)
+        if collinear is not None and collinear not in found:
+            found.append(f"where y is above 0, {collinear}")
+        return found + outcome_warnings(amounts)

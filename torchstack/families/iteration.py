@@ -1,4 +1,8 @@
-"""Find pseudo-data by expectation propagation: leave each row out, match its moments, and update all rows at once."""
+"""Find pseudo-data by expectation propagation (Minka, 2001; Rasmussen and Williams, 2006, section 3.6).
+
+Each reading is replaced by a normal pseudo-observation. A sweep predicts each row from all the others, and lets the
+family choose the pseudo-observation that moves that prediction as the reading does. All rows are updated at once.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,18 +17,24 @@ from ..solvers import Solver
 from .base import Family, log_score
 
 MOST_SWEEPS = 100
+MOST_SILL_STEPS = 20
 _TOLERANCE = 0.01  # the root mean square change of the held-out predictions, in their standard deviations
-_STEP = 0.8
-_MOST_SILL_STEPS = 20
+_STEP_SIZE = 0.8
 
 
-class Settled(NamedTuple):
-    """Pseudo-data, the candidates' fixed sills if any, and what the readings add to their log likelihood."""
+class PseudoData(NamedTuple):
+    """What the iteration found.
+
+    Attributes:
+        sills: Each candidate's σ², if they are fixed.
+        correction: What the readings add to the pseudo-data's log likelihood.
+        warnings: A message for each part of the iteration that did not converge.
+    """
 
     data: Data
     sills: Tensor | None
     correction: Tensor
-    converged: bool
+    warnings: list[str]
 
 
 class Iteration:
@@ -36,14 +46,14 @@ class Iteration:
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
 
     def sill(self, model: ConjugateGP) -> Tensor | None:
+        """A candidate's fixed σ², given or estimated. None if it is conjugate."""
         if model.sill is not None or self.data.known_noise is None:
             return model.sill
         return self.sills.setdefault(model, self.data.y.var().clamp_min(1e-24))
 
     def score(self, model: ConjugateGP) -> Scores:
-        """Leave-one-out. An estimated sill also takes a step."""
-        sill = self.sill(model)
-        problem = Problem(self.data, apply_prior(self.prior, self.data, sill), self.solver, None)
+        """Leave each row out under one candidate. If its sill is estimated, also improve that by one step."""
+        problem = Problem(self.data, apply_prior(self.prior, self.data, self.sill(model)), self.solver, None)
         self.system.use_noise(self.data.sites.relative_noise)
         rate = problem.regression.rates(1)
         scores = score_together(problem, self.system, None, [model.kernel], model.noise_ratio[None], rate)
@@ -52,77 +62,98 @@ class Iteration:
         return scores
 
     def _better_sill(self, problem: Problem, scores: Scores, sill: Tensor) -> Tensor:
-        """The misfit over the degrees of freedom, each without the known noise's part. It settles at the likeliest."""
+        """Multiply σ² by the misfit over the degrees of freedom, each less the known noise's part of it.
+
+        The two are equal where the likelihood's derivative in σ² is 0.
+        """
         known, (n, p) = self.data.known_noise, self.data.sites.X.shape
         assert known is not None
-        total = scores.scale.flatten().square() + known
+        variance = scores.scale.flatten().square() + known
+        errors = self.data.y - scores.loc.flatten()
         misfit = posterior.update(problem.regression, scores.gram[0], n, problem.regression.rate).misfit[0] / sill
-        own = misfit - (known * ((self.data.y - scores.loc.flatten()) / total).square()).sum()
-        return (sill * (own / (n - p - (known / total).sum()).clamp_min(1)).clamp(0.05, 20)).clamp_min(1e-24)
+        misfit = misfit - (known * (errors / variance).square()).sum()
+        degrees = (n - p - (known / variance).sum()).clamp_min(1)
+        return (sill * (misfit / degrees).clamp(0.05, 20)).clamp_min(1e-24)
 
-    def settle_sill(self, model: ConjugateGP) -> Scores:
-        for _ in range(_MOST_SILL_STEPS):
-            before, scores = self.sill(model), self.score(model)
+    def converge_sill(self, model: ConjugateGP) -> tuple[Scores, bool]:
+        """Score a candidate until any estimated sill stops changing. Also return whether it did."""
+        for _ in range(MOST_SILL_STEPS):
+            before = self.sill(model)
+            scores = self.score(model)
             if before is None or model not in self.sills or (self.sills[model] / before).log().abs() < _TOLERANCE:
-                break
-        return scores
+                return scores, True
+        return scores, False
 
-    def settle(self, model: ConjugateGP, sweeps: int) -> bool:
+    def converge(self, model: ConjugateGP, sweeps: int) -> bool:
         """Improve the data under one candidate, and return whether they have stopped changing."""
-        step, last, last_change = _STEP, None, torch.inf
+        step_size, last, last_change = _STEP_SIZE, None, torch.inf
         for _ in range(sweeps):
             scores = self.score(model)
             if not scores.ok:
                 return False
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
-            change = torch.inf if last is None else _change(last, held_out) / step
-            if change < _TOLERANCE / _STEP:
+            change = torch.inf if last is None else _change(last, held_out) / step_size
+            if change < _TOLERANCE / _STEP_SIZE:
                 return True
-            # Rows that are updated together can overshoot together.
-            step = max(step / 2, 0.05) if change > last_change else min(1.2 * step, _STEP)
-            self.data = _part_way(self.data, self.family.refine(self.data, held_out), step)
+            overshot = change > last_change  # as rows that are updated together can
+            step_size = max(step_size / 2, 0.05) if overshot else min(1.2 * step_size, _STEP_SIZE)
+            self.data = _damped(self.data, self.family.refine(self.data, held_out), step_size)
             last, last_change = held_out, change
         return False
 
     def correction(self, scores: Scores) -> Tensor:
-        """Each reading's held-out log score, less that of its pseudo-observation."""
+        """The sum of each reading's held-out log score, less that of its pseudo-observation."""
         data, held_out = self.data, scores.held_out()
         exact = log_score(self.family.each(held_out, data.readings), data.readings[..., None])
         inflation = data.sites.relative_noise / data.readings.relative_noise.clamp_min(1e-300)
-        extra = scores.nugget.flatten() * (inflation - 1) + (0 if data.known_noise is None else data.known_noise)
-        pseudo = held_out._replace(scale=(held_out.scale.square() + extra[:, None]).sqrt()).each()
+        extra_noise = scores.nugget.flatten() * (inflation - 1)
+        if data.known_noise is not None:
+            extra_noise = extra_noise + data.known_noise
+        pseudo = held_out._replace(scale=(held_out.scale.square() + extra_noise[:, None]).sqrt()).each()
         return (exact - pseudo.log_prob(data.y[:, None])).sum()
 
 
 def _change(old: Components, new: Components) -> float:
-    return (((new.loc - old.loc) / new.scale).square() + (new.scale / old.scale).log().square()).mean().sqrt().item()
+    shift = (new.loc - old.loc) / new.scale
+    stretch = (new.scale / old.scale).log()
+    return (shift.square() + stretch.square()).mean().sqrt().item()
 
 
-def _part_way(old: Data, new: Data, step: float) -> Data:
-    """A step in each pseudo-observation's precision and in its pull, or in the log of its relative noise."""
+def _damped(old: Data, new: Data, step_size: float) -> Data:
+    """Go part of the way to new pseudo-data: in its natural parameters, or else in the log of its relative noise."""
     if old.known_noise is None or new.known_noise is None:
-        noise = old.sites.relative_noise ** (1 - step) * new.sites.relative_noise**step
+        noise = old.sites.relative_noise ** (1 - step_size) * new.sites.relative_noise**step_size
         return replace(new, sites=replace(new.sites, relative_noise=noise))
-    weight = (step * old.known_noise + (1 - step) * new.known_noise).clamp_min(1e-300)
-    y = old.y.lerp(new.y, step * old.known_noise / weight)
-    return replace(new, y=y, known_noise=old.known_noise * (new.known_noise / weight))
+    total = (step_size * old.known_noise + (1 - step_size) * new.known_noise).clamp_min(1e-300)
+    y = old.y.lerp(new.y, step_size * old.known_noise / total)
+    return replace(new, y=y, known_noise=old.known_noise * (new.known_noise / total))
 
 
 @torch.no_grad()
-def settle(family: Family, problem: Problem, prior: Prior | None, models: Candidates, ranked: bool) -> Settled:
-    """One set of pseudo-data for all the candidates: that of the likeliest, which comes first if they are `ranked`."""
+def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool) -> PseudoData:
+    """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`."""
     iteration, leads = Iteration(family, problem.data, prior, problem.solver), list(models)
     if not ranked and len(models) > 1:
-        iteration.settle(models[len(models) // 2], 3)
-        leads.sort(key=lambda model: -iteration.settle_sill(model).log_marginal.item())
+        iteration.converge(models[len(models) // 2], 3)
+        leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())
     for lead in leads:  # the noise changes with each sweep, so a factorisation can fail on the way
-        converged = iteration.settle(lead, MOST_SWEEPS)
-        if (scores := iteration.score(lead)).ok:
+        converged = iteration.converge(lead, MOST_SWEEPS)
+        scores = iteration.score(lead)
+        if scores.ok:
             break
     else:
         raise none_factorised(models)
-    correction = iteration.correction(scores)
-    for model in models if iteration.sills else ():
-        iteration.settle_sill(model)
+    correction, warnings = iteration.correction(scores), []
+    if not converged:
+        warnings.append(
+            f"the iteration for the pseudo-data did not converge in {MOST_SWEEPS} sweeps, so the fit may be rough"
+        )
+    if iteration.sills:
+        unconverged = [str(g) for g, model in enumerate(models) if not iteration.converge_sill(model)[1]]
+        if unconverged:
+            warnings.append(
+                f"the estimate of the sill did not converge in {MOST_SILL_STEPS} steps for candidate "
+                f"{', '.join(unconverged)}; give the candidates sill="
+            )
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]
-    return Settled(iteration.data, torch.stack(sills) if sills else None, correction, converged)
+    return PseudoData(iteration.data, torch.stack(sills) if sills else None, correction, warnings)

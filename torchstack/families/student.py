@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import Mixture, StudentTMixture
 from ..inputs import Data, trend_residuals
@@ -29,9 +30,16 @@ class Student(Family):
     """The pseudo-data are the readings, each with the relative noise that moves its prediction as the t would."""
 
     name = "student"
+    iterated = linear = True
+
+    def check_candidates(self, candidates: Candidates) -> None:
+        if any(model.noise_ratio == 0 for model in candidates):
+            raise ValueError(
+                "family='student' puts outliers down to noise, so every noise_ratio must be greater than 0"
+            )
 
     def start(self, data: Data) -> Data:
-        """Values far from a trend that they did not pull get more noise, and are kept out of the default prior."""
+        """Give more noise to the values far from a robust trend, and keep them out of the default prior."""
         y, tail = data.y.detach(), len(data.y) // 20
         tamed = y.clamp(y.kthvalue(tail + 1).values, y.kthvalue(len(y) - tail).values)
         residual = y - tamed + y.new_tensor(trend_residuals(replace(data, y=tamed)))
@@ -41,10 +49,13 @@ class Student(Family):
         return replace(data, sites=sites, original=replace(data.readings, guess=y - residual * (1 - 1 / excess)))
 
     def refine(self, data: Data, held_out: Components) -> Data:
-        (variances, log_chances), (_, loc, scale, nugget) = _noises(data.y, None), held_out.apart()
+        """Average the noise's variances v, each weighted by its posterior probability over its total variance."""
+        variances, log_chances = _noises(data.y, None)
+        _, loc, scale, nugget = held_out.apart()
         total = scale.square() + nugget * (variances - 1)
-        share = (log_chances - (total.log() + (data.y[:, None] - loc).square() / total) / 2).softmax(1) / total
-        noise = data.readings.relative_noise * (share @ variances) / share.sum(1)
+        log_likelihood = -(total.log() + (data.y[:, None] - loc).square() / total) / 2
+        weight = (log_chances + log_likelihood).softmax(1) / total
+        noise = data.readings.relative_noise * (weight @ variances) / weight.sum(1)
         return replace(data, sites=replace(data.sites, relative_noise=noise))
 
     def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
@@ -52,6 +63,9 @@ class Student(Family):
         scale = (scale.square() + nugget * (variances - 1)).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
         fields = weights[..., None] * log_chances.exp(), df, loc, scale
         return StudentTMixture(*(x.expand(*x.shape[:-1], _PREDICTED).flatten(-2) for x in fields))
+
+    def stored_outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+        return noisy.mixture(weights)  # it has a component for each variance of the noise already
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return signal.mixture(weights)

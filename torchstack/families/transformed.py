@@ -22,7 +22,8 @@ class Transformed(Family):
     link: Link
 
     @classmethod
-    def check(cls, y: Tensor) -> None:
+    def check(cls, readings: Readings) -> None:
+        y = readings.y
         refuse_rows(y < 0, f"family={cls.name!r} needs y above 0, but y has negative values", "drop or correct them")
         way_out = "use family='hurdle' for true zeros, or give the detection limit as y and mark it in censored="
         refuse_rows(y == 0, f"family={cls.name!r} needs y above 0, but y has zeros", way_out)
@@ -65,26 +66,37 @@ class Lognormal(Transformed):
 
     @classmethod
     def of(cls, readings: Readings) -> Self:
-        cls.check(readings.y)
-        return cls(Log(readings.y.amax(0)))
+        largest = readings.y.amax(0)
+        return cls(Log(largest.where(largest > 0, 1)))  # amounts that are assumed may all be 0
 
 
 @dataclass(frozen=True)
 class BoxCox(Transformed):
-    """One of the `POWERS`. A fit stacks them all."""
+    """One of the `POWERS` of Box and Cox (1964). A fit stacks them all."""
 
     name = "boxcox"
     scale = "a power of y, scaled to match log y around its geometric mean"
+    composite = "blend"
     power: float = 0.0
 
     @classmethod
     def of(cls, readings: Readings, power: float = 0.0) -> Self:
-        cls.check(y := readings.y)
+        y = readings.y
         return cls(Power(y.new_tensor(power), y.amin(0), y.log().mean(0).exp(), y.amax(0)), power)
 
     @classmethod
-    def likeliest(cls, data: Data) -> Self:
-        """With the trend alone. Scaled as they are, the powers have one Jacobian, so the least misfit wins."""
-        families = [cls.of(data.readings, power) for power in POWERS]
-        residuals = (trend_residuals(replace(data, y=family.link.to_model(data.readings.y))) for family in families)
-        return families[int(np.argmin([np.log(np.square(x).sum(0) + 1e-300).sum() for x in residuals]))]
+    def for_data(cls, data: Data) -> Self:
+        """The likeliest power under the trend alone. All have one Jacobian, so the least misfit wins."""
+
+        def log_misfit(family: Self) -> float:
+            residuals = trend_residuals(replace(data, y=family.link.to_model(data.readings.y)))
+            return np.log(np.square(residuals).sum(0) + 1e-300).sum()
+
+        return min((cls.of(data.readings, power) for power in POWERS), key=log_misfit)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"power": self.power}
+
+    def alternatives(self, readings: Readings) -> dict[str, Family]:
+        return {f"{power:g}": self.of(readings, power) for power in POWERS}

@@ -1,22 +1,25 @@
 """From held-out predictions to weights and a stack."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..candidates import Candidates
 from ..conjugate import Components, LocalScorer, LocalSill
 from ..families import log_score
 from ..inputs import Readings
+from ..models import Single, Work
 from ..runtime.ranks import once
-from ..stack import Stack
 from ..weights import Weights, stack_densities, stack_means
-from .steps import Scored
+from .steps import Posed, Scored, candidates_for, score_candidates
 
 _WEIGHING_ROWS = 30_000  # this many values settle the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
+_FEW_COUNTS = 1000  # these say so little that stacking would put all the weight on one proposal by chance
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -28,69 +31,101 @@ def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tenso
 
 
 def solve(table: Tensor, y: Tensor, method: str) -> Weights:
-    """Several outcomes' rows are pooled, and their errors measured in their own spreads."""
+    """Stack a table. Several outcomes' rows are pooled, and their errors are measured in their own spreads."""
     if method != "means":
         return stack_densities(table.flatten(0, -2))
     if y.ndim > 1:
         spread = y.detach().std(0)
-        table, y = table / spread.where(spread > 0, 1)[:, None], y / spread.where(spread > 0, 1)
+        spread = spread.where(spread > 0, 1)
+        table, y = table / spread[:, None], y / spread
     return stack_means(table.flatten(0, -2), y.flatten())
 
 
 def _some_rows(y: Tensor) -> Tensor | None:
-    """Those that settle the weights, or None for all."""
+    """The rows that settle the weights, or None for all."""
     count = max(_WEIGHING_ROWS // y[0].numel(), _FEWEST_ROWS if y.ndim > 1 else 0)
     if len(y) <= count:
         return None
     return torch.from_numpy(np.sort(np.random.default_rng(0).choice(len(y), count, replace=False))).to(y.device)
 
 
-def weigh(scored: Scored, method: str, group: Any = None) -> Stack:
-    problem, models, scores, family, hedged, unseen = scored
-    readings, y = problem.data.readings, problem.data.y
+class _Weighted(NamedTuple):
+    """The candidates' weights, and the held-out components that have any."""
 
-    def find() -> tuple[Tensor, Tensor, Components, LocalSill | None]:
-        if method == "single":
-            return y.new_ones(1), y.new_zeros(()), scores.held_out(), None
-        some = unseen if y.ndim == 1 else _some_rows(y)
-        rows = slice(None) if some is None else some
-        table = tabulate(family.each(scores.held_out(scores.ok, rows), readings), readings[rows][..., None], method)
-        if hedged and method == "densities":  # one made-up row for each candidate, which it alone predicts
-            table = torch.cat([table, table.new_ones(table.shape[1]).diag().log()])
-        result = solve(table, readings.y[rows], method)
-        weights = y.new_zeros(len(models)).masked_scatter(scores.ok, result.weights.to(y))
-        if scores.sill is None:
-            return weights, result.gap, scores.held_out(weights > 0), None
-        weights, gap, held_out, local = _weigh_variants(scored, weights, keep=method == "means")
-        return weights, gap.maximum(result.gap), held_out, local
+    weights: Tensor
+    gap: Tensor
+    held_out: Components
+    local: LocalSill | None = None
 
-    weights, gap, components, local = once(find, group, y.device)
-    held_out = family.outcome(components, weights[weights > 0] if local is None else local.weights, readings.size)
-    return Stack(
-        models, weights, held_out, method, gap, scores.log_marginal, problem, scores.gram, family=family, local=local
+
+def weigh(scored: Scored, method: str, group: Any = None) -> Single:
+    """Find the weights, by stacking densities or means (Yao, Vehtari, Simpson and Gelman, 2018), or take a "single"."""
+    job, data = scored.job, scored.problem.data
+    weights, gap, components, local = once(lambda: _find_weights(scored, method), group, data.y.device)
+    component_weights = weights[weights > 0] if local is None else local.weights
+    return Single(
+        recipe=replace(job.recipe, method=method),
+        family=job.family,
+        problem=scored.problem,
+        candidates=scored.candidates,
+        weights=weights,
+        method=method,
+        gap=gap,
+        gram=scored.scores.gram,
+        held_out=job.family.outcome(components, component_weights, data.readings.size),
+        log_marginal_likelihood=scored.scores.log_marginal,
+        local=local,
+        warnings=scored.warnings,
     )
 
 
-def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> tuple[Tensor, Tensor, Components, LocalSill]:
+def _find_weights(scored: Scored, method: str) -> _Weighted:
+    job, scores = scored.job, scored.scores
+    readings, y = scored.problem.data.readings, scored.problem.data.y
+    if method == "single":
+        return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
+    some = job.unseen if y.ndim == 1 else _some_rows(y)
+    rows = slice(None) if some is None else some
+    predictions = job.family.each(scores.held_out(scores.ok, rows), readings)
+    table = tabulate(predictions, readings[rows][..., None], method)
+    if method == "densities" and job.recipe.proposes and readings.size is not None and len(y) <= _FEW_COUNTS:
+        # Shrink towards equal weights, by one made-up row for each candidate, which it alone predicts.
+        table = torch.cat([table, table.new_ones(table.shape[1]).diag().log()])
+    result = solve(table, readings.y[rows], method)
+    weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
+    if not job.recipe.local_sill:
+        return _Weighted(weights, result.gap, scores.held_out(weights > 0))
+    with_variants = _weigh_variants(scored, weights, keep=method == "means")
+    return with_variants._replace(gap=with_variants.gap.maximum(result.gap))
+
+
+def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> _Weighted:
     """Stack the densities of the local sill's variants, for the candidates with weight.
 
     With `keep`, each candidate keeps its weight, and all divide it among their variants in the same way.
     """
-    problem, models, scores, family, *_ = scored
-    y, chosen = problem.data.y, weights.nonzero()[:, 0].tolist()
-    scorer, everyone = LocalScorer(problem, models, scores, chosen), torch.arange(len(y), device=y.device)
-    rows = everyone if (some := _some_rows(y)) is None else some
-    table, readings = scorer.held_out(scorer.variants, rows), problem.data.readings[rows]
-    density = log_score(family.each(table, readings), readings[..., None]).flatten(0, -2)
+    data, chosen = scored.problem.data, weights.nonzero()[:, 0].tolist()
+    scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen)
+    everyone, some = torch.arange(len(data.y), device=data.y.device), _some_rows(data.y)
+    rows = everyone if some is None else some
+    components, readings = scorer.held_out(scorer.variants, rows), data.readings[rows]
+    density = log_score(scored.job.family.each(components, readings), readings[..., None]).flatten(0, -2)
     if keep:
         own = weights[chosen, None]
-        result = stack_densities((density.unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1))
-        shares = (own * result.weights.to(y)).flatten()
+        by_variant = (density.unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
+        result = stack_densities(by_variant)
+        shares = (own * result.weights.to(data.y)).flatten()
     else:
         result = stack_densities(density)
-        shares = result.weights.to(y)
+        shares = result.weights.to(data.y)
     used = shares > 0
     variants = scorer.variants.select(used)
-    held_out = table.select(used) if rows is everyone else scorer.held_out(variants, everyone)
+    held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
     totals = weights if keep else torch.zeros_like(weights).index_add(0, variants.candidate, shares[used])
-    return totals, result.gap, held_out, scorer.local_sill(variants, shares[used])
+    return _Weighted(totals, result.gap, held_out, scorer.local_sill(variants, shares[used]))
+
+
+def fit_single(posed: Posed, work: Work, models: Candidates | None = None) -> Single:
+    """All the steps after `pose`. The `models` are the job's candidates, if they have been found already."""
+    models = candidates_for(posed.job, work) if models is None else models
+    return weigh(score_candidates(posed, models, work), posed.job.recipe.method, work.group)

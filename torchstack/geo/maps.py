@@ -13,10 +13,9 @@ from rasterio import Affine
 from torch import Tensor
 
 from ..distributions import Mixture
-from ..inputs import Schema, as_count, as_geometries, as_tensor, check_alignment, check_level
+from ..inputs import Place, Schema, as_count, as_geometries, as_tensor, check_alignment, check_level, compass
 from ..raster.grids import read_levels
 from ..stack import Stack, Wanted, average
-from ..stack.ground import compass
 from .covariates import sample_rasters
 from .regions import lay_grid, read_polygons, spread_points
 
@@ -166,7 +165,7 @@ def predict_areas(
 def _schema(stack: Stack) -> Schema:
     if not isinstance(stack, Stack):
         raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
-    schema = stack.problem.data.schema
+    schema = stack.data.schema
     if len(schema.coords.names) != 2:
         raise ValueError(f"a map needs a fit with two coordinates, but this has {schema.coords.names}")
     return schema
@@ -174,8 +173,8 @@ def _schema(stack: Stack) -> Schema:
 
 def _box_area(stack: Stack) -> float:
     """That of the data, in the units of the fit's CRS."""
-    data = stack.problem.data
-    sides = np.ptp(data.sites.coords[:, : data.schema.space].cpu().numpy() @ compass(data).T, axis=0)
+    data = stack.data
+    sides = np.ptp(data.array(Place.SPACE) @ compass(data).T, axis=0)
     return float(np.prod(sides / (_KM_A_DEGREE if data.schema.lonlat else 1))) or np.inf
 
 

@@ -1,4 +1,4 @@
-"""The door: whatever a user brings is checked and converted here, once."""
+"""Whatever a user brings is checked and converted here, once."""
 
 from .arrays import (
     as_count,
@@ -12,20 +12,37 @@ from .arrays import (
     refuse_several,
     warn,
 )
+from .columns import Column, Columns, KernelCovariate, Place
+from .compass import compass
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
 from .repeats import first_rows, label_rows
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
+from .stations import distance_per_unit, merge_stations, snap_to_stations, typical_step
 from .tables import Table, read_labels
-from .times import Clock, pace, station_step
-from .warning_signs import data_warnings, far_targets, find_copies, find_wild, null_space, trend_residuals, warn_of_data
+from .times import Clock
+from .warning_signs import (
+    collinearity,
+    data_warnings,
+    far_targets,
+    find_copies,
+    find_wild,
+    null_space,
+    outcome_warnings,
+    row_warnings,
+    trend_residuals,
+)
 
 __all__ = [
     "FEWEST_SITES",
     "Clock",
+    "Column",
+    "Columns",
     "Data",
     "Given",
+    "KernelCovariate",
+    "Place",
     "Readings",
     "Schema",
     "Sites",
@@ -38,9 +55,12 @@ __all__ = [
     "check_crs",
     "check_level",
     "check_option",
-    "describe_rows",
+    "collinearity",
+    "compass",
     "data_warnings",
+    "describe_rows",
     "direction",
+    "distance_per_unit",
     "far_targets",
     "find_copies",
     "find_device",
@@ -48,9 +68,10 @@ __all__ = [
     "first_rows",
     "is_north_first",
     "label_rows",
+    "merge_stations",
     "names_degrees",
     "null_space",
-    "pace",
+    "outcome_warnings",
     "read_data",
     "read_each",
     "read_labels",
@@ -58,8 +79,9 @@ __all__ = [
     "refuse_rows",
     "refuse_several",
     "reproject",
-    "station_step",
+    "row_warnings",
+    "snap_to_stations",
     "trend_residuals",
+    "typical_step",
     "warn",
-    "warn_of_data",
 ]

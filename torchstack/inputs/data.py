@@ -1,16 +1,16 @@
 """A training set, in the one form that the rest of the package works with."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..runtime.tensors import snapshot
-from .arrays import MissingValues, check_option, find_device
+from .arrays import MissingValues, check_option, describe_rows, find_device
+from .columns import Column, KernelCovariate, Place
 from .schema import Schema, Sites, check_alignment
 from .tables import Table
 
@@ -44,6 +44,7 @@ class Data:
     Attributes:
         original: What a family made them from, if they are not the caller's own.
         known_noise: ``[n]``, a variance that adds to the nugget, and does not scale with the sill.
+        rows: ``[n]``, the caller's numbers for these rows, if they are only some of the caller's.
     """
 
     sites: Sites
@@ -51,11 +52,41 @@ class Data:
     schema: Schema
     original: Readings | None = None
     known_noise: Tensor | None = None
+    rows: Tensor | None = None
 
-    def __getitem__(self, rows: Tensor) -> "Data":
-        original = None if self.original is None else self.original[rows]
-        known_noise = None if self.known_noise is None else self.known_noise[rows]
-        return Data(self.sites[rows], self.y[rows], self.schema, original, known_noise)
+    def __getitem__(self, which: Tensor) -> "Data":
+        original = None if self.original is None else self.original[which]
+        known_noise = None if self.known_noise is None else self.known_noise[which]
+        rows = torch.arange(len(self.y), device=self.y.device) if self.rows is None else self.rows
+        return Data(self.sites[which], self.y[which], self.schema, original, known_noise, rows[which])
+
+    def describe_rows(self, mask: Any) -> str:
+        """``rows 17, 40`` for a mask over these rows, in the caller's numbers."""
+        if self.rows is None:
+            return describe_rows(mask)
+        return describe_rows(np.bincount(self.rows.cpu().numpy()[mask]))
+
+    def column(self, column: Column) -> Tensor:
+        """``[n, k]``, a kernel's column or columns, by name."""
+        return self.sites.coords[:, self.schema.columns[column]]
+
+    def array(self, column: Column) -> np.ndarray:
+        """`column`, in float64 for NumPy."""
+        return self.column(column).detach().cpu().double().numpy()
+
+    def with_coords(self, coords: Tensor) -> "Data":
+        return replace(self, sites=replace(self.sites, coords=coords))
+
+    def with_kernel_covariates(self, covariates: Sequence[KernelCovariate]) -> "Data":
+        """Let kernels see these columns of the design."""
+        schema = replace(self.schema, kernel_covariates=tuple(covariates))
+        coords = schema.with_covariates(self.column(Place.PLACES), self.sites.X)
+        return replace(self.with_coords(coords), schema=schema)
+
+    @property
+    def given_sites(self) -> Sites:
+        """The sites with the noise that the caller gave them, which a family may since have changed."""
+        return replace(self.sites, relative_noise=self.readings.relative_noise)
 
     @property
     def readings(self) -> Readings:
@@ -87,18 +118,12 @@ class Given:
     exposure: Any = None
     censored: Any = None
     time: Any = None
-    varying: Any = None
     intercept: bool = True
     lonlat: bool = False
     relative_noise: Any = None
     device: torch.device | str | None = None
     dtype: torch.dtype | None = None
     fewest_sites: int = FEWEST_SITES  # a minibatch may have fewer
-
-    @classmethod
-    def among(cls, arguments: dict[str, Any]) -> Self:
-        """For a function that has further arguments of its own."""
-        return cls(**{name: value for name, value in arguments.items() if name in cls.__dataclass_fields__})
 
     def find_device(self) -> torch.device:
         return find_device(self.device, self.coords, self.y, self.X, self.relative_noise)
@@ -118,9 +143,6 @@ def read_data(given: Given) -> Data:
     name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
     schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
     sites = schema.read(coords, X, relative_noise, given.time)
-    if given.varying is not None and len(sites) >= FEWEST_SITES:
-        schema = replace(schema, varying=_read_varying(given.varying, schema, sites.X.detach()))
-        sites = schema.read(coords, X, relative_noise, given.time)
     values = schema.read_outcome(y, sites)
     if len(sites) < given.fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {given.fewest_sites}")
@@ -142,19 +164,3 @@ def _learn_outcome(y: Any) -> Table:
             "time=, or fit one outcome with the others as covariates"
         ) from None
     return table
-
-
-def _read_varying(varying: Any, schema: Schema, design: Tensor) -> tuple[tuple[int, float, float], ...]:
-    """A categorical column's dummies all vary."""
-    table, found = schema.covariates, list[tuple[int, float, float]]()
-    for column in varying if isinstance(varying, Iterable) and not isinstance(varying, str) else [varying]:
-        position = isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(table.names)
-        if not (position or (isinstance(column, str) and column in table.names)):
-            raise ValueError(f"varying takes names or positions of the columns of X, {table.names}; got {column!r}")
-        index = int(column) if position else table.names.index(column)
-        first, last = (len(replace(table, names=table.names[:end]).encoded_names) for end in (index, index + 1))
-        for j in range(schema.intercept + first, schema.intercept + last):
-            if design[:, j].amin() == design[:, j].amax() or j in [taken for taken, *_ in found]:
-                raise ValueError(f"varying has the column {table.names[index]!r}, which is constant or listed twice")
-            found.append((j, design[:, j].mean().item(), design[:, j].std(correction=0).item()))
-    return tuple(found)

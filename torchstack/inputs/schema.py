@@ -1,8 +1,8 @@
 """Sites, and how a fit reads them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Number
+from dataclasses import dataclass, replace
+from numbers import Integral, Number
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_tensor, check_option, describe_rows, refuse_rows
+from .columns import Columns, KernelCovariate
 from .directions import check_longitude_first, is_north_first
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
 from .tables import Table, column_names
@@ -22,10 +23,12 @@ _MAP_AXES = ["x", "y"]  # the names that projected points get
 
 @dataclass(frozen=True)
 class Sites:
-    """Places: ``coords`` [n, d], the design matrix ``X`` [n, p] with any intercept, and ``relative_noise`` [n].
+    """Where readings are taken, or predictions are made.
 
-    `coords` is all that a kernel sees: space, then any time, then for varying coefficients a column of ones and the
-    standardised covariates.
+    Attributes:
+        coords: ``[n, d]``, all that a kernel sees. `Schema.columns` finds its columns by name.
+        X: ``[n, p]``, the design matrix, with any intercept.
+        relative_noise: ``[n]``.
     """
 
     coords: Tensor
@@ -45,7 +48,7 @@ class Schema:
 
     Attributes:
         outcomes: The names of y's columns, if it has several.
-        varying: For each coefficient that varies, its position in the design, and its column's mean and spread.
+        kernel_covariates: The covariates that some term uses.
         crs: That of the points, as text, if they had one.
         unit: Its unit of length, if it is projected.
     """
@@ -57,9 +60,14 @@ class Schema:
     lonlat: bool
     clock: Clock | None = None
     outcomes: Sequence[str] = ()
-    varying: Sequence[tuple[int, float, float]] = ()
+    kernel_covariates: Sequence[KernelCovariate] = ()
     crs: str | None = None
     unit: str | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "varying" in state:  # in pickles of release 2
+            state["kernel_covariates"] = tuple(KernelCovariate(*entry) for entry in state.pop("varying"))
+        vars(self).update(state)
 
     @property
     def map_crs(self) -> str | None:
@@ -76,9 +84,24 @@ class Schema:
         return len(self.coords.names) + self.lonlat
 
     @property
-    def places(self) -> int:
-        """And of those that are space or time."""
-        return self.space + (self.clock is not None)
+    def ground_axes(self) -> int:
+        """The number of those that are known to share a unit, from a CRS or `lonlat`. They come first."""
+        if self.lonlat:
+            return 3
+        return 0 if self.crs is None else 2
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.clock is not None, len(self.kernel_covariates))
+
+    @property
+    def time_unit(self) -> str | None:
+        return None if self.clock is None else self.clock.unit
+
+    @property
+    def varying(self) -> list[int]:
+        """The positions of the coefficients that vary."""
+        return [covariate.position for covariate in self.kernel_covariates if covariate.varies]
 
     @classmethod
     def of_coords(cls, coords: Any, lonlat: bool, time: Any = None) -> "Schema":
@@ -133,12 +156,11 @@ class Schema:
         return _on_sphere(points) if self.lonlat else points
 
     def read_places(self, coords: Any, time: Any, names: tuple[str, str] = ("coords", "time")) -> Tensor:
-        if (time is None) != (self.clock is None):
-            raise ValueError(
-                f"{names[1]} is needed, since the data has times"
-                if time is None
-                else f"{names[1]} is given, but the data has no times"
-            )
+        """The columns of space, and then any time. `names` is what errors call the two arguments."""
+        if time is None and self.clock is not None:
+            raise ValueError(f"{names[1]} is needed, since the data has times")
+        if time is not None and self.clock is None:
+            raise ValueError(f"{names[1]} is given, but the data has no times")
         check_alignment(**dict(zip(names, (coords, time), strict=True)))
         points = self.read_coords(coords, names[0])
         if self.clock is None:
@@ -162,19 +184,44 @@ class Schema:
             noise = read_each(relative_noise, "relative_noise", points)
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
-        if self.varying:  # without X, the varying covariates are at their means
-            loadings = [(design[:, j] - mean) / spread * (X is not None) for j, mean, spread in self.varying]
-            points = torch.column_stack([points, torch.ones_like(noise), *loadings])
-        return Sites(points, design * trend, noise)
+        coords = self.with_covariates(points, None if X is None else design)
+        return Sites(coords, design * trend, noise)
 
-    def coefficient_sites(self, coords: Any, time: Any) -> Sites:
-        """For each place and then each varying coefficient, a site whose signal is that coefficient."""
-        points, count = self.read_places(coords, time), len(self.varying)
-        columns, _, spreads = zip(*self.varying, strict=True)
-        loadings = torch.nn.functional.pad(points.new_tensor(spreads).reciprocal().diag(), (1, 0))
-        design = points.new_ones(len(self.coefficient_names)).diag()[list(columns)]
-        points = torch.cat([points.repeat_interleave(count, 0), loadings.repeat(len(points), 1)], 1)
-        return Sites(points, design.repeat(len(points) // count, 1), points.new_ones(len(points)))
+    def with_covariates(self, places: Tensor, design: Tensor | None) -> Tensor:
+        """Add the switch and the kernel's covariates to some places. Without a `design`, they are at their means."""
+        if not self.kernel_covariates:
+            return places
+        switch = places.new_ones(len(places))
+        if design is None:
+            standardised = [0 * switch for _ in self.kernel_covariates]
+        else:
+            standardised = [(design[:, x.position] - x.mean) / x.spread for x in self.kernel_covariates]
+        return torch.column_stack([places, switch, *standardised])
+
+    def coefficient_sites(self, places: Tensor) -> Sites:
+        """For each place and then each varying coefficient, a site whose signal is that coefficient.
+
+        Such a site has its switch off, and one unit of its own covariate and none of any other.
+        """
+        steps = places.new_tensor([1 / covariate.spread for covariate in self.kernel_covariates]).diag()
+        steps = steps[[j for j, covariate in enumerate(self.kernel_covariates) if covariate.varies]]
+        switched_off = torch.nn.functional.pad(steps, (1, 0))
+        coords = torch.cat([places.repeat_interleave(len(steps), 0), switched_off.repeat(len(places), 1)], 1)
+        design = places.new_ones(len(self.coefficient_names)).diag()[self.varying]
+        return Sites(coords, design.repeat(len(places), 1), places.new_ones(len(coords)))
+
+    def find_covariate(self, column: Any, taker: str) -> range:
+        """The positions in the design matrix of a column of X, by name or position. A factor has one for each dummy."""
+        names = self.covariates.names
+        if isinstance(column, str) and column in names:
+            index = names.index(column)
+        elif isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(names):
+            index = int(column)
+        else:
+            raise ValueError(f"{taker} takes names or positions of the columns of X, {names}; got {column!r}")
+        before = replace(self.covariates, names=names[:index]).encoded_names
+        through = replace(self.covariates, names=names[: index + 1]).encoded_names
+        return range(self.intercept + len(before), self.intercept + len(through))
 
     def read_outcome(self, y: Any, sites: Sites) -> Tensor:
         """``[n]``, or ``[n, q]`` for several outcomes."""

@@ -8,11 +8,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from .arrays import as_tensor, is_missing, refuse_missing
-from .repeats import label_rows
 
 _MICROSECONDS_A_DAY = 86_400 * 10**6
 _NUMBERS, _NAIVE, _ZONED, _DURATIONS = "numbers", "dates without a time zone", "dates with a time zone", "durations"
@@ -29,6 +27,10 @@ class Clock:
     def learn(cls, time: Any) -> "Clock":
         kind, values = _parse(time)
         return cls(kind, 0 if kind == _NUMBERS or values.numel() == 0 else int(values.min()))
+
+    @property
+    def unit(self) -> str | None:
+        return None if self.kind == _NUMBERS else "days"
 
     def read(self, time: Any, count: int, argument: str = "time") -> Tensor:
         """``[count]``, from as many times or from one."""
@@ -77,22 +79,3 @@ def _parse_objects(array: np.ndarray, argument: str) -> tuple[str, np.ndarray]:
         raise TypeError(f"{argument} mixes dates with and without a time zone; make them alike")
     plain = [item.astimezone(dt.UTC).replace(tzinfo=None) for item in items] if zoned[0] else items
     return _ZONED if zoned[0] else _NAIVE, np.array(plain, "M8[us]").reshape(array.shape)
-
-
-def station_step(space: np.ndarray, time: np.ndarray) -> float | None:
-    """The usual time between one place's readings, if most rows revisit a place."""
-    station = label_rows(space)
-    order = np.lexsort((time, station))
-    steps = np.diff(time[order])[np.diff(station[order]) == 0]
-    return float(np.median(steps[steps > 0])) if 3 * (steps > 0).sum() >= len(time) else None
-
-
-def pace(space: np.ndarray, time: np.ndarray) -> float:
-    """A distance for each unit of time, whatever that unit is.
-
-    A station's next reading is as far away as the stations around it. Without stations, time is as wide as the map.
-    """
-    step, places = station_step(space, time), np.unique(space, axis=0)
-    if step is not None and len(places) > 1:
-        return float(np.median(KDTree(places).query(places, [min(5, len(places))])[0])) / step
-    return float((np.sqrt(space.var(0).mean()) or 1) / (time.std() or 1))

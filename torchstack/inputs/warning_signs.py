@@ -9,7 +9,6 @@ import torch
 from scipy.special import pdtrc
 from torch import Tensor
 
-from .arrays import describe_rows, warn
 from .data import Data
 from .directions import names_degrees
 from .repeats import label_rows
@@ -24,22 +23,35 @@ _NEARLY_ALL = 0.98
 
 
 def data_warnings(data: Data, covariates: bool = True) -> list[str]:
-    """Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
-    X, y = (values.detach().cpu().double().numpy() for values in (data.sites.X, data.readings.y))
+    """All of them. Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
+    return [*row_warnings(data, covariates), *outcome_warnings(data)]
+
+
+def row_warnings(data: Data, covariates: bool = True) -> list[str]:
+    """Those that do not depend on the scale on which y is modelled."""
     found = [
-        _collinearity(X, data.schema) if covariates else None,
+        collinearity(data) if covariates else None,
         _degrees(data),
         *_spellings(data.schema),
-        _wild_outcomes(data, y),
-        *(_no_data_codes(X, data.schema) if covariates else ()),
+        *(_no_data_codes(data) if covariates else ()),
         _copies(data),
     ]
     return [message for message in found if message]
 
 
-def warn_of_data(data: Data, covariates: bool = True) -> None:
-    for message in data_warnings(data, covariates):
-        warn(message)
+def outcome_warnings(data: Data) -> list[str]:
+    """Those about y on the model's scale."""
+    wild = find_wild(data)
+    if not wild.any():
+        return []
+    y = data.readings.y.detach().cpu().double().numpy()
+    rows = data.describe_rows(wild.reshape(len(y), -1).any(1))
+    where = f" in {data.schema.outcomes[wild.nonzero()[1][0]]!r}" if y.ndim > 1 else ""
+    values = "value" if wild.sum() == 1 else "values"
+    return [
+        f"y has {wild.sum()} wild {values}, such as {y[wild][0]:g}{where} ({rows}); "
+        "drop no-data codes and errors, give those rows a large relative_noise, or use family='student'"
+    ]
 
 
 def trend_residuals(data: Data) -> np.ndarray:
@@ -60,7 +72,8 @@ def null_space(X: np.ndarray) -> np.ndarray:
     return vectors[(values > 1e-12).sum() :]
 
 
-def _collinearity(X: np.ndarray, schema: Schema) -> str | None:
+def collinearity(data: Data) -> str | None:
+    X, schema = data.sites.X.detach().cpu().double().numpy(), data.schema
     involved = (np.abs(null_space(X)) > 1e-9).any(0)
     names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
     return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
@@ -126,25 +139,13 @@ def find_wild(data: Data) -> np.ndarray:
     return wild
 
 
-def _wild_outcomes(data: Data, y: np.ndarray) -> str | None:
-    wild = find_wild(data)
-    if not wild.any():
-        return None
-    rows = describe_rows(wild.reshape(len(y), -1).any(1))
-    where = f" in {data.schema.outcomes[wild.nonzero()[1][0]]!r}" if y.ndim > 1 else ""
-    return (
-        f"y has {wild.sum()} wild value{'s' * (int(wild.sum()) > 1)}, such as {y[wild][0]:g}{where} ({rows}); "
-        "drop no-data codes and errors, give those rows a large relative_noise, or use family='student'"
-    )
-
-
-def _no_data_codes(X: np.ndarray, schema: Schema) -> list[str]:
-    found = []
-    for name, column in zip(schema.coefficient_names, X.T, strict=True):
+def _no_data_codes(data: Data) -> list[str]:
+    found, X = [], data.sites.X.detach().cpu().double().numpy()
+    for name, column in zip(data.schema.coefficient_names, X.T, strict=True):
         for end in (column.min(), column.max()):
             if _NO_DATA.fullmatch(f"{end:.9g}") and (rows := _stragglers(column) & (column == end)).any():
                 found.append(
-                    f"X column {name!r} holds {end:g} ({describe_rows(rows)}), which looks like a no-data code; "
+                    f"X column {name!r} holds {end:g} ({data.describe_rows(rows)}), which looks like a no-data code; "
                     "drop or fill those rows"
                 )
     return found
@@ -177,7 +178,7 @@ def _copies(data: Data) -> str | None:
     if not copies.any():
         return None
     return (
-        f"the data has exact copies of earlier rows ({describe_rows(copies)}; {copies.sum():,} in all), "
+        f"the data has exact copies of earlier rows ({data.describe_rows(copies)}; {copies.sum():,} in all), "
         "which count as independent readings; drop them"
     )
 

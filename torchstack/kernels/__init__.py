@@ -1,18 +1,17 @@
 """Correlation functions. A new kernel is a GPyTorch `Kernel` in a file here."""
 
-from .bessel import effective_argument
+from .bessel import effective_argument, matern_and_derivative
 from .distance import Distance, squared_distances
-from .evaluation import correlate
-from .features import features, linear_axes
-from .matern import Matern, TwoScale, correlate_distances_, is_isotropic_matern, register
-from .structured import SpaceTime, Varying, brief
+from .evaluation import brief, correlate
+from .features import Features, features, linear_axes
+from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, correlate_distances_, is_isotropic_matern, register
 
 __all__ = [
+    "UNUSED_CONSTRAINT",
     "Distance",
+    "Features",
     "Matern",
-    "SpaceTime",
     "TwoScale",
-    "Varying",
     "brief",
     "correlate",
     "correlate_distances_",
@@ -20,6 +19,7 @@ __all__ = [
     "features",
     "is_isotropic_matern",
     "linear_axes",
+    "matern_and_derivative",
     "register",
     "squared_distances",
 ]

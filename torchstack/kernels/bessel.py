@@ -47,6 +47,22 @@ def matern_(distance: Tensor, decay: Tensor, nu: float | Tensor) -> Tensor:
     return value.addcmul_(value, minus_x, value=-1)
 
 
+def matern_and_derivative(distance: Tensor, nu: float, log_rate: float) -> tuple[Tensor, Tensor]:
+    """For ν = 0.5, 1.5 or 2.5: R(x) at x = √(2ν) × rate × distance, and x R′(x), its derivative in the log rate.
+
+    The rate is the inverse lengthscale. It works in place, and so has no gradient.
+    """
+    x = distance * (math.exp(log_rate) * math.sqrt(2 * nu))
+    value = x.clamp_max(100).neg_().exp_()  # further out, subnormal numbers would slow everything
+    derivative = (x * value).neg_()
+    if nu == 0.5:
+        return value, derivative
+    if nu == 1.5:  # (1 + x) e⁻ˣ and −x² e⁻ˣ
+        return value.sub_(derivative), derivative.mul_(x)
+    third = (derivative * x).div_(3)  # (1 + x + x²/3) e⁻ˣ and −x² (1 + x) e⁻ˣ / 3
+    return value.sub_(derivative).sub_(third), third.addcmul_(third, x)
+
+
 @lru_cache(maxsize=256)
 def effective_argument(nu: float) -> float:
     """The x at which the correlation is 0.05."""

@@ -16,3 +16,8 @@ def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Ten
     if x1.shape[-2] == 0 or x2.shape[-2] == 0:
         return x1.new_zeros(x1.shape[:-1] if diag else (*x1.shape[:-1], x2.shape[-2]))
     return kernel(x1, x2, diag=diag).to_dense()
+
+
+def brief(kernel: Kernel) -> str:
+    """A kernel in one line. GPyTorch's own print as trees without values, so they are only named."""
+    return type(kernel).__name__ if "\n" in repr(kernel) else repr(kernel)

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..runtime.tensors import constant
 from .evaluation import correlate
 from .matern import Matern, TwoScale
-from .structured import SpaceTime, Varying
 
 Features = Callable[[Tensor], Tensor]
 
@@ -33,15 +32,8 @@ def features(kernel: Kernel, coords: Tensor) -> Tensor | Features:
     """A ``[d, d]`` matrix A if coords @ A is such a space, as for most kernels, and otherwise a function into one."""
     if type(kernel) in (Matern, TwoScale) and kernel.active_dims is None:
         return _scaled(kernel, torch.eye(coords.shape[1], dtype=torch.float64, device=coords.device))
-    if isinstance(kernel, SpaceTime):
-        space = features(kernel.space, coords[:, :-1])
-        assert isinstance(space, Tensor)
-        return torch.block_diag(space, kernel.pace.to(space))
-    if isinstance(kernel, Varying):
-        base, extra = features(kernel.base, kernel.places(coords)), len(kernel.slopes) + 1
-        if isinstance(base, Tensor):
-            return torch.nn.functional.pad(base, (0, extra, 0, extra))
-        return lambda x: base(kernel.places(x))
+    if hasattr(kernel, "neighbor_features"):  # a sum of terms asks each of them
+        return kernel.neighbor_features(coords)
     kernel, coords = constant(kernel), coords.detach()  # what it caches here has no graph
     sample = coords[np.random.default_rng(0).permutation(len(coords))[:_ROWS]]
     found = partial(_in_pieces, partial(_leaf_features, kernel, coords[:1]))

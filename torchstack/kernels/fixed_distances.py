@@ -42,6 +42,6 @@ class FixedDistances:
     def gradient(self, weight: Tensor, series: np.ndarray, decay: float, nu: float) -> list[float]:
         """That of Σ weight × R, in the logs of the decay and ν. The decay only shifts R along the log distance."""
         parts = zip(self.bases, weight.split(self.counts), strict=True)
-        pull = torch.stack([basis @ part for basis, part in parts]).cpu().numpy()
+        moments = torch.stack([basis @ part for basis, part in parts]).cpu().numpy()
         change = self.series(decay, nu * math.exp(_STEP)) - series
-        return [(series @ _TO_SLOPE * pull).sum(), (change * pull).sum() / _STEP]
+        return [(series @ _TO_SLOPE * moments).sum(), (change * moments).sum() / _STEP]

@@ -59,9 +59,9 @@ class Likelihood:
         fit = posterior.update(regression, white.mT @ white, n, rate)
         loss = -posterior.log_evidence(regression, 2 * U.diagonal().log().sum(), fit, rate)
         A = torch.linalg.solve_triangular(U, white @ posterior.gram_root(fit), upper=True)
-        pull = torch.cholesky_inverse(U.mT).mT.addmm_(A, A.mT, alpha=-1)
-        slopes = pull.diagonal() @ noise / 2, (fit.shape * rate / fit.rate)[0] - regression.shape
+        loss_in_K = torch.cholesky_inverse(U.mT).mT.addmm_(A, A.mT, alpha=-1)
+        slopes = loss_in_K.diagonal() @ noise / 2, (fit.shape * rate / fit.rate)[0] - regression.shape
         value, *rest = torch.stack([loss, *slopes]).tolist()
         if not math.isfinite(value):
             return _FAILED
-        return value, np.r_[pairs.gradient(pull.flatten().index_select(0, self.upper), series, decay, nu), rest]
+        return value, np.r_[pairs.gradient(loss_in_K.flatten().index_select(0, self.upper), series, decay, nu), rest]

@@ -15,14 +15,16 @@ from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from ..candidates import ConjugateGP, read_candidates
-from ..conjugate import Prior, Problem, Request, posterior, read_problem, score
-from ..families import CONJUGATE, FAMILIES, POWERS, BoxCox, Family, read_outcome
-from ..inputs import as_count, refuse_several, warn, warn_of_data
+from ..conjugate import Prior, posterior, score
+from ..families import conjugate_families, find_family
+from ..fitting import Job, Posed, Request, pose, read_job
+from ..inputs import as_count, check_option, refuse_several, warn
 from ..kernels import Matern
+from ..models import Sampled
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
-from ..solvers import Solver
+from ..solvers import Solver, read_solver
 from ..stack import MCMCFit
 from ..stack.notes import describe_diagnostics
 from .target import Target
@@ -71,20 +73,33 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    request = Request.among(locals() | {"candidates": ()})  # the draws; nothing is chosen automatically
+    request = Request(
+        coords=coords,
+        y=y,
+        X=X,
+        family=family,
+        prior=prior,
+        intercept=intercept,
+        solver=solver,
+        lonlat=lonlat,
+        relative_noise=relative_noise,
+        device=device,
+        seed=seed,
+    )
+    check_option(progress, "progress", (None, True, False))
     num_samples, num_chains = as_count(num_samples, "num_samples", 4), as_count(num_chains, "num_chains")
     warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
-        options = [(kind, Target(problem, decay, nu, nugget)) for kind, problem in constant(_problems(request))]
+        options = [(job, Target(problem, decay, nu, nugget)) for job, problem in constant(_problems(request))]
         torch.default_generator.manual_seed(int(seed))
         with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
-            kind, target, centre, root = _likeliest(options)
+            job, target, centre, root = _likeliest(options)
             chains = [_run_chain(target, centre, root, warmup_steps, num_samples, bar) for _ in range(num_chains)]
         draws = target.constrain(torch.stack([points for points, _ in chains]))
-        return _assemble(kind, target, draws, sum(count for _, count in chains), progress)
+        return _assemble(job, target, draws, sum(count for _, count in chains), progress)
 
 
 def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.ModuleList:
@@ -101,21 +116,29 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
     return snapshot(nn.ModuleList(result.candidates[g] for g in chosen))
 
 
-def _problems(request: Request) -> list[tuple[Family, Problem]]:
-    """The problem, or one for each power."""
-    if request.family in FAMILIES and request.family not in CONJUGATE:
-        raise ValueError(f"mcmc.fit takes the families {', '.join(CONJUGATE)}, but not {request.family!r}; use fit")
-    family, data = read_outcome(request)
-    refuse_several(data.y, "mcmc.fit")
-    warn_of_data(data)
-    families = [BoxCox.of(data.readings, power) for power in POWERS] if isinstance(family, BoxCox) else [family]
-    return [(each, read_problem(request, each.start(data), None)) for each in families]
+def _problems(request: Request) -> list[Posed]:
+    """The problem under each of the family's alternatives, such as its powers."""
+    if find_family(request.family).iterated:
+        raise ValueError(f"mcmc.fit takes the families {conjugate_families()}, but not {request.family!r}; use fit")
+    job = read_job(request)
+    refuse_several(job.data.y, "mcmc.fit")
+    for message in job.family.warnings(job.data):
+        warn(message)
+    # The draws are the candidates, so nothing is chosen as it would be for proposals.
+    solver = read_solver(request.solver)
+    recipe = replace(job.recipe, proposes=False, method="mcmc", folds="loo", local_sill=False, solver=solver)
+    families = job.family.alternatives(job.data.readings).values()
+    return [pose(replace(job, recipe=recipe, family=family, data=family.start(job.data))) for family in families]
 
 
-def _likeliest(options: list[tuple[Family, Target]]) -> tuple[Family, Target, Tensor, Tensor]:
+def _likeliest(options: list[tuple[Job, Target]]) -> tuple[Job, Target, Tensor, Tensor]:
     """The option whose posterior has the highest mode, with its `_laplace`."""
-    found = [(family, target, *_laplace(target)) for family, target in options]
-    return min(found, key=lambda x: x[1].energy(x[2].numpy())[0] - float(x[0].log_jacobian(x[1].problem.data.readings)))
+    found = [(job, target, *_laplace(target)) for job, target in options]
+    energies = [
+        target.energy(mode.numpy())[0] - float(job.family.log_jacobian(job.data.readings))
+        for job, target, mode, _ in found
+    ]
+    return found[int(np.argmin(energies))]
 
 
 def _laplace(target: Target) -> tuple[Tensor, Tensor]:
@@ -160,11 +183,9 @@ def _run_chain(target: Target, centre: Tensor, root: Tensor, warmup: int, count:
 
 
 @torch.no_grad()
-def _assemble(
-    family: Family, target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None
-) -> MCMCFit:
+def _assemble(job: Job, target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
     """Make each draw a candidate, and draw its sill and coefficients exactly."""
-    data, shape = target.problem.data, draws["decay"].shape
+    family, data, shape = job.family, job.data, draws["decay"].shape
     triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
     models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], data)
     draws = snapshot(draws, data.y.device)
@@ -191,8 +212,18 @@ def _assemble(
     # The draws have seen y_i. Dividing by its density under each gives the posterior that has not.
     noisy = scores.held_out(scores.ok)
     held_out = family.outcome(noisy, (-noisy.each().log_prob(data.y[:, None])).softmax(1), None)
-    weights, evidence = scores.ok.to(sill) / scores.ok.sum(), scores.log_marginal + family.log_jacobian(data.readings)
-    gap = weights.new_zeros(())
-    return MCMCFit(
-        models, weights, held_out, "mcmc", gap, evidence, problem, scores.gram, draws, diagnostics, family=family
+    model = Sampled(
+        recipe=job.recipe,
+        family=family,
+        problem=problem,
+        candidates=models,
+        weights=scores.ok.to(sill) / scores.ok.sum(),
+        method="mcmc",
+        gap=sill.new_zeros(()),
+        gram=scores.gram,
+        held_out=held_out,
+        log_marginal_likelihood=scores.log_marginal + family.log_jacobian(data.readings),
+        draws=draws,
+        diagnostics=diagnostics,
     )
+    return MCMCFit(model)

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from ..candidates import ConjugateGP, fixed_sills, list_candidates
-from ..conjugate import Prior, Request
+from ..conjugate import Prior
 from ..distributions import Mixture, in_type
-from ..families import CONJUGATE, FAMILIES, read_outcome
-from ..fitting import fit_posed, pose_outcome
-from ..inputs import FEWEST_SITES, Data, check_option, find_device, read_mask, warn, warn_of_data
+from ..families import conjugate_families, find_family, read_outcome
+from ..fitting import Request, make_job, plan
+from ..inputs import FEWEST_SITES, Data, data_warnings, find_device, read_mask, warn
+from ..models import Work
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
-from ..stack import Stack, from_bytes, to_bytes
-from .minibatches import held_out_loss, with_bearable_prior
+from ..stack import Stack
+from ..storage import from_bytes, to_bytes
+from .minibatches import held_out_loss, with_minibatch_prior
 
 _FEWEST_UNSEEN = 10
 _IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
@@ -56,11 +58,10 @@ class StackHead(nn.Module):
         lonlat: bool = False,
     ) -> None:
         super().__init__()
-        check_option(family, "family", FAMILIES)
-        if family not in CONJUGATE:
+        if find_family(family).iterated:
             raise ValueError(
                 f"family={family!r} is fitted by an iteration that has no gradient, so StackHead takes only "
-                f"{', '.join(CONJUGATE)}; pass trained features to torchstack.fit instead"
+                f"{conjugate_families()}; pass trained features to torchstack.fit instead"
             )
         self.candidates = list_candidates(candidates)
         self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
@@ -106,10 +107,12 @@ class StackHead(nn.Module):
         """
         request = self._request(coords, y, features)
         family, data = read_outcome(request)
-        request = replace(with_bearable_prior(request, data), unseen=self._read_unseen(unseen, data))
-        posed = pose_outcome(request, family, data)
-        warn_of_data(data, covariates=False)
-        self.stack = fit_posed(posed, request)
+        unseen = self._read_unseen(unseen, data)
+        job = make_job(with_minibatch_prior(request, data), family, data)
+        fit_model = plan(replace(job, unseen=unseen))
+        for message in data_warnings(data, covariates=False):
+            warn(message)
+        self.stack = Stack(fit_model(Work(progress=None)))
         return self
 
     @torch.compiler.disable
@@ -146,13 +149,13 @@ class StackHead(nn.Module):
         """The stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""
         if self.stack is None:
             return torch.empty(0, dtype=torch.uint8, device=self._device)
-        return torch.frombuffer(bytearray(to_bytes(self.stack)), dtype=torch.uint8).to(self._device)
+        return torch.frombuffer(bytearray(to_bytes(self.stack.model)), dtype=torch.uint8).to(self._device)
 
     @recording_gradients(False)
     def set_extra_state(self, state: Tensor) -> None:
         """What ``load_state_dict`` calls."""
         content, models = state.cpu().numpy().tobytes(), constant(self.candidates)
-        self.stack = from_bytes(content, "the head's state", models, self._device) if content else None
+        self.stack = Stack(from_bytes(content, "the head's state", models, self._device)) if content else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""

@@ -5,17 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..candidates import as_candidates, fixed_sills, list_candidates
-from ..conjugate import Prior, Request
+from ..candidates import Candidates, as_candidates, fixed_sills, list_candidates
+from ..conjugate import Prior
 from ..conjugate.prior import FEWEST_DEGREES, VAGUE
 from ..families import Family, log_score
-from ..fitting import Posed, at_each_power, pose_outcome, score_candidates
+from ..fitting import Posed, Request, make_job, pose, pose_alternatives, score_candidates
 from ..inputs import Data
+from ..models import Work
 from ..weights import stack_densities
 
 
-def with_bearable_prior(request: Request, data: Data) -> Request:
-    """The default prior centres β on least squares, which few rows cannot bear. They get a ridge instead."""
+def with_minibatch_prior(request: Request, data: Data) -> Request:
+    """The default prior centres β on least squares, which overfits few rows. Give those a ridge prior instead."""
     X, y = data.sites.X[:, 1:], data.y.reshape(len(data.y), -1)
     if request.prior is not None or len(X) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES:
         return request
@@ -34,28 +35,28 @@ def held_out_loss(request: Request, family: Family, data: Data) -> Tensor:
 
     Those weights are optimal, so their own change adds no gradient. Most are 0, so only a few candidates need a graph.
     """
-    request = with_bearable_prior(request, data)
-    parts = list(at_each_power(pose_outcome(request, family, data)[0], request))
+    job = make_job(with_minibatch_prior(request, data), family, data)
+    parts = [posed for _, posed in pose_alternatives(pose(job), job.given)]
     with torch.no_grad():
-        found = stack_densities(torch.cat([_log_densities(part, request) for part in parts], 1))
+        found = stack_densities(torch.cat([_log_densities(part, job.given) for part in parts], 1))
     if not torch.is_grad_enabled():
         return -found.objective
     terms = []
     for part, weights in zip(parts, found.weights.view(len(parts), -1), strict=True):
         if used := weights.nonzero()[:, 0].tolist():
-            terms.append(_log_densities(_only(part, used), request) + weights[used].log())
+            models = as_candidates(job.given[g] for g in used)
+            terms.append(_log_densities(_with_sills_of(models, part), models) + weights[used].log())
     return -torch.cat(terms, 1).logsumexp(1).mean()
 
 
-def _log_densities(posed: Posed, request: Request) -> Tensor:
+def _log_densities(posed: Posed, models: Candidates) -> Tensor:
     """``[rows × outcomes, G]``; −inf for a candidate that failed."""
-    scores, readings = score_candidates(posed, request).scores, posed.problem.data.readings
-    return log_score(posed.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
+    scores, readings = score_candidates(posed, models, Work(progress=None)).scores, posed.job.data.readings
+    return log_score(posed.job.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
 
 
-def _only(posed: Posed, used: list[int]) -> Posed:
-    assert posed.candidates is not None
-    models, problem = as_candidates(posed.candidates[g] for g in used), posed.problem
-    if (sills := fixed_sills(models)) is not None:
-        problem = replace(problem, regression=problem.regression.with_sills(sills))
-    return posed._replace(problem=problem, candidates=models)
+def _with_sills_of(models: Candidates, posed: Posed) -> Posed:
+    """The problem for only some of its candidates, whose sills it holds if they are fixed."""
+    job, problem = posed
+    sills = fixed_sills(models)
+    return posed if sills is None else Posed(job, replace(problem, regression=problem.regression.with_sills(sills)))

@@ -12,9 +12,8 @@ from torch.distributions import Distribution
 from ..distributions import levels
 from ..inputs import check_option, refuse_several
 from ..metrics import read_prediction
-from ..stack import MCMCFit, Stack
+from ..stack import MCMCFit, Stack, weighted_candidates
 from ..stack.summary import write
-from ..stack.tables import candidates
 from .common import array, axes, name_of
 
 _MOST_BARS = 15
@@ -28,8 +27,8 @@ def weights(stack: Stack, *, ax: Axes | None = None) -> Axes:
     Example:
         >>> ax = plot.weights(stack)
     """
-    ax, rows = axes(ax), list(candidates(stack).values())[:_MOST_BARS]
-    unit, labels = stack.problem.data.schema.distance_unit, []
+    ax, rows = axes(ax), list(weighted_candidates(stack).values())[:_MOST_BARS]
+    unit, labels = stack.data.schema.distance_unit, []
     for row in rows:
         reach = f"range {write('range', row.get('range'))}{f' {unit}' * bool(unit)}, " * bool(row.get("range"))
         labels.append(f"{row['model']}\n{reach}nugget {write('nugget share', row['nugget share'])}")
@@ -118,7 +117,7 @@ def density(
 
 def _marginal(fit: Stack, parameter: str) -> Any:
     """A distribution, or an array of draws."""
-    refuse_several(fit.readings.y, "density", "fit one column of y")
+    refuse_several(fit.data.readings.y, "density", "fit one column of y")
     if parameter in _SAMPLED and parameter not in fit.coefficient_names:
         if not (isinstance(fit, MCMCFit) and parameter in fit.diagnostics["r_hat"]):
             raise ValueError(f"{parameter} has a posterior only where mcmc.fit sampled it; weights are not one")

@@ -11,11 +11,9 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 
 from ..candidates.variogram import lag_bins
-from ..inputs import Data, Given, as_tensor, read_data, refuse_several, trend_residuals
-from ..kernels import correlate
+from ..inputs import Data, Given, Place, as_tensor, compass, read_data, refuse_several, trend_residuals
 from ..solvers import covariance_root
-from ..stack import Stack
-from ..stack.ground import compass
+from ..stack import Stack, candidate_covariances, model_scale_data
 from .common import array, axes
 
 _SITES = 2000  # the pairs among this many are plenty
@@ -55,7 +53,7 @@ def semivariogram(
     fit = stack if isinstance(stack, Stack) else None
     if (fit is None) == (y is None) or (fit is not None and (X is not None or lonlat)):
         raise ValueError("semivariogram takes either a fit alone, or coordinates and y")
-    data = read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat)) if fit is None else fit.problem.data
+    data = read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat)) if fit is None else model_scale_data(fit)
     refuse_several(data.y, "semivariogram", "pass the coordinates and one column of y")
     rows, schema = _some_rows(data), data.schema
     data = data[rows]
@@ -85,25 +83,25 @@ def _some_rows(data: Data) -> torch.Tensor:
     """With times, all the rows of some of them."""
     rng, n = np.random.default_rng(0), len(data.y)
     order = rng.permutation(n)
-    if data.schema.clock is not None:
-        time = np.unique(array(data.sites.coords[:, data.schema.space]), return_inverse=True)[1]
+    if data.schema.columns.has_time:
+        time = np.unique(data.array(Place.TIME)[:, 0], return_inverse=True)[1]
         order = order[np.argsort(rng.permutation(n)[time[order]], kind="stable")]
     return torch.from_numpy(np.sort(order[:_SITES])).to(data.y.device)
 
 
 def _pairs(data: Data, directions: Sequence[float] | None) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Each pair's distance and bin, and a mask of the pairs for each direction by name."""
-    coords, space = array(data.sites.coords.double()), data.schema.space
-    distance = pdist(coords[:, :space])
+    coords = data.array(Place.SPACE)
+    distance = pdist(coords)
     bins, wanted = lag_bins(distance, distance.max() or 1)
-    if data.schema.clock is not None and (together := pdist(coords[:, [space]]) == 0).sum() >= len(coords):
+    if data.schema.columns.has_time and (together := pdist(data.array(Place.TIME)) == 0).sum() >= len(coords):
         wanted &= together
     if directions is None:
         return distance, bins, {"": wanted}
     azimuths = array(as_tensor(directions, "directions")).reshape(-1)
-    if space < 2 or len(azimuths) == 0:
+    if data.schema.space < 2 or len(azimuths) == 0:
         raise ValueError("directions needs at least one azimuth, and at least two coordinates")
-    ground, (first, second) = coords[:, :space] @ compass(data).T, np.triu_indices(len(coords), 1)
+    ground, (first, second) = coords @ compass(data).T, np.triu_indices(len(coords), 1)
     bearing = np.degrees(np.arctan2(*(ground[first] - ground[second]).T))
     off = np.abs((bearing - azimuths[:, None] + 90) % 180 - 90)
     wanted &= off.min(0) <= 45
@@ -112,23 +110,21 @@ def _pairs(data: Data, directions: Sequence[float] | None) -> tuple[np.ndarray, 
 
 def _expected(fit: Stack, data: Data, rows: torch.Tensor) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """For the heaviest candidates: their weights, each pair's expected semivariance, and residuals that they draw."""
-    predictor, coords, X = fit.predictor(), data.sites.coords, array(data.sites.X.double())
-    sills = array(predictor.posterior.rate / (predictor.posterior.shape - 1))[:, 0]
+    X = array(data.sites.X.double())
     X = X - X.mean(0) * (np.arange(X.shape[1]) > 0) * data.schema.intercept
     trend = orth(X / np.linalg.norm(X, axis=0).clip(1e-300)) if X.shape[1] else X
-    # The equal weights of NUTS are thinned at random.
-    order = (rng := np.random.default_rng(0)).permutation(len(sills))
-    order, curves = order[np.argsort(-array(predictor.weights)[order], kind="stable")][:_CURVES].tolist(), []
-    weights, fields = array(predictor.weights)[order] / array(predictor.weights)[order].sum(), []
-    for g, weight in zip(order, weights, strict=True):
-        noise = fit.problem.noise(predictor.noise_ratio[g, None], predictor.rate[g, None])[0, rows]
-        covariance = (correlate(predictor.kernels[g], coords, coords) + noise.diag()).double()
-        draws = array(covariance_root(covariance)) @ rng.normal(size=(len(X), round(_FIELDS * weight)))
-        fields.append(np.sqrt(sills[g]) * (draws - trend @ (trend.T @ draws)))
-        K = array(covariance) - trend @ (trend.T @ array(covariance))
-        K = K - K @ trend @ trend.T
-        curves.append(sills[g] * squareform((K.diagonal() + K.diagonal()[:, None]) / 2 - K, checks=False))
-    return weights, curves, np.hstack(fields)
+
+    def without_trend(columns: np.ndarray) -> np.ndarray:
+        return columns - trend @ (trend.T @ columns)
+
+    rng, weights, curves, fields = np.random.default_rng(0), [], [], []
+    for weight, sill, K in candidate_covariances(fit, rows, _CURVES, rng):
+        draws = array(covariance_root(K.double())) @ rng.normal(size=(len(X), round(_FIELDS * weight)))
+        C = sill * without_trend(without_trend(array(K.double())).T)
+        weights.append(weight)
+        curves.append(squareform((C.diagonal() + C.diagonal()[:, None]) / 2 - C, checks=False))
+        fields.append(np.sqrt(sill) * without_trend(draws))
+    return np.array(weights), curves, np.hstack(fields)
 
 
 def _semivariances(fields: np.ndarray, pairs: np.ndarray) -> np.ndarray:

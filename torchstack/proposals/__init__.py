@@ -1,5 +1,6 @@
-"""The default candidates: forms of kernel with named parameters, and the optimiser that fits them."""
+"""Fit the terms' parameters by restricted likelihood: for proposals, and for terms added to given candidates."""
 
-from .defaults import propose, propose_for
+from .given import add_terms
+from .proposing import propose_for
 
-__all__ = ["propose", "propose_for"]
+__all__ = ["add_terms", "propose_for"]

@@ -1,10 +1,18 @@
 """The restricted likelihood of a form, with its gradient and average information in closed form.
 
-It is a product over blocks, each conditional on some earlier sites. With L the Cholesky factor of a block, the rows W
-of L⁻¹ that belong to its own sites whiten them. β is integrated out, and so is σ² unless some noise is known.
+It is a product over blocks, each conditional on some earlier sites (Stein, Chi and Welty, 2004). With L the Cholesky
+factor of a block, the rows W of L⁻¹ that belong to its own sites whiten them. β is integrated out, and so is σ² unless
+some noise is known.
+
+For one block, with P = K⁻¹ less the trend's projection, and α = Pr / σ̂, the loss has
+
+    gradient_i = (tr(P K_i) − α′ K_i α) / 2        information_ij = (K_i α)′ P (K_j α) / 2
+
+where K_i is the derivative of K in parameter i (Gilmour, Thompson and Cullis, 1995).
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +23,16 @@ from torch import Tensor
 from ..conjugate import Regression, posterior
 from ..kernels import Distance
 from ..solvers import Pool, take
+from ..terms.assembly import priors_of, total_covariance
+from ..terms.base import Summand
+from ..terms.factor import DISTANCE
+from ..terms.field import LONG_SCALE
+from ..terms.form import Form, Parameter
+from ..terms.units import Pairs, Units
 from .blocks import blocks
-from .forms import Form
-from .structure import Structure
+
+NOISE_RATIO = Parameter(centre=-2, width=3, reach=14)
+SILL = Parameter(centre=0, width=2, reach=14)  # where known noise stops it from being integrated out
 
 
 class Evaluation(NamedTuple):
@@ -38,25 +53,31 @@ class Known(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """The rows split into their sites' means and the differences from those. Slopes are in the log noise ratio."""
+    """The rows, split into their sites' means and the differences from those. Derivatives are in log δ²."""
 
     mean: Tensor  # [sites, q], of M
-    growth: Tensor  # [sites], the slope of that mean's noise
-    drift: Tensor  # [sites, q], the slope of the mean, as the rows' weights change
+    mean_derivative: Tensor  # [sites, q], as the rows' weights change
+    noise_derivative: Tensor  # [sites], of that mean's noise
     within: Tensor  # [n, q], the whitened differences; with no repeats it has no rows
-    share: Tensor  # [n], the nugget's share of each row's noise
+    nugget_share: Tensor  # [n], of each row's noise
     logdet: Tensor | float
-    logdet_slope: Tensor | float
+    logdet_derivative: Tensor | float
 
     @classmethod
     def of(cls, groups: Pool, nugget: Tensor, columns: Tensor) -> "_Rows":
         if not groups.repeats:
-            return cls(columns, nugget, torch.zeros_like(columns), columns[:0], nugget[:0], 0, 0)
-        within, share = groups.within(columns), nugget / groups.noise
-        drift = -groups.mean(within * (share * groups.noise.sqrt())[:, None])
-        growth = groups.mean((groups.share * nugget)[:, None])[:, 0]
-        logdet = ((1 - groups.share) * groups.noise.log() - groups.share * groups.share.log()).sum()
-        return cls(groups.mean(columns), growth, drift, within, share, logdet, (1 - groups.share) @ share)
+            return cls(columns, torch.zeros_like(columns), nugget, columns[:0], nugget[:0], 0, 0)
+        within = groups.within(columns)
+        nugget_share = nugget / groups.noise
+        return cls(
+            mean=groups.mean(columns),
+            mean_derivative=-groups.mean(within * (nugget_share * groups.noise.sqrt())[:, None]),
+            noise_derivative=groups.mean((groups.share * nugget)[:, None])[:, 0],
+            within=within,
+            nugget_share=nugget_share,
+            logdet=((1 - groups.share) * groups.noise.log() - groups.share * groups.share.log()).sum(),
+            logdet_derivative=(1 - groups.share) @ nugget_share,
+        )
 
 
 class _Factorised(NamedTuple):
@@ -64,128 +85,179 @@ class _Factorised(NamedTuple):
 
     groups: Pool
     nugget: Tensor
-    points: Tensor
-    slopes: dict[str, Tensor]
-    radial: Tensor  # the derivative of R in the squared distance
+    points: Tensor  # the standard space, under the anisotropy
+    derivatives: dict[str, Tensor]  # of K, by name
+    radial: Tensor | None  # that in the squared distance, if there is any anisotropy
     inverse: Tensor  # L⁻¹
     W: Tensor
-    precision: Tensor  # W'W
+    precision: Tensor  # W′W
     logdet: Tensor
 
 
-class Likelihood:
-    """For pooled sites in the structure's units, in blocks that are compact under a given anisotropy.
+class _Effect(NamedTuple):
+    """What one parameter does: twice the loss's derivative, and K_i α as ``[blocks, size]``."""
 
-    It is the sum over the outcomes' regressions, times `worth` for the information that they have in common.
+    gradient: Tensor
+    direction: Tensor
+
+
+class Likelihood:
+    """The likelihood of pooled sites, in blocks that are compact under a given anisotropy.
+
+    Several outcomes' log likelihoods are summed, and multiplied by `independence`, since they share information.
+
+    Attributes:
+        priors: Those of all the parameters that a form may have, apart from the stretches.
+        highest_decay: The log of the largest inverse lengthscale that the sites resolve. Variation at finer scales is
+            noise, and must not be interpolated.
     """
 
     def __init__(
         self,
-        structure: Structure,
+        summands: Sequence[Summand],
+        units: Units,
         groups: Pool,
         regressions: list[Regression],
         anisotropy: np.ndarray,
         known: Known | None,
-        worth: float,
+        independence: float,
     ) -> None:
-        sites, self.groups, self.known = groups.sites, groups, known
-        self.structure, self.regressions, self.worth = structure, regressions, worth
-        layout = structure.layout(sites.coords.cpu().numpy(), anisotropy)
-        places = np.unique(layout[:, : structure.space], axis=0)
-        # Variation at scales that the sites do not resolve is noise, and must not be interpolated.
-        spacing = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25) if len(places) > 1 else 0
-        self.highest_decay = -math.log(spacing) if spacing else math.inf
-        self.index, self.own = (torch.from_numpy(x).to(sites.coords.device) for x in blocks(layout))
-        self.points, self.n = take(sites.coords, self.index), len(groups.group)
-        self.places = self.points[..., : structure.space] - self.points[..., : structure.space].mean(1, keepdim=True)
-        noise = sites.relative_noise
+        self.summands, self.units, self.groups = summands, units, groups
+        self.regressions, self.known, self.independence = regressions, known, independence
+        self.priors = {"noise_ratio": NOISE_RATIO, "sill": SILL} | LONG_SCALE | priors_of(summands)
+        self.n = len(groups.group)
+
+        coords, noise = groups.sites.coords, groups.sites.relative_noise
+        layout = units.layout(coords.cpu().numpy(), anisotropy)
+        self.highest_decay = _highest_decay(layout[:, : len(anisotropy)])
+        self.index, self.own = (torch.from_numpy(x).to(coords.device) for x in blocks(layout))
+        self.coords = take(coords, self.index)
+        space = units.standard_space(self.coords)
+        self.space = space - space.mean(1, keepdim=True)
         self.relative_noise = groups.noise * (noise > 0)[groups.group] if groups.repeats else noise
-        self.identity = torch.eye(self.index.shape[1], dtype=self.points.dtype, device=self.points.device)
+        self.identity = torch.eye(self.index.shape[1], dtype=coords.dtype, device=coords.device)
+        self.kept: dict = {}
 
     def __call__(self, form: Form) -> Evaluation | None:
-        """None if the form cannot be factorised."""
+        """Evaluate a form, or return None if it cannot be factorised."""
         regressions = self.regressions
         nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
         if self.known is not None:
             sill = math.exp(form["sill"]) * self.known.unit
-            regressions, noise = [regressions[0].with_sills(noise.new_tensor(sill))], nugget + self.known.noise / sill
-        shared, count = self._factorise(form, self.groups.with_noise(noise), nugget), len(form.values)
+            regressions = [regressions[0].with_sills(noise.new_tensor(sill))]
+            noise = nugget + self.known.noise / sill
+        shared = self._factorise(form, self.groups.with_noise(noise), nugget)
         values = torch.stack([self._outcome(form, shared, regression) for regression in regressions]).cpu().numpy()
         if not np.isfinite(values).all():
             return None
-        (kurtosis, sill), (loss, *rest) = values[:, :2].mean(0), self.worth * values[:, 2:].sum(0)
-        return Evaluation(loss, np.array(rest[:count]), np.reshape(rest[count:], (count, count)), kurtosis, sill)
+        kurtosis, sill = values[:, :2].mean(0)
+        totals = self.independence * values[:, 2:].sum(0)
+        count = len(form.values)
+        return Evaluation(totals[0], totals[1 : count + 1], totals[count + 1 :].reshape(count, count), kurtosis, sill)
 
     def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
-        points = self.places @ self.places.new_tensor(form.anisotropy(self.structure.space))
+        points = self.space @ self.space.new_tensor(form.anisotropy(self.space.shape[-1]))
         distance = Distance.apply(points, points)
-        K, slopes, radial = self.structure.correlation(form, distance, self.points)
+        K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
+        in_log_distance, radial = derivatives.pop(DISTANCE, None), None
         if form.stretches:
-            radial = (radial / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
+            radial = (in_log_distance / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
-            slopes["sill"] = K.clone()
+            derivatives["sill"] = K.clone()
         K.diagonal(dim1=1, dim2=2).add_(take(groups.sites.relative_noise, self.index))
         factor, info = torch.linalg.cholesky_ex(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum().where((info == 0).all(), math.inf)
+        logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum()
+        logdet = logdet.where((info == 0).all(), math.inf)
         W = inverse * self.own[..., None]
-        return _Factorised(groups, nugget, points, slopes, radial, inverse, W, W.mT @ W, logdet)
+        return _Factorised(groups, nugget, points, derivatives, radial, inverse, W, W.mT @ W, logdet)
 
     def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
-        """The kurtosis, σ̂², the loss, its gradient and its information, in one vector."""
-        groups, nugget, points, slopes, radial, inverse, W, precision, logdet = shared
-        rows = _Rows.of(groups, nugget, regression.columns)
-        all_white = inverse @ take(rows.mean, self.index)
+        """One outcome's kurtosis, σ̂², loss, gradient and information, as one vector, which is one copy to the host."""
+        rows = _Rows.of(shared.groups, shared.nugget, regression.columns)
+        all_white = shared.inverse @ take(rows.mean, self.index)
         white = all_white * self.own[..., None]
         between = white.flatten(0, 1)
         gram = between.mT @ between + rows.within.mT @ rows.within
         fit = posterior.update(regression, gram, self.n, regression.rate)
-        # In units of the prior's rate, the loss does not depend on the units of y.
-        loss = -posterior.log_evidence(regression, logdet + rows.logdet, fit, regression.rate)
-        loss = loss - (fit.shape - regression.shape) * regression.rate.log()
+        loss = -posterior.log_evidence(regression, shared.logdet + rows.logdet, fit, regression.rate)
+        loss = loss - (fit.shape - regression.shape) * regression.rate.log()  # so that the units of y do not matter
 
+        # K⁻¹MT, in the parts from a block's own sites and from those that it is given. The last column is α.
         T = posterior.gram_root(fit)
-        mine, given = W.mT @ (white @ T), inverse.mT @ ((all_white - white) @ T)
-        # The derivative of twice the loss in K, which only ever meets symmetric matrices.
-        pull = precision.baddbmm(mine, (mine + 2 * given).mT, alpha=-1)
-        # A conditional mean informs twice as much as a variance.
-        probe = mine[..., -1:] + math.sqrt(2) * given[..., -1:]
-
-        terms = {name: (pull.flatten() @ slope.flatten(), (slope @ probe)[..., 0]) for name, slope in slopes.items()}
-        growth, within = take(rows.growth, self.index), rows.within @ T
-        slope = (pull.diagonal(dim1=1, dim2=2) * growth).sum() + rows.logdet_slope
-        slope = slope - rows.share @ within.square().sum(1) + 2 * (mine * take(rows.drift @ T, self.index)).sum()
-        terms["noise_ratio"] = slope, growth * probe[..., 0]
-        if self.known is not None:  # the sill scales the nugget too
-            terms["sill"] = terms["sill"][0] + slope, terms["sill"][1] + terms["noise_ratio"][1]
-        if form.stretches:
-            found = _stretch_terms(
-                points, radial, pull, probe, points.new_tensor(form.metric_slopes(self.structure.space))
-            )
-            terms |= dict(zip(form.stretches, zip(*found, strict=True), strict=True))
-        gradient, pushed = (torch.stack(x, -1) for x in zip(*(terms[name] for name in form.values), strict=True))
+        own = shared.W.mT @ (white @ T)
+        given = shared.inverse.mT @ ((all_white - white) @ T)
+        within = rows.within @ T
+        effects = self._effects(form, shared, rows, own, given, T)
+        gradient = torch.stack([effects[name].gradient for name in form.values])
+        directions = torch.stack([effects[name].direction for name in form.values], -1)
 
         # What β and σ² can mimic carries no information.
-        scores = (W @ pushed).flatten(0, 1)
+        scores = (shared.W @ directions).flatten(0, 1)
         is_noise = scores.new_tensor([name in ("noise_ratio", "sill") for name in form.values])
-        pushed = rows.share * within[:, -1]
-        mimicked = (between @ T).mT @ scores + (pushed @ within)[:, None] * is_noise
+        within_scores = rows.nugget_share * within[:, -1]
+        mimicked = (between @ T).mT @ scores + (within_scores @ within)[:, None] * is_noise
         mimicked[-1] /= (2 * fit.shape).sqrt()
-        information = scores.mT @ scores + pushed @ pushed * is_noise * is_noise[:, None] - mimicked.mT @ mimicked
-        errors = (mine + given)[..., -1].square() / inverse.square().sum(1) * self.own
-        kurtosis = errors.square().sum() * self.own.sum() / errors.sum().square().clamp_min(1e-300)
+        from_repeats = within_scores @ within_scores * is_noise * is_noise[:, None]
+        information = scores.mT @ scores + from_repeats - mimicked.mT @ mimicked
 
+        squared_errors = (own + given)[..., -1].square() / shared.inverse.square().sum(1) * self.own
+        kurtosis = squared_errors.square().sum() * self.own.sum() / squared_errors.sum().square().clamp_min(1e-300)
         return torch.cat([kurtosis[None], fit.rate / fit.shape, loss, gradient / 2, information.flatten() / 2])
 
+    def _effects(
+        self, form: Form, shared: _Factorised, rows: _Rows, own: Tensor, given: Tensor, T: Tensor
+    ) -> dict[str, _Effect]:
+        # The derivative of twice the loss in K. It only ever meets symmetric matrices, so it need not be symmetric.
+        loss_in_K = shared.precision.baddbmm(own, (own + 2 * given).mT, alpha=-1)
+        alpha = own[..., -1:] + math.sqrt(2) * given[..., -1:]  # a conditional mean informs twice as much as a variance
+        effects = {
+            name: _Effect(loss_in_K.flatten() @ derivative.flatten(), (derivative @ alpha)[..., 0])
+            for name, derivative in shared.derivatives.items()
+        }
 
-def _stretch_terms(points: Tensor, radial: Tensor, pull: Tensor, probe: Tensor, forms: Tensor) -> tuple[Tensor, Tensor]:
-    """For dK_ij = radial_ij (x_i − x_j)' F (x_i − x_j), each F's Σ pull dK and dK probe, without making dK."""
-    weight = pull * radial
+        noise_derivative = take(rows.noise_derivative, self.index)
+        on_diagonal = (loss_in_K.diagonal(dim1=1, dim2=2) * noise_derivative).sum()
+        within_sites = rows.logdet_derivative - rows.nugget_share @ (rows.within @ T).square().sum(1)
+        through_means = 2 * (own * take(rows.mean_derivative @ T, self.index)).sum()
+        noise = _Effect(on_diagonal + within_sites + through_means, noise_derivative * alpha[..., 0])
+        effects["noise_ratio"] = noise
+        if self.known is not None:  # the sill scales the nugget too
+            field = effects["sill"]
+            effects["sill"] = _Effect(field.gradient + noise.gradient, field.direction + noise.direction)
+
+        if shared.radial is not None:
+            metrics = alpha.new_tensor(form.metric_derivatives(shared.points.shape[-1]))
+            gradients, directions = _stretch_effects(shared.points, shared.radial, loss_in_K, alpha, metrics)
+            effects |= dict(zip(form.stretches, map(_Effect, gradients, directions), strict=True))
+        return effects
+
+
+def _highest_decay(space: np.ndarray) -> float:
+    """Minus the log of the lower quartile of the distances between neighbouring places."""
+    places = np.unique(space, axis=0)
+    if len(places) == 1:
+        return math.inf
+    spacing = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25)
+    return -math.log(spacing) if spacing else math.inf
+
+
+def _stretch_effects(
+    points: Tensor, radial: Tensor, loss_in_K: Tensor, alpha: Tensor, metrics: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `_Effect` of each stretch, whose K_i is radial_jk (x_j − x_k)′ F_i (x_j − x_k) for its metric F_i.
+
+    Expanding that square gives both without making any K_i.
+    """
+    weight = loss_in_K * radial
     cross = (points.mT @ weight @ points).sum(0)
-    moments = (points.mT @ (points * (weight.sum(1) + weight.sum(2))[..., None])).sum(0) - cross - cross.mT
-    turned = points @ forms[:, None]
-    square = (turned * points).sum(-1).movedim(0, -1)
-    plain, linear, quadratic = (radial @ (probe * torch.cat([torch.ones_like(probe), points, square], -1))).split(
-        [1, points.shape[-1], len(forms)], -1
-    )
-    return (forms * moments).sum((1, 2)), (square * plain + quadratic).movedim(-1, 0) - 2 * (turned * linear).sum(-1)
+    margins = weight.sum(1) + weight.sum(2)
+    moments = (points.mT @ (points * margins[..., None])).sum(0) - cross - cross.mT
+    gradients = (metrics * moments).sum((1, 2))
+
+    turned = points @ metrics[:, None]
+    squares = (turned * points).sum(-1).movedim(0, -1)
+    sums = radial @ (alpha * torch.cat([torch.ones_like(alpha), points, squares], -1))
+    plain, linear, quadratic = sums.split([1, points.shape[-1], len(metrics)], -1)
+    directions = (squares * plain + quadratic).movedim(-1, 0) - 2 * (turned * linear).sum(-1)
+    return gradients, directions

@@ -2,48 +2,58 @@
 
 import math
 from dataclasses import replace
-from string import digits
 from typing import NamedTuple
 
 import numpy as np
 
-from .forms import PARAMETERS, STRETCH, Form
+from ..terms.form import Form, Parameter
 from .likelihood import Likelihood
 
+MOST_STEPS = 30
 _TOLERANCE = 0.02  # in log likelihood; a smaller gain is a fifth of a standard error
 _TOLERANCE_PER_ROW = 2e-4  # and this much log density for each row is far below what a prediction would show
 _LONGEST_STEP = 1.5  # in any parameter, all of which are logs
-_MOST_STEPS = 30
+_STRETCH = Parameter(centre=0, width=0.7)
 
 
 class Fitted(NamedTuple):
     """A form with minus its log posterior, and that loss's gradient and curvature.
 
-    `freedom` is the number of parameters that the data decide, and the priors do not.
+    Attributes:
+        effective_parameters: The number that the data decide, and the priors do not: tr(curvature⁻¹ information).
+        converged: False if the optimiser ran out of steps.
     """
 
     form: Form
     loss: float
     gradient: np.ndarray
     curvature: np.ndarray
-    freedom: float = 0
+    effective_parameters: float = 0
     kurtosis: float = 3
     sill: float = 1
+    converged: bool = True
 
-    def gain(self, names: set[str]) -> float:
-        """The fall in the loss that a Newton step in these parameters promises."""
+    def expected_gain(self, names: set[str]) -> float:
+        """The fall in the loss that a Newton step in these parameters predicts, g′H⁻¹g / 2. It is a score test."""
         free = np.array([name in names for name in self.form.values])
-        return self.gradient[free] @ np.linalg.solve(self.curvature[np.ix_(free, free)], self.gradient[free]) / 2
+        gradient = self.gradient[free]
+        return gradient @ np.linalg.solve(self.curvature[np.ix_(free, free)], gradient) / 2
 
 
-def _priors(form: Form) -> np.ndarray:
-    return np.array([PARAMETERS.get(name.rstrip(digits), STRETCH) for name in form.values], float).T
+def _priors(likelihood: Likelihood, form: Form) -> list[Parameter]:
+    return [_STRETCH if name in form.stretches else likelihood.priors[name] for name in form.values]
 
 
 def _bounds(likelihood: Likelihood, form: Form) -> tuple[np.ndarray, np.ndarray]:
-    centre, _, reach = _priors(form)
-    resolved = [likelihood.highest_decay if "decay" in name else math.inf for name in form.values]
-    return centre - reach, np.minimum(centre + reach, resolved)
+    """The lowest and highest values that are allowed."""
+    bounds = []
+    for name, prior in zip(form.values, _priors(likelihood, form), strict=True):
+        low, high = prior.centre - prior.reach, prior.centre + prior.reach
+        if prior.role == "decay":
+            high = min(high, likelihood.highest_decay)
+        bounds.append((form[name], form[name]) if name in form.fixed else (low, high))
+    lows, highs = np.array(bounds, float).T
+    return lows, highs
 
 
 def _at(form: Form, values: np.ndarray) -> Form:
@@ -51,50 +61,59 @@ def _at(form: Form, values: np.ndarray) -> Form:
 
 
 def evaluate(likelihood: Likelihood, form: Form) -> Fitted:
-    """At the form's values, or the nearest that are allowed."""
+    """Add the priors to the likelihood, at the form's values or the nearest that are allowed."""
     values = np.clip(list(form.values.values()), *_bounds(likelihood, form))
     form = _at(form, values)
-    found, size = likelihood(form), len(form.values)
+    found = likelihood(form)
     if found is None:
-        return Fitted(form, math.inf, np.zeros(size), np.eye(size))
-    centre, width, _ = _priors(form)
+        return Fitted(form, math.inf, np.zeros(len(values)), np.eye(len(values)))
+    centre, width = np.array([(prior.centre, prior.width) for prior in _priors(likelihood, form)], float).T
     z = (values - centre) / width
     # A stretch is mostly small but can be huge, as for an axis that does not matter. So its prior is Cauchy's.
-    heavy = np.array([name in form.stretches for name in form.values])
-    penalty = np.where(heavy, np.log1p(z**2 / 2), z**2 / 2).sum()
-    precision = 1 / (1 + heavy * z**2 / 2) / width**2
+    is_cauchy = np.array([name in form.stretches for name in form.values])
+    penalty = np.where(is_cauchy, np.log1p(z**2 / 2), z**2 / 2).sum()
+    precision = 1 / (1 + is_cauchy * z**2 / 2) / width**2
     curvature = found.information + np.diag(precision)
-    freedom = np.trace(np.linalg.solve(curvature, found.information))
     return Fitted(
         form,
-        found.loss + penalty,
-        found.gradient + precision * z * width,
-        curvature,
-        freedom,
-        found.kurtosis,
-        found.sill,
+        loss=found.loss + penalty,
+        gradient=found.gradient + precision * z * width,
+        curvature=curvature,
+        effective_parameters=np.trace(np.linalg.solve(curvature, found.information)),
+        kurtosis=found.kurtosis,
+        sill=found.sill,
     )
 
 
 def optimise(likelihood: Likelihood, best: Fitted) -> Fitted:
-    """Steps within a trust region, from an evaluated start."""
-    form, radius = best.form, _LONGEST_STEP
-    low, high = _bounds(likelihood, form)
-    for _ in range(_MOST_STEPS):
+    """Take Newton steps within a trust region, from an evaluated start, until the next would gain too little."""
+    low, high = _bounds(likelihood, best.form)
+    radius = _LONGEST_STEP
+    for _ in range(MOST_STEPS):
         start = np.array(list(best.form.values.values()))
-        free = np.where(best.gradient > 0, start > low, start < high)
-        values, vectors = np.linalg.eigh(best.curvature * free * free[:, None] + np.diag(~free))
-        force, damping = vectors.T @ (best.gradient * free), 0.0
-        while np.abs(step := -vectors @ (force / (values.clip(1e-6) + damping))).max() > radius:
-            damping = 2 * damping + 0.05
-        promise = -best.gradient @ step - step @ best.curvature @ step / 2
-        if promise < _TOLERANCE + _TOLERANCE_PER_ROW * likelihood.n:
-            break
-        trial = evaluate(likelihood, _at(form, start + step))
-        kept = (best.loss - trial.loss) / promise
-        radius = np.abs(step).max() / 2.5 if kept < 0.25 else min(2 * radius, _LONGEST_STEP)
-        best = trial if kept > 0 else best
-    return best
+        free = np.where(best.gradient > 0, start > low, start < high)  # not pressed against a bound
+        step = _damped_step(best, free, radius)
+        predicted = -best.gradient @ step - step @ best.curvature @ step / 2
+        if predicted < _TOLERANCE + _TOLERANCE_PER_ROW * likelihood.n:
+            return best
+        trial = evaluate(likelihood, _at(best.form, start + step))
+        achieved = (best.loss - trial.loss) / predicted
+        radius = np.abs(step).max() / 2.5 if achieved < 0.25 else min(2 * radius, _LONGEST_STEP)
+        if achieved > 0:
+            best = trial
+    return best._replace(converged=False)
+
+
+def _damped_step(at: Fitted, free: np.ndarray, radius: float) -> np.ndarray:
+    """−(H + μI)⁻¹g in the free parameters, with μ raised until no parameter moves further than the radius."""
+    eigenvalues, vectors = np.linalg.eigh(at.curvature * free * free[:, None] + np.diag(~free))
+    gradient = vectors.T @ (at.gradient * free)
+    damping = 0.0
+    while True:
+        step = -vectors @ (gradient / (eigenvalues.clip(1e-6) + damping))
+        if not np.abs(step).max() > radius:
+            return step
+        damping = 2 * damping + 0.05
 
 
 def fit_form(likelihood: Likelihood, form: Form) -> Fitted:

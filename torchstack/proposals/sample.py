@@ -1,6 +1,7 @@
 """The data as the proposals see it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +9,15 @@ import torch
 
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Data, Sites, find_copies, find_wild, first_rows, trend_residuals
+from ..inputs import Data, Place, find_copies, find_wild, first_rows, trend_residuals
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
+from ..terms.assembly import axes_of, build_kernel, priors_of
+from ..terms.base import Summand
+from ..terms.form import Form
+from ..terms.units import Units
 from .blocks import subset
-from .forms import Form
-from .likelihood import Known, Likelihood
-from .structure import Structure
+from .likelihood import NOISE_RATIO, SILL, Known, Likelihood
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _OUTCOMES = 8  # of several, the likelihood sees this many
@@ -22,64 +25,75 @@ _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, 
 
 
 class Sample:
-    """Each axis divided by its own spread, so that its unit cannot matter, and the rows in one fixed order.
+    """The rows that the likelihood sees, in one fixed order, and the units in which it sees them.
 
     Copied rows would pass for a zero nugget, and a wild value for a spike or a ridge, so both are left out.
 
     Attributes:
         data: The rows that are kept, in their own units.
-        ground: How many of the first axes are known to share a unit, from a CRS or `lonlat`.
-        units: ``[d]``, what the coordinates were divided by.
         directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
-        noise_unit: What the relative noise was divided by.
+        noise_unit: What the relative noise is divided by.
+        sill_unit: What the sill is divided by, if a form has one.
         wild_variance: What the wild values add to the variance of y.
     """
 
-    def __init__(self, data: Data, seed: int) -> None:
+    def __init__(self, data: Data, summands: Sequence[Summand], seed: int) -> None:
         data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
-        coords, y, device = data.sites.coords.cpu().numpy(), data.y.cpu().numpy(), data.y.device
-        space, lonlat = coords[:, : data.schema.space], data.schema.lonlat
-        self.ground = 3 if lonlat else 2 * (data.schema.crs is not None)
-        self.units, self.directions = _units(space, self.ground), _directions(space, lonlat)
-        self.structure, wild = Structure(data.schema, coords, self.units), find_wild(data)
-        first, site = first_rows(coords)
+        self.summands = summands
+        self.units = Units.of(data, axes_of(summands))
+        self.directions = _directions(data.array(Place.SPACE), data.schema.lonlat)
+
+        y, wild = data.y.cpu().numpy(), find_wild(data)
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
-        points, wanted = self.structure.points, ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
-        if site.max() >= _SUBSET:
-            layout = self.structure.layout(points[first], np.eye(len(self.units)))
-            wanted &= np.isin(site, subset(layout, _SUBSET, seed))
-        rows = np.flatnonzero(wanted)
-        rows = rows[np.lexsort(coords[rows].T)]
-        data, self.points = data[torch.from_numpy(rows).to(device)], torch.from_numpy(points[rows]).to(device)
+        ordinary = ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
+        data = data[self._choose_rows(data, ordinary, seed)]
+
         noise = data.readings.relative_noise
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
         # Counts have a scale of their own, and censored values have the units of y.
         self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
-        self.worth = _worth(data)
+        self.independence = _independence(data)
         self.use(data)
+
+    def _choose_rows(self, data: Data, wanted: np.ndarray, seed: int) -> torch.Tensor:
+        """Of the rows in a mask, those at a subset of the sites, sorted so that the caller's order cannot matter."""
+        coords = data.sites.coords.cpu().numpy()
+        first, site = first_rows(coords)
+        if len(first) > _SUBSET:
+            layout = self.units.layout(coords[first], np.eye(len(self.units.space)))
+            wanted = wanted & np.isin(site, subset(layout, _SUBSET, seed))
+        rows = np.flatnonzero(wanted)
+        return torch.from_numpy(rows[np.lexsort(coords[rows].T)]).to(data.y.device)
 
     def use(self, data: Data) -> None:
         """Take better pseudo-data for the same rows."""
-        self.data, columns = data, data.y.reshape(len(data.y), -1).unbind(1)
-        self.regressions = [apply_prior(None, replace(data, y=y)) for y in columns]
-        self.pool = pool(Sites(self.points, data.sites.X, data.sites.relative_noise / self.noise_unit))
+        self.data = data
+        outcomes = data.y.reshape(len(data.y), -1).unbind(1)
+        self.regressions = [apply_prior(None, replace(data, y=y)) for y in outcomes]
+        self.pool = pool(replace(data.sites, relative_noise=data.sites.relative_noise / self.noise_unit))
 
-    def start(self, decay: float) -> Form:
-        """A rough form with a small nugget."""
-        sill = {} if self.data.known_noise is None else {"sill": 0.0}
-        return Form(0.5, {"noise_ratio": -2, "decay": decay} | self.structure.values | sill)
+    def start(self, **values: float) -> Form:
+        """A rough form with these values, and the others at the centres of their priors."""
+        priors = {"noise_ratio": NOISE_RATIO} | priors_of(self.summands)
+        if self.data.known_noise is not None:
+            priors["sill"] = SILL
+        return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | values)
 
     def likelihood(self, form: Form) -> Likelihood:
         """One whose blocks suit this form's anisotropy."""
-        known = None if self.data.known_noise is None else Known(self.data.known_noise, self.sill_unit)
-        anisotropy = form.anisotropy(len(self.units))
-        return Likelihood(self.structure, self.pool, self.regressions, anisotropy, known, self.worth)
+        known = None
+        if "sill" in form.values:
+            noise = self.data.known_noise
+            known = Known(torch.zeros_like(self.data.y) if noise is None else noise, self.sill_unit)
+        anisotropy = form.anisotropy(len(self.units.space))
+        return Likelihood(self.summands, self.units, self.pool, self.regressions, anisotropy, known, self.independence)
 
     def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
+        """The form as a candidate for data in the caller's units."""
         # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
-        return ConjugateGP(self.structure.kernel(form), noise_ratio, sill=sill)
+        return ConjugateGP(build_kernel(self.summands, form, self.units.columns, self.units), noise_ratio, sill=sill)
 
 
 def _standardise_outcomes(data: Data) -> Data:
@@ -94,19 +108,13 @@ def _standardise_outcomes(data: Data) -> Data:
     return Data(data.sites, (data.y[:, chosen.tolist()] / data.y.new_tensor(spread[chosen])).squeeze(1), data.schema)
 
 
-def _worth(data: Data) -> float:
-    """What each outcome is worth beside an independent one: 1 / q if all q are the same."""
+def _independence(data: Data) -> float:
+    """The effective number of outcomes over q, which is q / ‖C‖² for their correlation C: 1 / q if all are the same."""
     if data.y.ndim == 1:
         return 1.0
     residuals = trend_residuals(data)
     residuals = residuals / np.linalg.norm(residuals, axis=0).clip(1e-300)
     return data.y.shape[1] / max(np.square(residuals.T @ residuals).sum(), data.y.shape[1])
-
-
-def _units(coords: np.ndarray, ground: int) -> np.ndarray:
-    spread = coords.std(0) * (np.ptp(coords, axis=0) > 1e-12 * np.abs(coords).max(0))
-    spread[:ground] = np.linalg.norm(spread[:ground]) / math.sqrt(ground or 1)
-    return np.where(spread > 0, spread, spread.max() or 1) * math.sqrt(len(spread))
 
 
 def _directions(coords: np.ndarray, lonlat: bool) -> np.ndarray | None:

@@ -57,7 +57,7 @@ def predict(
         (2, 3)
     """
     levels, wanted = read_levels(quantiles), wanted_cells(grid, mask)
-    schema = stack.problem.data.schema
+    schema = stack.data.schema
     if dims is None and schema.coords.named and set(schema.coords.names) == set(map_dims(grid)):
         dims = schema.coords.names
     coords = cell_coords(grid, east_first(grid) if dims is None else dims).to_numpy()
@@ -65,7 +65,7 @@ def predict(
     crs = crs_of(grid)  # plain longitudes and latitudes share any datum that the grid has
     coords = reproject(coords[wanted], crs, schema.map_crs if str(crs).startswith("PROJ") else schema.crs)
     sizes = at_cells({"trials": trials, "exposure": exposure}, grid, wanted)
-    time = cell_times(grid, wanted) if grid.ndim == 3 or schema.clock is not None else None
+    time = cell_times(grid, wanted) if grid.ndim == 3 or schema.columns.has_time else None
     layers = read_layers(X, grid, wanted)
     warn_if_packed(X or {})
     prediction = stack.predict(coords, layers, time=time, target=target, progress=progress, **sizes)
@@ -133,11 +133,11 @@ def fill(
         times = {"time": options["time"], "target_time": cell_times(image, gaps)} if image.ndim == 3 else {}
         options["folds"] = gap_folds(known, coords[gaps].reset_index(drop=True), **shared, **times)
     stack = fit(known, pd.Series(values[seen], name=image.name), read_layers(X, image, seen), **options)
-    if stack.readings.censored is not None:  # a limit is no value to keep
-        seen[seen] = ~stack.readings.censored.cpu().numpy()
+    if stack.data.readings.censored is not None:  # a limit is no value to keep
+        seen[seen] = ~stack.data.readings.censored.cpu().numpy()
     empty, progress = (seen | ~wanted).reshape(image.shape), options.get("progress")
     result = predict(stack, image, X, dims=dims, mask=empty, quantiles=quantiles, progress=progress, **sizes)
     observed = seen.reshape(image.shape)
     for name, value in (("mean", values[seen]), ("stddev", 0), ("quantiles", values[seen])):
         result[name].values[..., observed] = value
-    return describe(result, image, stack.problem.data.schema.outcome, same_units=True).assign_attrs(summary=str(stack))
+    return describe(result, image, stack.data.schema.outcome, same_units=True).assign_attrs(summary=str(stack))

@@ -6,14 +6,17 @@ from types import ModuleType
 from typing import Any
 
 _MODULES = {
-    "candidates.proposals": "proposals",
+    "candidates.proposals": "fitting",
+    "kernels.structured": "terms.old_kernels",
     "loading": "stack",
     "model": "candidates",
     "prediction": "conjugate",
     "prior": "conjugate",
+    "proposals.defaults": "fitting",
+    "stack.parts": "stack",
     "validation": "conjugate",
 }
-_STACK_FIELDS = {"_problem": "problem", "_gram": "gram"}
+_NAMES = {"PowerStack": "Stack", "HurdleStack": "Stack"}
 
 
 class _Moved(ModuleType):
@@ -22,12 +25,9 @@ class _Moved(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # tools that scan sys.modules ask for __file__ and the like
             raise AttributeError(name)
-        return getattr(importlib.import_module(f"torchstack.{_MODULES[self.__name__.split('.', 1)[1]]}"), name)
+        successor = _MODULES[self.__name__.removeprefix("torchstack.")]
+        return getattr(importlib.import_module(f"torchstack.{successor}"), _NAMES.get(name, name))
 
 
 def register_moved_modules() -> None:
     sys.modules.update({f"torchstack.{old}": _Moved(f"torchstack.{old}") for old in _MODULES})
-
-
-def rename_stack_fields(state: dict[str, Any]) -> dict[str, Any]:
-    return {_STACK_FIELDS.get(name, name): value for name, value in state.items()}

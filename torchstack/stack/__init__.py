@@ -1,8 +1,19 @@
-"""The result of a fit, its summary, and its file in both directions."""
+"""The result of a fit as its user sees it, and what the adapters need of it."""
 
 from .averages import Wanted, average
-from .file import from_bytes, load, to_bytes
-from .parts import HurdleStack, PowerStack
-from .stack import MCMCFit, Stack
+from .file import load
+from .stack import MCMCFit, Stack, face_of
+from .views import candidate_covariances, latent_at_data, model_scale_data, weighted_candidates
 
-__all__ = ["HurdleStack", "MCMCFit", "PowerStack", "Stack", "Wanted", "average", "from_bytes", "load", "to_bytes"]
+__all__ = [
+    "MCMCFit",
+    "Stack",
+    "Wanted",
+    "average",
+    "candidate_covariances",
+    "face_of",
+    "latent_at_data",
+    "load",
+    "model_scale_data",
+    "weighted_candidates",
+]

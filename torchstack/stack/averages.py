@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..distributions import StudentTMixture
-from ..families import Gaussian, Student
 from ..inputs import Sites
+from ..models import Model, Single, Targets, Work
 from ..runtime.batching import batch_size
 from ..runtime.modes import full_precision
 from ..runtime.tensors import concatenate
 from .stack import Stack
+from .targets import read_targets
 
 _POINTS_AT_ONCE = 4000
 
@@ -41,19 +42,25 @@ class Wanted(NamedTuple):
 def average(
     stack: Stack, coords: Any, X: Any, time: Any, weights: np.ndarray, sizes: list[int], wanted: Wanted
 ) -> Averages:
-    """`sizes` counts each area's consecutive points, whose `weights` sum to 1."""
-    sites = stack._read(coords, X, time, None, trials=None, exposure=None)[0]
-    shares, generator = sites.coords.new_tensor(weights), torch.Generator(sites.coords.device).manual_seed(wanted.seed)
-    linear = isinstance(stack.family, Gaussian | Student)
-    exact = linear and (stack.local is None or not stack.local.variants.neighbors.any())
-    limit = min(_POINTS_AT_ONCE, 8 * batch_size(48 * wanted.num_draws * stack.readings.y[0].numel(), shares.device))
+    """Σ weight × response over each area. `sizes` counts its consecutive points, whose `weights` sum to 1."""
+    model = stack.model
+    sites = read_targets(model, coords, X, time).sites
+    shares = sites.coords.new_tensor(weights)
+    generator = torch.Generator(shares.device).manual_seed(wanted.seed)
+    draws_bytes = 48 * wanted.num_draws * model.data.y[0].numel()
+    limit = min(_POINTS_AT_ONCE, 8 * batch_size(draws_bytes, shares.device))
     parts = []
     for rows, own in _batches(sizes, limit):
-        if exact:
-            parts.append(_by_block_kriging(stack, sites[rows], shares[rows], own, wanted))
+        if isinstance(model, Single) and _is_linear(model):
+            parts.append(_by_block_kriging(model, sites[rows], shares[rows], own, wanted))
         else:
-            parts.append(_by_draws(stack, sites[rows], shares[rows], own, wanted, generator))
+            parts.append(_by_draws(model, sites[rows], shares[rows], own, wanted, generator))
     return concatenate(parts)
+
+
+def _is_linear(model: Single) -> bool:
+    """True if an average is a Student t under each candidate: the response is the signal, and has one sill."""
+    return model.family.linear and (model.local is None or not model.local.variants.neighbors.any())
 
 
 def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:
@@ -64,14 +71,15 @@ def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:
 
 
 def _sums(values: Tensor, weights: Tensor, sizes: list[int]) -> Tensor:
-    """Over the first dimension."""
+    """Each area's weighted sum, over the first dimension."""
     area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(values.device)
     weighted = values * weights.view(-1, *[1] * (values.ndim - 1))
     return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, area, weighted)
 
 
-def _by_block_kriging(stack: Stack, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted) -> Averages:
-    predictor, locs, variances = stack.predictor(), [], []
+def _by_block_kriging(model: Single, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted) -> Averages:
+    """Under each candidate, w′signal is a t with the location w′m and the squared scale σ̂² w′Cw."""
+    predictor, locs, variances = model.predictor(), [], []
     for mean, covariances in predictor.joint(sites, sizes):
         locs.append(_sums(mean, weights, sizes))
         variances.append(torch.stack([w @ C @ w for w, C in zip(weights.split(sizes), covariances, strict=True)]))
@@ -83,11 +91,11 @@ def _by_block_kriging(stack: Stack, sites: Sites, weights: Tensor, sizes: list[i
 
 
 def _by_draws(
-    stack: Stack, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted, generator: torch.Generator
+    model: Model, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted, generator: torch.Generator
 ) -> Averages:
     """The mean needs no draws: it is that of the points' own."""
-    mean = _sums(stack._predict(sites, None, "response", None, False).mean, weights, sizes)
-    draws = stack._sample(wanted.num_draws, sites, None, generator, sizes).outcome
+    mean = _sums(model.predict(Targets(sites), "response", Work()).mean, weights, sizes)
+    draws = model.draw(wanted.num_draws, Targets(sites), generator, sizes).outcome
     draws = _sums(draws.movedim(0, -1), weights, sizes)
     quantiles = draws.quantile(draws.new_tensor(wanted.levels), -1).movedim(0, -1)
     return Averages(

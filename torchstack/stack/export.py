@@ -8,10 +8,10 @@ from torch import Tensor
 from ..distributions import StudentTMixture, WarpedMixture
 from ..distributions.likelihoods import component_log_likelihoods, draw_log_likelihoods
 from ..inputs import as_count
+from ..models import Model, Sampled, Targets
 from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
-from .stack import MCMCFit, Stack
 
 _CHAINS = 4  # a stack's draws are independent, but ArviZ's diagnostics need several
 _DRAWS = 1000
@@ -19,20 +19,20 @@ _DRAWS = 1000
 
 @torch.no_grad()
 @full_precision()
-def to_arviz(stack: Stack, num_draws: int | None, seed: int | None) -> Any:
+def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
     with needs_extra("arviz", "arviz", "to_arviz"):
         import arviz
         import xarray as xr
 
-    schema, y = stack.problem.data.schema, stack.readings.y
-    if isinstance(stack, MCMCFit):
+    schema, y = model.data.schema, model.data.readings.y
+    if isinstance(model, Sampled):
         if num_draws is not None or seed is not None:
             raise ValueError("a NUTS fit has its own draws; leave num_draws and seed out")
-        posterior, likelihood = _of_nuts(stack)
+        posterior, likelihood = _of_nuts(model)
     else:
         count = as_count(_DRAWS if num_draws is None else num_draws, "num_draws")
-        posterior, likelihood = _of_stack(stack, count, 0 if seed is None else as_count(seed, "seed", 0))
-    labels = {"coefficient": stack.coefficient_names, "site": range(len(y)), "outcome": list(schema.outcomes)}
+        posterior, likelihood = _of_stack(model, count, 0 if seed is None else as_count(seed, "seed", 0))
+    labels = {"coefficient": schema.coefficient_names, "site": range(len(y)), "outcome": list(schema.outcomes)}
     labels |= {name: range(size) for name, size in zip(("chain", "draw"), posterior["sill"].shape, strict=False)}
 
     def dataset(values: dict[str, Tensor], *leading: str) -> Any:
@@ -49,22 +49,23 @@ def to_arviz(stack: Stack, num_draws: int | None, seed: int | None) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
-def _of_nuts(fit: MCMCFit) -> tuple[dict[str, Tensor], Tensor | None]:
+def _of_nuts(fit: Sampled) -> tuple[dict[str, Tensor], Tensor | None]:
     assert isinstance(fit.held_out, StudentTMixture | WarpedMixture)
-    likelihood = component_log_likelihoods(fit.held_out, fit.readings.y)
+    likelihood = component_log_likelihoods(fit.held_out, fit.data.readings.y)
     if len(likelihood) < len(fit.weights):
         raise ValueError("some draws could not be factorised, and so have no likelihood; narrow the priors")
     sampled = {name: x for name, x in fit.draws.items() if name in fit.diagnostics["r_hat"]}
     return sampled, likelihood.unflatten(0, fit.draws["sill"].shape)
 
 
-def _of_stack(stack: Stack, count: int, seed: int) -> tuple[dict[str, Tensor], Tensor | None]:
-    y, held_out, shape = stack.readings.y, stack.held_out, (_CHAINS, count)
-    generator, sites = torch.Generator(y.device).manual_seed(seed), stack._sites[:0]
-    size = None if stack.readings.size is None else stack.readings.size[:0]
-    draws = stack._sample(_CHAINS * count, sites, size, generator)
+def _of_stack(model: Model, count: int, seed: int) -> tuple[dict[str, Tensor], Tensor | None]:
+    readings, held_out, shape = model.data.readings, model.held_out, (_CHAINS, count)
+    y = readings.y
+    generator = torch.Generator(y.device).manual_seed(seed)
+    nowhere = Targets(model.data.given_sites[:0], readings[:0].size)
+    draws = model.draw(_CHAINS * count, nowhere, generator)
     posterior = {name: getattr(draws, name).unflatten(0, shape) for name in ("coefficients", "sill", "nugget")}
-    if not isinstance(held_out, StudentTMixture | WarpedMixture) or stack.readings.censored is not None:
+    if not isinstance(held_out, StudentTMixture | WarpedMixture) or readings.censored is not None:
         return posterior, None
     require_memory(80 * _CHAINS * count * y.numel(), y.device, "the pointwise log likelihood", "lower num_draws")
     return posterior, draw_log_likelihoods(held_out, y, _CHAINS * count, generator).unflatten(0, shape)

@@ -6,26 +6,43 @@ from typing import Any
 from ..candidates import fixed_sills
 from ..conjugate import describe_failures, posterior
 from ..distributions import StudentTMixture, WarpedMixture
-from ..inputs import data_warnings
 from ..kernels import Matern
+from ..models import Model, Sampled, Single
 from ..solvers import Products, gram_without_folds
 from ..weights import TOLERANCE
-from .parts import HurdleStack, PowerStack
-from .stack import MCMCFit, Stack
 
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
 
 
-def notes(stack: Stack) -> list[str]:
-    data = stack.problem.data
+def notes(model: Model) -> list[str]:
+    """The data's warnings, and then those of each section of the summary."""
+    found = model.family.warnings(model.data)
+    for label, section in model.sections().items():
+        found += [f"for the {label}, {note}" if label else note for note in _section_notes(section)]
+    return found
+
+
+def _section_notes(model: Model) -> list[str]:
+    heaviest = model.scale.heaviest
     found = [
-        describe_failures(stack.candidates, stack.log_marginal_likelihood.reshape(-1).isfinite()),
-        *data_warnings(data),
-        None if stack.gap <= TOLERANCE else f"the weights are not optimal: their gap is above {TOLERANCE:g}",
-        None if data.pseudo or isinstance(stack, HurdleStack) or data.y.ndim > 1 else _no_structure(stack),
-        *(describe_diagnostics(stack.diagnostics) if isinstance(stack, MCMCFit) else _edges(stack)),
+        describe_failures(heaviest.candidates, model.log_marginal_likelihood.reshape(-1).isfinite()),
+        *dict.fromkeys(message for single in model.singles() for message in single.warnings),
+        _unconverged(heaviest),
+        None if model.gap <= TOLERANCE else f"the weights did not converge: their gap is above {TOLERANCE:g}",
+        _no_structure(heaviest),
+        *(describe_diagnostics(model.diagnostics) if isinstance(model, Sampled) else _edges(model)),
     ]
     return [note for note in found if note]
+
+
+def _unconverged(model: Single) -> str | None:
+    listed = ", ".join(str(g) for g, candidate in enumerate(model.candidates) if not candidate.converged)
+    if not listed:
+        return None
+    return (
+        f"the optimiser did not converge for candidate {listed}, so its ranges and variances may not be the likeliest; "
+        "the held-out scores still hold"
+    )
 
 
 def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
@@ -40,40 +57,46 @@ def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
     return notes
 
 
-def _no_structure(stack: Stack) -> str | None:
-    """Compare with a model that has the trend and independent noise only, on the model's scale."""
-    if isinstance(stack, PowerStack):
-        return _no_structure(stack.lead)
-    problem, held_out = stack.problem, stack.held_out
+def _no_structure(model: Single) -> str | None:
+    """Compare the held-out errors with those of the trend and independent noise alone, on the model's scale."""
+    data, regression, folds = model.data, model.problem.regression, model.problem.fold_labels()
+    if data.pseudo or data.y.ndim > 1:
+        return None
+    held_out, n = model.held_out, len(data.y)
     assert isinstance(held_out, StudentTMixture | WarpedMixture)
-    stacked_error = (problem.data.y - (held_out.weights * held_out.loc).sum(-1)).square().mean()
-    regression, folds = problem.regression, problem.fold_labels()
+    stacked_error = (data.y - (held_out.weights * held_out.loc).sum(-1)).square().mean()
     columns = regression.columns[None]
-    ones = columns.new_ones(columns.shape[:2])
-    fold_gram = None if folds is None else gram_without_folds(columns, folds)
-    products = Products(ones[:, 0] > 0, ones[:, 0] - 1, columns.mT @ columns, columns, ones, fold_gram)
+    identity = Products(  # what a solver would give for K = I
+        ok=columns.new_ones(1) > 0,
+        logdet=columns.new_zeros(1),
+        gram=columns.mT @ columns,
+        residual=columns,
+        variance=columns.new_ones(1, n),
+        fold_gram=None if folds is None else gram_without_folds(columns, folds),
+    )
     rate = regression.rate.reshape(-1, 1)[:1]
-    whole = posterior.update(regression, products.gram, ones.numel(), rate)
-    errors = posterior.held_out(regression, products, whole, rate, folds, False).error
-    if errors.square().mean() > stacked_error * math.exp(2 * _CLEAR_GAIN / ones.numel()):
+    whole = posterior.update(regression, identity.gram, n, rate)
+    trend_error = posterior.held_out(regression, identity, whole, rate, folds, False).error.square().mean()
+    if trend_error > stacked_error * math.exp(2 * _CLEAR_GAIN / n):
         return None
     return "no spatial structure was found: the trend alone predicts held-out sites about as well"
 
 
-def _edges(stack: Stack) -> list[str]:
+def _edges(model: Model) -> list[str]:
     """For a product grid, the directions in which all the weight lies on its edge."""
-    if not all(type(model.kernel) is Matern for model in stack.candidates):
+    candidates, weights = model.scale.heaviest.candidates, model.scale.weights.tolist()
+    if not all(type(candidate.kernel) is Matern for candidate in candidates):
         return []
     axes = {
-        "decay": [model.kernel.decay.item() for model in stack.candidates],
-        "nu": [float(model.kernel.nu) for model in stack.candidates],
-        "noise_ratio": [model.noise_ratio.item() for model in stack.candidates],
+        "decay": [candidate.kernel.decay.item() for candidate in candidates],
+        "nu": [float(candidate.kernel.nu) for candidate in candidates],
+        "noise_ratio": [candidate.noise_ratio.item() for candidate in candidates],
     }
-    if (sills := fixed_sills(stack.candidates)) is not None:
+    if (sills := fixed_sills(candidates)) is not None:
         axes["sill"] = sills.tolist()
-    if math.prod(len(set(values)) for values in axes.values()) != len(stack.weights):
+    if math.prod(len(set(values)) for values in axes.values()) != len(weights):
         return []
-    notes, weights = [], stack.weights.tolist()
+    notes = []
     for name, values in axes.items():
         for edge, end, way in ((min(values), "smallest", "smaller"), (max(values), "largest", "larger")):
             weight = sum(w for w, value in zip(weights, values, strict=True) if value == edge)

@@ -1,25 +1,28 @@
-"""The stacked posterior."""
+"""The stacked posterior, as its user sees it."""
 
+import math
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates, for_evaluation
-from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, choose_sites
-from ..conjugate.posterior import predictive
+from ..conjugate import Draws, Predictor, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..families import Family, Gaussian
-from ..inputs import Readings, Sites, as_count, check_alignment, check_option, far_targets, find_device, warn
-from ..kernels import linear_axes
+from ..inputs import Data, as_count, check_option, find_device
+from ..models import Blend, Composite, Model, Sampled, Single, Targets, Work
 from ..runtime.modes import full_precision
-from ..runtime.moved import rename_stack_fields
-from ..runtime.ranks import agree, gather, share
-from ..runtime.tensors import CACHE, concatenate, constant, requires_grad, snapshot
+from ..runtime.ranks import agree
+from ..runtime.tensors import constant, requires_grad, snapshot
 from ..solvers import Solver
-from .archive import write_atomically
+from ..storage import to_bytes, write_atomically
+from .export import to_arviz
+from .old_pickles import model_from_state
+from .summary import summarise
+from .tables import as_frames
+from .targets import place, read_targets
 
 _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
 
@@ -28,61 +31,82 @@ _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
 class Stack:
     """A weighted mixture of the candidates' exact posteriors, as `fit` returns it. ``print`` gives a summary.
 
-    Attributes:
-        candidates: The G candidates, copied as they were at the fit.
-        weights: ``[G]``. They measure usefulness for prediction, and are not a posterior for φ, ν or δ².
-        held_out: The stacked cross-validation prediction, with batch shape ``[n]``.
-        method: How the weights were found: "densities", "means", "mcmc", or "single" for one candidate.
-        gap: The weights' optimality gap.
-        log_marginal_likelihood: ``[G]``, each candidate's log p(y); a scalar from `ConjugateGP.condition`.
-
     Example:
         >>> stack.weights.shape, stack.coefficients.mean.shape, stack.held_out.batch_shape
         (torch.Size([4]), torch.Size([2]), torch.Size([60]))
     """
 
-    candidates: Candidates
-    weights: Tensor
-    held_out: Mixture
-    method: str
-    gap: Tensor
-    log_marginal_likelihood: Tensor
-    problem: Problem
-    gram: Tensor
-    family: Family = field(default=Gaussian(), kw_only=True)
-    local: LocalSill | None = field(default=None, kw_only=True)
+    model: Model
 
     def __post_init__(self) -> None:
-        self.held_out.name = self.problem.data.schema.outcome
-        for_evaluation(self.candidates)
+        self.model.held_out.name = self.data.schema.outcome
+        for single in self.model.singles():
+            for_evaluation(single.candidates)
+
+    @property
+    def data(self) -> Data:
+        """All the training rows, and how they were read. It is for the package's own adapters."""
+        return self.model.data
+
+    @property
+    def candidates(self) -> Candidates:
+        """The G candidates, copied as they were at the fit."""
+        return self.model.scale.heaviest.candidates
+
+    @property
+    def weights(self) -> Tensor:
+        """``[G]``. They measure usefulness for prediction, and are not a posterior for φ, ν or δ²."""
+        return self.model.scale.weights
+
+    @property
+    def held_out(self) -> Mixture:
+        """The stacked cross-validation prediction, with batch shape ``[n]``."""
+        return self.model.held_out
+
+    @property
+    def method(self) -> str:
+        """How the weights were found: "densities", "means", "mcmc", or "single" for one candidate."""
+        return self.model.scale.heaviest.method
+
+    @property
+    def gap(self) -> Tensor:
+        """The weights' optimality gap."""
+        return self.model.gap
+
+    @property
+    def log_marginal_likelihood(self) -> Tensor:
+        """``[G]``, each candidate's log p(y); a scalar from `ConjugateGP.condition`."""
+        return self.model.log_marginal_likelihood
 
     @property
     def solver(self) -> Solver:
         """`Exact` or `Vecchia`."""
-        return self.problem.solver
+        return self.model.scale.heaviest.problem.solver
 
     @property
-    def readings(self) -> Readings:
-        return self.problem.data.readings
+    def parts(self) -> dict[str, "Stack"]:
+        """The stacks inside, by label, if the family is made of several."""
+        if not isinstance(self.model, Composite):
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no parts")
+        return {label: Stack(part) for label, part in self.model.parts.items()}
 
     @property
-    def _sites(self) -> Sites:
-        """The training sites, with the noise that the caller gave them."""
-        return replace(self.problem.data.sites, relative_noise=self.readings.relative_noise)
+    def shares(self) -> Tensor:
+        """The weights of the `parts`, if the fit is a mixture of them."""
+        if not isinstance(self.model, Blend):
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares")
+        return self.model.shares
 
     @property
     def coefficient_names(self) -> list[str]:
         """One name for each coefficient, intercept first."""
-        return self.problem.data.schema.coefficient_names
+        return self.data.schema.coefficient_names
 
     @property
     @full_precision()
     def coefficients(self) -> StudentTMixture:
         """The marginal posteriors of β on the model's scale, with batch shape ``[p]``, or ``[p, q]``."""
-        predictor, regression = self.predictor(), self.problem.regression
-        found = predictive(predictor.posterior, regression.origins, regression.basis, self.weights.new_zeros(()))
-        loc, scale = (x.movedim(0, -1).squeeze(1) for x in found)
-        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
+        return self.model.scale.mixture(Single.coefficients)
 
     @full_precision()
     def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
@@ -94,39 +118,29 @@ class Stack:
             >>> ts.fit(coords, y, X, varying=[0]).coefficients_at(new_coords)[:, 1].mean.shape
             torch.Size([5])
         """
-        schema, whole = self.problem.data.schema, self.coefficients
+        schema = self.data.schema
         if not schema.varying:
             raise ValueError("no coefficient varies; fit with varying=, or use coefficients")
-        sites = self._placed(schema.coefficient_sites(coords, time))
-        found = Predictor(self.problem, self.candidates, self.weights, self.gram, None).predict(sites, "signal", None)
-        columns = torch.tensor([j for j, *_ in schema.varying], device=sites.X.device)
-        m = len(sites) // len(columns)
-        loc, scale = (
-            same.expand(m, *same.shape).index_copy(1, columns, own.unflatten(0, (m, len(columns))))
-            for same, own in ((whole.loc, found.loc), (whole.scale, found.scale))
-        )
-        return StudentTMixture(whole.weights, whole.df, loc, scale, name="the coefficient")
+        sites = place(self.model, schema.coefficient_sites(schema.read_places(coords, time)))
+        found = self.model.scale.mixture(lambda single: single.coefficients_at(sites))
+        found.name = "the coefficient"
+        return found
 
     @property
     def sill(self) -> InverseGammaMixture:
         """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
-        predictor = self.predictor()
-        shape, rate = predictor.posterior.shape[:, 0], predictor.posterior.rate.mT.squeeze(0)
-        return InverseGammaMixture(predictor.weights, shape, rate)
+        return self.model.scale.mixture(Single.sill)
 
     @property
     def nugget(self) -> InverseGammaMixture:
         """The posterior of τ² = δ²σ²."""
-        sill = self.sill
-        return InverseGammaMixture(sill.weights, sill.shape, sill.rate * self.predictor().noise_ratio)
+        return self.model.scale.mixture(Single.nugget)
 
     @property
     @full_precision()
     def correlation(self) -> Tensor:
         """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
-        predictor = self.predictor()
-        scale = predictor.posterior.rate.rsqrt()
-        return (predictor.rate_matrices() * scale[:, None] * scale[..., None]).movedim(0, -1) @ predictor.weights
+        return self.model.scale.heaviest.correlation()
 
     @full_precision()
     def predict(
@@ -162,31 +176,20 @@ class Stack:
             torch.Size([5])
         """
 
-        def read() -> tuple[tuple[Sites, Tensor | None], dict[str, Any]]:
+        def read() -> tuple[Targets, dict[str, Any]]:
             check_option(target, "target", ("outcome", "response", "signal", "latent"))
             check_option(progress, "progress", (None, True, False))
-            if target != "outcome" and (given := [name for name, x in each.items() if x is not None]):
-                raise ValueError(f'{given[0]} applies to target="outcome" only; the {target} has no noise')
-            found = self._read(coords, X, time, trend=target != "latent", **each)
-            stacks = self.problem.data, self.weights, self.gram, self.local
+            for name, value in {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}.items():
+                if value is not None and target != "outcome":
+                    raise ValueError(f'{name} applies to target="outcome" only; the {target} has no noise')
+            found = read_targets(self.model, coords, X, time, relative_noise, trials, exposure, target != "latent")
+            stacks = [(single.data, single.weights, single.gram, single.local) for single in self.model.singles()]
             return found, {"targets": found, "stacks": stacks, "target": target}
 
-        each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
-        prediction = self._predict(*agree(read, group, self.weights.device), target, group, progress)
-        prediction.name = self.problem.data.schema.outcome + f" ({target})" * (target != "outcome")
+        prediction = self.model.predict(agree(read, group, self.gap.device), target, Work(group, progress))
+        outcome = self.data.schema.outcome
+        prediction.name = outcome if target == "outcome" else f"{outcome} ({target})"
         return prediction
-
-    def _predict(self, sites: Sites, size: Tensor | None, target: str, group: Any, progress: bool | None) -> Mixture:
-        components = self._components(sites, "signal" if target == "response" else target, group, progress)
-        weights = self.predictor().component_weights
-        if target == "outcome":
-            return self.family.outcome(components, weights, size)
-        return self.family.response(components, weights) if target == "response" else components.mixture(weights)
-
-    def _components(self, sites: Sites, target: str, group: Any, progress: bool | None) -> Components:
-        predictor, mine = self.predictor(), sites[share(len(sites), group)]
-        found = concatenate(gather(lambda: predictor.predict(mine, target, progress), group, self.weights.device))
-        return found._replace(df=2 * predictor.posterior.shape[:, 0]) if self.local is None else found
 
     @torch.no_grad()
     def sample(
@@ -216,7 +219,9 @@ class Stack:
         Example:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
-        return Stack.rsample(**locals())
+        return self.rsample(
+            num_draws, coords, X, time=time, relative_noise=relative_noise, trials=trials, exposure=exposure, seed=seed
+        )
 
     @full_precision()
     def rsample(
@@ -231,7 +236,7 @@ class Stack:
         exposure: Any = None,
         seed: int | None = None,
     ) -> Draws:
-        """`sample`, with gradients. A count's or a hurdle's `outcome` has none.
+        """`sample`, with gradients. An `outcome` that jumps, as a count does, has none.
 
         The choice of candidate is discrete, so a change in the weights moves every draw as it moves their mean. What
         it does to their spread is omitted.
@@ -240,37 +245,33 @@ class Stack:
             >>> places = new_coords.clone().requires_grad_()
             >>> stack.rsample(100, places, new_X, seed=0).signal.amax(1).mean().backward()
         """
-        each = {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}
-        if coords is None and any(x is not None for x in (X, time, *each.values())):
+        if coords is not None:
+            targets = read_targets(self.model, coords, X, time, relative_noise, trials, exposure)
+        elif all(x is None for x in (X, time, relative_noise, trials, exposure)):
+            targets = Targets(self.data.given_sites, self.data.readings.size)
+        else:
             raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
-        sites, size = (self._sites, self.readings.size) if coords is None else self._read(coords, X, time, **each)
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
-        generator = torch.Generator(self.weights.device).manual_seed(seed)
-        draws = self._sample(as_count(num_draws, "num_draws"), sites, size, generator)
+        generator = torch.Generator(self.gap.device).manual_seed(seed)
+        draws = self.model.draw(as_count(num_draws, "num_draws"), targets, generator)
         if requires_grad(self.weights):
-            draws = self._follow_weights(draws, sites, size)
-        return draws._replace(outcome=draws.outcome.detach()) if self.family.discrete else draws
+            draws = self._follow_weights(draws, targets)
+        return draws._replace(outcome=draws.outcome.detach()) if self.model.family.discrete else draws
 
-    def _follow_weights(self, draws: Draws, sites: Sites, size: Tensor | None) -> Draws:
-        marginals: dict[str, Mixture] = {name: getattr(self, name) for name in ("coefficients", "sill", "nugget")}
-        for target in ["latent", "signal"] + ["outcome"] * (not self.family.discrete):
-            own = replace(sites, X=sites.X * (target != "latent"))
-            marginals[target] = self._predict(own, size, target, None, False)
-        return draws._replace(
-            **{name: getattr(draws, name) + gradient_through_weights(x) for name, x in marginals.items()}
-        )
-
-    def _sample(
-        self, count: int, sites: Sites, size: Tensor | None, generator: torch.Generator, areas: list[int] | None = None
-    ) -> Draws:
-        """With the sizes of `areas`, the response takes the outcome's place, and is joint only within each."""
-
-        def draw(signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
-            if areas is None:
-                return self.family.draw_outcome(signal, nugget, generator, size)
-            return self.family.mean_outcome(signal, nugget)
-
-        return self.predictor().sample(count, sites, draw, generator, areas)
+    def _follow_weights(self, draws: Draws, targets: Targets) -> Draws:
+        """The same draws, each with the gradient that its mean has through the weights."""
+        no_trend = targets._replace(sites=replace(targets.sites, X=0 * targets.sites.X))
+        marginals: dict[str, Mixture] = {
+            "coefficients": self.coefficients,
+            "sill": self.sill,
+            "nugget": self.nugget,
+            "latent": self.model.predict(no_trend, "latent", Work()),
+            "signal": self.model.predict(targets, "signal", Work()),
+        }
+        if not self.model.family.discrete:
+            marginals["outcome"] = self.model.predict(targets, "outcome", Work())
+        moved = {name: getattr(draws, name) + gradient_through_weights(x) for name, x in marginals.items()}
+        return draws._replace(**moved)
 
     @torch.no_grad()
     @full_precision()
@@ -290,13 +291,15 @@ class Stack:
             >>> stack.next_sites(new_coords, 2).shape
             torch.Size([2])
         """
-        sites = self._read(possible, X, time, None, trend=X is not None, trials=None, exposure=None)[0]
+        sites = read_targets(self.model, possible, X, time, trend=X is not None).sites
         if X is None:
-            sites = replace(sites, X=self.problem.data.sites.X.mean(0).expand_as(sites.X))
-        predictor = self.predictor()
-        if self.method == "mcmc":  # each draw would cost an m × m matrix
-            every = torch.arange(len(self.weights), device=self.weights.device) % -(-len(self.weights) // _DRAWS_USED)
-            predictor = Predictor(self.problem, self.candidates, self.weights * (every == 0), self.gram, None)
+            sites = replace(sites, X=self.data.sites.X.mean(0).expand_as(sites.X))
+        single = self.model.scale.heaviest
+        predictor = single.predictor()
+        if isinstance(single, Sampled):  # each draw would cost an m × m matrix
+            step = math.ceil(len(single.weights) / _DRAWS_USED)
+            thinned = single.weights * (torch.arange(len(single.weights), device=sites.X.device) % step == 0)
+            predictor = Predictor(single.problem, single.candidates, thinned, single.gram, None)
         return choose_sites(predictor, sites, as_count(count, "count"))
 
     def tables(self) -> dict[str, Any]:
@@ -304,17 +307,15 @@ class Stack:
 
         Example:
             >>> list(stack.tables())
-            ['candidates', 'coefficients', 'validation']
+            ['candidates', 'coefficients', 'validation', 'terms']
         """
-        from .tables import as_frames  # it needs this class
-
-        return as_frames(self)
+        return as_frames(self.model)
 
     def to_arviz(self, num_draws: int | None = None, *, seed: int | None = None) -> Any:
         """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.
 
-        From that likelihood, importance sampling recovers the densities of `held_out`. Counts, hurdles and censored
-        values have none.
+        From that likelihood, importance sampling recovers the densities of `held_out`. Outcomes that are discrete or
+        censored have none.
 
         Args:
             num_draws: For a stack, the independent draws in each of four chains; by default 1,000.
@@ -324,9 +325,7 @@ class Stack:
             >>> stack.to_arviz().posterior.coefficient.values.tolist()
             ['intercept', 'X0']
         """
-        from .export import to_arviz  # it needs this class
-
-        return to_arviz(self, num_draws, seed)
+        return to_arviz(self.model, num_draws, seed)
 
     def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
         """A copy on another device, or in another floating-point type.
@@ -338,8 +337,8 @@ class Stack:
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         check_option(dtype, "dtype", (None, torch.float64, torch.float32))
-        self.problem.data.check_precision(dtype or self.weights.dtype)
-        return type(self)(**snapshot(self._fields(), find_device(device, self.weights), dtype))
+        self.data.check_precision(dtype or self.data.y.dtype)
+        return type(self)(snapshot(self.model, find_device(device, self.gap), dtype))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, for `load`. A failure leaves any older file whole.
@@ -347,71 +346,40 @@ class Stack:
         Example:
             >>> stack.save(folder / "stack.safetensors")
         """
-        from .file import to_bytes  # it needs this class, to load
-
-        write_atomically(path, to_bytes(self))
-
-    def _read(
-        self, coords: Any, X: Any, time: Any, relative_noise: Any, trend: bool = True, **sizes: Any
-    ) -> tuple[Sites, Tensor | None]:
-        check_alignment(coords=coords, X=X, **sizes)
-        sites = self._placed(self.problem.data.schema.read(coords, X, relative_noise, time, trend=trend))
-        return sites, self.family.read_size(sites.coords, **sizes)
-
-    def _placed(self, sites: Sites) -> Sites:
-        """On this device, with a warning if they are far from the data in space. A forecast may be far in time."""
-        sites, data = snapshot(sites, self.weights.device, self.weights.dtype), self.problem.data
-        known, space = data.sites.coords, data.schema.space
-
-        def axes() -> Tensor:
-            return linear_axes(self.candidates[int(self.weights.argmax())].kernel, known)[:space]
-
-        if message := far_targets(known[:, :space], sites.coords[:, :space], axes):
-            warn(message)
-        return sites
-
-    def predictor(self) -> Predictor:
-        """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
-        if (kept := vars(self).get(CACHE)) is not None:
-            return kept
-        with full_precision():
-            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
-        with torch.enable_grad():
-            has_graph = requires_grad((self.gram, self.problem, predictor.kernels))
-        if not has_graph and not torch.is_inference_mode_enabled():
-            vars(self)[CACHE] = predictor
-        return predictor
-
-    def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        write_atomically(path, to_bytes(self.model))
 
     def __getstate__(self) -> dict[str, Any]:
-        return constant(self._fields())  # neither factors nor graphs travel
+        return {"model": constant(self.model)}  # neither factors nor graphs travel
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(rename_stack_fields(state))
-        for_evaluation(self.candidates)
+        vars(self)["model"] = state["model"] if "model" in state else model_from_state(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
-        from .summary import summarise  # it needs this class
-
-        return summarise(self)
+        return summarise(self.model)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MCMCFit(Stack):
     """The result of `mcmc.fit`: a stack in which each draw is a candidate, and all have equal weight.
 
-    Attributes:
-        draws: "decay", "nu", "noise_ratio", "sill" and "nugget" as ``[chain, draw]``, and "coefficients" as
-            ``[chain, draw, p]``.
-        diagnostics: "r_hat" and "effective_sample_size", each by the name of a sampled quantity, and the count
-            of "divergences".
-
     Example:
         >>> issubclass(ts.MCMCFit, ts.Stack)
         True
     """
 
-    draws: dict[str, Tensor] = field(default_factory=dict)
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    model: Sampled
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """By name: decay, nu, noise_ratio, sill and nugget ``[chain, draw]``, and coefficients ``[chain, draw, p]``."""
+        return self.model.draws
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The count of "divergences"; and "r_hat" and "effective_sample_size", each by a sampled quantity's name."""
+        return self.model.diagnostics
+
+
+def face_of(model: Model) -> Stack:
+    return MCMCFit(model) if isinstance(model, Sampled) else Stack(model)

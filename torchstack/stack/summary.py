@@ -1,19 +1,18 @@
 """What ``print(stack)`` says."""
 
+import math
 import textwrap
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..conjugate import LocalSill, Problem
-from ..families import BoxCox, suggest_family
+from ..families import suggest_family
 from ..folds import station_folds
+from ..models import Model, Sampled, Single
 from ..runtime.modes import full_precision
 from . import tables
 from .notes import notes
-from .parts import HurdleStack, PowerStack
-from .stack import MCMCFit, Stack
 from .tables import SHOWN_WEIGHT, Table
 
 _SHOWN_OUTCOMES = 6
@@ -23,6 +22,7 @@ _FORMATS = {
     "azimuth": "{:.0f}°",
     "ratio": "{:.1f}:1",
     "nugget share": "{:.0%}",
+    "share": "{:.0%}",
     "95% coverage": "{:.1%}",
     "R-hat": "{:.3f}",
     "ESS": "{:.0f}",
@@ -31,28 +31,35 @@ _FORMATS = {
 
 @torch.no_grad()
 @full_precision()
-def summarise(stack: Stack) -> str:
-    data, count, schema = stack.problem.data, len(stack.weights), stack.problem.data.schema
-    title = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}.get(
-        stack.method, f"Stacked {stack.method} of {count} candidates"
-    )
-    outcome = f"{len(schema.outcomes)} outcomes" if schema.outcomes else schema.outcome
-    lines = [f"{title}: {outcome} at {len(stack.readings.y):,} sites" + " and times" * (schema.clock is not None)]
+def summarise(model: Model) -> str:
+    data, heaviest = model.data, model.scale.heaviest
+    lines = [_title(model)]
     if data.original is not None:
-        lines.append(_family(stack))
-    parts = stack.parts if isinstance(stack, HurdleStack) else {"": stack}
-    for label, part in parts.items():
-        lines += ["", f"The {label}, on the scale of {part.family.scale}:"] * bool(label) + ["", *_model(part)]
-    if 0 < len(schema.outcomes) <= _SHOWN_OUTCOMES:
-        rounded = {x: {y: f"{r:.2f}" for y, r in row.items()} for x, row in tables.correlation(stack).items()}
+        lines.append(_family(model))
+    for label, section in model.sections().items():
+        if label:
+            lines += ["", f"The {label}, on the scale of {section.family.scale}:"]
+        lines += ["", *_section(section)]
+    if 0 < len(data.schema.outcomes) <= _SHOWN_OUTCOMES:
+        rounded = {x: {y: f"{r:.2f}" for y, r in row.items()} for x, row in tables.correlation(model).items()}
         lines += ["", *_layout(rounded, "correlation")]
-    lines += ["", *_validation(stack, _scheme(next(iter(parts.values())).problem))]
-    if stack.local is not None:
-        lines.append(_local_sill(stack, stack.local))
+    lines += ["", *_validation(model)]
+    if heaviest.local is not None:
+        lines.append(_local_sill(heaviest))
     if data.original is None and (suggestion := suggest_family(data)):
         lines.append(f"Suggestion: {suggestion}.")
-    lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes(stack)]
-    return "\n".join([*lines, "", *_details(stack)])
+    lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes(model)]
+    return "\n".join([*lines, "", *_details(model)])
+
+
+def _title(model: Model) -> str:
+    single, schema = model.scale.heaviest, model.data.schema
+    count = len(single.weights)
+    titles = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}
+    title = titles.get(single.method, f"Stacked {single.method} of {count} candidates")
+    outcome = f"{len(schema.outcomes)} outcomes" if schema.outcomes else schema.outcome
+    rows = "sites and times" if schema.columns.has_time else "sites"
+    return f"{title}: {outcome} at {len(model.data.y):,} {rows}"
 
 
 def write(column: str, value: Any) -> str:
@@ -78,79 +85,86 @@ def _layout(table: Table, corner: str | None = "", units: dict[str, str | None] 
     return ["   ".join(line).rstrip() for line in zip(*cells, strict=True)]
 
 
-def _model(stack: Stack) -> list[str]:
-    schema = stack.problem.data.schema
-    if isinstance(stack, MCMCFit):
-        table = tables.draws(stack)
-        for name in {"nu", "decay"} - set(stack.diagnostics["r_hat"]):
+def _section(model: Model) -> list[str]:
+    """The candidates, the terms if there are several, and the coefficients."""
+    schema = model.data.schema
+    units = {"range": schema.distance_unit, "short range": schema.distance_unit, "time range": schema.time_unit}
+    few_outcomes = len(schema.outcomes) <= _SHOWN_OUTCOMES
+    if isinstance(model, Sampled):
+        table = tables.draws(model)
+        for name in {"nu", "decay"} - set(model.diagnostics["r_hat"]):
             table[name]["R-hat"] = "fixed"
         lines = _layout(table)
     else:
-        days = "days" if schema.clock is not None and schema.clock.kind != "numbers" else None
-        units = dict.fromkeys(("range", "short range"), schema.distance_unit) | {"time range": days}
-        lines = _layout(tables.candidates(stack), None, units)
-    if len(schema.outcomes) > _SHOWN_OUTCOMES:
+        lines = _layout(tables.candidates(model), None, units)
+        if len(tables.terms(model, each_outcome=False)) > 2:  # the field and the nugget are described above
+            lines += ["", *_layout(tables.terms(model, few_outcomes), "term", units)]
+    if not few_outcomes:
         return [*lines, "", "Each outcome has its own coefficients, sill and nugget; see tables()."]
-    lines += ["", *_layout(tables.coefficients(stack))]
-    if names := [f"{stack.coefficient_names[column]} (slope{j})" for j, (column, *_) in enumerate(schema.varying)]:
-        lines.append(f"These vary over space about the values above: {', '.join(names)}; see coefficients_at.")
+    lines += ["", *_layout(tables.coefficients(model))]
+    if schema.varying:
+        names = ", ".join(schema.coefficient_names[j] for j in schema.varying)
+        lines.append(f"These vary about the values above: {names}; see coefficients_at.")
     return lines
 
 
-def _validation(stack: Stack, scheme: str) -> list[str]:
+def _validation(model: Model) -> list[str]:
     def text(scores: dict[str, float]) -> str:
         return ", ".join(f"{name} {write(name, value)}" for name, value in scores.items())
 
-    if not 0 < len(stack.problem.data.schema.outcomes) <= _SHOWN_OUTCOMES:
-        return [f"{scheme} cross-validation: {text(tables.scores(stack.held_out, stack.readings))}"]
-    return [f"{scheme} cross-validation:", *(f"  {name}: {text(x)}" for name, x in tables.validation(stack).items())]
+    heading = f"{_scheme(next(model.singles()))} cross-validation:"  # the first stack has all the rows
+    if not 0 < len(model.data.schema.outcomes) <= _SHOWN_OUTCOMES:
+        return [f"{heading} {text(tables.scores(model.held_out, model.data.readings))}"]
+    return [heading, *(f"  {name}: {text(scores)}" for name, scores in tables.validation(model).items())]
 
 
-def _details(stack: Stack) -> list[str]:
+def _details(model: Model) -> list[str]:
     """What a statistician wants, and a geologist can skip."""
+    single = model.scale.heaviest
     lines = ["A range is where the correlation falls to 0.05. It is longest along the azimuth, clockwise from north."]
-    azimuths = [] if isinstance(stack, MCMCFit) else [row.get("azimuth") for row in tables.candidates(stack).values()]
-    if stack.problem.data.schema.map_crs is None and {0, 90} & set(azimuths):
+    if isinstance(model, Sampled):
+        return [*lines, f"Solver {single.problem.solver}"]
+    azimuths = {row.get("azimuth") for row in tables.candidates(model).values()}
+    if model.data.schema.map_crs is None and azimuths & {0, 90}:
         lines.append(
             "Without a CRS, proposals scale each axis by its spread, so 0° or 90° may be only the region's shape."
         )
-    if stack.method in ("densities", "means"):
+    if single.method == "single":
+        lines.append(f"Solver {single.problem.solver}")
+    else:
         lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
-    lines.append(f"Solver {stack.solver}" + f", gap {stack.gap:.0e}" * (stack.method in ("densities", "means")))
-    weights = stack.weights.cpu().numpy()
-    for g in [] if isinstance(stack, MCMCFit) else np.argsort(-weights, kind="stable").tolist():
+        lines.append(f"Solver {single.problem.solver}, gap {model.gap:.0e}")
+    weights = model.scale.weights.cpu().numpy()
+    for g in np.argsort(-weights, kind="stable").tolist():
         if weights[g] >= SHOWN_WEIGHT:
-            text = f"{weights[g]:6.3f}  {g}: {tables.parameters(stack.candidates[g])}"
+            text = f"{weights[g]:6.3f}  {g}: {tables.parameters(single.candidates[g])}"
             lines.append(textwrap.fill(text, 120, subsequent_indent=" " * 11))
     return lines
 
 
-def _family(stack: Stack) -> str:
-    family, censored = stack.family, stack.readings.censored
-    text = f"Family {family.name}" + ("" if censored is None else f", with {int(censored.sum()):,} censored values")
-    if isinstance(stack, PowerStack):
-        shares = zip(stack.parts, stack.shares.tolist(), strict=True)
-        text += ", powers " + ", ".join(f"{power} (weight {share:.2f})" for power, share in shares)
-    elif isinstance(family, BoxCox):
-        text += f", power {family.power:g}"
-    text += "." if isinstance(stack, HurdleStack) else f". The model's scale is {family.scale}."
-    return textwrap.fill(text, 120)
+def _family(model: Model) -> str:
+    text, censored = f"Family {model.family.name}", model.data.readings.censored
+    if censored is not None:
+        text += f", with {int(censored.sum()):,} censored values"
+    return textwrap.fill(text + model.describe_family(), 120)
 
 
-def _scheme(problem: Problem) -> str:
-    folds = problem.fold_labels()
+def _scheme(model: Single) -> str:
+    folds = model.problem.fold_labels()
     if folds is None:
         return "Leave-one-out"
-    stations = station_folds(problem.data)
+    stations = station_folds(model.data)
     return "Leave-one-site-out" if stations is not None and folds.equal(stations) else f"{int(folds.max()) + 1}-fold"
 
 
-def _local_sill(stack: Stack, local: LocalSill) -> str:
+def _local_sill(model: Single) -> str:
+    local, predictor = model.local, model.predictor()
+    assert local is not None
     share = local.weights[local.variants.neighbors > 0].sum()
     if share < SHOWN_WEIGHT:
         return "Local sill: it got no weight, so one sill serves the whole map."
-    predictor = stack.predictor()
-    shape, rate = predictor.local_sills(local.coords[:: -(-local.squares[..., 0].numel() // _SHOWN_SITES)])
+    step = math.ceil(local.squares[..., 0].numel() / _SHOWN_SITES)
+    shape, rate = predictor.local_sills(local.coords[::step])
     whole = (predictor.posterior.rate / (predictor.posterior.shape - 1))[predictor.owner].mT
     ratio = (rate / (shape - 1) / whole) @ local.weights
     low, high = ratio.quantile(ratio.new_tensor([0.05, 0.95])).tolist()

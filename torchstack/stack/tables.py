@@ -1,52 +1,106 @@
 """The summary's tables. Each maps the labels of its rows to their values by column."""
 
+import math
+from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..candidates import ConjugateGP
 from ..distributions import Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
-from ..kernels import brief, correlate
+from ..kernels import brief
+from ..models import Model, Sampled, Single
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
-from .ground import describe_kernel
-from .stack import MCMCFit, Stack
+from ..terms.description import describe_terms
 
 Table = dict[Any, dict[str, Any]]
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
 _COLUMNS = "weight", "model", "range", "short range", "azimuth", "ratio", "time range", "nugget share"
-_SITES = 1000  # stand for all in a kernel's mean variance
+_NOT_AVERAGED = "variance", "model", "short range", "azimuth"  # of a term's description
 
 
 @torch.no_grad()
 @full_precision()
-def as_frames(stack: Stack) -> dict[str, Any]:
+def as_frames(model: Model) -> dict[str, Any]:
+    """The last section is the model's own scale, and has the plain names. Any other has its label before them."""
     with needs_extra("tables", "pandas", "Stack.tables"):
         import pandas as pd
 
-    first = {"draws": draws(stack)} if isinstance(stack, MCMCFit) else {"candidates": candidates(stack)}
-    tables = first | {"coefficients": coefficients(stack), "validation": validation(stack)}
-    tables |= {"correlation": correlation(stack)} if stack.problem.data.schema.outcomes else {}
+    *others, (_, main) = model.sections().items()
+    tables = {"draws": draws(main)} if isinstance(main, Sampled) else {"candidates": candidates(main)}
+    tables |= {"coefficients": coefficients(main), "validation": validation(model)}
+    if model.data.schema.outcomes:
+        tables["correlation"] = correlation(model)
+    tables["terms"] = terms(main)
+    for label, section in others:
+        tables |= {f"{label} {table.__name__}": table(section) for table in (candidates, coefficients, terms)}
     return {name: pd.DataFrame.from_dict(table, orient="index") for name, table in tables.items()}
 
 
+def _aligned(table: Table, columns: Any) -> Table:
+    """Give every row those of the columns that any row has."""
+    used = [name for name in columns if any(name in row for row in table.values())]
+    return {label: {name: row.get(name) for name in used} for label, row in table.items()}
+
+
 @torch.no_grad()
-def candidates(stack: Stack) -> Table:
-    """Those with weight by their index, the heaviest first."""
-    data, weights, table = stack.problem.data, stack.weights.tolist(), {}
-    coords, noise = data.sites.coords[:_SITES], stack.readings.relative_noise.median()
+def candidates(model: Model) -> Table:
+    """Those with weight by their index, the heaviest first. The ranges are those of the field."""
+    single, weights, table = model.scale.heaviest, model.scale.weights.tolist(), {}
+    noise = model.data.readings.relative_noise.median().item()
     for g in sorted(range(len(weights)), key=lambda g: -weights[g]):
         if weights[g] >= min(SHOWN_WEIGHT, max(weights)):
-            model = stack.candidates[g]
-            nugget, field = model.noise_ratio * noise, correlate(model.kernel, coords, coords, diag=True).mean()
-            table[g] = describe_kernel(model.kernel, data) | {"weight": weights[g]}
-            table[g]["nugget share"] = (nugget / (nugget + field)).item()
-    used = [name for name in _COLUMNS if any(name in row for row in table.values())]
-    return {g: {name: row.get(name) for name in used} for g, row in table.items()}
+            rows = list(describe_terms(single.candidates[g].kernel, single.data).values())
+            nugget = single.candidates[g].noise_ratio.item() * noise
+            total = nugget + sum(row["variance"] for row in rows)
+            table[g] = rows[0] | {"weight": weights[g], "nugget share": nugget / total}
+    return _aligned(table, _COLUMNS)
+
+
+def terms(model: Model, each_outcome: bool = True) -> Table:
+    """A row for each term, and one for the nugget, averaged over the candidates.
+
+    A term's variance is Σ_g w_g E[σ²_g] λ_g, in the units of the model's scale. Its ranges and other parameters are
+    geometric means, weighted by those same products. With several outcomes, each has its own rows; or, without
+    `each_outcome`, there are only the shares.
+    """
+    found = defaultdict(list)  # for each term, each candidate's part of its variance [q], and its description
+    for share, single in zip(model.scale.shares.tolist(), model.scale.stacks, strict=True):
+        predictor, noise = single.predictor(), single.data.readings.relative_noise.median().item()
+        sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
+        weighted = share * (predictor.weights[:, None] * sills).cpu().double().numpy()
+        for g, sill, noise_ratio in zip(predictor.order, weighted, predictor.noise_ratio.tolist(), strict=True):
+            rows = describe_terms(single.candidates[g].kernel, single.data)
+            for label, row in (rows | {"nugget": {"variance": noise_ratio * noise}}).items():
+                found[label].append((sill * row["variance"], row))
+    found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
+    variances: dict[str, Any] = {label: sum(part for part, _ in parts) for label, parts in found.items()}
+    total, outcomes, table = sum(variances.values()), model.data.schema.outcomes, {}
+    for label, parts in found.items():
+        ranges = _geometric_means([((part / total).mean(), row) for part, row in parts])
+        shares = variances[label] / total
+        if not each_outcome:
+            table[label] = {"share": shares.mean()} | ranges
+            continue
+        for j, suffix in enumerate([f" of {name}" for name in outcomes] or [""]):
+            table[label + suffix] = {"variance": variances[label][j], "share": shares[j]} | ranges
+    return _aligned(table, dict.fromkeys(name for row in table.values() for name in row))
+
+
+def _geometric_means(rows: list[tuple[float, dict[str, Any]]]) -> dict[str, float]:
+    """Of each parameter, over the weighted rows that have it."""
+    means = {}
+    for name in dict.fromkeys(name for _, row in rows for name in row if name not in _NOT_AVERAGED):
+        weights, values = zip(*((weight + 1e-300, row[name]) for weight, row in rows if name in row), strict=True)
+        means[name] = math.exp(np.average(np.log(values), weights=weights))
+    return means
 
 
 def parameters(model: ConjugateGP) -> str:
@@ -54,34 +108,35 @@ def parameters(model: ConjugateGP) -> str:
     return f"{brief(model.kernel)}, noise_ratio={model.noise_ratio.item():.3g}{sill}"
 
 
-def coefficients(stack: Stack) -> Table:
-    """Then the sill and the nugget, unless they are fixed. A dummy has the level that it is measured from."""
-    schema = stack.problem.data.schema
+def coefficients(model: Model) -> Table:
+    """The coefficients, and then the sill and the nugget unless they are fixed. A dummy has its reference level."""
+    schema, scale = model.data.schema, model.scale
     outcomes = [f" of {name}" for name in schema.outcomes] or [""]
     references = {f"{name}[{x}]": first for name, (first, *others) in schema.covariates.levels.items() for x in others}
-    parts: list[tuple[list[str], Mixture]] = [(stack.coefficient_names, stack.coefficients)]
-    parts += [] if stack.problem.regression.fixed else [(["sill"], stack.sill), (["nugget"], stack.nugget)]
+    parts: list[tuple[list[str], Mixture]] = [(schema.coefficient_names, scale.mixture(Single.coefficients))]
+    if not scale.heaviest.problem.regression.fixed:
+        parts += [(["sill"], scale.mixture(Single.sill)), (["nugget"], scale.mixture(Single.nugget))]
     table: Table = {}
     for names, posterior in parts:
         values = torch.stack([posterior.mean, posterior.stddev, *posterior.interval(0.95)], -1).reshape(-1, 4).tolist()
-        for (name, of), row in zip(((name, of) for name in names for of in outcomes), values, strict=True):
-            label = name + of
+        for (name, suffix), row in zip(product(names, outcomes), values, strict=True):
+            label = name + suffix
             while label in table:  # a covariate may have any name
                 label += "′"
             table[label] = dict(zip(("mean", "sd", "2.5%", "97.5%"), row, strict=True))
-            table[label] |= {"reference": references.get(name)} if references else {}
+            if references:
+                table[label]["reference"] = references.get(name)
     return table
 
 
-def correlation(stack: Stack) -> Table:
-    names = stack.problem.data.schema.outcomes
-    return {
-        name: dict(zip(names, row, strict=True)) for name, row in zip(names, stack.correlation.tolist(), strict=True)
-    }
+def correlation(model: Model) -> Table:
+    names, matrix = model.data.schema.outcomes, model.scale.heaviest.correlation().tolist()
+    return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix, strict=True)}
 
 
-def validation(stack: Stack) -> Table:
-    schema, held_out, readings = stack.problem.data.schema, stack.held_out, stack.readings
+def validation(model: Model) -> Table:
+    """The held-out scores of each outcome."""
+    schema, held_out, readings = model.data.schema, model.held_out, model.data.readings
     if not schema.outcomes:
         return {schema.outcome: scores(held_out, readings)}
     return {x: scores(held_out[:, j], replace(readings, y=readings.y[:, j])) for j, x in enumerate(schema.outcomes)}
@@ -99,15 +154,15 @@ def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
     }
 
 
-def draws(stack: MCMCFit) -> Table:
+def draws(model: Sampled) -> Table:
     """The range and the nugget's share, and then the parameters that were sampled or fixed."""
-    found, table = stack.draws, {}
-    ranges = torch.stack([model.kernel.effective_range for model in stack.candidates])
+    found, table = model.draws, {}
+    ranges = torch.stack([candidate.kernel.effective_range for candidate in model.candidates])
     derived = {"range": ranges, "nugget share": found["noise_ratio"] / (1 + found["noise_ratio"])}
     for name, values in (derived | {name: found[name] for name in ("nu", "decay", "noise_ratio")}).items():
         quantiles = values.quantile(values.new_tensor([0.5, 0.025, 0.975])).tolist()
         table[name] = dict(zip(("median", "2.5%", "97.5%"), quantiles, strict=True))
         for column, check in (("R-hat", "r_hat"), ("ESS", "effective_sample_size")):
-            value = stack.diagnostics[check].get(name)
+            value = model.diagnostics[check].get(name)
             table[name][column] = None if value is None else value.item()
     return table

@@ -128,8 +128,8 @@ class _Products(torch.autograd.Function):
         grad_columns = torch.zeros_like(solved) if gram is None else solved @ (gram + gram.mT)
         left = grad_columns / 2
         if solved_grad is not None:
-            pulled = or_else(ok, V @ (V.mT @ solved_grad), 0)
-            grad_columns, left = grad_columns + pulled, left + pulled
+            adjoint = or_else(ok, V @ (V.mT @ solved_grad), 0)
+            grad_columns, left = grad_columns + adjoint, left + adjoint
         if not any((ctx.needs_input_grad[0], *ctx.needs_input_grad[4:])):  # as for a network's features: no n³ work
             return None, grad_columns.sum(0), None, None, *[None] * len(ctx.strips)
 

@@ -66,9 +66,9 @@ class _Substitute(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         """The transposed system, from the last block to the first."""
         field, weights, index = ctx.saved_tensors
-        pull, grad_weights = grad.clone(), torch.empty_like(weights)
+        adjoint, grad_weights = grad.clone(), torch.empty_like(weights)
         for rows, block in _blocks(weights, index, range(0, len(field), _BLOCK)[::-1]):
-            own = torch.linalg.solve_triangular(block.mT, pull[rows], upper=True, unitriangular=True)
-            pull.index_add_(0, index[rows].flatten(), (weights[rows, :, None] * own[:, None]).flatten(0, 1))
-            pull[rows], grad_weights[rows] = own, (field[index[rows]] * own[:, None]).sum(-1)
-        return pull, grad_weights, None
+            own = torch.linalg.solve_triangular(block.mT, adjoint[rows], upper=True, unitriangular=True)
+            adjoint.index_add_(0, index[rows].flatten(), (weights[rows, :, None] * own[:, None]).flatten(0, 1))
+            adjoint[rows], grad_weights[rows] = own, (field[index[rows]] * own[:, None]).sum(-1)
+        return adjoint, grad_weights, None

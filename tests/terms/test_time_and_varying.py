@@ -11,21 +11,25 @@ from reference import close, same
 from scipy import stats
 
 import torchstack as ts
-from torchstack.families import read_outcome
-from torchstack.inputs import Given
-from torchstack.kernels import SpaceTime
-from torchstack.proposals import forms
+from torchstack.fitting import Request, read_job
+from torchstack.inputs import Columns
 from torchstack.proposals.sample import Sample
+from torchstack.terms import SPACE, TIME, SameStation
+from torchstack.terms import form as forms
+from torchstack.terms.factor import FormulaKernel
+from torchstack.terms.kernel import TermKernel, TermSum
 
 STATIONS = np.random.default_rng(0).random((40, 2))
 COORDS, DAYS = STATIONS.repeat(12, 0), np.tile(np.arange(12.0), 40)
-TRUTH = SpaceTime(
-    ts.Matern(0.5, decay=3),
-    ts.Matern(0.5, decay=0.4),
-    ts.Matern(0.5, decay=0.7),
-    ts.Matern(0.5, decay=2),
-    [1, 0.6, 0.3],
-    1,
+TRUTH = TermSum(
+    [
+        TermKernel("field", [(SPACE, ts.Matern(0.5, decay=3)), (TIME, ts.Matern(0.5, decay=0.4))], None),
+        TermKernel("regional", [(TIME, ts.Matern(0.5, decay=0.7))], 0),
+        TermKernel("persistent", [(SPACE, ts.Matern(0.5, decay=2))], np.log(0.6)),
+        TermKernel("station", [(SPACE, FormulaKernel(SameStation(), []))], np.log(0.3)),
+    ],
+    Columns(has_time=True),
+    {TIME: 1},
 )
 
 
@@ -56,7 +60,7 @@ def test_the_space_time_kernel_is_its_formula():
 def test_the_loss_is_that_of_the_kernel_that_is_proposed_and_has_its_gradient(n, family, nu):
     X = np.random.default_rng(2).normal(size=(n, 2))
     y = {"gaussian": Y[:n], "poisson": np.round(np.exp(Y[:n])), "several": np.c_[Y[:n], Y[-n:]]}[family]
-    given = Given(
+    given = Request(
         coords=COORDS[:n] * [1, 9],
         y=y,
         X=X,
@@ -64,9 +68,10 @@ def test_the_loss_is_that_of_the_kernel_that_is_proposed_and_has_its_gradient(n,
         varying=[1, 0],
         family=family.replace("several", "gaussian"),
     )
-    sample = Sample(read_outcome(given)[1], 0)
-    values = sample.start(1).values | {"long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
-    form = forms.Form(nu, values, forms.all_stretches(np.eye(2)), time_nu=min(nu, 1.5))
+    job = read_job(given)
+    sample = Sample(job.data, job.recipe.terms, 0)
+    values = sample.start(decay=1).values | {"long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
+    form = forms.Form(nu, values, forms.all_stretches(np.eye(2)), along_nu=min(nu, 1.5))
     likelihood = sample.likelihood(form)
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
@@ -184,7 +189,7 @@ def test_every_family_takes_time_and_varying_through_draws_and_files(name, tmp_p
     stack.save(tmp_path / "stack")
     loaded, new = ts.load(tmp_path / "stack"), {"coords": STATIONS[5:8], "time": 4.5}
     same(loaded.coefficients_at(**new), stack.coefficients_at(**new))
-    assert str(loaded) == str(stack) and "soil[sand] (slope0)" in str(stack)
+    assert str(loaded) == str(stack) and "varying (soil[sand])" in str(stack)
     draws, prediction = loaded.sample(1500, X=X[:3], seed=0, **new).outcome, stack.predict(X=X[:3], **new)
     for column in ts.distributions.levels(prediction.expand(draws.shape), draws).flatten(1).mT:
         assert stats.kstest(column, "uniform").pvalue > 1e-4
@@ -211,9 +216,18 @@ def test_bad_varying_is_refused():
         "listed twice": lambda: ts.fit(coords, y, X, varying=[0, "X0"]),
         "constant": lambda: ts.fit(coords, y, 0 * X, varying=[0]),
         "no coefficient varies": lambda: ts.fit(coords, y, X).coefficients_at(coords),
-        "varying= has 0": lambda: ts.fit(coords, y, X, candidates=ts.propose(coords, y, X, varying=[0])),
+        "1 covariates in its terms, but this fit has 0": lambda: ts.fit(
+            coords, y, X, candidates=ts.propose(coords, y, X, varying=[0])
+        ),
         "pass time=": lambda: ts.fit(coords, y, candidates=[ts.ConjugateGP(TRUTH, 1)]),
     }
     for message, call in calls.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_field_that_is_drawn_out_in_one_direction_leaves_what_persists_round():
+    rng, lasting = np.random.default_rng(5), ref.matern(STATIONS, STATIONS, 4, 0.5)
+    y = 3 * (np.linalg.cholesky(lasting) @ rng.normal(size=40)).repeat(12) + 0.5 * np.sin(15 * COORDS[:, 0] + 2 * DAYS)
+    table = ts.fit(COORDS, y + 0.1 * rng.normal(size=480), time=DAYS).tables()["terms"]
+    assert table.ratio["field"] > 5 and table.ratio["persistent"] < 1.5

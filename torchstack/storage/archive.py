@@ -13,7 +13,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-VERSION = 2
+VERSION = 3
 
 
 def pack(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
@@ -47,8 +47,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors and the description, or a ValueError that says whether the file is foreign, cut, newer or altered."""
+def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, Any], int]:
+    """The tensors, description and version. An error says whether the file is foreign, cut, newer or altered."""
     foreign = ValueError(f"{path} is a foreign file: torchstack did not write it")
     cut = ValueError(f"{path} is cut short (truncated) at {len(content):,} bytes; copy or save it again")
     altered = ValueError(f"{path} has been altered or corrupted: it fails its checksum")
@@ -79,7 +79,7 @@ def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, A
         raise altered from error
     if version < 1 or metadata.get("sha256") != _checksum(tensors, metadata.get("description", "")):
         raise altered
-    return tensors, json.loads(metadata["description"])
+    return tensors, json.loads(metadata["description"]), version
 
 
 def _checksum(tensors: dict[str, Tensor], text: str) -> str:

@@ -17,7 +17,7 @@ from scipy import stats
 from torch import nn
 
 import torchstack as ts
-from torchstack.stack import archive
+from torchstack.storage import archive
 
 COORDS, Y, X = ref.field(30)
 
@@ -169,9 +169,9 @@ def test_foreign_and_newer_files_say_so(path, monkeypatch):
         with pytest.raises(ValueError, match="foreign"):
             ts.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 3)
+        patch.setattr(archive, "VERSION", 4)
         stack.save(path)
-    with pytest.raises(ValueError, match="newer format version 3"):
+    with pytest.raises(ValueError, match="newer format version 4"):
         ts.load(path)
 
 

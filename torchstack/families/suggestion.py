@@ -1,0 +1,33 @@
+"""The family that a Gaussian fit's data plainly wants."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import skew
+
+from ..inputs import Data, trend_residuals
+
+_MANY_ZEROS = 0.15
+_PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
+
+
+def suggest_family(data: Data) -> str | None:
+    """Advice for the summary. Skew that a logarithm does not mostly remove, such as a wild value's, gives none."""
+    y = data.y.detach().cpu().double().numpy()
+    if y.ndim > 1 or y.min() < 0 or y.min() == y.max():
+        return None
+    if np.isin(y, (0, 1)).all():
+        return "y is 0 or 1, which suits family='binomial'"
+    zeros = (y == 0).mean()
+    or_counts = ", or 'poisson' if these are counts" if (y == y.round()).all() else ""
+    if zeros >= _MANY_ZEROS:
+        return f"{zeros:.0%} of y is 0, which suits family='hurdle'{or_counts}"
+    logs = (data.y + (y[y > 0].min() if zeros else 0)).log()
+    plain, logged = trend_residuals(data), trend_residuals(replace(data, y=logs))
+    if plain.std() <= 1e-9 * y.max() or logged.std() <= 1e-9:
+        return None
+    gain = np.log(plain.std() / logged.std()) - logs.mean().item()  # in log likelihood a row, from taking logs
+    if gain > _PLAIN_GAIN + 5 / len(y) and skew(logged) < 0.6 * skew(plain):
+        name = "hurdle" if zeros else "lognormal"
+        return f"y is skewed, which suits family={name!r}{or_counts}"
+    return None

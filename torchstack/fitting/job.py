@@ -1,0 +1,121 @@
+"""Check the caller's arguments, and resolve every default, once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from torch import Tensor
+
+from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, read_candidates, takes_covariates
+from ..conjugate import Prior, read_prior
+from ..families import Family, name_model, read_outcome
+from ..folds import read_folds
+from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations
+from ..recipe import Recipe, is_plain_map
+from ..solvers import Solver, read_solver
+from ..terms import Term
+from ..terms.assembly import lacking
+from ..terms.base import Summand
+from ..terms.choice import bind_terms, label_term, list_terms
+from ..terms.factors import SameStation
+from ..terms.kernel import has_stations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(Given):
+    """The arguments of `fit` that decide its result, unchecked. Each entry point builds one."""
+
+    varying: Any = None
+    terms: Iterable[Term] | None = None
+    candidates: Iterable[ConjugateGP] | None = None
+    prior: Prior | None = None
+    method: str = "densities"
+    folds: Any = None
+    local_sill: bool | None = None
+    solver: Solver | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Job:
+    """A recipe, and the checked data to apply it to.
+
+    Attributes:
+        given: The caller's candidates. There are none if the recipe proposes them.
+        folds: A label for each row; or None, for leave-one-out and for folds that follow the stations.
+        unseen: A mask of the rows that alone set the sills and the weights, if only some do.
+    """
+
+    recipe: Recipe
+    family: Family
+    data: Data
+    given: Candidates
+    folds: Tensor | None
+    unseen: Tensor | None = None
+
+
+def read_job(request: Request) -> Job:
+    return make_job(request, *read_outcome(request))
+
+
+def make_job(request: Request, family: Family, data: Data) -> Job:
+    """As `read_job`, for data that has been read."""
+    check_option(request.method, "method", ("densities", "means"))
+    check_option(request.local_sill, "local_sill", (None, True, False))
+    check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
+    proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
+    given = () if request.candidates is None else list_candidates(request.candidates)
+
+    terms = list_terms(request.terms, request.varying)
+    if proposes or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
+        data = merge_stations(data)
+    summands, data = bind_terms(terms, data, proposes)
+    if not proposes:
+        given = read_candidates(given, data)
+        _check_candidates(given, summands, family, data)
+    if request.local_sill and data.known_noise is not None:
+        cause = name_model(family.name, data.readings.censored)
+        raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
+
+    labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
+    local_sill = proposes if request.local_sill is None else request.local_sill
+    recipe = Recipe(
+        family=family.name,
+        terms=summands,
+        proposes=proposes,
+        prior=read_prior(request.prior),
+        method=request.method,
+        folds=_name_folds(request.folds, labels, proposes),
+        local_sill=local_sill and data.known_noise is None,
+        solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data)),
+        seed=seed,
+    )
+    return Job(recipe, family, data, given, labels)
+
+
+def _has_stations(term: Term) -> bool:
+    return any(isinstance(factor, SameStation) for factor in term.factors())
+
+
+def _name_folds(folds: Any, labels: Tensor | None, proposes: bool) -> str | int:
+    if folds is None and proposes:
+        return "stations"
+    if labels is None:
+        return "loo"
+    return int(folds) if isinstance(folds, Integral) else "labels"
+
+
+def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family: Family, data: Data) -> None:
+    has_sills = fixed_sills(models) is not None
+    if family.needs_sill and not has_sills:
+        raise ValueError(
+            f"family={family.name!r} needs candidates with a fixed sill; pass sill= to grid or to ConjugateGP"
+        )
+    if data.y.ndim > 1 and has_sills:
+        raise ValueError("each of several outcomes has a sill of its own, so the candidates cannot have sill=")
+    family.check_candidates(models)
+    for g, model in enumerate(models):
+        for summand in lacking(summands, model.kernel) if takes_covariates(model.kernel) else ():
+            label = label_term(summand.name, summand.covariates, data)
+            raise ValueError(f"candidate {g} was proposed with other terms than {label!r}; pass the same as to propose")

@@ -1,0 +1,9 @@
+"""Fitted models: one conjugate stack, and the composites that are made of several."""
+
+from .base import Composite, Groups, Model, Targets, Work
+from .blend import Blend
+from .choice import COMPOSITES
+from .product import Product
+from .single import Sampled, Single
+
+__all__ = ["COMPOSITES", "Blend", "Composite", "Groups", "Model", "Product", "Sampled", "Single", "Targets", "Work"]

@@ -1,0 +1,88 @@
+"""A mixture of whole stacks, such as one for each Box-Cox power."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..conjugate import Draws
+from ..distributions import Mixture, blend
+from ..families import Family
+from ..inputs import Data
+from ..recipe import Recipe
+from ..runtime.tensors import concatenate
+from .base import Composite, Groups, ModelScale, Targets, Work
+from .single import Single
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Blend(Composite):
+    """p(ỹ | y) = Σ_k shares[k] p_k(ỹ | y), for stacks of the same candidates and rows under a family's alternatives.
+
+    Attributes:
+        family: The alternative with the largest share.
+        parts: Those with a share above 0, by label.
+    """
+
+    recipe: Recipe | None
+    family: Family
+    parts: dict[str, Single]
+    shares: Tensor
+    gap: Tensor
+    held_out: Mixture
+    log_marginal_likelihood: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        recipe: Recipe | None,
+        parts: dict[str, Single],
+        shares: Tensor,
+        gap: Tensor,
+        log_marginal_likelihood: Tensor,
+    ) -> Self:
+        return cls(
+            recipe=recipe,
+            family=ModelScale(shares, list(parts.values())).heaviest.family,
+            parts=parts,
+            shares=shares,
+            gap=gap,
+            held_out=blend(shares, [part.held_out for part in parts.values()]),
+            log_marginal_likelihood=log_marginal_likelihood,
+        )
+
+    @property
+    def data(self) -> Data:
+        """Every part has all the rows, and they differ only in the scale of y."""
+        return self.scale.heaviest.data
+
+    @property
+    def scale(self) -> ModelScale:
+        return ModelScale(self.shares, list(self.parts.values()))
+
+    def predict(self, targets: Targets, target: str, work: Work) -> Mixture:
+        return blend(self.shares, [part.predict(targets, target, work) for part in self.parts.values()])
+
+    def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
+        """Choose a part for each draw, make each part's draws together, and put them back in the order chosen."""
+        chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
+        counts = chosen.bincount(minlength=len(self.parts)).tolist()
+        each = [
+            part.draw(n, targets, generator, areas) for part, n in zip(self.parts.values(), counts, strict=True) if n
+        ]
+        order = chosen.argsort(stable=True).argsort()
+        *fields, signal = (x[order] for x in concatenate([(*draws, draws.signal) for draws in each]))
+        return Draws._make(fields)._replace(signal=signal)
+
+    def describe_family(self) -> str:
+        shares = zip(self.parts, self.shares.tolist(), strict=True)
+        listed = ", ".join(f"{label} (weight {share:.2f})" for label, share in shares)
+        return f", {' and '.join(self.family.settings)}s {listed}{super().describe_family()}"
+
+    def own_tensors(self) -> Groups:
+        return {"stack": {name: getattr(self, name) for name in ("shares", "gap", "log_marginal_likelihood")}}
+
+    @classmethod
+    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups) -> Self:
+        return cls.of(recipe, parts, **tensors["stack"])

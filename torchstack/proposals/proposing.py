@@ -1,0 +1,87 @@
+"""The default candidates: a few forms of kernel, each fitted by restricted likelihood."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..candidates import Candidates, as_candidates
+from ..conjugate import check_repeats
+from ..families import Family
+from ..inputs import Data
+from ..runtime.batching import progress_bar
+from ..runtime.modes import full_precision
+from ..runtime.tensors import snapshot
+from ..terms.base import Summand
+from ..terms.field import with_long_scale
+from ..terms.form import Form
+from .alternation import select_in_turn
+from .blocks import WHOLE
+from .sample import Sample
+from .selection import select_forms
+
+_LARGE = 20_000  # rows; beyond, the long scale is stretched
+_REACH = 4  # by this much
+_SILL_STEP = math.log(3)
+_NO_NUGGET = -7  # a log noise ratio
+
+
+@torch.no_grad()
+@full_precision()
+def propose_for(
+    family: Family, data: Data, summands: Sequence[Summand], seed: int, progress: bool | None
+) -> Candidates:
+    """Propose candidates that have these summands, the most likely first."""
+    check_repeats(data)
+    if len(data.y) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
+        data, family = snapshot((data, family), torch.device("cpu"))
+    with progress_bar(1, "proposals", progress) as bar:
+        sample = Sample(data, summands, seed)
+        fits = select_in_turn(sample, family) if data.pseudo else select_forms(sample)
+        bar.update()
+
+    # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
+    anisotropy = {name: fits[0].form[name] for name in fits[0].form.stretches}
+    forms = [fit.form.but(**anisotropy) for fit in fits]
+    candidates = []
+    for fit, form in zip(fits, forms, strict=True):
+        noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
+        form = form.but(noise_ratio=math.log(noise_ratio))
+        is_large_map = len(data.y) > _LARGE and len(summands) == 1
+        for each in _longer_scales(form) if is_large_map else [form]:
+            candidates.append(sample.candidate(each, data.y.dtype))
+            candidates[-1].converged = fit.converged
+    if data.readings.size is not None:
+        candidates += [sample.candidate(form) for form in _forms_for_counts(sample, family, forms)]
+    if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
+        for model in candidates:
+            del model.raw_sill
+    return as_candidates(candidates)
+
+
+def _longer_scales(form: Form) -> list[Form]:
+    """Replace a form that has two scales by three whose long scale reaches further.
+
+    Very many sites fix the short scale, but not the long one: a longer reach with as much more variance is about as
+    likely. Across wide gaps, too short a reach costs far more than too long a one.
+    """
+    if "share" not in form.values:
+        return [form]
+    return [with_long_scale(form, _REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]
+
+
+def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list[Form]:
+    """Three more forms for counts, which have neither a t's tails nor a local sill. `forms` has the best first.
+
+    Counts can seldom tell a nugget from a field that changes between neighbouring sites, but the response's intervals
+    depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill. The
+    third is the best form with a smaller sill.
+    """
+    rough = next(form for form in forms if form.nu == 0.5)
+    growth = np.logaddexp(0, rough["noise_ratio"])  # of the log sill
+    log_spacing = 0.5 - min(sample.likelihood(rough).highest_decay, 20)
+    decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before
+    no_nugget = rough.but(noise_ratio=_NO_NUGGET, decay=decay, sill=rough["sill"] + growth)
+    larger = min(no_nugget["sill"] + _SILL_STEP, math.log(math.exp(no_nugget["sill"]) + family.most_added_sill))
+    return [no_nugget, no_nugget.but(sill=larger), forms[0].but(sill=forms[0]["sill"] - _SILL_STEP)]

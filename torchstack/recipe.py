@@ -1,0 +1,57 @@
+"""The settings of a fit, with every default resolved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .conjugate import Prior
+from .inputs import Data, label_rows
+from .solvers import Solver, SolverChoice, read_solver
+from .terms.base import Summand
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to fit. `fitting.read_job` makes one from the caller's arguments, so later code never asks what was left out.
+
+    It holds nothing that belongs to one row, so it serves for any subset of the rows too. It is saved with the fit.
+
+    Attributes:
+        family: The family's name.
+        terms: The summands of the latent field, the field first.
+        proposes: True if the candidates are proposed, and False if they are given.
+        prior: With tensors for the fields that were given. The others follow the data.
+        method: How the candidates get their weights: "densities", "means", "single" or "mcmc".
+        folds: "loo"; a number of random folds; "stations", for whole stations where they repeat; or "labels", for
+            the caller's own.
+        local_sill: Whether the sill may vary over the map.
+        solver: The rule that picks it.
+        seed: For random folds, and the subset that the proposals take from large data.
+    """
+
+    family: str
+    terms: tuple[Summand, ...]
+    proposes: bool
+    prior: Prior
+    method: str
+    folds: str | int
+    local_sill: bool
+    solver: SolverChoice
+    seed: int
+
+    def solver_for(self, data: Data) -> Solver:
+        return self.solver.for_sites(count_sites(data) if self.proposes else len(data.y))
+
+
+def count_sites(data: Data) -> int:
+    """The number of distinct sites, which sets the solvers' cost."""
+    return int(label_rows(data.sites.coords).max()) + 1
+
+
+def is_plain_map(terms: Sequence[Summand], data: Data) -> bool:
+    """True for a field alone, over at most two coordinates."""
+    return len(terms) == 1 and len(data.schema.coords.names) <= 2
+
+
+def default_solver(terms: Sequence[Summand], data: Data) -> Solver:
+    """The one for proposed candidates."""
+    return read_solver(None, is_plain_map(terms, data)).for_sites(count_sites(data))

@@ -1,0 +1,46 @@
+"""Read new sites as a fit read its own."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ..families import read_size
+from ..inputs import Place, Sites, check_alignment, far_targets, snap_to_stations, warn
+from ..kernels import linear_axes
+from ..models import Model, Targets
+from ..runtime.tensors import snapshot
+from ..terms.kernel import has_stations
+
+
+def read_targets(
+    model: Model,
+    coords: Any,
+    X: Any,
+    time: Any,
+    relative_noise: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    trend: bool = True,
+) -> Targets:
+    """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out."""
+    check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
+    sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend))
+    return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
+
+
+def place(model: Model, sites: Sites) -> Sites:
+    """Move sites to the model's device, and onto any stations that they match. Warn if they are far from the data."""
+    data = model.data
+    sites = snapshot(sites, data.y.device, data.y.dtype)
+    if any(has_stations(candidate.kernel) for single in model.singles() for candidate in single.candidates):
+        sites = replace(sites, coords=snap_to_stations(sites.coords, data))
+    space = data.schema.columns[Place.SPACE]  # a forecast may well be far in other columns
+
+    def axes() -> Tensor:
+        heaviest = model.scale.heaviest.candidates[int(model.scale.weights.argmax())]
+        return linear_axes(heaviest.kernel, data.sites.coords)[space]
+
+    if message := far_targets(data.sites.coords[:, space], sites.coords[:, space], axes):
+        warn(message)
+    return sites

@@ -1,0 +1,96 @@
+"""A kernel's terms as a geologist would describe them: variances, ranges, and directions on the ground."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from scipy.optimize import brentq
+
+from ..inputs import Column, Data, Place, compass
+from ..kernels import Matern, TwoScale, correlate
+from .choice import label_term
+from .factor import FormulaKernel
+from .kernel import TermKernel, TermSum, terms_in
+
+_ROUND = 1.02  # a smaller ratio has no direction worth giving
+_SITES = 1000  # stand for all in a term's mean variance
+
+
+def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
+    """For each term by its label, the field first: its mean variance at σ² = 1, and its ranges.
+
+    A range is where the correlation falls to 0.05. Over space it is taken along the azimuth, clockwise from north.
+    """
+    terms = terms_in(kernel) if isinstance(kernel, TermSum) else [TermKernel("field", [(Place.PLACES, kernel)], None)]
+    rows = {}
+    for term in terms:
+        if term.variance == 0:
+            continue
+        row = {"variance": _mean_variance(term, data)}
+        for column, factor in term.factors:
+            row |= _describe_factor(column, factor, data)
+        rows[label_term(term.name, term.covariates, data)] = row
+    return rows
+
+
+def _mean_variance(term: TermKernel, data: Data) -> float:
+    product = torch.ones_like(data.sites.relative_noise[_some_rows(data)])
+    for column, kernel in term.factors:
+        x = data.column(column)[_some_rows(data)]
+        product = product * correlate(kernel, x, x, diag=True)
+    return product.mean().item() * (1 if term.variance is None else term.variance.item())
+
+
+def _some_rows(data: Data) -> slice:
+    return slice(None, None, math.ceil(len(data.y) / _SITES))
+
+
+def _describe_factor(column: Column, kernel: Kernel, data: Data) -> dict[str, Any]:
+    if isinstance(kernel, FormulaKernel):
+        return {name: value.item() for name, value in kernel.values.items()}
+    if isinstance(kernel, TermSum):  # a given sum that a varying coefficient borrows is described by its field
+        return _describe_factor(*next(terms_in(kernel)).factors[0], data)
+    if column is Place.TIME:
+        return {"time range": kernel.effective_range.item()}
+    if isinstance(column, int):
+        return {"covariate range": kernel.effective_range.item() * data.schema.kernel_covariates[column].spread}
+    return _describe_over_space(kernel, data)
+
+
+def _describe_over_space(kernel: Kernel, data: Data) -> dict[str, Any]:
+    short = kernel.short if isinstance(kernel, TwoScale) else kernel
+    if type(short) is not Matern or short.active_dims is not None:
+        return {"model": type(kernel).__name__}
+    steps = compass(data)
+    if short.anisotropy is not None:
+        steps = steps @ short.anisotropy.cpu().double().numpy()[: steps.shape[1]]
+    directions, stretches, _ = np.linalg.svd(steps)
+    stretches = stretches.clip(1e-300)  # the last is the least, so its direction has the longest range
+    nu = float(short.nu)
+    found: dict[str, Any] = {"model": "exponential" if nu == 0.5 else f"Matérn {nu:.3g}"}
+    found["range"] = short.effective_range.item() / stretches[-1]
+    if isinstance(kernel, TwoScale):
+        found["model"] += " + exponential"
+        found["short range"] = found["range"]
+        found["range"] = _two_scale_range(kernel) / stretches[-1]
+    if len(stretches) > 1:
+        found["ratio"] = stretches[0] / stretches[1]
+        if found["ratio"] >= _ROUND:
+            found["azimuth"] = round(math.degrees(math.atan2(*directions[:, -1])), 6) % 180
+    return found
+
+
+def _two_scale_range(kernel: TwoScale) -> float:
+    short = Matern(kernel.short.nu, decay=kernel.short.decay.item())
+    share = kernel.raw_share.sigmoid().item()
+    long_decay = kernel.raw_long_decay.exp().item()
+    origin = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
+
+    def excess(distance: float) -> float:
+        near = short.forward(origin, origin + distance).item()
+        return share * near + (1 - share) * math.exp(-long_decay * distance) - 0.05
+
+    end = 1.01 * max(short.effective_range.item(), 3 / long_decay)
+    return brentq(excess, 0, end, xtol=1e-12 * end)

@@ -1,0 +1,79 @@
+"""The field: the term that every model has, and whose variance is the sill."""
+
+import math
+from dataclasses import dataclass
+
+from gpytorch.kernels import Kernel
+from scipy.special import expit
+
+from ..inputs import Data, Place
+from ..kernels import TwoScale, matern_and_derivative
+from .base import Summand, Term
+from .factor import DISTANCE, Covariance, Factor
+from .factors import GivenKernel, matern_over_space
+from .form import Form, Parameter
+from .units import Pairs, Units
+
+DECAY = Parameter(centre=1.5, width=2, reach=9, role="decay")
+LONG_SCALE = {  # a form that has these has two scales
+    "long_decay": Parameter(centre=0.5, width=1.5, reach=7, role="decay"),
+    "share": Parameter(centre=0, width=2, reach=9),  # the logit of the short scale's share of the sill
+}
+
+
+@dataclass(frozen=True)
+class FieldCorrelation(Factor):
+    """w Matérn(ν, decay) + (1 − w) exponential(long_decay), over space. With one scale, w = 1.
+
+    Its parameters have no prefix, because the proposals choose among forms by changing them.
+    """
+
+    column = Place.SPACE
+
+    def priors(self) -> dict[str, Parameter]:
+        return {"decay": DECAY}
+
+    def evaluate(self, form: Form, pairs: Pairs) -> Covariance:
+        short, short_derivative = matern_and_derivative(pairs.distance, form.nu, form["decay"])
+        if "share" not in form.values:
+            return Covariance(short, {"decay": short_derivative, DISTANCE: short_derivative})
+        share = expit(form["share"])
+        long, long_derivative = matern_and_derivative(pairs.distance, 0.5, form["long_decay"])
+        derivatives = {
+            "decay": short_derivative.mul_(share),
+            "long_decay": long_derivative.mul_(1 - share),
+            "share": (short - long).mul_(share * (1 - share)),
+        }
+        derivatives[DISTANCE] = derivatives["decay"] + derivatives["long_decay"]
+        return Covariance(long.lerp_(short, share), derivatives)
+
+    def kernel(self, form: Form, units: Units | None) -> Kernel:
+        assert units is not None
+        short = matern_over_space(form, units, form.nu, form["decay"])
+        if "share" not in form.values:
+            return short
+        long = matern_over_space(form, units, 0.5, form["long_decay"])
+        return TwoScale(short, long.decay, expit(form["share"]))
+
+
+@dataclass(frozen=True)
+class Field(Term):
+    """R(s, s′), what varies over space. A given candidate's kernel takes its place."""
+
+    name = "field"
+
+    def factors(self) -> list[Factor]:
+        return [FieldCorrelation()]
+
+    def suits(self, data: Data) -> bool:
+        return data.column(Place.PLACES).shape == data.column(Place.SPACE).shape
+
+    def summand(self, proposed: bool) -> Summand:
+        return Summand(self.name, None, tuple(self.factors()) if proposed else (GivenKernel(),))
+
+
+def with_long_scale(form: Form, reach: float, variance: float) -> Form:
+    """Multiply the long scale's range and its variance, and keep the short scale and the nugget as they were."""
+    growth = variance + (1 - variance) * expit(form["share"])  # of the sill
+    divisors = {"noise_ratio": growth, "long_decay": reach, "share": variance, "sill": 1 / growth}
+    return form.but(**{name: form[name] - math.log(x) for name, x in divisors.items() if name in form.values})

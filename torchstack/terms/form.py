@@ -1,0 +1,108 @@
+"""A candidate while its parameters are being fitted."""
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+from gpytorch.kernels import Kernel
+
+from ..inputs import as_number, as_tensor
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A normal prior for the log of a positive parameter. The optimiser starts at its centre.
+
+    Args:
+        centre: The mean of the log.
+        width: Its standard deviation.
+        reach: The furthest that the log may lie from the centre.
+        role: Set by the factors that measure distance: "decay" over space, and "rate" along another column.
+
+    Example:
+        >>> about_a_tenth = ts.terms.Parameter(centre=-2.3, width=1)
+    """
+
+    centre: float
+    width: float
+    reach: float = 12
+    role: str | None = None
+
+    def __post_init__(self) -> None:
+        as_tensor(self.centre, "a parameter's centre")
+        as_number(self.width, "a parameter's width")
+        as_number(self.reach, "a parameter's reach")
+
+
+@dataclass(frozen=True)
+class Form:
+    """The parameters of all the terms, and the noise ratio, as plain numbers for data in standard units.
+
+    Attributes:
+        nu: The smoothness over space: 0.5, 1.5 or 2.5.
+        values: The parameters by name. All are unconstrained: logs, a logit, or a stretch.
+        stretches: The anisotropy is exp(Σ value × matrix). This holds each such value's symmetric matrix.
+        others_isotropic: True if the anisotropy is the field's alone. Otherwise all the terms share it.
+        along_nu: The smoothness along other columns than space.
+        given: The kernel of a given candidate, which stands in for the field.
+        fixed: The names of the values that the optimiser must leave as they are.
+    """
+
+    nu: float
+    values: dict[str, float]
+    stretches: dict[str, np.ndarray] = field(default_factory=dict)
+    others_isotropic: bool = False
+    along_nu: float = 0.5
+    given: Kernel | None = None
+    fixed: frozenset[str] = frozenset()
+
+    def __getitem__(self, name: str) -> float:
+        return self.values[name]
+
+    def but(self, nu: float | None = None, **values: float) -> "Form":
+        """A copy with some changes."""
+        return replace(self, nu=nu or self.nu, values=self.values | values)
+
+    def with_stretches(self, stretches: dict[str, np.ndarray]) -> "Form":
+        """The same kernel, with more parameters of anisotropy, which start at 0."""
+        return replace(self, values=dict.fromkeys(stretches, 0.0) | self.values, stretches=stretches | self.stretches)
+
+    def _logarithm(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of the anisotropy's matrix logarithm."""
+        total = np.zeros((d, d))
+        for name, matrix in self.stretches.items():
+            total += self[name] * matrix
+        return np.linalg.eigh(total)
+
+    def anisotropy(self, d: int) -> np.ndarray:
+        """The ``[d, d]`` matrix A, for which a step h has the length ‖hA‖."""
+        values, vectors = self._logarithm(d)
+        return vectors * np.exp(values) @ vectors.T
+
+    def metric_derivatives(self, d: int) -> np.ndarray:
+        """``[stretches, d, d]``, each the F for which the derivative of ‖hA‖² in that stretch is (hA) F (hA)′.
+
+        In the eigenvectors of log A, F is the stretch's matrix times 2 sinh(λ_i − λ_j) / (λ_i − λ_j).
+        """
+        values, vectors = self._logarithm(d)
+        gaps = values[:, None] - values + 1e-30
+        matrices = np.reshape(list(self.stretches.values()), (-1, d, d))
+        rotated = vectors.T @ matrices @ vectors
+        return vectors @ (rotated * 2 * np.sinh(gaps) / gaps) @ vectors.T
+
+
+def axis_stretch(j: int, d: int) -> np.ndarray:
+    """The stretch that lengthens one axis against the others. Like every stretch it has unit norm and no trace."""
+    return np.diag((np.arange(d) == j) - 1 / d) / math.sqrt(1 - 1 / d)
+
+
+def all_stretches(directions: np.ndarray) -> dict[str, np.ndarray]:
+    """The stretches within the span of some orthonormal ``[d, count]`` directions."""
+    count = directions.shape[1]
+    own = {f"axis{j}": axis_stretch(j, count) for j in range(count if count > 2 else 1)}
+    for i, j in combinations(range(count), 2):
+        shear = np.zeros((count, count))
+        shear[i, j] = shear[j, i] = math.sqrt(0.5)
+        own[f"shear{i},{j}"] = shear
+    return {name: directions @ matrix @ directions.T for name, matrix in own.items()}

@@ -1,0 +1,146 @@
+"""A sum of terms as one GPyTorch kernel."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..inputs import Column, Columns, as_tensor
+from ..kernels import UNUSED_CONSTRAINT, Features, brief, correlate, features, register
+from .factor import FormulaKernel
+from .factors import SameStation
+from .old_state import rename_old_state
+
+
+class TermKernel(nn.Module):
+    """One term, λ Π_f kernels[f](x[columns[f]], x′[columns[f]]).
+
+    Args:
+        log_variance: log λ. Without it, λ is 1 and is no parameter.
+        given: The position of the kernel that a given candidate lent, if any.
+    """
+
+    raw_variance: Tensor
+
+    def __init__(
+        self, name: str, factors: Sequence[tuple[Column, Kernel]], log_variance: float | None, given: int | None = None
+    ) -> None:
+        super().__init__()
+        self.name, self.given = name, given
+        self.columns = [column for column, _ in factors]
+        self.kernels = nn.ModuleList(kernel for _, kernel in factors)
+        if log_variance is not None:
+            register(self, "raw_variance", as_tensor(log_variance, "variance", finite=False))
+
+    @property
+    def variance(self) -> Tensor | None:
+        return self.raw_variance.exp() if hasattr(self, "raw_variance") else None
+
+    @property
+    def factors(self) -> list[tuple[Column, Kernel]]:
+        return list(zip(self.columns, self.kernels, strict=True))
+
+    @property
+    def covariates(self) -> tuple[int, ...]:
+        return tuple(column for column in self.columns if isinstance(column, int))
+
+    def __repr__(self) -> str:
+        shown = [brief(x) for x in self.kernels if not isinstance(x, FormulaKernel) or x.factor.parameters]
+        if self.variance is None and len(shown) == 1:
+            return shown[0]
+        variance = [] if self.variance is None else [f"{self.variance.item():.2g}"]
+        return f"{self.name}[{' × '.join(variance + shown)}]"
+
+
+class TermSum(Kernel):
+    """Σ_k terms[k], the field first.
+
+    Args:
+        columns: Where the named columns are.
+        neighbor_scales: For each column other than space that counts when neighbours are chosen, the lengthscales
+            that one unit of it counts as.
+    """
+
+    dense = True
+    neighbor_scales: Tensor
+
+    def __init__(self, terms: Sequence[TermKernel], columns: Columns, neighbor_scales: dict[Column, float]) -> None:
+        super().__init__(lengthscale_constraint=UNUSED_CONSTRAINT)
+        self.terms: Any = nn.ModuleList(terms)
+        self.columns, self.neighbor_columns = columns, list(neighbor_scales)
+        self.register_buffer("neighbor_scales", as_tensor(list(neighbor_scales.values()), "neighbor_scales"))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: bool) -> Tensor:
+        lent: dict[Kernel, Tensor] = {}  # several terms may use a given kernel, which is evaluated once
+
+        def evaluate(column: Column, kernel: Kernel, is_given: bool) -> Tensor:
+            if kernel in lent:
+                return lent[kernel]
+            value = correlate(kernel, x1[..., self.columns[column]], x2[..., self.columns[column]], diag)
+            return lent.setdefault(kernel, value) if is_given else value
+
+        def product(term: TermKernel) -> Tensor:
+            return reduce(torch.mul, (evaluate(*factor, j == term.given) for j, factor in enumerate(term.factors)))
+
+        field, *others = self.terms
+        total = product(field)
+        for term in others:
+            total = torch.addcmul(total, product(term), term.variance.to(x1))
+        return total
+
+    def neighbor_features(self, coords: Tensor) -> Tensor | Features:
+        """As `kernels.features`: the field's own space, and then what the other factors add to it."""
+        column, field = self.terms[0].factors[0]
+        seen = self.columns[column]
+        base = features(field, coords[:, seen])
+        axes = torch.zeros(coords.shape[1], coords.shape[1], dtype=torch.float64, device=coords.device)
+        if isinstance(base, Tensor):
+            axes[seen, seen] = base
+        for column, scale in zip(self.neighbor_columns, self.neighbor_scales, strict=True):
+            own = self.columns[column]
+            axes[own, own] = axes[own, own].where(axes[own].any(), scale.to(axes))
+        formulas = [
+            (self.columns[column], kernel)
+            for term in self.terms
+            for column, kernel in term.factors
+            if isinstance(kernel, FormulaKernel)
+            and kernel.neighbor_coordinates(coords[:1, self.columns[column]]) is not None
+        ]
+        if isinstance(base, Tensor) and not formulas:
+            return axes
+        origin = coords[0].detach().double()
+        axes = axes[:, axes.any(0)]
+
+        @torch.no_grad()
+        def embed(x: Tensor) -> Tensor:
+            parts = [(x.double() - origin) @ axes]
+            parts += [] if isinstance(base, Tensor) else [base(x[:, seen])]
+            parts += [kernel.neighbor_coordinates(x[:, own]) for own, kernel in formulas]  # type: ignore[misc]
+            return torch.cat([part.double() for part in parts], 1)
+
+        return embed
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        rename_old_state(state_dict, prefix, self.state_dict())
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def __repr__(self) -> str:
+        return " + ".join(repr(term) for term in self.terms)
+
+
+def terms_in(kernel: Kernel) -> Iterator[TermKernel]:
+    """A kernel's terms. Where the field is itself a sum, its own terms take its place."""
+    for term in kernel.terms if isinstance(kernel, TermSum) else ():
+        if term.variance is None and isinstance(term.kernels[0], TermSum):
+            yield from terms_in(term.kernels[0])
+        else:
+            yield term
+
+
+def has_stations(kernel: Kernel) -> bool:
+    """True if it tells a station from the points right beside it."""
+    factors = (inner.factor for term in terms_in(kernel) for inner in term.kernels if isinstance(inner, FormulaKernel))
+    return any(isinstance(factor, SameStation) for factor in factors)
