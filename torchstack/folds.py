@@ -92,11 +92,10 @@ def gap_folds(
 def station_folds(data: Data) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
     schema = data.schema
-    space, places = data.column(Place.SPACE), data.column(Place.PLACES)
-    labels = label_rows(places)
+    space, labels = data.column(Place.SPACE), label_rows(data.column(Place.PLACES))
     map_columns = min(2 + schema.lonlat, schema.space)
     has_depth = schema.space == map_columns + 1
-    if has_depth or places.shape != space.shape:
+    if has_depth or schema.columns.has_time:
         stations = label_rows(space[:, :map_columns] if has_depth else space)
         if stations.max() + 1 >= _FEWEST_STATIONS:
             labels = stations

@@ -1,6 +1,6 @@
 """A scikit-learn regressor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -73,6 +73,8 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     @torch.no_grad()
     def fit(self, X: Any, y: Any, *, trials: Any = None, exposure: Any = None, censored: Any = None) -> Self:
         """Fit to ``X`` [n, columns] and ``y`` [n]. The keywords are those of `torchstack.fit`."""
+        if isinstance(self.terms, Iterator):
+            raise TypeError("terms must be a list, since a second fit would find an iterator empty")
         each = {"trials": trials, "exposure": exposure, "censored": censored}
         check_alignment(X=X, y=y, **each)
         frame = nw.from_native(X, pass_through=True)

@@ -137,7 +137,7 @@ class _Expansion(NamedTuple):
 
 
 def _expand(problem: _Problem, w: np.ndarray) -> _Expansion:
-    """All the work on the table for one step, and one copy each way. The rest is too small to be worth a device."""
+    """All the work on the table for one step, and one copy each way. The rest is too small to gain from a device."""
     loss, gradient, hessian = problem.derivatives(torch.from_numpy(w).to(problem.table.device))
     values = torch.cat([loss[None], gradient, hessian.flatten()]).cpu().numpy()
     return _Expansion(

@@ -202,6 +202,7 @@ def term_of(*factors):
         ([Curve(0), Curve("depth")], r"'curve \(depth\)' is listed twice"),
         ([term_of()], "must be a list of torchstack.terms.Factor"),
         ([term_of(Along(0), Loading(0))], "take the same column"),
+        ([term_of(Along(None))], "Along needs a column"),
         ([term_of(Along(SPACE))], "cannot take SPACE"),
     ],
 )
@@ -215,10 +216,82 @@ def test_bad_settings_are_refused():
     proposals = ts.propose(COORDS[:40], CURVED[:40], X[:40], terms=[Curve("depth")])
     calls = {
         "variance must be finite and greater than 0": lambda: ts.Varying(0, variance=0),
+        "second fit would find an iterator empty": lambda: ts.sklearn.StackRegressor(terms=iter([])).fit(
+            COORDS, CURVED
+        ),
         "nu must be one of": lambda: OverSpace(nu=1.0),
         "width must be": lambda: ts.terms.Parameter(0, -1),
         "other terms than 'varying": lambda: ts.fit(COORDS, CURVED, X, varying=["depth"], candidates=proposals),
     }
     for message, call in calls.items():
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def with_formula(function, **priors):
+    class Odd(ts.terms.Factor):
+        column = "depth"
+        parameters = priors
+
+        def formula(self, first, second, **values):
+            return function(first, second, *values.values())
+
+    return Odd()
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda a, b: (-(a - b).abs()).exp(), "one number for each pair"),
+        (lambda a, b: (a * b)[..., 0].numpy(), "return a tensor"),
+        (lambda a, b: ((a - b).sin() / (a - b))[..., 0], "NaN"),
+        (lambda a, b: (-(a - b - 0.1).abs()).exp()[..., 0], "symmetric"),
+        (lambda a, b: (-((a - b).abs() ** 2.05)).exp()[..., 0], "positive semi-definite"),
+    ],
+)
+def test_a_formula_that_is_no_covariance_is_refused_before_any_work(function, message, monkeypatch):
+    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+    with pytest.raises(ValueError, match=f"formula of Odd .*{message}"):
+        ts.fit(COORDS, CURVED, X, terms=[term_of(with_formula(function))])
+
+
+def test_targets_at_which_a_formula_is_undefined_are_named():
+    root = with_formula(lambda a, b: ((a + 2).sqrt() * (b + 2).sqrt())[..., 0])
+    stack = MODEL.condition(COORDS, CURVED, X, terms=[term_of(root)])
+    with pytest.raises(ValueError, match=r"formula of Odd gives NaN .*\(row 1\)"):
+        stack.predict(COORDS[:2], X[:2].assign(depth=[5, -40]))
+
+
+def test_no_parameter_hides_another_in_the_table():
+    def table(*factors):
+        term = term_of(*factors)
+        return MODEL.condition(COORDS, CURVED, X.assign(day=DAYS), terms=[term]).tables()["terms"].iloc[1]
+
+    def bell(a, b, width):
+        return (-((a - b) / width).square()).exp()[..., 0]
+
+    plain, clashing = (table(with_formula(bell, **{name: ts.terms.Parameter(0, 1)})) for name in ("width", "variance"))
+    close([clashing["variance"], clashing["variance (depth)"]], [plain["variance"], plain["width"]])
+    both = table(Along("depth"), Along("day"))
+    assert both["covariate range (day)"] > 2 * both["covariate range (depth)"]  # only depth matters
+
+
+def test_a_number_is_a_position_and_warns_if_it_is_also_another_columns_name():
+    def labels(column, names):
+        frame = pd.DataFrame(np.c_[X.depth, DAYS], columns=names)
+        return MODEL.condition(COORDS, CURVED, frame, terms=[ts.Varying(column)]).tables()["terms"].index[1]
+
+    with pytest.warns(UserWarning, match="takes 1 as a position, which is the column '0'"):
+        assert labels(1, [1, 0]) == "varying (0)"
+    assert (labels("1", [1, 0]), labels(20, [10, 20])) == ("varying (1)", "varying (20)")
+
+
+def test_proposals_warn_if_they_are_given_back_with_another_column_or_variance():
+    options = {"coords": COORDS[:40], "y": CURVED[:40], "X": X[:40].assign(day=DAYS[:40])}
+    proposals = ts.propose(**options, terms=[Curve("depth")])
+    for term, message in {
+        Curve("day"): r"\['depth'\], but are used for",
+        Curve("depth", variance=9): "keep their",
+    }.items():
+        with pytest.warns(UserWarning, match=message):
+            ts.fit(**options, terms=[term], candidates=proposals)

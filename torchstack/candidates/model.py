@@ -26,7 +26,7 @@ class ConjugateGP(gpytorch.Module):
     Args:
         kernel: Any GPyTorch kernel without a batch shape. A fit never changes it.
         noise_ratio: δ² = nugget / sill, 0 or greater. It is frozen until ``requires_grad_()``.
-        sill: Fixes σ², as the poisson, binomial and hurdle families need. By default it has a conjugate prior.
+        sill: Fixes σ², as the families with counts need. By default it has a conjugate prior.
 
     Example:
         >>> ts.ConjugateGP(ts.Matern(1.5, decay=4.0), noise_ratio=0.1)

@@ -32,9 +32,9 @@ class LocalScorer:
     """The variants of some candidates: `variants` lists each one's global sill, and then its local ones."""
 
     def __init__(self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int]) -> None:
-        data, folds = problem.data, problem.fold_labels()
-        self.problem, self.scores, self.chosen, like = problem, scores, chosen, data.y
-        self.pool = pool(data.sites, folds, merge=folds is not None)
+        self.problem, self.scores, self.chosen = problem, scores, chosen
+        folds, like = problem.fold_labels(), problem.data.y
+        self.pool = pool(problem.data.sites, folds, merge=folds is not None)
         coords = self.pool.sites.coords
         n, q = len(coords), problem.regression.columns.shape[1]
         needed = 8 * n * (_KRIGING_SITES + 1) * (2 * q * len(chosen) + 3)
@@ -47,6 +47,7 @@ class LocalScorer:
         self.host_folds = np.arange(n) if self.pool.folds is None else self.pool.folds.numpy()
         self.folds = torch.from_numpy(self.host_folds).to(like.device)
         self.search = OtherFolds(self.host_points, self.host_folds)
+
         near = self._kriging_sites(min(_KRIGING_SITES, n - 1))
         self.near_folds = self.folds[near].int()
         columns = self.pool.mean(problem.regression.columns)
@@ -57,8 +58,8 @@ class LocalScorer:
                 "a candidate cannot be factorised around a site; raise noise_ratio, or pass local_sill=False"
             )
 
-        rows = [(g, *variant) for g in chosen for variant in [(0, 0.0), *product(_NEIGHBORS, _STRENGTHS)]]
-        table = like.new_tensor(rows, dtype=torch.float64)
+        windows = [(0, 0.0), *product(_NEIGHBORS, _STRENGTHS)]
+        table = like.new_tensor([(g, *window) for g in chosen for window in windows], dtype=torch.float64)
         self.variants = Variants(table[:, 0].long(), table[:, 1].long(), table[:, 2].to(like))
 
     def _kriging_sites(self, k: int) -> Tensor:
@@ -92,9 +93,10 @@ class LocalScorer:
     def _squares(self, residuals: Tensor, u: Tensor) -> Tensor:
         """e² ``[..., q, G]``, from residuals of M ``[..., G, p + q]`` and coefficients ``[..., G, p, q]``.
 
-        Fitting those has shrunk it a little.
+        Fitting those has shrunk it by about (n − p) / n, which is undone.
         """
-        n, (design, outcomes) = len(self.problem.data.y), self.problem.regression.split(residuals)
+        n = len(self.problem.data.y)
+        design, outcomes = self.problem.regression.split(residuals)
         error = outcomes - torch.einsum("...p,...pq->...q", design, u)
         return error.square().mT * (n / (self.problem.regression.degrees_of_freedom(n) or n))
 
@@ -117,10 +119,12 @@ class LocalScorer:
             found = self.search.nearest(self.host_points[on_host], self.host_folds[on_host], max(sizes) + 1)
             index, distance = read_neighbors(found, self.points[here], self.points)
             # The first of a neighbour's kriging sites that is in the held-out fold, or else the last slot.
-            slot = slots - 1 - ((take(self.near_folds, index) == self.folds[here, None, None].int()) * order).amax(-1)
+            in_fold = take(self.near_folds, index) == self.folds[here, None, None].int()
+            slot = slots - 1 - (in_fold * order).amax(-1)
             residuals = take(self.residuals.flatten(0, 1), index.clamp_min(0).long() * slots + slot)
-            distance, squares = distance[:, None], self._squares(residuals, u[rows[part], None])[..., position]
-            return window_sums(distance, distance, squares.flatten(2), sizes * q)[:, 0].unflatten(2, (q, -1))
+            squares = self._squares(residuals, u[rows[part], None])[..., position]
+            ranked = distance[:, None]  # each row is a group of its own, and its neighbours come nearest first
+            return window_sums(ranked, ranked, squares.flatten(2), sizes * q)[:, 0].unflatten(2, (q, -1))
 
         size = batch_size(
             8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + q * len(sizes) + slots), rows.device
@@ -130,6 +134,7 @@ class LocalScorer:
         return Components.of(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
+        """What these variants need at new sites, with e² from all the data."""
         regression, n = self.problem.regression, len(self.problem.data.y)
         rate = regression.rates(len(self.scores.ok))[self.chosen]
         u = posterior.update(regression, self.scores.gram[self.chosen], n, rate).mean

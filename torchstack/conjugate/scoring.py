@@ -65,8 +65,10 @@ def score(
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
     (n, width), p = regression.columns.shape, len(regression.basis)
-    each = 8 * width * (6 * n + 3 * width * (1 if folds is None else int(folds.max()) + 1))  # while it is scored
-    needed = each + count * ((80 + 16 * (p + 1) * local) * data.y.numel() + 16 * width**2)
+    fold_count = 1 if folds is None else int(folds.max()) + 1
+    working_bytes = 8 * width * (6 * n + 3 * width * fold_count)  # for one candidate, while it is scored
+    kept_bytes = (80 + 16 * (p + 1) * local) * data.y.numel() + 16 * width**2
+    needed = working_bytes + count * kept_bytes
 
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
@@ -79,8 +81,10 @@ def score(
             return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local)
 
         with progress_bar(len(mine), "candidates", progress) as bar:
-            size = system.candidates_per_batch if width == p + 1 else batch_size(each, device)
-            return in_batches(score_batch, len(mine), min(size, system.candidates_per_batch), bar) if mine else []
+            size = system.candidates_per_batch
+            if width > p + 1:  # many outcomes can outweigh the factorisation
+                size = min(size, batch_size(working_bytes, device))
+            return in_batches(score_batch, len(mine), size, bar) if mine else []
 
     scores = concatenate([batch for batches in gather(score_share, group, device) for batch in batches])
     if order != sorted(order):

@@ -1,9 +1,9 @@
 """Check the caller's arguments, and resolve every default, once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, 
 from ..conjugate import Prior, read_prior
 from ..families import Family, name_model, read_outcome
 from ..folds import read_folds
-from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations
+from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, warn
 from ..recipe import Recipe, is_plain_map
 from ..solvers import Solver, read_solver
 from ..terms import Term
@@ -19,7 +19,7 @@ from ..terms.assembly import lacking
 from ..terms.base import Summand
 from ..terms.choice import bind_terms, label_term, list_terms
 from ..terms.factors import SameStation
-from ..terms.kernel import has_stations
+from ..terms.kernel import has_stations, terms_in
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +95,7 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
 
 
 def _has_stations(term: Term) -> bool:
-    return any(isinstance(factor, SameStation) for factor in term.factors())
+    return any(isinstance(factor, SameStation) for factor in term.summand(True).factors)
 
 
 def _name_folds(folds: Any, labels: Tensor | None, proposes: bool) -> str | int:
@@ -115,7 +115,29 @@ def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family:
     if data.y.ndim > 1 and has_sills:
         raise ValueError("each of several outcomes has a sill of its own, so the candidates cannot have sill=")
     family.check_candidates(models)
-    for g, model in enumerate(models):
-        for summand in lacking(summands, model.kernel) if takes_covariates(model.kernel) else ():
+    mismatches = (message for g, model in enumerate(models) for message in _check_terms(model, g, summands, data))
+    for message in dict.fromkeys(mismatches):
+        warn(message)
+
+
+def _check_terms(model: ConjugateGP, g: int, summands: tuple[Summand, ...], data: Data) -> Iterator[str]:
+    """Refuse candidate g if it was proposed with other terms than the fit's. Yield a warning for a lesser mismatch."""
+    if takes_covariates(model.kernel):
+        for summand in lacking(summands, model.kernel):
             label = label_term(summand.name, summand.covariates, data)
-            raise ValueError(f"candidate {g} was proposed with other terms than {label!r}; pass the same as to propose")
+            raise ValueError(
+                f"candidate {g} was proposed with other terms than {label!r}; pass those of propose, in the same order"
+            )
+        theirs, ours = list(model.kernel.covariate_names), data.schema.kernel_covariate_names
+        if theirs and data.schema.covariates.named and theirs != ours:
+            yield f"the candidates' terms were fitted to the columns {theirs}, but are used for {ours}"
+    held = {(term.name, term.covariates): term.variance for term in terms_in(model.kernel)}
+    for summand in summands:
+        variance = held.get((summand.name, summand.covariates))
+        if (
+            summand.variance_given
+            and variance is not None
+            and abs(variance.item() / cast(float, summand.variance) - 1) > 1e-6
+        ):
+            label = label_term(summand.name, summand.covariates, data)
+            yield f"the candidates hold the term {label!r} already, and keep their variance; pass variance= to propose"

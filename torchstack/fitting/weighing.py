@@ -17,7 +17,7 @@ from ..runtime.ranks import once
 from ..weights import Weights, stack_densities, stack_means
 from .steps import Posed, Scored, candidates_for, score_candidates
 
-_WEIGHING_ROWS = 30_000  # this many values settle the weights of the local sill, or of several outcomes
+_WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
 _FEW_COUNTS = 1000  # these say so little that stacking would put all the weight on one proposal by chance
 
@@ -42,7 +42,7 @@ def solve(table: Tensor, y: Tensor, method: str) -> Weights:
 
 
 def _some_rows(y: Tensor) -> Tensor | None:
-    """The rows that settle the weights, or None for all."""
+    """The rows that decide the weights, or None for all."""
     count = max(_WEIGHING_ROWS // y[0].numel(), _FEWEST_ROWS if y.ndim > 1 else 0)
     if len(y) <= count:
         return None

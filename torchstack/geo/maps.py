@@ -149,7 +149,8 @@ def predict_areas(
     ]
     (points, weights), sizes = map(np.concatenate, zip(*spread, strict=True)), [len(shares) for _, shares in spread]
     X = sample_rasters(X, points, schema) if isinstance(X, Mapping) else _repeat(X, sizes, "X")
-    found = average(stack, schema.from_map(points), X, _repeat(time, sizes, "time"), weights, sizes, wanted)
+    where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
+    found = average(stack, where, weights, sizes, wanted)
     columns = {
         "mean": found.mean,
         "stddev": found.stddev,

@@ -94,7 +94,7 @@ class Data:
 
     @property
     def pseudo(self) -> bool:
-        """Whether y and its noise stand in for a likelihood that is not Gaussian, and are found by iteration."""
+        """True if y and its noise stand in for a likelihood that is not Gaussian, and are found by iteration."""
         return self.readings.guess is not None
 
     def check_precision(self, dtype: torch.dtype) -> None:

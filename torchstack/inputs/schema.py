@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, check_option, describe_rows, refuse_rows
+from .arrays import as_tensor, check_option, describe_rows, refuse_rows, warn
 from .columns import Columns, KernelCovariate
 from .directions import check_longitude_first, is_north_first
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
@@ -95,13 +95,31 @@ class Schema:
         return Columns(self.clock is not None, len(self.kernel_covariates))
 
     @property
-    def time_unit(self) -> str | None:
-        return None if self.clock is None else self.clock.unit
+    def range_units(self) -> dict[str, str | None]:
+        """The unit of each kind of range that the summary shows, where it is known."""
+        in_time = None if self.clock is None else self.clock.unit
+        return {"range": self.distance_unit, "short range": self.distance_unit, "time range": in_time}
+
+    @property
+    def row_name(self) -> str:
+        """What the summary calls the rows."""
+        return "sites" if self.clock is None else "sites and times"
 
     @property
     def varying(self) -> list[int]:
         """The positions of the coefficients that vary."""
         return [covariate.position for covariate in self.kernel_covariates if covariate.varies]
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Schema":
+        """The inverse of ``dataclasses.asdict``."""
+        nested: dict[str, Any] = {
+            "coords": Table(**fields["coords"]),
+            "covariates": Table(**fields["covariates"]),
+            "clock": Clock(**fields["clock"]) if fields.get("clock") else None,
+            "kernel_covariates": tuple(KernelCovariate(*entry) for entry in fields["kernel_covariates"]),
+        }
+        return cls(**fields | nested)
 
     @classmethod
     def of_coords(cls, coords: Any, lonlat: bool, time: Any = None) -> "Schema":
@@ -187,6 +205,10 @@ class Schema:
         coords = self.with_covariates(points, None if X is None else design)
         return Sites(coords, design * trend, noise)
 
+    @property
+    def kernel_covariate_names(self) -> list[str]:
+        return [self.coefficient_names[covariate.position] for covariate in self.kernel_covariates]
+
     def with_covariates(self, places: Tensor, design: Tensor | None) -> Tensor:
         """Add the switch and the kernel's covariates to some places. Without a `design`, they are at their means."""
         if not self.kernel_covariates:
@@ -210,18 +232,24 @@ class Schema:
         design = places.new_ones(len(self.coefficient_names)).diag()[self.varying]
         return Sites(coords, design.repeat(len(places), 1), places.new_ones(len(coords)))
 
-    def find_covariate(self, column: Any, taker: str) -> range:
-        """The positions in the design matrix of a column of X, by name or position. A factor has one for each dummy."""
+    def find_covariate(self, column: Any, taker: str) -> tuple[str, range]:
+        """A column of X by name or position: its name, and its positions in the design, one for each dummy."""
         names = self.covariates.names
-        if isinstance(column, str) and column in names:
-            index = names.index(column)
-        elif isinstance(column, Integral) and not isinstance(column, bool) and 0 <= int(column) < len(names):
+        is_number = isinstance(column, Integral) and not isinstance(column, bool)
+        if is_number and 0 <= int(column) < len(names):
             index = int(column)
+            if str(column) in names and names[index] != str(column):
+                warn(
+                    f"{taker} takes {column} as a position, which is the column {names[index]!r}; "
+                    f"write '{column}' for the column of that name"
+                )
+        elif (is_number or isinstance(column, str)) and str(column) in names:
+            index = names.index(str(column))
         else:
             raise ValueError(f"{taker} takes names or positions of the columns of X, {names}; got {column!r}")
         before = replace(self.covariates, names=names[:index]).encoded_names
         through = replace(self.covariates, names=names[: index + 1]).encoded_names
-        return range(self.intercept + len(before), self.intercept + len(through))
+        return names[index], range(self.intercept + len(before), self.intercept + len(through))
 
     def read_outcome(self, y: Any, sites: Sites) -> Tensor:
         """``[n]``, or ``[n, q]`` for several outcomes."""

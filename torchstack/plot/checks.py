@@ -63,7 +63,7 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
 def calibration(prediction: Distribution, y: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The coverage of central intervals at every level. Below the band they are too narrow.
 
-    Counts and a hurdle's zeros are randomised, so that a calibrated prediction lies on the diagonal.
+    Counts and exact zeros are randomised, so that a calibrated prediction lies on the diagonal.
 
     Example:
         >>> ax = plot.calibration(stack.held_out, y)

@@ -93,7 +93,10 @@ class Sample:
         # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
-        return ConjugateGP(build_kernel(self.summands, form, self.units.columns, self.units), noise_ratio, sill=sill)
+        kernel = build_kernel(self.summands, form, self.units.columns, self.units)
+        if self.units.columns.covariates and self.data.schema.covariates.named:
+            kernel.covariate_names = self.data.schema.kernel_covariate_names
+        return ConjugateGP(kernel, noise_ratio, sill=sill)
 
 
 def _standardise_outcomes(data: Data) -> Data:

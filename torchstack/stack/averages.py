@@ -39,12 +39,16 @@ class Wanted(NamedTuple):
 
 @torch.no_grad()
 @full_precision()
-def average(
-    stack: Stack, coords: Any, X: Any, time: Any, weights: np.ndarray, sizes: list[int], wanted: Wanted
-) -> Averages:
-    """Σ weight × response over each area. `sizes` counts its consecutive points, whose `weights` sum to 1."""
+def average(stack: Stack, points: dict[str, Any], weights: np.ndarray, sizes: list[int], wanted: Wanted) -> Averages:
+    """Σ weight × response over each area.
+
+    Args:
+        points: The keywords of `Stack.predict` that say where the points are.
+        weights: One for each point. An area's sum to 1.
+        sizes: Each area's number of consecutive points.
+    """
     model = stack.model
-    sites = read_targets(model, coords, X, time).sites
+    sites = read_targets(model, **points).sites
     shares = sites.coords.new_tensor(weights)
     generator = torch.Generator(shares.device).manual_seed(wanted.seed)
     draws_bytes = 48 * wanted.num_draws * model.data.y[0].numel()

@@ -58,8 +58,7 @@ def _title(model: Model) -> str:
     titles = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}
     title = titles.get(single.method, f"Stacked {single.method} of {count} candidates")
     outcome = f"{len(schema.outcomes)} outcomes" if schema.outcomes else schema.outcome
-    rows = "sites and times" if schema.columns.has_time else "sites"
-    return f"{title}: {outcome} at {len(model.data.y):,} {rows}"
+    return f"{title}: {outcome} at {len(model.data.y):,} {schema.row_name}"
 
 
 def write(column: str, value: Any) -> str:
@@ -88,7 +87,6 @@ def _layout(table: Table, corner: str | None = "", units: dict[str, str | None] 
 def _section(model: Model) -> list[str]:
     """The candidates, the terms if there are several, and the coefficients."""
     schema = model.data.schema
-    units = {"range": schema.distance_unit, "short range": schema.distance_unit, "time range": schema.time_unit}
     few_outcomes = len(schema.outcomes) <= _SHOWN_OUTCOMES
     if isinstance(model, Sampled):
         table = tables.draws(model)
@@ -96,9 +94,9 @@ def _section(model: Model) -> list[str]:
             table[name]["R-hat"] = "fixed"
         lines = _layout(table)
     else:
-        lines = _layout(tables.candidates(model), None, units)
+        lines = _layout(tables.candidates(model), None, schema.range_units)
         if len(tables.terms(model, each_outcome=False)) > 2:  # the field and the nugget are described above
-            lines += ["", *_layout(tables.terms(model, few_outcomes), "term", units)]
+            lines += ["", *_layout(tables.terms(model, few_outcomes), "term", schema.range_units)]
     if not few_outcomes:
         return [*lines, "", "Each outcome has its own coefficients, sill and nugget; see tables()."]
     lines += ["", *_layout(tables.coefficients(model))]

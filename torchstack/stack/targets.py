@@ -10,6 +10,7 @@ from ..inputs import Place, Sites, check_alignment, far_targets, snap_to_station
 from ..kernels import linear_axes
 from ..models import Model, Targets
 from ..runtime.tensors import snapshot
+from ..terms.checks import check_targets
 from ..terms.kernel import has_stations
 
 
@@ -35,6 +36,7 @@ def place(model: Model, sites: Sites) -> Sites:
     sites = snapshot(sites, data.y.device, data.y.dtype)
     if any(has_stations(candidate.kernel) for single in model.singles() for candidate in single.candidates):
         sites = replace(sites, coords=snap_to_stations(sites.coords, data))
+    check_targets(model.scale.heaviest.candidates[0].kernel, sites.coords)
     space = data.schema.columns[Place.SPACE]  # a forecast may well be far in other columns
 
     def axes() -> Tensor:

@@ -10,7 +10,7 @@ from ..inputs import Columns
 from ..kernels import Matern, TwoScale
 from ..terms.factor import FormulaKernel
 from ..terms.kernel import TermKernel, TermSum
-from ..terms.old_kernels import space_time_kernel, varying_kernel
+from ..terms.old_kernels import OLD_KERNELS, old_term_names
 from .settings import decode, encode
 
 Description = dict[str, Any]
@@ -45,14 +45,17 @@ def has_user_kernel(description: Any) -> bool:
     return isinstance(description, list) and any(map(has_user_kernel, description))
 
 
+def term_names(description: Description) -> list[str]:
+    """Those of a sum's own terms. Any other kernel has none."""
+    if description["type"] in OLD_KERNELS:
+        return old_term_names(description)
+    return [term["name"] for term in description.get("terms", ())]
+
+
 def around(given: Kernel, description: Description, state: dict[str, Tensor]) -> Kernel:
     """A caller's kernel with the terms that the fit added to it, if any. Proposals come with theirs."""
     own = [term.name for term in given.terms] if isinstance(given, TermSum) else []
-    if description["type"] == "TermSum":
-        saved = [term["name"] for term in description["terms"]]
-    else:
-        saved = ["field"] + ["varying"] * len(description["slopes"]) if description["type"] == "Varying" else own
-    if saved == own:
+    if term_names(description) in ([], own):
         return given
     kernel = build_kernel(description, state, given=given)
     return kernel if any(module is given for module in kernel.modules()) else given
@@ -82,11 +85,8 @@ def build_kernel(description: Description, state: dict[str, Tensor], prefix: str
             terms.append(TermKernel(term["name"], factors, 0 if k else None, term["given"]))
         scales = dict.fromkeys(decode(description["neighbor_columns"]), 1.0)
         return TermSum(terms, Columns(**description["columns"]), scales)
-    if kind == "SpaceTime":  # this and the next are in version 2 only
-        return space_time_kernel(*(build(description[name], name) for name in ("space", "time", "region", "lasting")))
-    if kind == "Varying":
-        slopes = [build(slope, f"slopes.{j}", lent=True) for j, slope in enumerate(description["slopes"])]
-        return varying_kernel(build(description["base"], "base", lent=True), slopes)
+    if kind in OLD_KERNELS:
+        return OLD_KERNELS[kind](description, build)
     raise ValueError(
         f"the file's {description['name']} is not one of torchstack's own kernels; "
         "build the candidates as for the fit, and pass them as load(path, candidates=...)"

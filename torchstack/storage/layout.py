@@ -12,7 +12,7 @@ from ..candidates import Candidates, ConjugateGP, list_candidates
 from ..conjugate import Components, LocalSill, Problem, Regression, Variants
 from ..distributions import CERTAIN
 from ..families import FAMILIES, Family
-from ..inputs import Clock, Data, KernelCovariate, Readings, Schema, Sites, Table
+from ..inputs import Data, Readings, Schema, Sites
 from ..models import COMPOSITES, Composite, Groups, Model, Sampled, Single
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
@@ -123,15 +123,12 @@ def _read_recipe(groups: Groups, description: dict[str, Any]) -> Recipe | None:
 
 
 def _read_data(groups: Groups, description: dict[str, Any]) -> Data:
-    fields = dict(description["schema"])
-    fields["coords"], fields["covariates"] = Table(**fields["coords"]), Table(**fields["covariates"])
-    fields["clock"] = Clock(**fields["clock"]) if fields.get("clock") else None
-    fields["kernel_covariates"] = tuple(KernelCovariate(*entry) for entry in fields["kernel_covariates"])
+    schema = Schema.from_dict(description["schema"])
     saved = groups["data"]
     sites = Sites(saved["coords"], saved["X"], saved["relative_noise"])
     original = Readings(**groups["readings"]) if groups["readings"] else None
     y = saved["y" if original is None else "working"]
-    return Data(sites, y, Schema(**fields), original, saved.get("known_noise"), saved.get("rows"))
+    return Data(sites, y, schema, original, saved.get("known_noise"), saved.get("rows"))
 
 
 def _read_single(groups: Groups, description: dict[str, Any], given: Candidates | None) -> Single:

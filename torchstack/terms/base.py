@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ..inputs import Data, as_number
 from .factor import Covariance, Factor
@@ -56,7 +56,12 @@ class Term(ABC):
     def summand(self, proposed: bool) -> "Summand":
         """What it adds to a model, whose candidates are either `proposed` or given."""
         variance = self.variance_prior if self.variance is None else float(self.variance)
-        return Summand(self.name, variance, tuple(self.factors()))
+        return Summand(self.name, variance, self._listed_factors(), variance_given=self.variance is not None)
+
+    def _listed_factors(self) -> tuple[Factor, ...]:
+        """`factors`, which may also give one alone."""
+        factors: Any = self.factors()
+        return tuple(factors) if isinstance(factors, Iterable) else (factors,)
 
 
 @dataclass(frozen=True)
@@ -66,12 +71,14 @@ class Summand:
     Attributes:
         variance: λ, or its prior if it is to be fitted. The field has None, since its variance is the sill itself.
         prefix: Sets the name of λ apart from those of other terms.
+        variance_given: True if the caller stated λ.
     """
 
     name: str
     variance: Parameter | float | None
     factors: tuple[Factor, ...]
     prefix: str = ""
+    variance_given: bool = False
 
     @property
     def covariates(self) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..inputs import Column, Data, KernelCovariate, Place
 from .base import Summand, Term
+from .checks import check_factors, check_formulas
 from .factor import Factor
 from .factors import Along, Loading
 from .field import Field
@@ -53,20 +54,19 @@ def bind_terms(terms: list[Term], data: Data, proposed: bool) -> tuple[tuple[Sum
     for label in labels:
         if labels.count(label) > 1 or label == "nugget":
             raise ValueError(f"the term {label!r} is listed twice, or the model has it already; drop or rename one")
+    check_formulas(summands, data)
     return tuple(summands), data
 
 
 def label_term(name: str, covariates: Iterable[int], data: Data) -> str:
     """A term's name, with those of its covariates: ``varying (depth)``."""
-    schema = data.schema
-    names = [schema.coefficient_names[schema.kernel_covariates[j].position] for j in covariates]
+    names = [data.schema.kernel_covariate_names[j] for j in covariates]
     return f"{name} ({', '.join(names)})" if names else name
 
 
 def _columns(summand: Summand, data: Data) -> Iterator[tuple[Column, ...]]:
     """Each way to give the factors their columns. Here a number is a position in the design matrix."""
-    if not summand.factors or not all(isinstance(factor, Factor) for factor in summand.factors):
-        raise TypeError(f"the factors of the term {summand.name!r} must be a list of torchstack.terms.Factor")
+    check_factors(summand.factors, summand.name)
     for columns in product(*(_choices(factor, summand.name, data) for factor in summand.factors)):
         if len(set(columns)) < len(columns):
             raise ValueError(f"two factors of the term {summand.name!r} take the same column; join them in one formula")
@@ -75,15 +75,14 @@ def _columns(summand: Summand, data: Data) -> Iterator[tuple[Column, ...]]:
 
 def _choices(factor: Factor, name: str, data: Data) -> list[Column]:
     """A factor's column; or for a `Loading` of a categorical column, each of its dummies."""
-    schema, column, kind = data.schema, getattr(factor, "column", None), type(factor).__name__
+    schema, column, kind = data.schema, factor.column, type(factor).__name__
     if isinstance(factor, Along | Loading) and column is Place.SPACE:
         raise ValueError(f"{kind} takes one column, so it cannot take SPACE; use OverSpace, or put a coordinate in X")
     if column is Place.TIME and not schema.columns.has_time:
         raise ValueError(f"the term {name!r} needs times; pass time=")
     if isinstance(column, Place):
         return [column]
-    positions = schema.find_covariate(column, name)
-    own_name = column if isinstance(column, str) else schema.covariates.names[factor.column]
+    own_name, positions = schema.find_covariate(column, name)
     if own_name in schema.covariates.levels and not isinstance(factor, Loading):
         raise ValueError(f"the term {name!r} needs numbers for its {kind}, but the column {own_name!r} is categorical")
     design = data.sites.X.detach()

@@ -14,7 +14,8 @@ from .choice import label_term
 from .factor import FormulaKernel
 from .kernel import TermKernel, TermSum, terms_in
 
-_ROUND = 1.02  # a smaller ratio has no direction worth giving
+_ROUND = 1.02  # a smaller ratio has no clear direction
+_OUR_NAMES = "variance", "share", "model", "range", "azimuth", "ratio"
 _SITES = 1000  # stand for all in a term's mean variance
 
 
@@ -28,11 +29,22 @@ def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
     for term in terms:
         if term.variance == 0:
             continue
-        row = {"variance": _mean_variance(term, data)}
-        for column, factor in term.factors:
-            row |= _describe_factor(column, factor, data)
+        row = {"variance": _mean_variance(term, data)} | _describe_factors(term, data)
         rows[label_term(term.name, term.covariates, data)] = row
     return rows
+
+
+def _describe_factors(term: TermKernel, data: Data) -> dict[str, Any]:
+    """A name that would mean two things is followed by its factor's column."""
+    each = [_describe_factor(column, kernel, data) for column, kernel in term.factors]
+    row = {}
+    for (column, kernel), own in zip(term.factors, each, strict=True):
+        where = column.value if isinstance(column, Place) else data.schema.kernel_covariate_names[column]
+        for name, value in own.items():
+            is_taken = isinstance(kernel, FormulaKernel) and name in _OUR_NAMES
+            is_ambiguous = is_taken or sum(name in other for other in each) > 1
+            row[f"{name} ({where})" if is_ambiguous else name] = value
+    return row
 
 
 def _mean_variance(term: TermKernel, data: Data) -> float:

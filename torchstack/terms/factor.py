@@ -68,7 +68,12 @@ class Factor:
     @classmethod
     def saved_name(cls) -> str:
         """Its name in files. The module is left out, since a script and a package may define the same class."""
-        return cls.__name__ if cls.__module__.startswith("torchstack.") else f"user.{cls.__name__}"
+        return f"user.{cls.__name__}" if cls.is_users() else cls.__name__
+
+    @classmethod
+    def is_users(cls) -> bool:
+        """True if it comes from outside the package."""
+        return not cls.__module__.startswith("torchstack.")
 
     def formula(self, first: Tensor, second: Tensor, *arguments: Any, **values: Any) -> Tensor:
         """The value for two sites, whose columns lie along the last dimension. The other dimensions broadcast.

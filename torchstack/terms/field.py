@@ -66,7 +66,7 @@ class Field(Term):
         return [FieldCorrelation()]
 
     def suits(self, data: Data) -> bool:
-        return data.column(Place.PLACES).shape == data.column(Place.SPACE).shape
+        return not data.schema.columns.has_time
 
     def summand(self, proposed: bool) -> Summand:
         return Summand(self.name, None, tuple(self.factors()) if proposed else (GivenKernel(),))

@@ -66,6 +66,7 @@ class TermSum(Kernel):
 
     dense = True
     neighbor_scales: Tensor
+    covariate_names: Sequence[str] = ()  # those that a proposal was fitted to, if they had names
 
     def __init__(self, terms: Sequence[TermKernel], columns: Columns, neighbor_scales: dict[Column, float]) -> None:
         super().__init__(lengthscale_constraint=UNUSED_CONSTRAINT)

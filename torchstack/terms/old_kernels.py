@@ -1,6 +1,6 @@
 """The two structured kernels of release 2, as the sums of terms that they equal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -28,6 +28,24 @@ def varying_kernel(base: Kernel, slopes: Sequence[Kernel]) -> TermSum:
     field = TermKernel("field", [(Place.PLACES, base), switch()], None, given=0)
     terms = [TermKernel("varying", [(j, loading()), (Place.PLACES, x)], 0, given=1) for j, x in enumerate(slopes)]
     return TermSum([field, *terms], Columns(covariates=len(slopes)), {})
+
+
+def _build_space_time(description: dict[str, Any], build: Callable[..., Kernel]) -> TermSum:
+    return space_time_kernel(*(build(description[name], name) for name in ("space", "time", "region", "lasting")))
+
+
+def _build_varying(description: dict[str, Any], build: Callable[..., Kernel]) -> TermSum:
+    slopes = [build(slope, f"slopes.{j}", lent=True) for j, slope in enumerate(description["slopes"])]
+    return varying_kernel(build(description["base"], "base", lent=True), slopes)
+
+
+OLD_KERNELS = {"SpaceTime": _build_space_time, "Varying": _build_varying}  # by their types in files of version 2
+
+
+def old_term_names(description: dict[str, Any]) -> list[str]:
+    if description["type"] == "Varying":
+        return ["field"] + ["varying"] * len(description["slopes"])
+    return ["field", "regional", "persistent", "station"]
 
 
 class _Shell(Kernel):

@@ -1,6 +1,6 @@
 """A coefficient that varies over space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .base import Summand, Term
 from .factor import Factor
@@ -34,4 +34,5 @@ class Varying(Term):
     def summand(self, proposed: bool) -> Summand:
         if proposed:
             return super().summand(proposed)
-        return Summand(self.name, float(self.variance or 1), (Loading(self.column), GivenKernel()))
+        factors = Loading(self.column), GivenKernel()
+        return replace(super().summand(proposed), variance=float(self.variance or 1), factors=factors)

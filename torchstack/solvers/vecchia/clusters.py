@@ -142,7 +142,7 @@ class Clusters:
         )
         table = torch.column_stack([torch.ones_like(noise), weight * noise, sites.coords - origin, columns])
         sums = torch.nn.functional.pad((weight[:, None] * table)[order].cumsum(0), (0, 0, 1, 0))
-        self.clock, total = sums[:, 1], sums[self.stop] - sums[self.start]
+        self.running_noise, total = sums[:, 1], sums[self.stop] - sums[self.start]
         self.weight, mean = total[:, 0], (total / total[:, :1]).to(columns)
 
         coords = (origin + mean[:, 2 : 2 + d]).where(~single[:, None], sites.coords[first])
@@ -163,7 +163,7 @@ class Clusters:
     def draw_noise(self, noise_ratio: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
-        steps = safe_sqrt(self.clock[ends].diff(prepend=self.clock[:1]))
+        steps = safe_sqrt(self.running_noise[ends].diff(prepend=self.running_noise[:1]))
         walk = (steps[:, None] * steps.new_empty(len(ends), count).normal_(generator=generator)).cumsum(0)
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
         own = self.mismatch.new_empty(len(noise), count).normal_(generator=generator)

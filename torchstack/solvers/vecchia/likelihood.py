@@ -1,4 +1,4 @@
-"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites."""
+"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites (Vecchia, 1988)."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -118,13 +118,8 @@ def _tile_groups(plan: Plan, ratios: int, device: torch.device) -> Iterator[tupl
 
 class VecchiaKriger(Kriger):
     def __init__(self, kernel: Kernel, noise_ratio: Tensor, sites: Sites, columns: Tensor, planner: Planner) -> None:
-        self.kernel, self.noise_ratio, self.sites, self.columns, self.planner = (
-            kernel,
-            noise_ratio,
-            sites,
-            columns,
-            planner,
-        )
+        self.kernel, self.noise_ratio = kernel, noise_ratio
+        self.sites, self.columns, self.planner = sites, columns, planner
         self.stored_bytes = 0  # the planner's, which is linear in n
         # Large, so that few tiles are split between batches, to be factorised in each.
         self.targets_per_batch = max(2**23 // (len(noise_ratio) * columns.shape[1] + 4), 1) if planner.tiled else 2**15
