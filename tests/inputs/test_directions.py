@@ -56,8 +56,9 @@ def test_a_fit_to_points_reads_a_north_first_frame():
 
 
 def test_a_map_is_drawn_with_east_to_the_right():
-    ax = ts.plot.field(pd.DataFrame({"northing": COORDS[:, 1], "easting": COORDS[:, 0]}), Y)
-    close(ax.collections[0].get_offsets().data, COORDS)
+    ax = ts.plot.field(pd.DataFrame({"northing": COORDS[:, 1], "easting": COORDS[:, 0]}), Y, sites=COORDS[:, ::-1])
+    for drawn in ax.collections:
+        close(drawn.get_offsets().data, COORDS)
     assert ax.get_xlabel() == "easting"
 
 
@@ -68,8 +69,8 @@ def test_degrees_that_are_named_north_first_are_refused():
 
 def test_names_are_read_by_their_words():
     names = {
-        "east": ["X", "xcoord", "x_utm33n", "Easting (m)", "decimalLongitude", "E"],
-        "north": ["y_m", "POINT_Y", "Northing", "lat", "utmN"],
+        "east": ["X", "xcoord", "x_utm33n", "Easting (m)", "decimalLongitude", "E", "xlon", "gpsx", "Rechtswert"],
+        "north": ["y_m", "POINT_Y", "Northing", "lat", "utmN", "ylat", "norte", "Hochwert"],
         None: ["year", "depth", "elevation", "coords0", "index", "0"],
     }
     for expected, examples in names.items():

@@ -29,6 +29,7 @@ def test_a_station_keeps_its_effect_through_another_crs_and_six_decimals(own_crs
         close(stack.sample(2, points, time=2, seed=0).signal, stack.sample(2, own, time=2, seed=0).signal, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:most targets lie right beside")
 def test_a_point_ten_metres_away_is_another_place():
     proposals = ts.propose(PLACES[ROWS], Y, time=DAYS)
     for model in proposals:
@@ -55,3 +56,11 @@ LAYOUTS = {
 def test_close_places_that_are_not_one_station_stay_apart(layout):
     coords, time = LAYOUTS[layout]
     close(merge_stations(read_data(Given(coords=coords, y=Y[:50], time=time))).array(Place.SPACE), coords, 0)
+
+
+def test_coarser_rounding_is_not_merged_but_warns():
+    coarse = np.round(PLACES, -1)
+    with pytest.warns(UserWarning, match=r"nearly repeat a place at other times \(rows 3, 4, 5, 9"):
+        assert "nearly repeat" in str(ts.fit(np.where(DAYS[:, None] < 3, PLACES[ROWS], coarse[ROWS]), Y, time=DAYS))
+    with pytest.warns(UserWarning, match="right beside a station"):
+        ts.fit(PLACES[ROWS], Y, time=DAYS).predict(coarse, time=2)

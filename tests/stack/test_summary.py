@@ -102,7 +102,6 @@ def test_the_terms_table_is_the_weighted_sum_over_the_candidates():
     table = stack.tables()["terms"]
     assert (stack.weights > 0).sum() > 1
     close(table.variance, [parts.sum(), parts.sum() / 4, stack.nugget.mean])
-    close(table.share, table.variance / table.variance.sum())
     close(table["range"]["field"], (parts @ ranges.log() / parts.sum()).exp())
 
 
@@ -130,3 +129,10 @@ def test_the_summary_says_what_did_not_converge_even_after_loading(limit, family
     monkeypatch.setattr(alternation, "_TOLERANCE", 0 if limit[0] is alternation else alternation._TOLERANCE)
     ts.fit(COORDS, **options).save(tmp_path / "stack")
     assert message in " ".join(str(ts.load(tmp_path / "stack")).split())
+
+
+def test_a_terms_share_is_of_the_variance_that_is_expected_among_the_rows():
+    for decay in (0.01, 3, 300):
+        row = ts.ConjugateGP(ts.Matern(0.5, decay=decay), 0.25).condition(COORDS, Y).tables()["terms"].loc["field"]
+        variation = 1 - ref.matern(COORDS, COORDS, decay, 0.5).mean()
+        close(row.share, variation / (variation + 0.25), 0.005)  # from 2,000 random pairs

@@ -48,7 +48,7 @@ class Hurdle(Lognormal):
         if not self.has_enough_amounts(data):
             return [
                 *found,
-                f"y has {len(amounts.y)} values above 0, too few to fit the amounts; "
+                f"y is above 0 in {len(amounts.y)} of its rows, too few to fit the amounts; "
                 "they are assumed, so trust only the chance of a zero",
             ]
         collinear = collinearity(amounts)

@@ -11,7 +11,7 @@ from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, 
 from ..conjugate import Prior, read_prior
 from ..families import Family, name_model, read_outcome
 from ..folds import read_folds
-from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, warn
+from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, split_stations, warn
 from ..recipe import Recipe, is_plain_map
 from ..solvers import Solver, read_solver
 from ..terms import Term
@@ -70,6 +70,8 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
     terms = list_terms(request.terms, request.varying)
     if proposes or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
         data = merge_stations(data)
+        for message in split_stations(data):
+            warn(message)
     summands, data = bind_terms(terms, data, proposes)
     if not proposes:
         given = read_candidates(given, data)

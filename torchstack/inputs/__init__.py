@@ -19,7 +19,7 @@ from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
 from .repeats import first_rows, label_rows
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
-from .stations import distance_per_unit, merge_stations, snap_to_stations, typical_step
+from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
 from .tables import Table, read_labels
 from .times import Clock
 from .warning_signs import (
@@ -81,6 +81,7 @@ __all__ = [
     "reproject",
     "row_warnings",
     "snap_to_stations",
+    "split_stations",
     "trend_residuals",
     "typical_step",
     "warn",

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 _LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", re.IGNORECASE)
 _LATITUDE = re.compile(r"latitude|(?<![a-z])lat(?![a-z])", re.IGNORECASE)
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # of "utm_north", "PointY" or "Y_COORD"
-_EAST = re.compile(r"(utm|coord)?[xe](coord\w*|utm|pos)?|lng|lon\w*|(utm)?east\w*")
-_NORTH = re.compile(r"(utm|coord)?[yn](coord\w*|utm|pos)?|lat\w*|(utm)?north\w*")
+_EAST = re.compile(r"(utm|coord|gps)?([xe](coord\w*|utm|pos|lon\w*)?|lng|lon\w*|east\w*)|este?|ost|rechts\w*")
+_NORTH = re.compile(r"(utm|coord|gps)?([yn](coord\w*|utm|pos|lat\w*)?|lat\w*|north\w*)|norte|nord|hoch\w*")
 
 
 def direction(name: str) -> str | None:

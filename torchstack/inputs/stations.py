@@ -12,11 +12,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from .arrays import describe_rows, warn
 from .columns import Place
 from .data import Data
 from .repeats import first_rows, label_rows
 
 _TOLERANCE = 1e-5  # of the data's extent
+_NEAR_MISS = 1e-3  # likewise; up to here, a point may be a station whose coordinates were rounded coarsely
+_FEWEST_MISSES = 3  # fewer may well be chance
 _ISOLATION = 100  # the next station must be this many times as far away
 
 
@@ -52,12 +55,32 @@ def merge_stations(data: Data) -> Data:
     """
     if not data.schema.columns.has_time:
         return data
-    space = data.array(Place.SPACE)
-    points = (space - space[0]) / _tolerances(data)
+    space, merged = data.array(Place.SPACE), _merged(data, _TOLERANCE)
+    return data if np.array_equal(merged, space) else data.with_coords(_moved(data.sites.coords, merged))
+
+
+def split_stations(data: Data) -> list[str]:
+    """A warning if many rows look like one station's, but differ by too much to be merged without asking."""
+    if not data.schema.columns.has_time:
+        return []
+    space, merged = data.array(Place.SPACE), _merged(data, _NEAR_MISS)
+    moved = (merged != space).any(1)
+    if moved.sum() < max(_FEWEST_MISSES, len(moved) / 20):
+        return []
+    return [
+        f"coords has rows that nearly repeat a place at other times ({data.describe_rows(moved)}), which count as "
+        "other stations and make the cross-validation optimistic; give each station one set of coordinates"
+    ]
+
+
+def _merged(data: Data, tolerance: float) -> np.ndarray:
+    """The columns of space, with each station at the place of its first row."""
+    space, times = data.array(Place.SPACE), data.array(Place.TIME)
+    points = (space - space[0]) / (tolerance * _extents(data))
     group = _nearby_groups(points)
     first = np.unique(group, return_index=True)[1]
     if len(first) == label_rows(space).max() + 1:
-        return data
+        return space
 
     def count(*columns: np.ndarray) -> np.ndarray:
         """The number of distinct rows in each group."""
@@ -66,22 +89,28 @@ def merge_stations(data: Data) -> Data:
     radius = np.zeros(len(first))
     np.maximum.at(radius, group, np.abs(points - points[first][group]).max(1))
     to_next = KDTree(points[first]).query(points[first], 2, p=np.inf)[0][:, 1]
-    times = data.array(Place.TIME)
     never_simultaneous = count(times) == count(times, space)
     is_station = (radius <= 1) & (_ISOLATION * radius <= to_next) & never_simultaneous
-    merged = np.where(is_station[group, None], space[first][group], space)
-    return data.with_coords(_moved(data.sites.coords, merged))
+    return np.where(is_station[group, None], space[first][group], space)
 
 
 def snap_to_stations(targets: Tensor, data: Data) -> Tensor:
-    """Move those targets that count as one of the data's stations onto it."""
+    """Move those targets that count as one of the data's stations onto it. Warn if most just miss one."""
     stations = np.unique(data.array(Place.SPACE), axis=0)
     space = targets[:, data.schema.columns[Place.SPACE]].detach().cpu().double().numpy()
-    tolerances = _tolerances(data)
-    tree = KDTree((stations - stations[0]) / tolerances)
-    distance, index = tree.query((space - stations[0]) / tolerances, 2, p=np.inf, distance_upper_bound=_ISOLATION)
+    extents = _extents(data)
+    tree = KDTree((stations - stations[0]) / extents)
+    furthest = _ISOLATION * _NEAR_MISS
+    distance, index = tree.query((space - stations[0]) / extents, 2, p=np.inf, distance_upper_bound=furthest)
     nearest, second = distance.T
-    close = (nearest > 0) & (nearest <= 1) & (_ISOLATION * nearest <= second)
+    beside_one = (nearest > 0) & (_ISOLATION * nearest <= second)
+    close = beside_one & (nearest <= _TOLERANCE)
+    missed = beside_one & ~close & (nearest <= _NEAR_MISS)
+    if len(np.unique(index[missed, 0])) >= _FEWEST_MISSES and missed.mean() > 0.5:
+        warn(
+            f"most targets lie right beside a station but not on it ({describe_rows(missed)}), and so lack its own "
+            "effect; if they are the stations, pass the coordinates that the fit had"
+        )
     if not close.any():
         return targets
     space = space.copy()
@@ -89,7 +118,7 @@ def snap_to_stations(targets: Tensor, data: Data) -> Tensor:
     return _moved(targets, space)
 
 
-def _tolerances(data: Data) -> np.ndarray:
+def _extents(data: Data) -> np.ndarray:
     """One for each axis, since their units may differ. A few far sites must not make a whole plot one station."""
     space = data.array(Place.SPACE)
     low, high = np.quantile(space, [0.05, 0.95], axis=0)
@@ -97,7 +126,7 @@ def _tolerances(data: Data) -> np.ndarray:
     shared = data.schema.ground_axes
     extent[:shared] = extent[:shared].max(initial=0)
     fallback = extent.max() or 1e-4 * np.abs(space).max() or 1  # for an axis on which all the sites agree
-    return _TOLERANCE * np.where(extent > 0, extent, fallback)
+    return np.where(extent > 0, extent, fallback)
 
 
 def _nearby_groups(points: np.ndarray) -> np.ndarray:

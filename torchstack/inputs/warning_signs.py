@@ -47,10 +47,11 @@ def outcome_warnings(data: Data) -> list[str]:
     y = data.readings.y.detach().cpu().double().numpy()
     rows = data.describe_rows(wild.reshape(len(y), -1).any(1))
     where = f" in {data.schema.outcomes[wild.nonzero()[1][0]]!r}" if y.ndim > 1 else ""
+    other_family = ", or use family='student'" if data.original is None else ""
     values = "value" if wild.sum() == 1 else "values"
     return [
         f"y has {wild.sum()} wild {values}, such as {y[wild][0]:g}{where} ({rows}); "
-        "drop no-data codes and errors, give those rows a large relative_noise, or use family='student'"
+        f"drop no-data codes and errors, or give those rows a large relative_noise{other_family}"
     ]
 
 
@@ -86,8 +87,8 @@ def _degrees(data: Data) -> str | None:
     if data.sites.coords[:, [data.schema.coords.names.index(name) for name in names]].abs().max() > 360:
         return None
     return (
-        f"coords has the columns {names}, but its distances are planar; pass lonlat=True with longitude first, "
-        "or rename the columns if you mean that"
+        f"coords has the columns {data.schema.coords.names}, but its distances are planar; "
+        "pass lonlat=True with longitude first, or rename the columns if you mean that"
     )
 
 

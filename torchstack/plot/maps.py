@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from ..inputs import Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject
 from ..inputs.geometry import read_points
+from ..inputs.tables import column_names
 from .common import array, axes, name_of
 
 
@@ -37,12 +38,14 @@ def field(
     Example:
         >>> ax = plot.field(coords, y, label="observed")
     """
+    north_first = False
     if values is None:
         if not (hasattr(coords, "rio") and getattr(coords, "dims", ()) == ("y", "x")):
             raise ValueError("values is needed, unless coords is a layer from torchstack.geo.predict_grid")
         points, crs, values = np.stack(np.meshgrid(coords.x, coords.y), -1).reshape(-1, 2), coords.rio.crs, coords
         names, colours = ["x", "y"], coords.to_numpy().ravel()
     else:
+        north_first = as_geometries(coords) is None and is_north_first(column_names(coords, "coords"))
         (points, crs, names), colours = _read(coords, "coords"), array(as_tensor(values, "values", finite=False))
     if points.shape[1] != 2 or colours.shape != (len(points),):
         raise ValueError(
@@ -54,12 +57,12 @@ def field(
     )
     size = 12
     if sites is not None:
-        marked, source, _ = _read(sites, "sites")
+        marked, source, _ = _read(sites, "sites", north_first)
         size = np.clip(2000 / max(len(marked), 1), 1, size)
         east, north = reproject(marked, source, crs).T
         ax.scatter(east, north, size, "black", edgecolors="white", linewidths=0.3, label="sites")
     if boundary is not None:
-        ax.plot(*_outline(boundary, crs).T, color="0.25", linewidth=1, label="boundary")
+        ax.plot(*_outline(boundary, crs, north_first).T, color="0.25", linewidth=1, label="boundary")
     if sites is not None or boundary is not None:
         ax.legend(
             markerscale=(12 / size) ** 0.5,
@@ -94,13 +97,13 @@ def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **s
     return field(coords, prediction.stddev, ax=ax, **defaults | style)
 
 
-def _read(coords: Any, argument: str) -> tuple[np.ndarray, Any, list[str]]:
-    """The points with east first, their CRS, and the names of their axes if they have any."""
+def _read(coords: Any, argument: str, north_first: bool = False) -> tuple[np.ndarray, Any, list[str]]:
+    """The points with east first, their CRS, and the names of their axes. `north_first` is for plain arrays."""
     if (geometries := as_geometries(coords)) is not None:
         return read_points(geometries, argument), geometries.crs, ["x", "y"]
     table = Schema.of_coords(coords, False).coords
     points, names = array(table.read(coords, argument)), table.names if table.named else []
-    if is_north_first(names):
+    if is_north_first(names) if names else north_first:
         return points[:, ::-1], None, names[::-1]
     return points, None, names
 
@@ -127,11 +130,11 @@ def _colour_bar(ax: Axes, drawn: Any, label: str) -> None:
     bar.set_axes_locator(beside)
 
 
-def _outline(boundary: Any, crs: Any) -> np.ndarray:
+def _outline(boundary: Any, crs: Any, north_first: bool) -> np.ndarray:
     """``[k, 2]``, with a row of NaN after each ring."""
     geometries = as_geometries(boundary)
     if geometries is None and not hasattr(boundary, "geom_type"):
-        corners = _read(boundary, "boundary")[0]
+        corners = _read(boundary, "boundary", north_first)[0]
         return np.r_[corners, corners[:1]]
     import shapely  # the caller's geometry brought it
 

@@ -6,6 +6,7 @@ from typing import Any
 from ..candidates import fixed_sills
 from ..conjugate import describe_failures, posterior
 from ..distributions import StudentTMixture, WarpedMixture
+from ..inputs import split_stations
 from ..kernels import Matern
 from ..models import Model, Sampled, Single
 from ..solvers import Products, gram_without_folds
@@ -17,6 +18,8 @@ _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain t
 def notes(model: Model) -> list[str]:
     """The data's warnings, and then those of each section of the summary."""
     found = model.family.warnings(model.data)
+    if model.recipe is not None and model.recipe.proposes:
+        found += split_stations(model.data)
     for label, section in model.sections().items():
         found += [f"for the {label}, {note}" if label else note for note in _section_notes(section)]
     return found

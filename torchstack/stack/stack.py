@@ -315,7 +315,7 @@ class Stack:
         """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.
 
         From that likelihood, importance sampling recovers the densities of `held_out`. Outcomes that are discrete or
-        censored have none.
+        censored have none. The parameters are this stack's own; each of any `parts` can be exported too.
 
         Args:
             num_draws: For a stack, the independent draws in each of four chains; by default 1,000.

@@ -23,7 +23,7 @@ Table = dict[Any, dict[str, Any]]
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
 _COLUMNS = "weight", "model", "range", "short range", "azimuth", "ratio", "time range", "nugget share"
-_NOT_AVERAGED = "variance", "model", "short range", "azimuth"  # of a term's description
+_NOT_AVERAGED = "variance", "variation", "model", "short range", "azimuth"  # of a term's description
 
 
 @torch.no_grad()
@@ -68,29 +68,37 @@ def terms(model: Model, each_outcome: bool = True) -> Table:
     """A row for each term, and one for the nugget, averaged over the candidates.
 
     A term's variance is Σ_g w_g E[σ²_g] λ_g, in the units of the model's scale. Its ranges and other parameters are
-    geometric means, weighted by those same products. With several outcomes, each has its own rows; or, without
+    geometric means, weighted by those same products. Its share is of the variation among the rows.
+
+    With several outcomes, each has its own rows; or, without
     `each_outcome`, there are only the shares.
     """
-    found = defaultdict(list)  # for each term, each candidate's part of its variance [q], and its description
+    found = defaultdict(list)  # for each term, each candidate's weighted sill [q] and its description of the term
     for share, single in zip(model.scale.shares.tolist(), model.scale.stacks, strict=True):
         predictor, noise = single.predictor(), single.data.readings.relative_noise.median().item()
         sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
         weighted = share * (predictor.weights[:, None] * sills).cpu().double().numpy()
         for g, sill, noise_ratio in zip(predictor.order, weighted, predictor.noise_ratio.tolist(), strict=True):
             rows = describe_terms(single.candidates[g].kernel, single.data)
-            for label, row in (rows | {"nugget": {"variance": noise_ratio * noise}}).items():
-                found[label].append((sill * row["variance"], row))
+            rows["nugget"] = dict.fromkeys(("variance", "variation"), noise_ratio * noise)
+            for label, row in rows.items():
+                found[label].append((sill, row))
     found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
-    variances: dict[str, Any] = {label: sum(part for part, _ in parts) for label, parts in found.items()}
-    total, outcomes, table = sum(variances.values()), model.data.schema.outcomes, {}
+
+    def total(label: str, moment: str) -> np.ndarray:
+        return np.sum([sill * row[moment] for sill, row in found[label]], 0)
+
+    all_variation = np.sum([total(label, "variation") for label in found], 0).clip(1e-300)
+    suffixes = [f" of {name}" for name in model.data.schema.outcomes] or [""]
+    table = {}
     for label, parts in found.items():
-        ranges = _geometric_means([((part / total).mean(), row) for part, row in parts])
-        shares = variances[label] / total
-        if not each_outcome:
+        variances, shares = total(label, "variance"), total(label, "variation") / all_variation
+        ranges = _geometric_means([((sill / all_variation).mean() * row["variance"], row) for sill, row in parts])
+        if each_outcome:
+            for suffix, variance, share in zip(suffixes, variances, shares, strict=True):
+                table[label + suffix] = {"variance": variance, "share": share} | ranges
+        else:
             table[label] = {"share": shares.mean()} | ranges
-            continue
-        for j, suffix in enumerate([f" of {name}" for name in outcomes] or [""]):
-            table[label + suffix] = {"variance": variances[label][j], "share": shares[j]} | ranges
     return _aligned(table, dict.fromkeys(name for row in table.values() for name in row))
 
 

@@ -15,12 +15,12 @@ from .factor import FormulaKernel
 from .kernel import TermKernel, TermSum, terms_in
 
 _ROUND = 1.02  # a smaller ratio has no clear direction
-_OUR_NAMES = "variance", "share", "model", "range", "azimuth", "ratio"
-_SITES = 1000  # stand for all in a term's mean variance
+_OUR_NAMES = "variance", "variation", "share", "model", "range", "azimuth", "ratio"
+_PAIRS = 2000  # of rows; these stand for all in a term's moments
 
 
 def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
-    """For each term by its label, the field first: its mean variance at σ² = 1, and its ranges.
+    """For each term by its label, the field first: its `_moments` at σ² = 1, and its ranges.
 
     A range is where the correlation falls to 0.05. Over space it is taken along the azimuth, clockwise from north.
     """
@@ -29,7 +29,7 @@ def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
     for term in terms:
         if term.variance == 0:
             continue
-        row = {"variance": _mean_variance(term, data)} | _describe_factors(term, data)
+        row = _moments(term, data) | _describe_factors(term, data)
         rows[label_term(term.name, term.covariates, data)] = row
     return rows
 
@@ -47,16 +47,20 @@ def _describe_factors(term: TermKernel, data: Data) -> dict[str, Any]:
     return row
 
 
-def _mean_variance(term: TermKernel, data: Data) -> float:
-    product = torch.ones_like(data.sites.relative_noise[_some_rows(data)])
+def _moments(term: TermKernel, data: Data) -> dict[str, float]:
+    """A term's mean variance, and its variation: that less its mean covariance between two rows.
+
+    The variation is the variance that is expected among the rows. A term whose range dwarfs the data has little.
+    """
+    rng = np.random.default_rng(0)
+    rows = np.resize(rng.permutation(len(data.y)), len(data.y) * (_PAIRS // len(data.y)) or _PAIRS)
+    first, second = (data.sites.coords[torch.from_numpy(x).to(data.y.device)] for x in (rows, rng.permutation(rows)))
+    own = cross = first.new_ones(len(rows))
     for column, kernel in term.factors:
-        x = data.column(column)[_some_rows(data)]
-        product = product * correlate(kernel, x, x, diag=True)
-    return product.mean().item() * (1 if term.variance is None else term.variance.item())
-
-
-def _some_rows(data: Data) -> slice:
-    return slice(None, None, math.ceil(len(data.y) / _SITES))
+        a, b = first[:, data.schema.columns[column]], second[:, data.schema.columns[column]]
+        own, cross = own * correlate(kernel, a, a, diag=True), cross * correlate(kernel, a, b, diag=True)
+    scale = 1 if term.variance is None else term.variance.item()
+    return {"variance": scale * own.mean().item(), "variation": scale * max((own - cross).mean().item(), 0)}
 
 
 def _describe_factor(column: Column, kernel: Kernel, data: Data) -> dict[str, Any]:
