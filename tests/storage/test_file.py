@@ -4,6 +4,7 @@ import os
 import pickle
 from pathlib import Path
 
+import example_terms  # noqa: F401  (a stored file has one of its factors)
 import geopandas as gpd
 import gpytorch.kernels as gk
 import numpy as np
@@ -223,3 +224,14 @@ def test_version_2_files_of_the_other_kinds_still_predict_what_they_did(name):
     tolerance = min(expected[name]["stddev"]) / 4 if name == "binomial_vecchia" else 1e-7
     close(prediction.mean, expected[name]["mean"], tolerance)
     close(prediction.stddev, expected[name]["stddev"], tolerance)
+
+
+@pytest.mark.parametrize("name", ["terms", "hurdle", "boxcox"])
+def test_version_3_files_still_predict_what_they_did_and_have_their_recipe(name):
+    """The first has a factor from outside the package, the second times, and the third given candidates and a prior."""
+    folder = Path(__file__).parent / "version3"
+    stack, expected = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())[name]
+    prediction = stack.predict(COORDS[:4], X[:4], time=None if name == "boxcox" else 1.5, target="signal")
+    close([prediction.mean.tolist(), prediction.stddev.tolist()], expected["signal"])
+    close(stack.held_out.cdf(1.0), expected["held_out"])
+    assert [term.name for term in stack.model.recipe.terms] == expected["terms"]

@@ -137,7 +137,8 @@ class SameStation(Factor):
 
     def formula(self, first: Tensor, second: Tensor) -> Tensor:
         # An axis at a time, since torch is slow to reduce a short last dimension.
-        return reduce(torch.logical_and, map(torch.eq, first.unbind(-1), second.unbind(-1)))
+        axes = (x.movedim(-1, 0).contiguous() for x in (first, second))
+        return reduce(torch.logical_and, map(torch.eq, *axes))
 
     def neighbor_coordinates(self, x: Tensor) -> None:
         return None

@@ -88,8 +88,10 @@ class TermSum(Kernel):
 
         field, *others = self.terms
         total = product(field)
+        if len(field.kernels) == 1:  # then it is a kernel's own result, which its gradient or another term may need
+            total = total.clone()
         for term in others:
-            total = torch.addcmul(total, product(term), term.variance.to(x1))
+            total.addcmul_(product(term), term.variance.to(x1))
         return total
 
     def neighbor_features(self, coords: Tensor) -> Tensor | Features:
