@@ -219,6 +219,8 @@ def test_bad_settings_are_refused():
         "second fit would find an iterator empty": lambda: ts.sklearn.StackRegressor(terms=iter([])).fit(
             COORDS, CURVED
         ),
+        "must be a number, as a share": lambda: ts.Varying(0, variance=True),
+        "one Varying for each": lambda: ts.Varying([0, 1]),
         "nu must be one of": lambda: OverSpace(nu=1.0),
         "width must be": lambda: ts.terms.Parameter(0, -1),
         "other terms than 'varying": lambda: ts.fit(COORDS, CURVED, X, varying=["depth"], candidates=proposals),
@@ -247,6 +249,8 @@ def with_formula(function, **priors):
         (lambda a, b: ((a - b).sin() / (a - b))[..., 0], "NaN"),
         (lambda a, b: (-(a - b - 0.1).abs()).exp()[..., 0], "symmetric"),
         (lambda a, b: (-((a - b).abs() ** 2.05)).exp()[..., 0], "positive semi-definite"),
+        (lambda a, b: (-(a - b).abs()).exp()[:, :, 0], "leading dimensions"),
+        (lambda a, b: (-(a / a.std() - b / b.std()).abs()).exp()[..., 0], "that pair alone"),
     ],
 )
 def test_a_formula_that_is_no_covariance_is_refused_before_any_work(function, message, monkeypatch):
@@ -295,3 +299,12 @@ def test_proposals_warn_if_they_are_given_back_with_another_column_or_variance()
     }.items():
         with pytest.warns(UserWarning, match=message):
             ts.fit(**options, terms=[term], candidates=proposals)
+
+
+def test_a_variance_in_the_class_body_is_its_default():
+    class Half(Curve):
+        variance = 0.5
+
+    for term, expected in ((Half("depth"), 0.5), (Half("depth", variance=2), 2)):
+        variances = MODEL.condition(COORDS, CURVED, X, terms=[term]).tables()["terms"].variance
+        close(variances.iloc[1] / variances.iloc[0], expected)

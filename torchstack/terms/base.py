@@ -42,6 +42,10 @@ class Term(ABC):
     variance: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.variance is None and self.__dataclass_fields__["variance"].default is None:
+            object.__setattr__(self, "variance", type(self).variance)  # a subclass may set it as it sets its name
+        if isinstance(self.variance, bool | str):
+            raise TypeError(f"a term's variance must be a number, as a share of the sill; got {self.variance!r}")
         if self.variance is not None:
             as_number(self.variance, "a term's variance")
 

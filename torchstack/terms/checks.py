@@ -1,7 +1,10 @@
 """Checks of what a user can get wrong in a term of their own. They come before any long work."""
 
+import inspect
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -22,7 +25,9 @@ _ROUNDING = 1e-9  # relative to a matrix's norm
 def check_factors(factors: Sequence[Factor], name: str) -> None:
     """Refuse a term that is not made of well-formed factors."""
     if not factors or not all(isinstance(factor, Factor) for factor in factors):
-        raise TypeError(f"the factors of the term {name!r} must be a list of torchstack.terms.Factor")
+        raise TypeError(
+            f"the factors of the term {name!r} must be a list of torchstack.terms.Factor, such as [OverSpace()]"
+        )
     for factor in factors:
         kind = type(factor).__name__
         if getattr(factor, "column", None) is None:
@@ -40,12 +45,27 @@ def check_formulas(summands: Sequence[Summand], data: Data) -> None:
         x = data.column(factor.column)[rows].detach().cpu().double()
         for side in (0, -1, 1) if factor.parameters else (0,):
             values = {name: math.exp(prior.centre + side * prior.width) for name, prior in factor.parameters.items()}
-            matrix = factor.formula(
-                x[:, None], x[None], **{name: x.new_tensor(value) for name, value in values.items()}
-            )
-            if problem := _not_a_covariance(matrix, len(x)):
+            if problem := _try_formula(factor, x, values):
                 at = "".join(f", at {name}={value:.3g}" for name, value in values.items())
                 raise ValueError(f"the formula of {type(factor).__name__} {problem}{at}")
+
+
+def _try_formula(factor: Factor, x: Tensor, values: dict[str, float]) -> str | None:
+    """What is wrong with a formula at these rows, if anything."""
+    try:
+        inspect.signature(factor.formula).bind(x, x, **values)
+    except TypeError:
+        return f"must take first, second and then its parameters {list(values)} by name"
+    formula: Any = partial(factor.formula, **{name: x.new_tensor(value) for name, value in values.items()})
+    matrix = formula(x[:, None], x[None])
+    if problem := _not_a_covariance(matrix, len(x)):
+        return problem
+    block = formula(x[None, :2, None], x[None, None, -3:])  # as a solver may ask: in a batch, and for other rows
+    if block.shape != (1, 2, 3):
+        return "must allow any number of leading dimensions; index from the end, as in [..., 0]"
+    if not torch.allclose(block[0].double(), matrix[:2, -3:].double()):
+        return "must give each pair a value that depends on that pair alone, and not on the other rows"
+    return None
 
 
 def _not_a_covariance(matrix: object, n: int) -> str | None:

@@ -24,7 +24,8 @@ def list_terms(terms: Any, varying: Any) -> list[Term]:
         listed = []
     for term in listed:
         if not isinstance(term, Term):
-            raise TypeError(f"terms must be a list of terms, such as [torchstack.Varying('depth')]; got {term!r}")
+            hint = "; return a factor from the factors() of a Term" if isinstance(term, Factor) else ""
+            raise TypeError(f"terms must be a list of terms, such as [torchstack.Varying('depth')]; got {term!r}{hint}")
         if not isinstance(getattr(term, "name", None), str):
             raise TypeError(
                 f"the term {type(term).__name__} needs a name for the summary; set name = '...' in its class"

@@ -28,6 +28,11 @@ class Varying(Term):
     name = "varying"
     variance_prior = Parameter(centre=-2, width=3)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.column, list | tuple):
+            raise TypeError(f"Varying takes one column; give one Varying for each of {self.column}")
+
     def factors(self) -> list[Factor]:
         return [Loading(self.column), OverSpace()]
 
