@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 
 from ..distributions import draw_gamma
-from ..runtime.batching import batch_size, in_batches
-from ..runtime.tensors import concatenate
 from ..solvers import Products
 from .prior import Regression
 
@@ -120,60 +118,3 @@ def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance
     square = spread[..., None] * (posterior.rate / posterior.shape)[..., None, :]
     # A distribution needs a positive scale, even where the answer is certain.
     return loc, square.clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
-
-
-class HeldOut(NamedTuple):
-    """Each observation's Student t given the other folds, and the σ̂² behind it. They broadcast to ``[B, n, q]``.
-
-    `mean` is its û, ``[B, n, p, q]``, if that was asked for.
-    """
-
-    df: Tensor
-    error: Tensor
-    scale: Tensor
-    sill: Tensor
-    mean: Tensor | None
-
-
-def held_out(
-    regression: Regression, products: Products, posterior: Posterior, rate: Tensor, folds: Tensor | None, means: bool
-) -> HeldOut:
-    """Predict each row from the other folds, without a refit. With `means`, also keep each row's û."""
-    residual, variance = products.residual, products.variance
-    assert residual is not None and variance is not None
-    n = variance.shape[1]
-    if folds is None:
-        return _leave_one_out(regression, posterior, residual, variance, rate, means)
-    assert products.fold_gram is not None
-    labels = folds.to(variance.device)
-    by_fold = update(regression, products.fold_gram, n - folds.bincount().to(variance), rate[:, None])
-
-    def predict(part: slice) -> HeldOut:
-        own = Posterior(*(field[:, labels[part]] for field in by_fold))
-        design, outcomes = regression.split(residual[:, part, None])
-        error, scale = (x[:, :, 0] for x in predictive(own, outcomes, -design, variance[:, part, None]))
-        return HeldOut(2 * own.shape, error, scale, own.rate / own.shape, own.mean if means else None)
-
-    size = batch_size(16 * len(residual) * residual.shape[-1] * (len(regression.basis) + 2), residual.device)
-    return concatenate(in_batches(predict, n, size), 1)
-
-
-def _leave_one_out(
-    regression: Regression, posterior: Posterior, residual: Tensor, variance: Tensor, rate: Tensor, means: bool
-) -> HeldOut:
-    """Removing row i leaves the error α_i / Q_ii, with variance σ² / Q_ii (Dubrule, 1983).
-
-    Q is K⁻¹ less the trend's projection, and α = Qr. The rate of σ² falls by α_i² / 2Q_ii.
-    """
-    (design, outcomes), variance = regression.split(residual), variance[..., None]
-    leverage = design / variance @ posterior.root
-    precision = variance.reciprocal() - leverage.square().sum(-1, keepdim=True)
-    lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
-    precision = precision.masked_fill(lost, 1)
-    error = outcomes.baddbmm(design, posterior.mean, alpha=-1) / (variance * precision)
-    shape = regression.shape + regression.degrees_of_freedom(variance.shape[1] - 1) / 2
-    sill = (posterior.rate[:, None] / shape).addcmul(error.square(), precision / shape, value=-0.5)
-    sill = sill.maximum(rate[:, None] / shape)
-    mean = posterior.mean[:, None] - (leverage @ posterior.root.mT)[..., None] * error[:, :, None] if means else None
-    df = (2 * shape).expand_as(lost).masked_fill(lost, math.nan)
-    return HeldOut(df, error, (sill / precision).sqrt(), sill, mean)

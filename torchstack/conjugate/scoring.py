@@ -18,6 +18,7 @@ from ..runtime.tensors import concatenate, requires_grad, snapshot
 from ..solvers import System, gram_without_folds, or_else
 from . import posterior
 from .components import Components
+from .holding_out import held_out
 from .prior import Regression
 from .problem import Problem, check_repeats
 
@@ -65,8 +66,7 @@ def score(
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
     (n, width), p = regression.columns.shape, len(regression.basis)
-    fold_count = 1 if folds is None else int(folds.max()) + 1
-    working_bytes = 8 * width * (6 * n + 3 * width * fold_count)  # for one candidate, while it is scored
+    working_bytes = 8 * width * (6 * n + 6 * width)  # for one candidate, while it is scored
     kept_bytes = (80 + 16 * (p + 1) * local) * data.y.numel() + 16 * width**2
     needed = working_bytes + count * kept_bytes
 
@@ -123,7 +123,7 @@ def score_together(
     data, regression = problem.data, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
     whole = posterior.update(regression, products.gram, len(data.y), rate)
-    df, error, scale, sill, coefficients = posterior.held_out(regression, products, whole, rate, folds, local)
+    df, error, scale, sill, coefficients = held_out(regression, products, whole, rate, folds, local)
     evidence = posterior.log_marginal_likelihood(regression, products, whole, rate)
     nugget = torch.zeros_like(df)
     if data.pseudo:  # swap each pseudo-observation's noise for that of its reading

@@ -3,7 +3,7 @@
 A new solver is a folder here that implements the three classes of `base`, and an entry in `SOLVERS`.
 """
 
-from .base import Kriger, Products, Solver, System, gram_without_folds, kernel_runs, or_else
+from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, kernel_runs, or_else
 from .choice import SOLVERS, SolverChoice, read_solver
 from .exact import Exact
 from .exact.prediction import covariance_root
@@ -19,6 +19,7 @@ __all__ = [
     "OtherFolds",
     "Pool",
     "Products",
+    "Removed",
     "Solver",
     "SolverChoice",
     "System",

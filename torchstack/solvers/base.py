@@ -13,6 +13,30 @@ from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
 
 
+class Removed(NamedTuple):
+    """Without a fold, M'K⁻¹M loses sign × row′ row for each of that fold's rows.
+
+    Rows take far less room than a matrix for each fold, if there are many folds and many columns.
+
+    Attributes:
+        rows: ``[B, r, q]``.
+        folds: ``[r]``, on the host.
+        signs: ``[r]``, on the host.
+    """
+
+    rows: Tensor
+    folds: Tensor
+    signs: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, folds: Tensor, sign: int = 1) -> "Removed":
+        return cls(rows, folds, torch.full_like(folds, sign))
+
+    def plus(self, other: "Removed") -> "Removed":
+        rows = torch.cat([self.rows, other.rows], 1)
+        return Removed(rows, torch.cat([self.folds, other.folds]), torch.cat([self.signs, other.signs]))
+
+
 class Products(NamedTuple):
     """For a batch of B candidates. Those that failed have finite placeholders.
 
@@ -22,7 +46,7 @@ class Products(NamedTuple):
         gram: ``[B, q, q]``, M'K⁻¹M.
         residual: ``[B, n, q]``, each row of M less its kriging prediction from the other folds.
         variance: ``[B, n]``, the variance of that residual.
-        fold_gram: ``[B, folds, q, q]``, `gram` without each fold. Leave-one-out does not need it.
+        removed: What each fold takes from `gram`. Leave-one-out does not need it.
     """
 
     ok: Tensor
@@ -30,7 +54,7 @@ class Products(NamedTuple):
     gram: Tensor
     residual: Tensor | None = None
     variance: Tensor | None = None
-    fold_gram: Tensor | None = None
+    removed: Removed | None = None
 
 
 class Kriger(ABC):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..inputs import Sites, label_rows
 from ..runtime.batching import batch_size
-from .base import Kriger, Products, System, gram_without_folds
+from .base import Kriger, Products, Removed, System
 
 
 class Pool(NamedTuple):
@@ -84,7 +84,7 @@ class _PooledSystem(System):
         folds = 0 if groups.folds is None else int(groups.folds.max()) + 1
         self.whole_sites = folds == count
         self.inner = make(groups.sites, None if self.whole_sites else groups.folds)
-        item_bytes = 8 * (p + 1) * (len(groups.group) + folds * (p + 1))
+        item_bytes = 8 * (p + 1) * 2 * len(groups.group)
         self.candidates_per_batch = min(self.inner.candidates_per_batch, batch_size(item_bytes, groups.group.device))
 
     def use_noise(self, relative_noise: Tensor) -> None:
@@ -106,12 +106,9 @@ class _PooledSystem(System):
             solved = difference / own_noise[..., None] + (share / variance)[..., None] * residual
             variance = ((1 - share) / own_noise + share.square() / variance).reciprocal()
             return Products(*whole, solved * variance[..., None], variance)
-        fold_gram = inner.fold_gram
-        if fold_gram is None:
-            white = (inner.residual * inner.variance.rsqrt()[..., None])[:, folds.argsort().to(group.device)]
-            fold_gram = inner.gram[:, None] - white[..., :, None] * white[..., None, :]
-        fold_gram = fold_gram + gram_without_folds(within[None], folds[group.cpu()]) / ratio[..., None]
-        return Products(*whole, residual + difference, variance + own_noise * (1 - share), fold_gram)
+        removed = inner.removed or Removed.of(inner.residual * inner.variance.rsqrt()[..., None], folds)
+        removed = removed.plus(Removed.of(within * ratio.rsqrt(), folds[group.cpu()]))
+        return Products(*whole, residual + difference, variance + own_noise * (1 - share), removed)
 
     def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
         return self.inner.kriger(kernel, noise_ratio, self.pool.mean(columns))

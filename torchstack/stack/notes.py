@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 from ..candidates import fixed_sills
-from ..conjugate import describe_failures, posterior
+from ..conjugate import describe_failures, holding_out, posterior
 from ..distributions import StudentTMixture, WarpedMixture
 from ..inputs import split_stations
 from ..kernels import Matern
 from ..models import Model, Sampled, Single
-from ..solvers import Products, gram_without_folds
+from ..solvers import Products, Removed
 from ..weights import TOLERANCE
 
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
@@ -75,11 +75,11 @@ def _no_structure(model: Single) -> str | None:
         gram=columns.mT @ columns,
         residual=columns,
         variance=columns.new_ones(1, n),
-        fold_gram=None if folds is None else gram_without_folds(columns, folds),
+        removed=None if folds is None else Removed.of(columns, folds),
     )
     rate = regression.rate.reshape(-1, 1)[:1]
     whole = posterior.update(regression, identity.gram, n, rate)
-    trend_error = posterior.held_out(regression, identity, whole, rate, folds, False).error.square().mean()
+    trend_error = holding_out.held_out(regression, identity, whole, rate, folds, False).error.square().mean()
     if trend_error > stacked_error * math.exp(2 * _CLEAR_GAIN / n):
         return None
     return "no spatial structure was found: the trend alone predicts held-out sites about as well"

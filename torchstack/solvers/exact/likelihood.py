@@ -12,7 +12,7 @@ from ...inputs import Sites
 from ...kernels import Distance, correlate, correlate_distances_, is_isotropic_matern
 from ...runtime.batching import batch_size
 from ...runtime.tensors import concatenate
-from ..base import Kriger, Products, System, kernel_runs, or_else
+from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
 from . import dense
 from .prediction import ExactKriger
 
@@ -27,8 +27,8 @@ class ExactSystem(System):
         if folds is not None:
             # With folds sorted by size, all those of one size are a single batched view of the factor.
             sizes, by_size = folds.bincount().sort(stable=True)
-            rank = by_size.argsort()
-            self.order, self.fold_rank = rank[folds].argsort(stable=True).to(device), rank.to(device)
+            order = by_size.argsort()[folds].argsort(stable=True)
+            self.order, self.sorted_folds = order.to(device), folds[order]
             distinct, counts = sizes.unique_consecutive(return_counts=True)
             self.sites, self.blocks = sites[self.order], list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.last: tuple[Kernel, Tensor, list[Tensor]] | None = None
@@ -74,12 +74,10 @@ class ExactSystem(System):
             ok = ok & (info == 0).all(1)
             root = torch.linalg.solve_triangular(or_else(ok, factor.mT, identity).mT, identity, upper=False)
             white = root @ rows.unflatten(1, block.shape[1:3])
-            results.append(((root.mT @ white).flatten(1, 2), root.square().sum(2).flatten(1), white.mT @ white))
-        residual, variance, removed = concatenate(results, 1)
+            results.append(((root.mT @ white).flatten(1, 2), root.square().sum(2).flatten(1), white.flatten(1, 2)))
+        residual, variance, white = concatenate(results, 1)
         back = self.order.argsort()
-        return Products(
-            ok, logdet, gram, residual[:, back], variance[:, back], gram[:, None] - removed[:, self.fold_rank]
-        )
+        return Products(ok, logdet, gram, residual[:, back], variance[:, back], Removed.of(white, self.sorted_folds))
 
     def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
         diagonal, strips = self._evaluate(kernel, noise_ratio)

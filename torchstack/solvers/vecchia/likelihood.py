@@ -11,7 +11,7 @@ from ...inputs import Sites
 from ...runtime.batching import in_batches
 from ...runtime.tensors import concatenate
 from .. import neighbors
-from ..base import Kriger, Products, System, gram_without_folds, kernel_runs, or_else
+from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
 from ..exact import Exact
 from .local import krige_locally, rows_per_batch, take
 from .prediction import Planner, VecchiaKriger, clusters_per_tile
@@ -44,9 +44,12 @@ class VecchiaSystem(System):
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         runs = kernel_runs(kernels)
-        return concatenate(
-            [self._products(kernel, noise_ratio[members], columns, held_out) for kernel, members in runs]
-        )
+        each = [self._products(kernel, noise_ratio[members], columns, held_out) for kernel, members in runs]
+        whole = concatenate([products._replace(removed=None) for products in each])
+        removed = [products.removed for products in each if products.removed is not None]
+        if not removed:
+            return whole
+        return whole._replace(removed=removed[0]._replace(rows=torch.cat([own.rows for own in removed])))
 
     def _regress(
         self,
@@ -103,22 +106,22 @@ class VecchiaSystem(System):
             return Products(ok, *likelihood)
         residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.in_other_folds)
         return Products(
-            ok & fine.all(1), *likelihood, residual, variance, self._fold_gram(kernel, noise_ratio, columns, white)
+            ok & fine.all(1), *likelihood, residual, variance, self._removed(kernel, noise_ratio, columns, white)
         )
 
-    def _fold_gram(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Tensor:
+    def _removed(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Removed:
         """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
         assert self.folds is not None
         head = torch.from_numpy(self.order[: self.k + 1])
         touched = self.folds[head].unique()
         fold, position = (touched[:, None] != self.folds[head]).nonzero().mT
-        rows, fold, labels = (x.to(white.device) for x in (head[position], touched[fold], self.folds))
+        rows, own_fold, labels = (x.to(white.device) for x in (head[position], touched[fold], self.folds))
         index = self.earlier[rows]
-        index = index.masked_fill(take(labels, index) == fold[:, None], -1)
+        index = index.masked_fill(take(labels, index) == own_fold[:, None], -1)
         residual, variance, _ = self._regress(kernel, noise_ratio, columns, index, rows)
-        new, old = residual * variance.rsqrt()[..., None], white[:, rows]
-        change = new[..., :, None] * new[..., None, :] - old[..., :, None] * old[..., None, :]
-        return gram_without_folds(white, self.folds).index_add(1, fold, change)
+        old = Removed.of(white[:, rows], touched[fold])
+        new = Removed.of(residual * variance.rsqrt()[..., None], touched[fold], sign=-1)
+        return Removed.of(white, self.folds).plus(old).plus(new)
 
     def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
         if len(self.sites) <= clusters_per_tile(self.neighbors):  # one tile would hold every site
