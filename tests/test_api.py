@@ -9,7 +9,7 @@ import torchstack as ts
 
 MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.raster, ts.sklearn, ts.terms]
 # Plain names that other layers use, but that the manual does not offer.
-INTERNAL = {"bind", "check_memory", "model", "data", "is_default"}
+INTERNAL = {"bind", "check_memory", "model", "data", "is_default", "blocks", "groups", "label"}
 INTERNAL |= {"suits", "summand", "saved_name", "is_users", "bound", "priors", "evaluate", "kernel", "neighbor_scale"}
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 

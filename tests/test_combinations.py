@@ -87,6 +87,13 @@ def with_terms(options):
     assert (clear.held_out.mean - plain.held_out.mean).abs().max() > 0.01
 
 
+def with_trend(options):
+    """Where the covariate's slope is plain to see, shrinking it or letting it bend changes little."""
+    linear = fit(options).coefficients[1]
+    for trend in ("shrunk", "flexible"):
+        assert 0 < (fit(options, trend=trend).coefficients.mean[1] - linear.mean).abs() < 2 * linear.stddev
+
+
 def several_outcomes(options):
     """Copies of one outcome pool to the same weights."""
     same(fit(options | {"y": np.c_[options["y"], options["y"]]}).held_out[:, 1], fit(options).held_out, 1e-6)
@@ -151,6 +158,7 @@ ROWS = {
     "`time=`": with_time,
     "`varying=`": with_varying,
     "`terms=`": with_terms,
+    "`trend=`": with_trend,
     "several outcomes": several_outcomes,
     "the local sill": local_sill,
     "given candidates without `sill=`": without_sill,

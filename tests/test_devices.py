@@ -136,6 +136,19 @@ def terms(device, solver, folder):
     return outputs
 
 
+def covariates(device, solver, folder):
+    table, time = np.c_[X, COORDS[:, 0] ** 2, np.arange(30) % 4], np.arange(30) % 7
+    terms, outputs = [ts.Random(2), ts.Smooth(1), ts.Season(3.3)], []
+    for candidates in (None, ref.small_grid()[:1]):
+        options = {"terms": terms, "candidates": candidates, "solver": solver, "device": device}
+        ts.fit(COORDS, Y, table, time=time, trend="flexible", **options).save(folder / "stack")
+        fit, new = ts.load(folder / "stack", device=device), {"coords": TARGETS, "X": table[:5] + 2, "time": 9}
+        outputs += [fit.predict(**new).stddev, fit.sample(2, seed=0, **new).outcome, fit.coefficients.stddev]
+        outputs += [fit.effect(column)[1].stddev for column in (0, 2, "season")]
+        assert "Shares of the variance" in str(fit)
+    return [*outputs, fit.validate(2).mean]
+
+
 def areas(device, solver, folder):
     fields, outputs = [shapely.box(0, 0, 0.2, 0.1), shapely.box(0.5, 0.5, 0.6, 0.6)], []
     for family in ("gaussian", "lognormal"):
@@ -158,7 +171,21 @@ def head(device, solver, folder):
     return [first.stack.weights, first(coords, x).mean, fresh(TARGETS, NEW_X).stddev, *losses, *gradients]
 
 
-JOBS = [head, areas, terms, structure, families, defaults, given, stations, tiles, nuts, gradients, adapters]
+JOBS = [
+    head,
+    areas,
+    covariates,
+    terms,
+    structure,
+    families,
+    defaults,
+    given,
+    stations,
+    tiles,
+    nuts,
+    gradients,
+    adapters,
+]
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)

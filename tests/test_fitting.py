@@ -73,6 +73,6 @@ def test_fit_takes_exactly_the_fields_of_a_request_with_their_defaults():
     fields = {
         x.name: inspect.Parameter.empty if x.default is dataclasses.MISSING else x.default
         for x in dataclasses.fields(Request)
-        if x.name != "fewest_sites"  # only the head sets it
+        if x.name not in ("fewest_sites", "groups")  # only the head sets one, and the terms the other
     }
-    assert keywords == fields | {"group": None, "progress": None}  # those change no result
+    assert keywords == fields | {"trend": None, "group": None, "progress": None}  # only `fit` chooses a trend

@@ -10,7 +10,19 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torchstack"
 ADAPTERS = ["experiments", "plot", "raster", "geo", "sklearn"]
 LAYERS = [
-    *("runtime", "inputs", "kernels", "distributions", "folds", "weights", "metrics", "terms", "solvers", "candidates"),
+    *(
+        "runtime",
+        "inputs",
+        "kernels",
+        "distributions",
+        "folds",
+        "weights",
+        "metrics",
+        "terms",
+        "trends",
+        "solvers",
+        "candidates",
+    ),
     *("conjugate", "families", "recipe", "proposals", "models", "storage", "stack", "fitting", "mcmc", "nn"),
     *ADAPTERS,
 ]
@@ -34,14 +46,16 @@ def imported_layers(path, tree):
             yield from (name[1] for name in names if name[0] == "torchstack")
 
 
-def test_imports_run_one_way_apart_from_condition():
+def test_imports_run_one_way_apart_from_condition_and_validate():
     upward = {
         (path.as_posix(), other)
         for path, tree in SOURCES.items()
         for other in imported_layers(path, tree)
         if LAYERS.index(other) > LAYERS.index(layer(path))
     }
-    assert upward == {("candidates/model.py", other) for other in ("fitting", "conjugate", "stack")}
+    assert upward == {("candidates/model.py", other) for other in ("fitting", "conjugate", "stack")} | {
+        ("stack/stack.py", "fitting")
+    }
 
 
 @pytest.mark.parametrize("name", LAYERS)

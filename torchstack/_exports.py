@@ -10,4 +10,5 @@ from .kernels import Matern
 from .solvers import Exact, Vecchia
 from .stack import MCMCFit, Stack, load
 from .terms.varying import Varying
+from .trends import Random, Season, Smooth
 from .weights import Weights, stack_densities, stack_means

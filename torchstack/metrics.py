@@ -5,6 +5,7 @@ A prediction is what `Stack.predict` returns, or a torch ``Normal`` or ``Student
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torch.distributions import Distribution, Normal, StudentT
 
 from .distributions import Mixture, StudentTMixture, crps_each, in_type
 from .inputs import as_tensor, warn
+from .runtime.extras import needs_extra
 
-__all__ = ["correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
+__all__ = ["compare", "correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
 
 
 def rmse(prediction: Any, y: Any) -> Tensor:
@@ -105,6 +107,54 @@ def scores(prediction: Distribution, y: Any) -> dict[str, float]:
     every = rmse, mae, correlation, mean_log_density, crps, coverage, interval_score
     with torch.no_grad():
         return {score.__name__: score(prediction, y).item() for score in every}
+
+
+@torch.no_grad()
+def compare(predictions: Mapping[str, Distribution], y: Any) -> Any:
+    """A data frame with a row for each prediction of the same y. It needs the ``tables`` extra.
+
+    Each score has its difference from that of the first prediction, and the standard error of that difference. The
+    errors are paired by row, and take the rows as independent; so they are too small if neighbours err together.
+
+    Args:
+        predictions: By label, such as those of `Stack.validate` with the same folds.
+        y: The true values.
+
+    Example:
+        >>> list(metrics.compare({"summary": stack.held_out, "refitted": stack.validate(3)}, y))[:3]
+        ['rmse', 'rmse_difference', 'rmse_se']
+    """
+    with needs_extra("tables", "pandas", "metrics.compare"):
+        import pandas as pd
+    if not isinstance(predictions, Mapping) or not predictions:
+        raise TypeError("predictions must be a dict by label, such as {'linear': one, 'flexible': other}")
+    rows = {label: _scores_by_row(prediction, y) for label, prediction in predictions.items()}
+    first = next(iter(rows.values()))
+    if len(first["rmse"]) < 2:
+        raise ValueError("compare needs at least 2 values of y for a standard error")
+    table: dict[str, dict[str, float]] = {label: {} for label in rows}
+    for label, own in rows.items():
+        for name, values in own.items():
+            differences = values - first[name]
+            error = differences.std() / math.sqrt(len(differences))
+            found = {name: values.mean(), f"{name}_difference": differences.mean(), f"{name}_se": error}
+            table[label] |= {column: value.item() for column, value in found.items()}
+    return pd.DataFrame.from_dict(table, orient="index")
+
+
+def _scores_by_row(prediction: Distribution, y: Any) -> dict[str, Tensor]:
+    """Each row's part in each score, which is their mean. The RMSE's are from its tangent: the delta method."""
+    mixture, y = read_prediction(prediction, y)
+    errors, (lower, upper) = mixture.mean - y, mixture.interval(0.95)
+    root = errors.square().mean().sqrt().clamp_min(torch.finfo(y.dtype).tiny)
+    each = {
+        "rmse": (root + errors.square() / root) / 2,
+        "mae": errors.abs(),
+        "crps": crps_each(mixture, y),
+        "mean_log_density": mixture.log_prob(y),
+        "coverage": (lower <= y) & (y <= upper),
+    }
+    return {name: values.double().reshape(len(torch.atleast_1d(y)), -1).mean(1).cpu() for name, values in each.items()}
 
 
 def _truth(y: Any, like: Tensor) -> Tensor:

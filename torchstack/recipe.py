@@ -7,6 +7,7 @@ from .conjugate import Prior
 from .inputs import Data, label_rows
 from .solvers import Solver, SolverChoice, read_solver
 from .terms.base import Summand
+from .trends import TrendTerm
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Recipe:
         local_sill: Whether the sill may vary over the map.
         solver: The rule that picks it.
         seed: For random folds, and the subset that the proposals take from large data.
+        trend_terms: The terms that are columns of the trend. Whether its slopes are shrunk is in the data's schema.
     """
 
     family: str
@@ -37,6 +39,7 @@ class Recipe:
     local_sill: bool
     solver: SolverChoice
     seed: int
+    trend_terms: tuple[TrendTerm, ...] = ()
 
     def solver_for(self, data: Data) -> Solver:
         return self.solver.for_sites(count_sites(data) if self.proposes else len(data.y))

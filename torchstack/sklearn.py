@@ -38,12 +38,14 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     local_sill: bool | None = None  # for pickles that lack them
     family = "gaussian"
     terms = None
+    trend: str | None = None
 
     def __init__(
         self,
         *,
         coords: Sequence[int | str] | None = None,
         family: str = "gaussian",
+        trend: str | None = None,
         terms: Any = None,
         candidates: Any = None,
         prior: Any = None,
@@ -58,6 +60,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.coords = coords
         self.family = family
+        self.trend = trend
         self.terms = terms
         self.candidates = candidates
         self.prior = prior
@@ -96,7 +99,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
             return X[:, some]
 
         # By their names `fit` notices degrees and their order, and terms find their columns.
-        coords, covariates = select(columns, True), select(others, bool(self.terms))
+        coords, covariates = select(columns, True), select(others, bool(self.terms or self.trend))
         self.stack_ = fit(coords, y, covariates, **each, **options)
         return self
 

@@ -149,8 +149,8 @@ def test_the_default_prior_refuses_a_trend_that_leaves_no_degrees_of_freedom():
     (coords, y, _), X = ref.field(), np.random.default_rng(0).normal(size=(40, 50))
     for fit in (ts.fit, ts.propose, MODEL.condition):
         with pytest.raises(ValueError, match="38 coefficients.*at least 41 rows"):
-            fit(coords, y, X[:, :37])
+            fit(coords, y, X[:, :37], trend="linear")
     with pytest.raises(ValueError, match="largest fold leaves 20 rows"):
-        ts.fit(coords, y, X[:, :25], folds=2)
+        ts.fit(coords, y, X[:, :25], folds=2, trend="linear")
     with pytest.warns(UserWarning, match="collinear"):
         assert ts.fit(coords, y, X, prior=ts.Prior(0, 1)).held_out.stddev.isfinite().all()

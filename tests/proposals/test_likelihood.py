@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
+import torchstack as ts
 from torchstack.fitting import Request, read_job
 from torchstack.proposals import blocks, optimiser
 from torchstack.proposals.sample import Sample
@@ -96,3 +97,19 @@ def test_the_subset_holds_short_and_long_distances():
     chosen = points[blocks.subset(points, 3000, 0)]
     spacing, nearest = (KDTree(x).query(x[:3000], 2)[0][:, 1] for x in (points, chosen))
     assert len(chosen) <= 3000 and np.median(nearest) < 2 * np.median(spacing) and (np.ptp(chosen, axis=0) > 0.95).all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(("n", "sites", "levels"), [(60, 60, 5), (60, 40, 5), (450, 400, 150)])
+def test_with_shrunk_columns_the_gradient_equals_finite_differences(n, sites, levels, family):
+    coords, y, X = ref.field(n)
+    options = {"y": y} if family == "gaussian" else ref.outcomes(y)[family]
+    terms = [ts.Random(2), ts.Smooth(0), ts.Smooth(1, variance=0.3)]
+    covariates = np.c_[X, coords[:, 0], np.arange(n) % levels]
+    job = read_job(Request(coords=coords[np.arange(n) % sites], X=covariates, trend="shrunk", terms=terms, **options))
+    sample = Sample(job.data, job.recipe.terms, 0, job.recipe.trend_terms)
+    form = sample.start(**dict.fromkeys(sample.shrunk.priors(), -0.3))
+    likelihood = sample.likelihood(form)
+    assert len(sample.shrunk.in_kernel) == (levels > 100)
+    ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
+    close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-5)

@@ -57,7 +57,7 @@ def test_default_folds_hold_out_whole_sites_only_when_the_candidates_are_left_ou
     for default, explicit in [
         ({}, {"folds": site}),
         ({"folds": "loo"}, {"folds": np.arange(60)}),
-        (proposed, {"folds": "loo"}),
+        (proposed, proposed | {"folds": "loo"}),
     ]:
         same(ts.fit(coords[site], y, **default).held_out, ts.fit(coords[site], y, **explicit).held_out)
     boreholes = np.c_[coords[site], np.arange(60) // 20]

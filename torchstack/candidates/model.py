@@ -36,6 +36,7 @@ class ConjugateGP(gpytorch.Module):
     raw_noise_ratio: Tensor
     raw_sill: Tensor
     converged = True  # False if a fit chose its parameters, and the optimiser ran out of steps
+    fitted_parameters = 0.0  # for a new proposal, the effective number that the data decided
 
     def __init__(self, kernel: Kernel, noise_ratio: float | Tensor, *, sill: float | Tensor | None = None) -> None:
         super().__init__()
@@ -74,6 +75,7 @@ class ConjugateGP(gpytorch.Module):
         exposure: Any = None,
         censored: Any = None,
         time: Any = None,
+        trend: str | None = None,
         varying: Any = None,
         terms: Iterable[Term] | None = None,
         prior: "Prior | None" = None,
@@ -90,7 +92,7 @@ class ConjugateGP(gpytorch.Module):
             >>> candidates[0].condition(coords, y, X).log_marginal_likelihood.shape
             torch.Size([])
         """
-        from ..fitting import Request, condition  # the package's one call upward
+        from ..fitting import Request, condition  # upward, as in `Stack.validate`
 
         request = Request(
             coords=coords,
@@ -101,6 +103,7 @@ class ConjugateGP(gpytorch.Module):
             exposure=exposure,
             censored=censored,
             time=time,
+            trend=trend,
             varying=varying,
             terms=terms,
             candidates=[self],

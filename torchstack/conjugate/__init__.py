@@ -7,8 +7,9 @@ from .draws import Draws
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
 from .prediction import Predictor
-from .prior import Prior, Regression, apply_prior, read_prior
+from .prior import Prior, apply_prior, read_prior
 from .problem import Problem, check_degrees, check_repeats
+from .regression import Regression
 from .scoring import Scores, describe_failures, none_factorised, score, score_together, with_sills_from
 from .simulation import simulate
 

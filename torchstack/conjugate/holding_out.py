@@ -13,7 +13,7 @@ from ..runtime.batching import batch_size
 from ..runtime.tensors import concatenate
 from ..solvers import Products, Removed
 from .posterior import Posterior
-from .prior import Regression
+from .regression import Regression
 
 
 class HeldOut(NamedTuple):

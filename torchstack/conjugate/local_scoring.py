@@ -2,6 +2,7 @@
 
 A site's residual e is its standardised error when kriged from its few nearest sites. A held-out fold must not reach
 its neighbours' residuals, so each e is also worked out without each fold that those few sites belong to.
+A shrunk trend has too many columns to keep their residuals, so it is taken as all the data fit it.
 """
 
 from itertools import product
@@ -36,7 +37,11 @@ class LocalScorer:
         folds, like = problem.fold_labels(), problem.data.y
         self.pool = pool(problem.data.sites, folds, merge=folds is not None)
         coords = self.pool.sites.coords
-        n, q = len(coords), problem.regression.columns.shape[1]
+        regression = problem.regression
+        rate = regression.rates(len(scores.ok))[chosen]
+        self.posterior = posterior.update(regression, scores.gram[chosen], len(like), rate)
+        self.is_shrunk = regression.shrinkage is not None
+        n, q = len(coords), rate.shape[1] + regression.width * (not self.is_shrunk)
         needed = 8 * n * (_KRIGING_SITES + 1) * (2 * q * len(chosen) + 3)
         require_memory(needed, like.device, f"the local sill at {n:,} sites", "pass local_sill=False")
 
@@ -50,8 +55,10 @@ class LocalScorer:
 
         near = self._kriging_sites(min(_KRIGING_SITES, n - 1))
         self.near_folds = self.folds[near].int()
-        columns = self.pool.mean(problem.regression.columns)
-        tables = [self._residuals(candidates[g].kernel, candidates[g].noise_ratio, near, columns) for g in chosen]
+        tables = [
+            self._residuals(candidates[g].kernel, candidates[g].noise_ratio, near, self.pool.mean(columns))
+            for g, columns in zip(chosen, self._columns(), strict=True)
+        ]
         self.residuals = torch.stack(tables, 2)
         if not self.residuals.isfinite().all():
             raise ValueError(
@@ -61,6 +68,16 @@ class LocalScorer:
         windows = [(0, 0.0), *product(_NEIGHBORS, _STRENGTHS)]
         table = like.new_tensor([(g, *window) for g in chosen for window in windows], dtype=torch.float64)
         self.variants = Variants(table[:, 0].long(), table[:, 1].long(), table[:, 2].to(like))
+
+    def _columns(self) -> list[Tensor]:
+        """For each candidate, M; or the outcomes less a shrunk trend, enlarged by what fitting it took from them."""
+        regression, n = self.problem.regression, len(self.problem.data.y)
+        if regression.shrinkage is None:
+            return [regression.columns] * len(self.chosen)
+        variances = self.posterior.root[:, regression.flat_width :].square().sum(-1)
+        fitted = regression.width - (variances / regression.shrinkage.log_variances[self.chosen].exp()).sum(1)
+        design, outcomes = regression.split(regression.columns)
+        return list((outcomes - design @ self.posterior.mean) * (n / (n - fitted).clamp_min(1)).sqrt()[:, None, None])
 
     def _kriging_sites(self, k: int) -> Tensor:
         """``[n, k]``. Ties break by position, so that neither the units nor the order of the rows matter."""
@@ -90,11 +107,13 @@ class LocalScorer:
 
         return torch.cat(in_batches(residuals, len(near), batch_size(80 * identity.numel(), near.device)))
 
-    def _squares(self, residuals: Tensor, u: Tensor) -> Tensor:
+    def _squares(self, residuals: Tensor, u: Tensor | None) -> Tensor:
         """e² ``[..., q, G]``, from residuals of M ``[..., G, p + q]`` and coefficients ``[..., G, p, q]``.
 
         Fitting those has shrunk it by about (n − p) / n, which is undone.
         """
+        if self.is_shrunk:
+            return residuals.square().mT
         n = len(self.problem.data.y)
         design, outcomes = self.problem.regression.split(residuals)
         error = outcomes - torch.einsum("...p,...pq->...q", design, u)
@@ -106,11 +125,12 @@ class LocalScorer:
     def held_out(self, variants: Variants, rows: Tensor) -> Components:
         """The predictions of some rows, each from the other folds."""
         scores, sizes, position = self.scores, variants.neighbors.tolist(), self._position(variants)
-        assert scores.sill is not None and scores.coefficients is not None
+        assert scores.sill is not None
         fields = scores.df, scores.loc, scores.scale, scores.nugget, scores.sill
         df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows].movedim(0, -1) for x in fields)
         q = loc.shape[1]
-        u, slots = scores.coefficients[self.chosen].transpose(0, 1), self.residuals.shape[1]
+        u = None if scores.coefficients is None else scores.coefficients[self.chosen].transpose(0, 1)
+        slots = self.residuals.shape[1]
         order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=rows.device)
 
         def sums(part: slice) -> Tensor:
@@ -122,7 +142,7 @@ class LocalScorer:
             in_fold = take(self.near_folds, index) == self.folds[here, None, None].int()
             slot = slots - 1 - (in_fold * order).amax(-1)
             residuals = take(self.residuals.flatten(0, 1), index.clamp_min(0).long() * slots + slot)
-            squares = self._squares(residuals, u[rows[part], None])[..., position]
+            squares = self._squares(residuals, None if u is None else u[rows[part], None])[..., position]
             ranked = distance[:, None]  # each row is a group of its own, and its neighbours come nearest first
             return window_sums(ranked, ranked, squares.flatten(2), sizes * q)[:, 0].unflatten(2, (q, -1))
 
@@ -135,8 +155,5 @@ class LocalScorer:
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
         """What these variants need at new sites, with e² from all the data."""
-        regression, n = self.problem.regression, len(self.problem.data.y)
-        rate = regression.rates(len(self.scores.ok))[self.chosen]
-        u = posterior.update(regression, self.scores.gram[self.chosen], n, rate).mean
-        squares = self._squares(self.residuals[:, -1], u)[..., self._position(variants)].squeeze(1)
+        squares = self._squares(self.residuals[:, -1], self.posterior.mean)[..., self._position(variants)].squeeze(1)
         return LocalSill(variants, weights, self.pool.sites.coords, self.axes, squares)

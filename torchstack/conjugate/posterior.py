@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ..distributions import draw_gamma
 from ..solvers import Products
-from .prior import Regression
+from .regression import Regression
+
+_FEW_COLUMNS = 16  # with more, a copy of the root for each draw takes too much memory
 
 
 class Posterior(NamedTuple):
@@ -41,7 +43,7 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
 
         mean = A⁻¹c      root root' = A⁻¹      misfit = d − c'A⁻¹c      shape = a + n / 2      rate = b + misfit / 2
     """
-    p, prior = len(regression.basis), regression.prior_gram
+    p, prior = regression.width, regression.prior_gram
     design, cross = regression.split(gram[..., :p, :] + prior[:p] * _prior_scale(regression, rate))
     squares = gram.diagonal(dim1=-2, dim2=-1)[..., None, p:] + prior.diagonal()[p:] * _prior_scale(regression, rate)
     factor, info = torch.linalg.cholesky_ex(design)
@@ -55,7 +57,7 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
 
 def rate_matrix(regression: Regression, gram: Tensor, posterior: Posterior) -> Tensor:
     """``[..., q, q]``, half the scale matrix of Σ. Its diagonal is the posterior's rate."""
-    p, total = len(regression.basis), gram + regression.prior_gram
+    p, total = regression.width, gram + regression.prior_gram
     matrix = (total[..., p:, p:] - total[..., p:, :p] @ posterior.mean) / 2
     return matrix.diagonal_scatter(posterior.rate, 0, -2, -1)
 
@@ -80,7 +82,7 @@ def log_evidence(regression: Regression, logdet: Tensor, posterior: Posterior, r
     n, shape = len(regression.columns), regression.shape
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     if regression.fixed:
-        sill, scaled = rate / shape, n - regression.absolute * len(regression.basis)
+        sill, scaled = rate / shape, n - regression.absolute * regression.flat_width
         own = -(scaled * sill.log() + posterior.misfit / sill) / 2
     else:
         own = shape * rate.log() - shape.lgamma() - posterior.shape * posterior.rate.log() + posterior.shape.lgamma()
@@ -105,10 +107,21 @@ def draw_covariance(shape: Tensor, factor: Tensor, generator: torch.Generator) -
     return torch.linalg.solve_triangular(bartlett.mT, factor, upper=True, left=False)
 
 
-def draw_coefficients(posterior: Posterior, covariance_root: Tensor, generator: torch.Generator) -> Tensor:
-    """One u from each posterior in the batch, given its Σ."""
-    noise = posterior.mean.new_empty(posterior.mean.shape).normal_(generator=generator)
-    return posterior.mean + posterior.root @ noise @ covariance_root.mT
+def draw_coefficients(
+    posterior: Posterior, covariance_root: Tensor, generator: torch.Generator, chosen: Tensor | None = None
+) -> Tensor:
+    """One u for each Σ: from each posterior in the batch, or else from the `chosen` ones."""
+    noise = posterior.mean.new_empty(len(covariance_root), *posterior.mean.shape[1:]).normal_(generator=generator)
+    noise = noise @ covariance_root.mT
+    if chosen is None:
+        return posterior.mean + posterior.root @ noise
+    if posterior.root.shape[-1] <= _FEW_COLUMNS:
+        return posterior.mean[chosen] + posterior.root[chosen] @ noise
+    u = posterior.mean[chosen]
+    for g in chosen.unique().tolist():
+        rows = (chosen == g).nonzero()[:, 0]
+        u = u.index_add(0, rows, torch.einsum("ij,njq->niq", posterior.root[g], noise[rows]))
+    return u
 
 
 def predictive(posterior: Posterior, offset: Tensor, direction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

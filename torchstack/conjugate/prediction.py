@@ -1,6 +1,7 @@
 """Predictions at new sites, from the candidates that have weight."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from ..candidates import Candidates, by_kernel
 from ..inputs import Sites
-from ..runtime.batching import in_batches, progress_bar, require_memory
+from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
 from ..runtime.tensors import concatenate
 from ..solvers import Kriger, kernel_runs
+from ..trends import Unseen
 from . import posterior
 from .components import Components
 from .local_sill import LocalSill
@@ -47,6 +49,8 @@ class Predictor:
         self.weights, self.gram = weights[self.order], gram[self.order]
         self.rate = problem.regression.rates(len(weights))[self.order]
         self.posterior = posterior.update(problem.regression, self.gram, len(problem.data.y), self.rate)
+        shrinkage = problem.regression.shrinkage
+        self.shrinkage = None if shrinkage is None else shrinkage.select(self.order)
         if local is not None:
             self.owner = weights.new_tensor([self.order.index(g) for g in local.variants.candidate.tolist()]).long()
         self.kept: list[tuple[slice, Kriger]] | None = None
@@ -72,6 +76,13 @@ class Predictor:
     def select(self, members: slice | Tensor) -> Posterior:
         return Posterior(*(field[members] for field in self.posterior))
 
+    def unseen_variance(self, unseen: list[Unseen]) -> Tensor | float:
+        """``[candidates, m]``, that of the parts of the trend that the data says nothing about, at σ² = 1."""
+        if self.shrinkage is None:
+            return 0.0
+        variances = self.shrinkage.log_variances.exp()
+        return sum((part.variance(variances) for part in unseen), 0.0)
+
     def local_sills(self, coords: Tensor) -> tuple[Tensor, Tensor]:
         """The shape and rate of σ² under each variant, ``[m, q, C]``."""
         assert self.local is not None
@@ -89,7 +100,8 @@ class Predictor:
 
             location = x'β̂ + j'K⁻¹(y − Xβ̂)        scale² = σ̂² (R(s, s) − j'K⁻¹j + h' Cov(β) h / σ² + δ²)
 
-        The last term is for the outcome only, and the latent field has x = 0.
+        The last term is for the outcome only, and the latent field has x = 0. The target "coefficient" is the signal
+        with only the trend's average slopes, as `Schema.coefficient_sites` needs.
         """
         m, count = len(sites), len(self.component_weights)
         work = f"predicting {m:,} targets from {count:,} components"
@@ -116,14 +128,13 @@ class Predictor:
             own = self.select(members)
 
             def krige_batch(part: slice) -> _Kriged:
-                here = sites[part]
+                here, (trend, unseen) = sites[part], find_trend(part)
                 kriged, variance = kriger.predict(here.coords)
-                variance = variance.clamp_min(0)
+                variance = variance.clamp_min(0) + unseen[members]
                 if target == "outcome":
                     variance = variance + self.noise_ratio[members, None] * here.relative_noise
                 design, outcomes = regression.split(kriged)
-                offset = here.X @ regression.origins + outcomes
-                direction = here.X @ regression.basis - design
+                offset, direction = here.X @ regression.origins + outcomes, trend - design
                 bar.update(variance.numel())
                 signal = (
                     None if typical is None else posterior.predictive(own, offset, direction + typical, variance)[1]
@@ -132,8 +143,35 @@ class Predictor:
 
             return concatenate(in_batches(krige_batch, len(sites), kriger.targets_per_batch), 1)
 
+        find_trend = self._trend_finder(sites, target)
         with progress_bar(len(sites) * len(self.order), "predictions", progress) as bar:
             return concatenate([krige_all(members, kriger) for members, kriger in self.krigers()])
+
+    def _trend_finder(self, sites: Sites, target: str) -> Callable[[slice], tuple[Tensor, Tensor]]:
+        """From some of the sites to their design, and the variance of its unseen parts under each candidate.
+
+        Shrunk columns take time, so all the candidates share them, if they are small enough to keep.
+        """
+        regression = self.problem.regression
+        nothing = self.weights.new_zeros(len(self.order), 1)
+        if self.shrinkage is None or target in ("latent", "coefficient"):
+            return lambda part: (sites.X[part] @ regression.basis, nothing)
+
+        def find(part: slice) -> tuple[Tensor, Tensor]:
+            here = sites[part]
+
+            def find_few(few: slice) -> tuple[Tensor, Tensor]:
+                design, unseen = regression.design(here[few])
+                return design, (nothing + self.unseen_variance(unseen)).expand(-1, len(design)).mT
+
+            size = batch_size(100 * max(regression.basis.shape), nothing.device)
+            design, variance = concatenate(in_batches(find_few, len(here), size))
+            return design, variance.mT
+
+        if 8 * len(sites) * regression.width > _KEPT_BYTES:
+            return find
+        design, variance = find(slice(None))
+        return lambda part: (design[part], variance[:, part])
 
     def _with_local_sill(self, kriged: _Kriged, sites: Sites) -> Components:
         """Give each variant its candidate's location, and a scale from its own sill at each site."""
@@ -157,15 +195,22 @@ class Predictor:
     def joint(self, sites: Sites, sizes: list[int]) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group."""
         regression = self.problem.regression
+        trend, unseen = regression.design(sites)
+        groups = [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
         for members, kriger in self.krigers():
             kriged = krige_columns(kriger, sites.coords)
             for member, g in enumerate(range(members.start, members.stop)):
                 design, outcomes = regression.split(kriged[member])
-                direction = sites.X @ regression.basis - design
+                direction = trend - design
                 mean = sites.X @ regression.origins + outcomes + direction @ self.posterior.mean[g]
                 errors = kriger.covariances(member, sites.coords, sizes)
-                trends = (direction @ self.posterior.root[g]).split(sizes)
-                yield mean, [error + trend @ trend.mT for error, trend in zip(errors, trends, strict=True)]
+                roots = (direction @ self.posterior.root[g]).split(sizes)
+                found = [error + root @ root.mT for error, root in zip(errors, roots, strict=True)]
+                if self.shrinkage is not None:
+                    variances = self.shrinkage.log_variances[g].exp()
+                    for part, (matrix, rows) in product(unseen, zip(found, groups, strict=True)):
+                        matrix += part.covariance(variances, rows)
+                yield mean, found
 
     def rate_matrices(self) -> Tensor:
         return posterior.rate_matrix(self.problem.regression, self.gram, self.posterior)

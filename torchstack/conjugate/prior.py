@@ -1,15 +1,16 @@
 """The prior, and the well-conditioned form of the trend that it leads to."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..distributions import CERTAIN
 from ..inputs import Data, as_number, as_tensor, null_space
+from ..trends import Shrinkage
+from .regression import Regression
 
-FEWEST_DEGREES = 3
 VAGUE = 100  # the default standard deviation of a standardised coefficient, in units of σ
 _COUNT_PRIOR = 5.0, 2.5  # standard deviations of the intercept and of a standardised slope, on a log or logit scale
 
@@ -54,70 +55,6 @@ class Prior:
         return all(value is None for value in vars(self).values())
 
 
-@dataclass(frozen=True)
-class Regression:
-    """A prior applied to data. With β = origin + basis u, the algebra sees only small, near-orthogonal columns.
-
-    Attributes:
-        origin: ``[p]``, or ``[p, q]`` for several outcomes; close to the posterior mean of β.
-        basis: ``[p, p]``.
-        columns: ``[n, p + q]``: X basis, then y − X origin.
-        prior_gram: ``[p + q, p + q]``, the prior on u as the cross-product of p made-up rows of `columns`.
-        prior_logdet: The log determinant of u's prior covariance.
-        shape: Of σ²'s prior.
-        rate: Of σ²'s prior; ``[]``, or ``[G]`` if it differs between candidates, or ``[q]``.
-        trend_degrees: The degrees of freedom that the default prior used up, by centring β on the data.
-        fixed: True if the data does not update σ². With a shape of `CERTAIN`, σ² is then rate / shape.
-        absolute: True if the prior covariance of u is not multiplied by σ², which must then be fixed.
-    """
-
-    origin: Tensor
-    basis: Tensor
-    columns: Tensor
-    prior_gram: Tensor
-    prior_logdet: Tensor
-    shape: Tensor
-    rate: Tensor
-    trend_degrees: int = 0
-    fixed: bool = False
-    absolute: bool = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["trend_degrees"] = state.pop("spent", state.get("trend_degrees", 0))  # its name in release 2
-        vars(self).update(state)
-
-    def with_sills(self, sills: Tensor) -> "Regression":
-        """A copy in which σ² is fixed, at one value for each candidate."""
-        return replace(
-            self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, trend_degrees=0, fixed=True
-        )
-
-    def degrees_of_freedom(self, n: Any) -> Any:
-        """Those that n observations give σ², for a number or a tensor. A few always count, so variances are finite."""
-        if self.fixed:
-            return 0
-        if isinstance(n, Tensor):
-            return (n - self.trend_degrees).maximum(n.clamp_max(FEWEST_DEGREES))
-        return max(n - self.trend_degrees, min(n, FEWEST_DEGREES))
-
-    @property
-    def origins(self) -> Tensor:
-        """``[p, q]``, even for one outcome."""
-        return self.origin if self.origin.ndim > 1 else self.origin[:, None]
-
-    def rates(self, count: int) -> Tensor:
-        """``[count, q]``, for that many candidates."""
-        return self.rate.expand(count, -1) if self.origin.ndim > 1 else self.rate.expand(count)[:, None]
-
-    def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """Anything with the columns of M last, as its p columns of the design and its q outcomes."""
-        return columns[..., : len(self.basis)], columns[..., len(self.basis) :]
-
-    def coefficients(self, u: Tensor) -> Tensor:
-        """β = origin + basis u."""
-        return self.origins + self.basis @ u
-
-
 def read_prior(prior: Prior | None) -> Prior:
     """A copy whose given fields are tensors. They keep their gradients."""
     if not isinstance(prior, Prior | None):
@@ -127,7 +64,9 @@ def read_prior(prior: Prior | None) -> Prior:
     )
 
 
-def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) -> Regression:
+def apply_prior(
+    prior: Prior | None, data: Data, sills: Tensor | None = None, shrinkage: Shrinkage | None = None
+) -> Regression:
     """Fill in a prior's defaults from the data, and put the trend in its well-conditioned form.
 
     With known noise, σ² must be fixed: by `sills`, or later by `Regression.with_sills`.
@@ -135,11 +74,14 @@ def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) ->
     prior, has_known_noise = prior or Prior(), data.known_noise is not None
     if (has_known_noise or sills is not None) and (prior.shape is not None or prior.rate is not None):
         raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
-    X = data.sites.X.double()
+    X = data.flat_design.double()
     y = data.y.double().reshape(len(data.y), -1)
     mean, root, variance = _default_prior(X, y, data)
     mean, root = _with_given_fields(prior, mean, root, data)
     fields = _orthogonalise(X, y, mean, root)
+    if others := data.sites.X.shape[1] - X.shape[1]:  # their coefficients come from the shrunk columns alone
+        fields["basis"] = pad(fields["basis"], (0, 0, 0, others))
+        fields["origin"] = torch.cat([fields["origin"], X.new_zeros(others, *fields["origin"].shape[1:])])
     fields["shape"] = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
     rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(y.shape[1])
     fields["rate"] = rate.squeeze(0)
@@ -151,7 +93,8 @@ def apply_prior(prior: Prior | None, data: Data, sills: Tensor | None = None) ->
         fixed=False,
         trend_degrees=trend_degrees,
         absolute=has_known_noise and prior.beta_cov is None,
-    )
+        shrinkage=None,
+    ).with_shrinkage(shrinkage, data.sites)
     return regression if sills is None else regression.with_sills(sills)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..inputs import Data, label_rows
 from ..solvers import Solver, System
-from .prior import FEWEST_DEGREES, Regression
+from .regression import FEWEST_DEGREES, Regression
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
     n, p = len(regression.columns), regression.trend_degrees
     if n < 2 * FEWEST_DEGREES:  # so few sites get a finite answer, however rough
         return
-    way_out = "use fewer covariates, or give a Prior with beta_mean and beta_cov"
+    way_out = "pass trend='shrunk', use fewer covariates, or give a Prior with beta_mean and beta_cov"
     if n - p < FEWEST_DEGREES:
         raise ValueError(
             f"X gives the trend {p} coefficients, which needs at least {p + FEWEST_DEGREES} rows, "

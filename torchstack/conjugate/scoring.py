@@ -19,8 +19,8 @@ from ..solvers import System, gram_without_folds, or_else
 from . import posterior
 from .components import Components
 from .holding_out import held_out
-from .prior import Regression
 from .problem import Problem, check_repeats
+from .regression import Regression
 
 _LEAST_SIGNAL = 1e-4
 _LEAST_LEFT = 0.01  # of the information about any coefficient, without a fold
@@ -30,7 +30,7 @@ class Scores(NamedTuple):
     """For G candidates: ``ok`` and ``log_marginal`` [G], ``gram`` [G, p + q, p + q], and the held-out t's.
 
     Those broadcast to [G, n, q], and have the noise of the reading, not of its pseudo-observation. Only pseudo-data has
-    a `nugget`. For the local sill they also keep their σ̂² and û [G, n, p, q].
+    a `nugget`. For the local sill they also keep their σ̂², and without shrinkage their û [G, n, p, q].
     """
 
     ok: Tensor
@@ -56,18 +56,19 @@ def score(
     With `local`, the scores keep what the local sill needs.
     """
     data, regression, folds = problem.data, problem.regression, problem.fold_labels()
-    if data.y.dtype != torch.float64 and _trend_hangs_on_one_fold(regression, folds):
+    if data.y.dtype != torch.float64 and (regression.shrinkage or _trend_hangs_on_one_fold(regression, folds)):
         problem, candidates = snapshot((problem, candidates), dtype=torch.float64)
         problem.solver.check_memory(problem.data.sites, folds, 0)
         return snapshot(score(problem, candidates, group, progress, local), dtype=data.y.dtype)
     count, device = len(candidates), data.y.device
     order, kernels, noise_ratio = by_kernel(candidates, range(count))
     rate = regression.rates(count)[order]
+    log_variances = None if regression.shrinkage is None else regression.shrinkage.log_variances[order]
     check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
 
-    (n, width), p = regression.columns.shape, len(regression.basis)
+    (n, width), p = regression.columns.shape, regression.width
     working_bytes = 8 * width * (6 * n + 6 * width)  # for one candidate, while it is scored
-    kept_bytes = (80 + 16 * (p + 1) * local) * data.y.numel() + 16 * width**2
+    kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * data.y.numel() + 16 * width**2
     needed = working_bytes + count * kept_bytes
 
     def score_share() -> list[Scores]:
@@ -78,11 +79,12 @@ def score(
 
         def score_batch(part: slice) -> Scores:
             batch = slice(mine.start + part.start, mine.start + part.stop)
-            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local)
+            own = None if log_variances is None else log_variances[batch]
+            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local, own)
 
         with progress_bar(len(mine), "candidates", progress) as bar:
             size = system.candidates_per_batch
-            if width > p + 1:  # many outcomes can outweigh the factorisation
+            if width > regression.flat_width + 1:  # many columns can outweigh the factorisation
                 size = min(size, batch_size(working_bytes, device))
             return in_batches(score_batch, len(mine), size, bar) if mine else []
 
@@ -101,7 +103,7 @@ def _trend_hangs_on_one_fold(regression: Regression, folds: Tensor | None) -> bo
 
     Holding that fold out cancels all of float32's digits.
     """
-    design, p = regression.split(regression.columns.detach())[0], len(regression.basis)
+    design, p = regression.split(regression.columns.detach())[0], regression.width
     if p == 0:
         return False
     if folds is None:  # with the prior's rows, the design is orthonormal
@@ -118,12 +120,17 @@ def score_together(
     noise_ratio: Tensor,
     rate: Tensor,
     local: bool = False,
+    log_variances: Tensor | None = None,
 ) -> Scores:
     """Cross-validate one batch of candidates, on a system that is bound to these folds."""
     data, regression = problem.data, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
+    if log_variances is not None:
+        gram, logdet = regression.shrink(products.gram, products.logdet, log_variances)
+        products = products._replace(gram=gram, logdet=logdet)
     whole = posterior.update(regression, products.gram, len(data.y), rate)
-    df, error, scale, sill, coefficients = held_out(regression, products, whole, rate, folds, local)
+    means = local and log_variances is None
+    df, error, scale, sill, coefficients = held_out(regression, products, whole, rate, folds, means)
     evidence = posterior.log_marginal_likelihood(regression, products, whole, rate)
     nugget = torch.zeros_like(df)
     if data.pseudo:  # swap each pseudo-observation's noise for that of its reading

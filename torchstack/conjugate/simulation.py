@@ -31,18 +31,22 @@ def simulate(
     """
     regression, m, q = predictor.problem.regression, len(sites), predictor.rate.shape[1]
     work = f"{count:,} draws at {m:,} sites"
-    require_memory(48 * count * q * (m + q), predictor.weights.device, work, "draw fewer at a time")
+    needed = 48 * count * q * (m + q + regression.width) + 32 * m * regression.width
+    require_memory(needed, predictor.weights.device, work, "draw fewer at a time")
 
     component = torch.multinomial(predictor.component_weights, count, replacement=True, generator=generator)
     chosen = component if predictor.local is None else predictor.owner[component]
-    own = predictor.select(chosen)
-    root = posterior.draw_covariance(own.shape, torch.linalg.cholesky(predictor.rate_matrices())[chosen], generator)
+    root = posterior.draw_covariance(
+        predictor.posterior.shape[chosen], torch.linalg.cholesky(predictor.rate_matrices())[chosen], generator
+    )
     sill = root.square().sum(-1)
-    u = posterior.draw_coefficients(own, root, generator)
+    u = posterior.draw_coefficients(predictor.posterior, root, generator, chosen)
     mixing = (root * sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
     local_sill = _draw_local_sills(predictor, component, sill, sites, generator)
 
-    trend = sites.X @ regression.basis
+    trend = regression.design(sites)[0]
+    coefficients = regression.coefficients(u)
+    signal = sites.X @ regression.origins + trend @ u
     latent = predictor.weights.new_empty(count, m, q)
     for members, kriger in predictor.krigers():
         kriged = None
@@ -59,9 +63,13 @@ def simulate(
                 from_trend = (trend - design) @ (u[rows] - predictor.posterior.mean[g])
                 mean = mean + ((local_sill[rows] / sill[rows, None]).sqrt() - 1) * from_trend
             latent[rows] = mean + local_sill[rows].sqrt() * errors
+            if predictor.shrinkage is not None:
+                unseen = predictor.shrinkage.draw_unseen(g, sites, len(rows) * q, generator)
+                in_signal, in_slopes = (x.unflatten(1, (len(rows), q)).transpose(0, 1) @ mixing[rows] for x in unseen)
+                signal = signal.index_add(0, rows, local_sill[rows].sqrt() * in_signal)
+                coefficients = coefficients.index_add(0, rows, sill[rows, None].sqrt() * in_slopes)
 
-    coefficients = regression.coefficients(u)
-    signal = sites.X @ coefficients + latent
+    signal = signal + latent
     noise_ratio = predictor.noise_ratio[chosen, None]
     centre, nugget = signal, local_sill * (noise_ratio * sites.relative_noise)[..., None]
     if q > 1 and areas is None:  # the outcomes' noise is correlated, and a family would draw it for each alone

@@ -3,6 +3,7 @@
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma, shared_gamma
+from .joining import join
 from .levels import levels
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, gradient_through_weights, in_type
@@ -31,6 +32,7 @@ __all__ = [
     "crps_each",
     "draw_gamma",
     "in_type",
+    "join",
     "levels",
     "moments",
     "gradient_through_weights",

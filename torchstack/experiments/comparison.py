@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import mcmc, metrics
 from ..candidates import ConjugateGP
-from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, weigh
-from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_several, warn
+from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
+from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_several
 from ..models import Work
 from ..stack import MCMCFit, Stack, latent_at_data
 
@@ -102,8 +102,7 @@ def compare(
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
     job = read_job(request)
     posed, schema = pose(job), job.data.schema
-    for message in job.family.warnings(job.data):
-        warn(message)
+    warn_of_data(job)
     refuse_several(job.data.y, "compare")
     latent = _read_latent(latent, job.data, schema.read_outcome(new_y, schema.read(new_coords, new_X, None)))
 
@@ -125,7 +124,7 @@ def compare(
 
 def _cross_validate(posed: Posed) -> Any:
     work = Work(progress=None)
-    return score_candidates(posed, candidates_for(posed.job, work), work)
+    return score_candidates(*candidates_for(posed, work), work)
 
 
 def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..candidates import ConjugateGP
 from ..conjugate import Prior
-from ..fitting import Request, pose, read_job
+from ..fitting import Request, pose, read_job, warn_of_data
 from ..inputs import refuse_several
 
 
@@ -45,6 +45,7 @@ def monte_carlo_log_density(
         )
     )
     pose(job)  # for its checks
+    warn_of_data(job)
     models, sites, y = job.given, job.data.sites, job.data.y
     refuse_several(y, "monte_carlo_log_density")
     if any(model.noise_ratio == 0 for model in models):

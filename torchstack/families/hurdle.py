@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..conjugate.prior import FEWEST_DEGREES
+from ..conjugate.regression import FEWEST_DEGREES
 from ..inputs import Data, Readings, collinearity, outcome_warnings, refuse_rows, row_warnings
 from .counts import Binomial
 from .transformed import Lognormal
@@ -40,7 +40,7 @@ class Hurdle(Lognormal):
         return Lognormal(self.link), data[data.readings.y > 0]
 
     def has_enough_amounts(self, data: Data) -> bool:
-        return bool((data.readings.y > 0).sum() >= data.sites.X.shape[1] + FEWEST_DEGREES)
+        return bool((data.readings.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
 
     def warnings(self, data: Data) -> list[str]:
         """Those of all the rows, and then those of the amounts."""

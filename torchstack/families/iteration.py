@@ -14,6 +14,7 @@ from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
 from ..inputs import Data
 from ..solvers import Solver
+from ..trends import Shrinkage
 from .base import Family, log_score
 
 MOST_SWEEPS = 100
@@ -44,6 +45,7 @@ class Iteration:
         self.family, self.data, self.prior, self.solver = family, data, prior, solver
         self.system = solver.bind(data.sites)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
+        self.shrinkages: dict[ConjugateGP, Shrinkage] = {}  # of the candidates that have shrunk columns
 
     def sill(self, model: ConjugateGP) -> Tensor | None:
         """A candidate's fixed σ², given or estimated. None if it is conjugate."""
@@ -53,10 +55,13 @@ class Iteration:
 
     def score(self, model: ConjugateGP) -> Scores:
         """Leave each row out under one candidate. If its sill is estimated, also improve that by one step."""
-        problem = Problem(self.data, apply_prior(self.prior, self.data, self.sill(model)), self.solver, None)
+        shrinkage = self.shrinkages.get(model)
+        regression = apply_prior(self.prior, self.data, self.sill(model), shrinkage)
+        problem = Problem(self.data, regression, self.solver, None)
         self.system.use_noise(self.data.sites.relative_noise)
-        rate = problem.regression.rates(1)
-        scores = score_together(problem, self.system, None, [model.kernel], model.noise_ratio[None], rate)
+        log_variances = None if shrinkage is None else shrinkage.log_variances
+        noise_ratio, rate = model.noise_ratio[None], regression.rates(1)
+        scores = score_together(problem, self.system, None, [model.kernel], noise_ratio, rate, False, log_variances)
         if model in self.sills and scores.ok:
             self.sills[model] = self._better_sill(problem, scores, self.sills[model])
         return scores
@@ -66,7 +71,7 @@ class Iteration:
 
         The two are equal where the likelihood's derivative in σ² is 0.
         """
-        known, (n, p) = self.data.known_noise, self.data.sites.X.shape
+        known, (n, p) = self.data.known_noise, self.data.flat_design.shape
         assert known is not None
         variance = scores.scale.flatten().square() + known
         errors = self.data.y - scores.loc.flatten()
@@ -133,6 +138,8 @@ def _damped(old: Data, new: Data, step_size: float) -> Data:
 def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool) -> PseudoData:
     """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`."""
     iteration, leads = Iteration(family, problem.data, prior, problem.solver), list(models)
+    if (shrinkage := problem.regression.shrinkage) is not None:
+        iteration.shrinkages = {model: shrinkage.select([g]) for g, model in enumerate(models)}
     if not ranked and len(models) > 1:
         iteration.converge(models[len(models) // 2], 3)
         leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())

@@ -2,9 +2,10 @@
 
 from .blend import pose_alternatives
 from .entry import condition, cross_validate, fit, propose
-from .job import Job, Request, make_job, read_job
+from .job import Job, Request, make_job, read_job, warn_of_data
 from .plans import plan
 from .steps import Posed, candidates_for, pose, score_candidates
+from .validation import validate
 from .weighing import weigh
 
 __all__ = [
@@ -22,5 +23,7 @@ __all__ = [
     "propose",
     "read_job",
     "score_candidates",
+    "validate",
+    "warn_of_data",
     "weigh",
 ]

@@ -28,13 +28,13 @@ def pose_alternatives(posed: Posed, models: Candidates) -> Iterator[tuple[str, P
             yield label, posed
             continue
         data = family.start(job.data)
-        regression = apply_prior(job.recipe.prior, data, fixed_sills(models))
+        regression = apply_prior(job.recipe.prior, data, fixed_sills(models), problem.regression.shrinkage)
         yield label, Posed(replace(job, family=family, data=data), replace(problem, data=data, regression=regression))
 
 
 def _fit_blend(posed: Posed, work: Work) -> Blend:
     job, method, readings = posed.job, posed.job.recipe.method, posed.job.data.readings
-    models = candidates_for(job, work)
+    posed, models = candidates_for(posed, work)
     parts = {label: fit_single(each, work, models) for label, each in pose_alternatives(posed, models)}
 
     table = torch.stack([tabulate(part.held_out, readings, method) for part in parts.values()], -1)

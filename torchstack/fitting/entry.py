@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from ..candidates import ConjugateGP
 from ..conjugate import Prior, apply_prior, check_degrees
 from ..families import find_family
-from ..inputs import check_option, warn
+from ..inputs import check_option
 from ..models import Work
 from ..proposals import propose_for
 from ..runtime.modes import full_precision
@@ -20,7 +20,7 @@ from ..runtime.ranks import agree
 from ..solvers import Solver
 from ..stack import Stack
 from ..terms import Term
-from .job import Job, Request, read_job
+from .job import Job, Request, read_job, warn_of_data
 from .plans import plan
 from .steps import Scored, candidates_for, pose, score_candidates
 from .weighing import weigh
@@ -39,6 +39,7 @@ def fit(
     exposure: Any = None,
     censored: Any = None,
     time: Any = None,
+    trend: str | None = None,
     varying: Any = None,
     terms: Iterable[Term] | None = None,
     candidates: Iterable[ConjugateGP] | None = None,
@@ -71,8 +72,11 @@ def fit(
         exposure: ``[n]`` or a number, for the Poisson; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
+        trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
+            covariates. "flexible" adds curves and interactions. By default it is "shrunk" if there are at least four
+            slopes and more than one for 20 rows, and `prior` and `candidates` are left out; and otherwise "linear".
         varying: Names or positions of the columns of X whose coefficients vary over space.
-        terms: Further summands of the latent field, such as `Varying`, or your own from `torchstack.terms`.
+        terms: Further summands of the model: `Smooth`, `Random`, `Season`, `Varying`, or your own.
         candidates: By default, those of `propose`.
         prior: By default, a weak one that follows the data's units.
         intercept: Whether the trend has one.
@@ -104,6 +108,7 @@ def fit(
         exposure=exposure,
         censored=censored,
         time=time,
+        trend=trend,
         varying=varying,
         terms=terms,
         candidates=candidates,
@@ -136,6 +141,7 @@ def cross_validate(
     exposure: Any = None,
     censored: Any = None,
     time: Any = None,
+    trend: str | None = None,
     varying: Any = None,
     terms: Iterable[Term] | None = None,
     prior: Prior | None = None,
@@ -173,6 +179,7 @@ def cross_validate(
         exposure=exposure,
         censored=censored,
         time=time,
+        trend=trend,
         varying=varying,
         terms=terms,
         candidates=candidates,
@@ -207,6 +214,7 @@ def propose(
     exposure: Any = None,
     censored: Any = None,
     time: Any = None,
+    trend: str | None = None,
     varying: Any = None,
     terms: Iterable[Term] | None = None,
     intercept: bool = True,
@@ -233,6 +241,7 @@ def propose(
         exposure=exposure,
         censored=censored,
         time=time,
+        trend=trend,
         varying=varying,
         terms=terms,
         intercept=intercept,
@@ -241,7 +250,7 @@ def propose(
         seed=seed,
     )
     job = _check(request, _check_trend, Work())
-    return nn.ModuleList(propose_for(job.family, job.data, job.recipe.terms, job.recipe.seed, None))
+    return nn.ModuleList(propose_for(job.family, job.data, job.recipe, None)[0])
 
 
 def _check_trend(job: Job) -> Job:
@@ -253,7 +262,7 @@ def _score(request: Request, caller: str, work: Work) -> Scored:
     if find_family(request.family).composite is not None:
         raise ValueError(f"family={request.family!r} is made of several stacks, so {caller} cannot take it; use fit")
     posed = _check(request, pose, work)
-    return score_candidates(posed, candidates_for(posed.job, work), work)
+    return score_candidates(*candidates_for(posed, work), work)
 
 
 def _check(request: Request, prepare: Callable[[Job], T], work: Work) -> T:
@@ -263,8 +272,7 @@ def _check(request: Request, prepare: Callable[[Job], T], work: Work) -> T:
         check_option(work.progress, "progress", (None, True, False))
         job = read_job(request)
         prepared = prepare(job)
-        for message in job.family.warnings(job.data):
-            warn(message)
+        warn_of_data(job)
         return prepared, {} if work.group is None else _compared_between_ranks(job)
 
     device = None

@@ -1,7 +1,7 @@
 """Check the caller's arguments, and resolve every default, once."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, cast
 
@@ -20,6 +20,7 @@ from ..terms.base import Summand
 from ..terms.choice import bind_terms, label_term, list_terms
 from ..terms.factors import SameStation
 from ..terms.kernel import has_stations, terms_in
+from ..trends import TrendTerm, bind_trend_terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,26 @@ class Job:
 
 
 def read_job(request: Request) -> Job:
+    """The terms and the trend come first, since they decide how X is read."""
+    terms = list_terms(request.terms, request.varying)
+    groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
+    request = replace(request, terms=terms, varying=None, groups=groups, trend=_allowed_trend(request))
     return make_job(request, *read_outcome(request))
+
+
+def _allowed_trend(request: Request) -> str | None:
+    """The data chooses the trend only if the prior and the candidates are left out."""
+    trend, prior = request.trend, read_prior(request.prior)
+    if trend is None:
+        return None if request.prior is None and request.candidates is None else "linear"
+    if trend in ("shrunk", "flexible") and (prior.beta_mean is not None or prior.beta_cov is not None):
+        raise ValueError(f"trend={trend!r} fits the prior of the slopes; leave out the prior's beta_mean and beta_cov")
+    return trend
+
+
+def warn_of_data(job: Job) -> None:
+    for message in job.family.warnings(job.data):
+        warn(message)
 
 
 def make_job(request: Request, family: Family, data: Data) -> Job:
@@ -67,7 +87,9 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
     proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
     given = () if request.candidates is None else list_candidates(request.candidates)
 
-    terms = list_terms(request.terms, request.varying)
+    listed = list_terms(request.terms, request.varying)
+    terms = [term for term in listed if not isinstance(term, TrendTerm)]
+    trend_terms = bind_trend_terms([term for term in listed if isinstance(term, TrendTerm)], data)
     if proposes or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
         data = merge_stations(data)
         for message in split_stations(data):
@@ -92,6 +114,7 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
         local_sill=local_sill and data.known_noise is None,
         solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data)),
         seed=seed,
+        trend_terms=trend_terms,
     )
     return Job(recipe, family, data, given, labels)
 

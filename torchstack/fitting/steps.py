@@ -13,6 +13,7 @@ from ..inputs import Data, warn
 from ..models import Work
 from ..proposals import add_terms, propose_for
 from ..runtime.ranks import once
+from ..runtime.tensors import snapshot
 from .job import Job
 
 
@@ -52,15 +53,17 @@ def _whole_stations(data: Data, regression: Regression) -> Tensor | None:
     return folds
 
 
-def candidates_for(job: Job, work: Work) -> Candidates:
-    """The proposals, or else the given candidates with the recipe's terms."""
+def candidates_for(posed: Posed, work: Work) -> tuple[Posed, Candidates]:
+    """The proposals, or else the given candidates with the recipe's terms; and the problem with any shrunk columns."""
+    job, problem = posed
     recipe, data = job.recipe, job.data
-    if not recipe.proposes:
-        return add_terms(job.given, recipe.terms, job.family, data, recipe.seed, work.group)
-    proposals = once(
-        lambda: propose_for(job.family, data, recipe.terms, recipe.seed, work.progress), work.group, data.y.device
-    )
-    return read_candidates(proposals, data)
+    if recipe.proposes:
+        found = once(lambda: propose_for(job.family, data, recipe, work.progress), work.group, data.y.device)
+        models, shrinkage = read_candidates(found[0], data), found[1]
+    else:
+        models, shrinkage = add_terms(job.given, recipe, job.family, data, work.group)
+    regression = problem.regression.with_shrinkage(snapshot(shrinkage, data.y.device, data.y.dtype), data.sites)
+    return Posed(job, replace(problem, regression=regression)), models
 
 
 def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
@@ -76,7 +79,8 @@ def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
             data.y.device,
         )
         data, correction, warnings = _with_gradients_of(data, found.data), found.correction, found.warnings
-        problem = replace(problem, data=data, regression=apply_prior(recipe.prior, data, found.sills))
+        regression = apply_prior(recipe.prior, data, found.sills, problem.regression.shrinkage)
+        problem = replace(problem, data=data, regression=regression)
     for message in warnings:
         warn(message)
     if job.unseen is not None:

@@ -15,11 +15,11 @@ from ..inputs import Readings
 from ..models import Single, Work
 from ..runtime.ranks import once
 from ..weights import Weights, stack_densities, stack_means
+from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
 from .steps import Posed, Scored, candidates_for, score_candidates
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
-_FEW_COUNTS = 1000  # these say so little that stacking would put all the weight on one proposal by chance
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -30,15 +30,21 @@ def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tenso
     return mean if readings.censored is None else mean.where(~readings.censored, mean.maximum(readings.y))
 
 
-def solve(table: Tensor, y: Tensor, method: str) -> Weights:
-    """Stack a table. Several outcomes' rows are pooled, and their errors are measured in their own spreads."""
+def solve(table: Tensor, y: Tensor, method: str, contenders: Tensor | None = None) -> Weights:
+    """Stack a table. Several outcomes' rows are pooled, and their errors are measured in their own spreads.
+
+    The weights of the candidates in the mask `contenders` are shrunk towards equal ones.
+    """
     if method != "means":
-        return stack_densities(table.flatten(0, -2))
+        return stack_densities(with_made_up_densities(table, contenders))
     if y.ndim > 1:
         spread = y.detach().std(0)
         spread = spread.where(spread > 0, 1)
         table, y = table / spread[:, None], y / spread
-    return stack_means(table.flatten(0, -2), y.flatten())
+    if contenders is None:
+        return stack_means(table.flatten(0, -2), y.flatten())
+    errors = with_made_up_errors(table - y[..., None], contenders)
+    return stack_means(errors, errors.new_zeros(len(errors)))
 
 
 def _some_rows(y: Tensor) -> Tensor | None:
@@ -88,18 +94,26 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     rows = slice(None) if some is None else some
     predictions = job.family.each(scores.held_out(scores.ok, rows), readings)
     table = tabulate(predictions, readings[rows][..., None], method)
-    if method == "densities" and job.recipe.proposes and readings.size is not None and len(y) <= _FEW_COUNTS:
-        # Shrink towards equal weights, by one made-up row for each candidate, which it alone predicts.
-        table = torch.cat([table, table.new_ones(table.shape[1]).diag().log()])
-    result = solve(table, readings.y[rows], method)
+    contenders = _contenders(scored, predictions, readings[rows])
+    result = solve(table, readings.y[rows], method, contenders)
     weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
     if not job.recipe.local_sill:
         return _Weighted(weights, result.gap, scores.held_out(weights > 0))
-    with_variants = _weigh_variants(scored, weights, keep=method == "means")
+    with_variants = _weigh_variants(scored, weights, contenders, keep=method == "means")
     return with_variants._replace(gap=with_variants.gap.maximum(result.gap))
 
 
-def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> _Weighted:
+def _contenders(scored: Scored, predictions: Distribution, readings: Readings) -> Tensor | None:
+    """The candidates that get made-up rows. Those that a user gave get none."""
+    regression, y = scored.problem.regression, scored.problem.data.y
+    if not scored.job.recipe.proposes or len(y) > FEW_ROWS:
+        return None
+    parameters = y.new_tensor([model.fitted_parameters for model in scored.candidates])[scored.scores.ok]
+    shrunk_columns = regression.width - regression.flat_width
+    return find_contenders(log_score(predictions, readings[..., None]), parameters, shrunk_columns)
+
+
+def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, keep: bool) -> _Weighted:
     """Stack the densities of the local sill's variants, for the candidates with weight.
 
     With `keep`, each candidate keeps its weight, and all divide it among their variants in the same way.
@@ -109,14 +123,15 @@ def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> _Weighted:
     everyone, some = torch.arange(len(data.y), device=data.y.device), _some_rows(data.y)
     rows = everyone if some is None else some
     components, readings = scorer.held_out(scorer.variants, rows), data.readings[rows]
-    density = log_score(scored.job.family.each(components, readings), readings[..., None]).flatten(0, -2)
+    density = log_score(scored.job.family.each(components, readings), readings[..., None])
     if keep:
         own = weights[chosen, None]
-        by_variant = (density.unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
+        by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
         result = stack_densities(by_variant)
         shares = (own * result.weights.to(data.y)).flatten()
     else:
-        result = stack_densities(density)
+        among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
+        result = stack_densities(with_made_up_densities(density, among_chosen))
         shares = result.weights.to(data.y)
     used = shares > 0
     variants = scorer.variants.select(used)
@@ -127,5 +142,6 @@ def _weigh_variants(scored: Scored, weights: Tensor, keep: bool) -> _Weighted:
 
 def fit_single(posed: Posed, work: Work, models: Candidates | None = None) -> Single:
     """All the steps after `pose`. The `models` are the job's candidates, if they have been found already."""
-    models = candidates_for(posed.job, work) if models is None else models
+    if models is None:
+        posed, models = candidates_for(posed, work)
     return weigh(score_candidates(posed, models, work), posed.job.recipe.method, work.group)

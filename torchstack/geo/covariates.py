@@ -43,7 +43,7 @@ def _sample(layer: Any, name: str, points: np.ndarray, schema: Schema) -> Any:
         position.append(np.interp(place, np.r_[ends[0], centres, ends[1]], steps, np.nan, np.nan))
     outside, inner = np.isnan(position).any(0), np.nan_to_num(position).clip(0, np.array(values.shape)[:, None] - 1)
     found = pd.Series(values[tuple(inner.round().astype(int))])
-    if name not in schema.covariates.levels and values.dtype.kind in "iuf":
+    if name not in schema.covariates.levels | schema.covariates.groups and values.dtype.kind in "iuf":
         smooth = pd.Series(map_coordinates(values.astype(float), inner, order=1, mode="nearest"))
         found = smooth.fillna(found)
     return found.mask(outside)

@@ -17,10 +17,11 @@ from .compass import compass
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
+from .least_squares import null_space, principal_components, trend_residuals
 from .repeats import first_rows, label_rows
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
-from .tables import Table, read_labels
+from .tables import Table, abridge, number_levels, read_labels
 from .times import Clock
 from .warning_signs import (
     collinearity,
@@ -28,10 +29,8 @@ from .warning_signs import (
     far_targets,
     find_copies,
     find_wild,
-    null_space,
     outcome_warnings,
     row_warnings,
-    trend_residuals,
 )
 
 __all__ = [
@@ -47,6 +46,7 @@ __all__ = [
     "Schema",
     "Sites",
     "Table",
+    "abridge",
     "as_count",
     "as_geometries",
     "as_number",
@@ -71,7 +71,9 @@ __all__ = [
     "merge_stations",
     "names_degrees",
     "null_space",
+    "number_levels",
     "outcome_warnings",
+    "principal_components",
     "read_data",
     "read_each",
     "read_labels",

@@ -15,6 +15,9 @@ from .schema import Schema, Sites, check_alignment
 from .tables import Table
 
 FEWEST_SITES = 3
+TRENDS = None, "linear", "shrunk", "flexible"
+_ROWS_PER_SLOPE = 20  # with fewer, the default trend is shrunk
+_FEWEST_SHRUNK = 4  # fewer slopes than this say too little about their common variance
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,11 @@ class Data:
         return replace(self.with_coords(coords), schema=schema)
 
     @property
+    def flat_design(self) -> Tensor:
+        """The first columns of the design, whose coefficients are not shrunk."""
+        return self.sites.X if self.schema.trend == "linear" else self.sites.X[:, : self.schema.intercept]
+
+    @property
     def given_sites(self) -> Sites:
         """The sites with the noise that the caller gave them, which a family may since have changed."""
         return replace(self.sites, relative_noise=self.readings.relative_noise)
@@ -119,6 +127,8 @@ class Given:
     censored: Any = None
     time: Any = None
     intercept: bool = True
+    trend: str | None = "linear"
+    groups: Sequence[Any] = ()  # the columns of X that have random effects
     lonlat: bool = False
     relative_noise: Any = None
     device: torch.device | str | None = None
@@ -133,12 +143,15 @@ def read_data(given: Given) -> Data:
     """Check and convert a training set. The result shares no memory with the input."""
     coords, y, X, relative_noise = given.coords, given.y, given.X, given.relative_noise
     check_option(given.intercept, "intercept", (True, False))
+    check_option(given.trend, "trend", TRENDS)
     dtype = torch.float64 if given.dtype is None else given.dtype
     check_option(dtype, "dtype", (torch.float64, torch.float32))
     device = given.find_device()
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
     schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
-    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True)
+    if X is None and given.groups:
+        raise ValueError(f"Random({given.groups[0]!r}) takes a column of X, but X is not given")
+    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True, groups=given.groups)
     several = tuple(outcome.names) if len(outcome.names) > 1 else ()
     name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
     schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
@@ -146,9 +159,16 @@ def read_data(given: Given) -> Data:
     values = schema.read_outcome(y, sites)
     if len(sites) < given.fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {given.fewest_sites}")
-    data = Data(sites, values, schema)
+    trend = _choose_trend(given.trend, len(covariates.encoded_names), len(sites))
+    data = Data(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
     return snapshot(data, device, dtype)
+
+
+def _choose_trend(trend: str | None, slopes: int, rows: int) -> str:
+    if trend is None:
+        return "shrunk" if slopes >= _FEWEST_SHRUNK and _ROWS_PER_SLOPE * slopes > rows else "linear"
+    return trend if slopes else "linear"
 
 
 def _learn_outcome(y: Any) -> Table:

@@ -1,8 +1,8 @@
 """Sites, and how a fit reads them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from numbers import Integral, Number
+from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, check_option, describe_rows, refuse_rows, warn
+from .arrays import as_tensor, check_option, describe_rows, refuse_rows
 from .columns import Columns, KernelCovariate
 from .directions import check_longitude_first, is_north_first
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
-from .tables import Table, column_names
+from .tables import Table, abridge, column_names
 from .times import Clock
 
 _EARTH_RADIUS = 6371.0088  # km, the mean radius
@@ -29,17 +29,20 @@ class Sites:
         coords: ``[n, d]``, all that a kernel sees. `Schema.columns` finds its columns by name.
         X: ``[n, p]``, the design matrix, with any intercept.
         relative_noise: ``[n]``.
+        groups: ``[n, r]``, as from `Table.read_groups`, if any column has random effects.
     """
 
     coords: Tensor
     X: Tensor
     relative_noise: Tensor
+    groups: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.coords)
 
     def __getitem__(self, rows: slice | Tensor) -> "Sites":
-        return Sites(self.coords[rows], self.X[rows], self.relative_noise[rows])
+        groups = None if self.groups is None else self.groups[rows]
+        return Sites(self.coords[rows], self.X[rows], self.relative_noise[rows], groups)
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Schema:
         kernel_covariates: The covariates that some term uses.
         crs: That of the points, as text, if they had one.
         unit: Its unit of length, if it is projected.
+        trend: "linear", "shrunk" or "flexible". Unless it is linear, only the intercept has a flat prior.
     """
 
     coords: Table
@@ -63,6 +67,7 @@ class Schema:
     kernel_covariates: Sequence[KernelCovariate] = ()
     crs: str | None = None
     unit: str | None = None
+    trend: str = "linear"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "varying" in state:  # in pickles of release 2
@@ -193,7 +198,8 @@ class Schema:
         if X is not None:
             design = _with_rows(self.covariates.read(X, "X"), "X", points)
         elif self.covariates.names and trend:
-            raise ValueError(f"X has 0 columns, but the fit used {len(self.covariates.names)}: {self.covariates.names}")
+            names = self.covariates.names
+            raise ValueError(f"X has 0 columns, but the fit used {len(names)}: {abridge(names)}")
         else:
             design = points.new_zeros(n, len(self.covariates.encoded_names))
         design = torch.cat([points.new_ones(n, int(self.intercept)), design], 1)
@@ -203,7 +209,9 @@ class Schema:
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
         coords = self.with_covariates(points, None if X is None else design)
-        return Sites(coords, design * trend, noise)
+        has_groups = self.covariates.groups and X is not None
+        groups = self.covariates.read_groups(X, "X").to(points.device) if has_groups else None
+        return Sites(coords, design * trend, noise, groups)
 
     @property
     def kernel_covariate_names(self) -> list[str]:
@@ -234,22 +242,16 @@ class Schema:
 
     def find_covariate(self, column: Any, taker: str) -> tuple[str, range]:
         """A column of X by name or position: its name, and its positions in the design, one for each dummy."""
-        names = self.covariates.names
-        is_number = isinstance(column, Integral) and not isinstance(column, bool)
-        if is_number and 0 <= int(column) < len(names):
-            index = int(column)
-            if str(column) in names and names[index] != str(column):
-                warn(
-                    f"{taker} takes {column} as a position, which is the column {names[index]!r}; "
-                    f"write '{column}' for the column of that name"
-                )
-        elif (is_number or isinstance(column, str)) and str(column) in names:
-            index = names.index(str(column))
-        else:
-            raise ValueError(f"{taker} takes names or positions of the columns of X, {names}; got {column!r}")
-        before = replace(self.covariates, names=names[:index]).encoded_names
-        through = replace(self.covariates, names=names[: index + 1]).encoded_names
-        return names[index], range(self.intercept + len(before), self.intercept + len(through))
+        name = self.covariates.find(column, taker)
+        return name, self.positions[name]
+
+    @property
+    def positions(self) -> dict[str, range]:
+        """Where each column of X is in the design."""
+        found, start = {}, int(self.intercept)
+        for name in self.covariates.names:
+            found[name] = range(start, start := start + len(self.covariates.encode_name(name)))
+        return found
 
     def read_outcome(self, y: Any, sites: Sites) -> Tensor:
         """``[n]``, or ``[n, q]`` for several outcomes."""

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, find_device, is_missing, refuse_missing, refuse_times
+from .arrays import as_tensor, find_device, is_missing, refuse_missing, refuse_times, warn
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
 _MAX_LEVELS = 100  # text columns with more levels than this are identifiers or free text
+_WIDE = 50  # a frame with more columns than this is worth reading in one piece
 
 
 @dataclass(frozen=True)
@@ -24,53 +27,147 @@ class Table:
     Attributes:
         names: One for each column; made up unless `named`.
         levels: The levels of each categorical column. The first is the reference and has no dummy.
+        groups: Likewise, of each column that has random effects. These are not encoded at all.
     """
 
     names: list[str]
     named: bool
     levels: dict[str, list[str]]
+    groups: dict[str, list[str]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"groups": {}} | state)  # older pickles have none
 
     @classmethod
-    def learn(cls, value: Any, argument: str, *, categorical: bool = False) -> "Table":
-        columns = _columns(value, argument)
-        if columns is None:
-            return cls([f"{argument}{j}" for j in range(_matrix(value, argument).shape[1])], False, {})
-        levels = {}
+    def learn(cls, value: Any, argument: str, *, categorical: bool = False, groups: Sequence[Any] = ()) -> "Table":
+        """`groups` has the names or positions of the columns with random effects."""
+        if not groups and (wide := _wide_names(value)):
+            return cls(wide, True, {})
+        frame = _columns(value, argument)
+        columns: dict[str, Any]
+        if frame is None:
+            matrix = _matrix(value, argument)
+            if not groups:
+                return cls([f"{argument}{j}" for j in range(matrix.shape[1])], False, {})
+            columns = {f"{argument}{j}": column for j, column in enumerate(matrix.mT)}
+        else:
+            columns = {name or argument: column for name, column in frame.items()}
+        table = cls(list(columns), frame is not None and "" not in frame, {})
+        grouped = {table.find(column, "Random") for column in groups}
         for name, column in columns.items():
-            if categorical and (found := _levels(column, f"{argument} column {name!r}")) is not None:
-                levels[name or argument] = found
-        return cls([name or argument for name in columns], "" not in columns, levels)
+            where = f"{argument} column {name!r}"
+            if name in grouped:
+                table.groups[name] = _in_order(set(map(_label, set(_items(column, where)))))
+            elif categorical and frame is not None and (found := _levels(column, where)) is not None:
+                table.levels[name] = found
+        return table
+
+    def find(self, column: Any, taker: str) -> str:
+        """The name of a column that is given by name or position."""
+        names = self.names
+        is_number = isinstance(column, Integral) and not isinstance(column, bool)
+        if is_number and 0 <= int(column) < len(names):
+            if str(column) in names and names[int(column)] != str(column):
+                warn(
+                    f"{taker} takes {column} as a position, which is the column {names[int(column)]!r}; "
+                    f"write '{column}' for the column of that name"
+                )
+            return names[int(column)]
+        if (is_number or isinstance(column, str)) and str(column) in names:
+            return str(column)
+        raise ValueError(f"{taker} takes names or positions of the columns of X, {abridge(names)}; got {column!r}")
+
+    def encode_name(self, name: str) -> list[str]:
+        """The names of the numeric columns that one column becomes."""
+        if name in self.groups:
+            return []
+        return [f"{name}[{level}]" for level in self.levels[name][1:]] if name in self.levels else [name]
 
     @property
     def encoded_names(self) -> list[str]:
-        dummies = {name: [f"{name}[{level}]" for level in levels[1:]] for name, levels in self.levels.items()}
-        return [encoded for name in self.names for encoded in dummies.get(name, [name])]
+        return [encoded for name in self.names for encoded in self.encode_name(name)]
 
     def read(self, value: Any, argument: str) -> Tensor:
         """A float64 matrix with one column for each of `encoded_names`. Frames are matched by name."""
+        if not self.levels and not self.groups and (matrix := self._in_one_piece(value, argument)) is not None:
+            return matrix
+        encoded = [torch.empty(len(value), 0, dtype=torch.float64, device="cpu")]
+        for name, column, where in self._match(value, argument):
+            if name in self.levels:
+                encoded.append(_dummies(column, self.levels[name], where))
+            elif name not in self.groups:
+                encoded.append(_numbers(column, where)[:, None])
+        device = find_device(None, *encoded)
+        return torch.cat([block.to(device) for block in encoded], 1)
+
+    def read_groups(self, value: Any, argument: str) -> Tensor:
+        """``[n, groups]``, the positions of the rows' levels. New levels are numbered on from the fit's own."""
+        columns = [
+            number_levels(_items(column, where), self.groups[name])
+            for name, column, where in self._match(value, argument)
+            if name in self.groups
+        ]
+        return torch.from_numpy(np.column_stack(columns))
+
+    def _in_one_piece(self, value: Any, argument: str) -> Tensor | None:
+        """An array or a wide frame that has just the right columns, all of finite numbers."""
+        if _wide_names(value) == self.names:
+            matrix = as_tensor(nw.from_native(value).to_numpy(), argument, finite=False)
+            return matrix if matrix.isfinite().all() else None
+        if _columns(value, argument) is not None:
+            return None
+        matrix = _matrix(value, argument, width=len(self.names))
+        return matrix if matrix.shape[1] == len(self.names) else None
+
+    def _match(self, value: Any, argument: str) -> list[tuple[str, Any, str]]:
+        """Each of the fit's columns: its name, its values here, and what an error calls it."""
         frame = _columns(value, argument)
         columns: list[Any]
         if frame is None:
-            matrix = _matrix(value, argument, width=len(self.names))
-            if not self.levels and matrix.shape[1] == len(self.names):
-                return matrix
-            columns = list(matrix.mT)
+            columns = list(_matrix(value, argument, width=len(self.names)).mT)
         elif self.named and self.names and "" not in frame:
             if absent := [name for name in self.names if name not in frame]:
-                raise ValueError(f"{argument} lacks the columns {absent} that the fit used; it has {list(frame)}")
+                raise ValueError(
+                    f"{argument} lacks the columns {abridge(absent)} that the fit used; it has {abridge(list(frame))}"
+                )
             columns = [frame[name] for name in self.names]
         else:
             columns = list(frame.values())
         if len(columns) != len(self.names):
             raise ValueError(f"{argument} has {len(columns)} columns, but the fit used {len(self.names)}")
-        encoded = [] if columns else [torch.empty(len(value), 0, dtype=torch.float64, device="cpu")]
-        for name, column in zip(self.names, columns, strict=True):
-            where = f"{argument} column {name!r}" if self.named else argument
-            if name in self.levels:
-                encoded.append(_dummies(column, self.levels[name], where))
-            else:
-                encoded.append(_numbers(column, where)[:, None])
-        return torch.cat([block.to(find_device(None, *encoded)) for block in encoded], 1)
+        places = [f"{argument} column {name!r}" if self.named else argument for name in self.names]
+        return list(zip(self.names, columns, places, strict=True))
+
+
+def abridge(names: list[str]) -> str:
+    """A list for a message. Spectra have thousands of columns."""
+    return str(names) if len(names) <= 30 else f"{str(names[:20])[:-1]}, and {len(names) - 20:,} more]"
+
+
+def number_levels(items: list[Any], levels: list[str]) -> np.ndarray:
+    """Each item's position among the levels. Those that are new are numbered on from the last."""
+    position = {level: code for code, level in enumerate(levels)}
+    codes = {item: position.setdefault(_label(item), len(position)) for item in dict.fromkeys(items)}
+    return np.fromiter(map(codes.__getitem__, items), np.int64, len(items))
+
+
+def _in_order(labels: set[str]) -> list[str]:
+    """Sorted, with any runs of digits as numbers."""
+
+    def key(label: str) -> tuple[list[Any], str]:
+        return [int(part) if j % 2 else part for j, part in enumerate(re.split(r"(\d+)", label))], label
+
+    return sorted(labels, key=key)
+
+
+def _wide_names(value: Any) -> list[str] | None:
+    """The names in a frame of many numeric columns, or None for anything else."""
+    is_frame = nw.dependencies.is_pandas_dataframe(value) or nw.dependencies.is_polars_dataframe(value)
+    if not is_frame or value.shape[1] <= _WIDE:
+        return None
+    names = list(map(str, value.columns))
+    is_numeric = all(re.fullmatch(r"(u?int|float)\d+", str(kind).lower()) for kind in set(value.dtypes))
+    return names if is_numeric and len(set(names) - {""}) == len(names) else None
 
 
 def read_labels(value: Any, argument: str) -> np.ndarray:
@@ -177,7 +274,7 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
     if len(labels) > min(_MAX_LEVELS, max(len(column) // 2, _MAX_CODES)):
         raise ValueError(
             f"{where} has {len(labels)} distinct texts in {len(column)} rows, such as {labels[0]!r}; "
-            "drop it, or convert it to a categorical type if these are classes"
+            "drop it, give it a Random term, or convert it to a categorical type if these are classes"
         )
     return sorted(labels)
 
@@ -187,6 +284,6 @@ def _dummies(column: nw.Series | Tensor, levels: list[str], where: str) -> Tenso
     position = {_label(level): code for level, code in position.items()} | position  # older files keep any form
     codes = {item: position.get(item, position.get(_label(item))) for item in dict.fromkeys(items)}
     if unseen := [_label(item) for item, code in codes.items() if code is None]:
-        raise ValueError(f"{where} has the level {unseen[0]!r}, which the fit did not see; it saw {levels}")
+        raise ValueError(f"{where} has the level {unseen[0]!r}, which the fit did not see; it saw {abridge(levels)}")
     coded = np.fromiter(map(codes.__getitem__, items), np.int64, len(items))
     return torch.from_numpy(coded[:, None] == np.arange(1, len(levels))).double()

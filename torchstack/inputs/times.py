@@ -32,6 +32,13 @@ class Clock:
     def unit(self) -> str | None:
         return None if self.kind == _NUMBERS else "days"
 
+    def times(self, values: Tensor) -> Any:
+        """The inverse of `read`. Dates with a time zone come back in UTC, without it."""
+        if self.kind == _NUMBERS:
+            return values
+        micro = (values.detach().cpu().double().numpy() * _MICROSECONDS_A_DAY).round().astype(np.int64) + self.origin
+        return micro.view("m8[us]" if self.kind == _DURATIONS else "M8[us]")
+
     def read(self, time: Any, count: int, argument: str = "time") -> Tensor:
         """``[count]``, from as many times or from one."""
         kind, values = _parse(time, argument)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .data import Data
 from .directions import names_degrees
+from .least_squares import null_space, trend_residuals
 from .repeats import label_rows
 from .schema import Schema
 
@@ -18,6 +19,7 @@ _WILD_RATIO = 3  # a wild value is at least this many times as far from the medi
 _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
 _TAIL = 10  # values from which that spacing is estimated
 _NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
+_SMALLEST_CODE = 998
 _FAR = 2  # diagonals of the data's box
 _NEARLY_ALL = 0.98
 
@@ -55,26 +57,10 @@ def outcome_warnings(data: Data) -> list[str]:
     ]
 
 
-def trend_residuals(data: Data) -> np.ndarray:
-    """From least squares, on columns that are centred and scaled so that their units cost no digits."""
-    columns = torch.column_stack([data.sites.X, data.y]).detach().cpu().double().numpy()
-    if data.schema.intercept:
-        columns = columns - columns.mean(0)
-    X, y = np.hsplit(columns, [data.sites.X.shape[1]])
-    X = X / np.linalg.norm(X, axis=0).clip(1e-300)
-    return (y - X @ np.linalg.lstsq(X, y, rcond=None)[0]).reshape(data.y.shape)
-
-
-def null_space(X: np.ndarray) -> np.ndarray:
-    """``[p − rank, p]``, the combinations of the columns that vanish."""
-    if X.shape[1] == 0:
-        return np.zeros((0, 0))
-    _, values, vectors = np.linalg.svd(np.linalg.qr(X / np.linalg.norm(X, axis=0).clip(1e-300), mode="r"))
-    return vectors[(values > 1e-12).sum() :]
-
-
 def collinearity(data: Data) -> str | None:
     X, schema = data.sites.X.detach().cpu().double().numpy(), data.schema
+    if schema.trend != "linear":  # shrinkage is meant for such columns
+        return None
     involved = (np.abs(null_space(X)) > 1e-9).any(0)
     names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
     return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
@@ -142,7 +128,9 @@ def find_wild(data: Data) -> np.ndarray:
 
 def _no_data_codes(data: Data) -> list[str]:
     found, X = [], data.sites.X.detach().cpu().double().numpy()
-    for name, column in zip(data.schema.coefficient_names, X.T, strict=True):
+    names = data.schema.coefficient_names
+    for j in np.flatnonzero(np.abs(X).max(0) >= _SMALLEST_CODE):
+        name, column = names[j], X[:, j]
         for end in (column.min(), column.max()):
             if _NO_DATA.fullmatch(f"{end:.9g}") and (rows := _stragglers(column) & (column == end)).any():
                 found.append(
@@ -154,7 +142,8 @@ def _no_data_codes(data: Data) -> list[str]:
 
 def find_copies(data: Data) -> np.ndarray:
     """A mask of the rows that repeat an earlier one, if rounded readings would not agree so often by chance."""
-    copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack([data.sites.coords, data.sites.X]))
+    columns = [x for x in (data.sites.coords, data.sites.X, data.sites.groups) if x is not None]
+    copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack(columns))
     if site.max() + 1 == len(site) or data.readings.size is not None:  # counts agree by chance
         return copies
     y = data.readings.y.detach().cpu().double().numpy().reshape(len(site), -1)

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from ..candidates import ConjugateGP, read_candidates
 from ..conjugate import Prior, posterior, score
 from ..families import conjugate_families, find_family
-from ..fitting import Job, Posed, Request, pose, read_job
+from ..fitting import Job, Posed, Request, pose, read_job, warn_of_data
 from ..inputs import as_count, check_option, refuse_several, warn
 from ..kernels import Matern
 from ..models import Sampled
@@ -122,8 +122,7 @@ def _problems(request: Request) -> list[Posed]:
         raise ValueError(f"mcmc.fit takes the families {conjugate_families()}, but not {request.family!r}; use fit")
     job = read_job(request)
     refuse_several(job.data.y, "mcmc.fit")
-    for message in job.family.warnings(job.data):
-        warn(message)
+    warn_of_data(job)
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
     recipe = replace(job.recipe, proposes=False, method="mcmc", folds="loo", local_sill=False, solver=solver)

@@ -98,15 +98,16 @@ class Single(Model):
     def coefficients(self) -> StudentTMixture:
         """The marginal posteriors of β = origin + basis u."""
         predictor, regression = self.predictor(), self.problem.regression
-        no_variance = self.weights.new_zeros(())
-        found = posterior.predictive(predictor.posterior, regression.origins, regression.basis, no_variance)
+        shrinkage = predictor.shrinkage
+        unseen = self.weights.new_zeros(()) if shrinkage is None else shrinkage.unseen_slope_variances()
+        found = posterior.predictive(predictor.posterior, regression.origins, regression.basis, unseen)
         loc, scale = (x.movedim(0, -1).squeeze(1) for x in found)
         return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
 
     def coefficients_at(self, sites: Sites) -> StudentTMixture:
         """All the coefficients at some places, from their `Schema.coefficient_sites`. It uses the global sill."""
         predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, None)
-        found, whole = predictor.predict(sites, "signal", None), self.coefficients()
+        found, whole = predictor.predict(sites, "coefficient", None), self.coefficients()
         varying = torch.tensor(self.data.schema.varying, device=sites.X.device)
         m = len(sites) // len(varying)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..candidates import Candidates, as_candidates, fixed_sills, list_candidates
 from ..conjugate import Prior
-from ..conjugate.prior import FEWEST_DEGREES, VAGUE
+from ..conjugate.prior import VAGUE
+from ..conjugate.regression import FEWEST_DEGREES
 from ..families import Family, log_score
 from ..fitting import Posed, Request, make_job, pose, pose_alternatives, score_candidates
 from ..inputs import Data

@@ -6,7 +6,8 @@ with needs_extra("plot", "matplotlib"):
     import matplotlib.pyplot as plt  # noqa: F401
 
 from .checks import calibration, density, intervals, weights
+from .curves import effects
 from .maps import field, mean, stddev
 from .variograms import semivariogram
 
-__all__ = ["calibration", "density", "field", "intervals", "mean", "semivariogram", "stddev", "weights"]
+__all__ = ["calibration", "density", "effects", "field", "intervals", "mean", "semivariogram", "stddev", "weights"]

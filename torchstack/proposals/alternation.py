@@ -6,7 +6,7 @@ from ..runtime.tensors import snapshot
 from ..terms.form import Form
 from .optimiser import Fitted, evaluate, fit_form, optimise
 from .sample import Sample
-from .selection import select_forms
+from .trends import select_trends
 
 MOST_ROUNDS = 10
 _SWEEPS = 2  # in each round
@@ -24,7 +24,9 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
     (Rasmussen and Williams, 2006, section 5.5.2).
     """
     for _ in range(MOST_ROUNDS):
-        iteration.converge(snapshot(sample.candidate(form), sample.data.y.device), _SWEEPS)
+        model, shrinkage = snapshot((sample.candidate(form), sample.shrunk.shrinkage([form])), sample.data.y.device)
+        iteration.shrinkages = {} if shrinkage is None else {model: shrinkage}
+        iteration.converge(model, _SWEEPS)
         sample.use(iteration.data)
         likelihood = sample.likelihood(form)
         start = evaluate(likelihood, form)
@@ -36,10 +38,9 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
 
 
 def select_in_turn(sample: Sample, family: Family) -> list[Fitted]:
-    """As `select_forms`, for pseudo-data. All the forms end on those of the likeliest."""
+    """As `select_trends`, for pseudo-data. All the forms end on those of the likeliest."""
     iteration = start_iteration(sample, family)
     rough = alternate(sample, iteration, sample.start())
-    first, *others = select_forms(sample, rough.form)
+    first, *others = select_trends(sample, rough.form)
     best = alternate(sample, iteration, first.form)
-    likelihood = sample.likelihood(best.form)
-    return [best, *(fit_form(likelihood, fit.form) for fit in others)]
+    return [best, *(fit_form(sample.likelihood(fit.form), fit.form) for fit in others)]

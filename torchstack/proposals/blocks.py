@@ -18,10 +18,11 @@ def subset(points: np.ndarray, size: int, seed: int) -> np.ndarray:
     return np.union1d(scattered, KDTree(_rounded(points), balanced_tree=False).query(_rounded(centres), _CLUSTER)[1])
 
 
-def blocks(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def blocks(points: np.ndarray, levels: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Indices ``[blocks, size]``, and a mask of the sites that each block scores. Those come last.
 
     The first block is scattered, and the others are compact. Each conditions on the nearest sites of earlier ones.
+    With the ``[n, k]`` `levels` of random effects, some of those that share a level with its own count as nearest.
     """
     n, size = len(points), _OWN + _GIVEN
     if n <= WHOLE:
@@ -33,6 +34,9 @@ def blocks(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for b in range(count + 1):
         own, earlier = np.flatnonzero(block == b), np.flatnonzero(block < b)
         distance = np.square(points[earlier] - points[own].mean(0)).sum(1)
+        if levels is not None:
+            shared = np.flatnonzero((levels[earlier, None] == levels[own]).any((1, 2)))
+            distance[shared[np.argsort(distance[shared], kind="stable")[: _GIVEN // 2]]] = 0
         index.append(np.r_[earlier[np.argsort(distance, kind="stable")[: size - len(own)]], own])
     return np.array(index), block[np.array(index)] == np.arange(count + 1)[:, None]
 

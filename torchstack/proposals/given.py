@@ -1,7 +1,6 @@
 """Add terms to given candidates. Only the terms' own parameters are fitted."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,15 +10,19 @@ from gpytorch.kernels import Kernel
 from ..candidates import Candidates, ConjugateGP, read_candidates
 from ..families import Family
 from ..inputs import Data
+from ..recipe import Recipe
 from ..runtime.ranks import once
 from ..runtime.tensors import constant, map_tensors, snapshot
+from ..runtime.threads import one_numpy_thread
 from ..terms.assembly import build_kernel, lacking, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
+from ..trends import Shrinkage
 from .alternation import alternate, start_iteration
 from .optimiser import fit_form
 from .sample import Sample
+from .trends import add_bends
 
 _NU = 1.5  # of a term's correlations, where no proposal chooses it
 
@@ -33,43 +36,63 @@ class _Found(NamedTuple):
 
 
 def add_terms(
-    given: Candidates, summands: Sequence[Summand], family: Family, data: Data, seed: int, group: Any
-) -> Candidates:
-    """Copies of the candidates, each with the summands that it lacks. Gradients still reach their own parameters."""
-    if len(summands) == 1:
-        return given
+    given: Candidates, recipe: Recipe, family: Family, data: Data, group: Any
+) -> tuple[Candidates, Shrinkage | None]:
+    """Copies of the candidates, each with the summands that it lacks; and the priors of any shrunk columns.
+
+    Gradients still reach the candidates' own parameters.
+    """
+    summands = recipe.terms
+    if len(summands) == 1 and not _is_shrunk(recipe, data):
+        return given, None
     wanted = [[summands[0], *lacking(summands, model.kernel)] for model in given]
-    found = once(lambda: _fit_all(given, wanted, family, data, seed), group, data.y.device)
+    found, shrinkage = once(lambda: _fit_all(given, wanted, recipe, family, data), group, data.y.device)
     models = map_tensors(given, lambda x: x)  # new modules around the same tensors
     shared: dict[Kernel, Kernel] = {}  # candidates that shared a kernel still do, if nothing was fitted
     for model, own, (form, units, converged) in zip(models, wanted, found, strict=True):
         if len(own) > 1:
             kernel = build_kernel(own, replace(form, given=model.kernel), data.schema.columns, units)
-            model.kernel = kernel if form.values else shared.setdefault(model.kernel, kernel)
-            model.converged = model.converged and converged
-    return read_candidates(models, data)
+            model.kernel = kernel if priors_of(own) else shared.setdefault(model.kernel, kernel)
+        model.converged = model.converged and converged
+    return read_candidates(models, data), shrinkage
+
+
+def _is_shrunk(recipe: Recipe, data: Data) -> bool:
+    return bool(recipe.trend_terms) or data.schema.trend != "linear"
 
 
 @torch.no_grad()
-def _fit_all(given: Candidates, wanted: list[list[Summand]], family: Family, data: Data, seed: int) -> list[_Found]:
+@one_numpy_thread()
+def _fit_all(
+    given: Candidates, wanted: list[list[Summand]], recipe: Recipe, family: Family, data: Data
+) -> tuple[list[_Found], Shrinkage | None]:
+    """Every candidate gets all the shrunk columns, which are made to suit the first."""
     samples: dict[tuple[str, ...], Sample] = {}
-    found = []
+    found: list[_Found] = []
+    first: Sample | None = None
+    trend: dict[str, float] = {}
     for model, summands in zip(given, wanted, strict=True):
         names = tuple(priors_of(summands))
-        if not names:
+        if not names and not _is_shrunk(recipe, data):
             found.append(_Found())
             continue
-        is_first = names not in samples
-        if is_first:
-            samples[names] = Sample(data, summands, seed)
+        is_new = names not in samples
+        if is_new:
+            samples[names] = Sample(data, summands, recipe.seed, recipe.trend_terms)
         sample = samples[names]
-        start = _start(sample, model)
-        if data.pseudo and is_first:  # the others use the same pseudo-data, as they will in the fit
+        sample.shrunk = (first or sample).shrunk
+        start = _start(sample, model).but(**trend)
+        if data.pseudo and is_new:  # the others use the same pseudo-data, as they will in the fit
             fit = alternate(sample, start_iteration(sample, family), start)
         else:
             fit = fit_form(sample.likelihood(start), start)
+        if first is None and (more := add_bends(sample, fit.form)):
+            trend = {name: x for bend in more for name, x in bend.items()}
+            start = fit.form.but(**trend)
+            fit = fit_form(sample.likelihood(start), start)
+        first = first or sample
         found.append(_Found(replace(fit.form, given=None), sample.units, fit.converged))
-    return found
+    return found, None if first is None else first.shrunk.shrinkage([each.form for each in found])
 
 
 def _start(sample: Sample, model: ConjugateGP) -> Form:

@@ -8,11 +8,12 @@ For one block, with P = K⁻¹ less the trend's projection, and α = Pr / σ̂, 
 
     gradient_i = (tr(P K_i) − α′ K_i α) / 2        information_ij = (K_i α)′ P (K_j α) / 2
 
-where K_i is the derivative of K in parameter i (Gilmour, Thompson and Cullis, 1995).
+where K_i is the derivative of K in parameter i (Gilmour, Thompson and Cullis, 1995). Shrunk columns Φ add ΦΛΦ′ to K,
+across all the blocks. They are taken with the trend, and their K_i α is a part of the fitted Φû.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from ..terms.field import LONG_SCALE
 from ..terms.form import Form, Parameter
 from ..terms.units import Pairs, Units
 from .blocks import blocks
+from .shrunk import Shrunk, Variances
 
 NOISE_RATIO = Parameter(centre=-2, width=3, reach=14)
 SILL = Parameter(centre=0, width=2, reach=14)  # where known noise stops it from being integrated out
@@ -66,7 +68,7 @@ class _Rows(NamedTuple):
     @classmethod
     def of(cls, groups: Pool, nugget: Tensor, columns: Tensor) -> "_Rows":
         if not groups.repeats:
-            return cls(columns, torch.zeros_like(columns), nugget, columns[:0], nugget[:0], 0, 0)
+            return cls(columns, columns[:0], nugget, columns[:0], nugget[:0], 0, 0)
         within = groups.within(columns)
         nugget_share = nugget / groups.noise
         return cls(
@@ -92,6 +94,7 @@ class _Factorised(NamedTuple):
     W: Tensor
     precision: Tensor  # W′W
     logdet: Tensor
+    variances: Variances | None
 
 
 class _Effect(NamedTuple):
@@ -115,6 +118,7 @@ class Likelihood:
     def __init__(
         self,
         summands: Sequence[Summand],
+        shrunk: Shrunk,
         units: Units,
         groups: Pool,
         regressions: list[Regression],
@@ -122,15 +126,20 @@ class Likelihood:
         known: Known | None,
         independence: float,
     ) -> None:
-        self.summands, self.units, self.groups = summands, units, groups
+        self.summands, self.shrunk, self.units, self.groups = summands, shrunk, units, groups
         self.regressions, self.known, self.independence = regressions, known, independence
-        self.priors = {"noise_ratio": NOISE_RATIO, "sill": SILL} | LONG_SCALE | priors_of(summands)
+        self.priors = {"noise_ratio": NOISE_RATIO, "sill": SILL} | LONG_SCALE | priors_of(summands) | shrunk.priors()
         self.n = len(groups.group)
 
         coords, noise = groups.sites.coords, groups.sites.relative_noise
         layout = units.layout(coords.cpu().numpy(), anisotropy)
         self.highest_decay = _highest_decay(layout[:, : len(anisotropy)])
-        self.index, self.own = (torch.from_numpy(x).to(coords.device) for x in blocks(layout))
+        levels = shrunk.labels(groups.sites)
+        found = blocks(layout, None if levels is None else levels.cpu().numpy())
+        self.index, self.own = (torch.from_numpy(x).to(coords.device) for x in found)
+        self.scored = torch.from_numpy(np.flatnonzero(found[1])).to(coords.device)
+        each = () if levels is None else take(levels, self.index).unbind(-1)
+        self.same_level = [(own[:, :, None] == own[:, None]).to(coords) for own in each]
         self.coords = take(coords, self.index)
         space = units.standard_space(self.coords)
         self.space = space - space.mean(1, keepdim=True)
@@ -140,13 +149,7 @@ class Likelihood:
 
     def __call__(self, form: Form) -> Evaluation | None:
         """Evaluate a form, or return None if it cannot be factorised."""
-        regressions = self.regressions
-        nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
-        if self.known is not None:
-            sill = math.exp(form["sill"]) * self.known.unit
-            regressions = [regressions[0].with_sills(noise.new_tensor(sill))]
-            noise = nugget + self.known.noise / sill
-        shared = self._factorise(form, self.groups.with_noise(noise), nugget)
+        shared, regressions = self._prepare(form)
         values = torch.stack([self._outcome(form, shared, regression) for regression in regressions]).cpu().numpy()
         if not np.isfinite(values).all():
             return None
@@ -154,6 +157,25 @@ class Likelihood:
         totals = self.independence * values[:, 2:].sum(0)
         count = len(form.values)
         return Evaluation(totals[0], totals[1 : count + 1], totals[count + 1 :].reshape(count, count), kurtosis, sill)
+
+    def whitener(self, form: Form) -> tuple[Callable[[Tensor], Tensor], list[Regression]]:
+        """The function from columns C to rows whose cross-product is C′K⁻¹C, and each outcome's regression."""
+        shared, regressions = self._prepare(form)
+
+        def whiten(columns: Tensor) -> Tensor:
+            between = (shared.W @ take(shared.groups.mean(columns), self.index)).flatten(0, 1)[self.scored]
+            return torch.cat([between, shared.groups.within(columns)]) if shared.groups.repeats else between
+
+        return whiten, regressions
+
+    def _prepare(self, form: Form) -> tuple[_Factorised, list[Regression]]:
+        regressions = self.regressions
+        nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
+        if self.known is not None:
+            sill = math.exp(form["sill"]) * self.known.unit
+            regressions = [regressions[0].with_sills(noise.new_tensor(sill))]
+            noise = nugget + self.known.noise / sill
+        return self._factorise(form, self.groups.with_noise(noise), nugget), regressions
 
     def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
         points = self.space @ self.space.new_tensor(form.anisotropy(self.space.shape[-1]))
@@ -164,49 +186,65 @@ class Likelihood:
             radial = (in_log_distance / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
             derivatives["sill"] = K.clone()
+        variances = self.shrunk.variances(form) if self.shrunk.blocks else None
+        if variances is not None:
+            for j, same in enumerate(self.same_level, -len(self.same_level)):
+                derivatives[f"level {j}"] = variances.logs[j].exp() * same
+                K = K + derivatives[f"level {j}"]
         K.diagonal(dim1=1, dim2=2).add_(take(groups.sites.relative_noise, self.index))
         factor, info = torch.linalg.cholesky_ex(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
         logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum()
         logdet = logdet.where((info == 0).all(), math.inf)
         W = inverse * self.own[..., None]
-        return _Factorised(groups, nugget, points, derivatives, radial, inverse, W, W.mT @ W, logdet)
+        return _Factorised(groups, nugget, points, derivatives, radial, inverse, W, W.mT @ W, logdet, variances)
 
     def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
         """One outcome's kurtosis, σ̂², loss, gradient and information, as one vector, which is one copy to the host."""
         rows = _Rows.of(shared.groups, shared.nugget, regression.columns)
         all_white = shared.inverse @ take(rows.mean, self.index)
-        white = all_white * self.own[..., None]
-        between = white.flatten(0, 1)
-        gram = between.mT @ between + rows.within.mT @ rows.within
+        between = all_white.flatten(0, 1)[self.scored]
+        gram, logdet = between.mT @ between + rows.within.mT @ rows.within, shared.logdet + rows.logdet
+        shrunk, count = slice(regression.flat_width, regression.width), regression.width - regression.flat_width
+        if shared.variances is not None:
+            gram, logdet = regression.shrink(gram, logdet, shared.variances.logs[:count])
         fit = posterior.update(regression, gram, self.n, regression.rate)
-        loss = -posterior.log_evidence(regression, shared.logdet + rows.logdet, fit, regression.rate)
+        loss = -posterior.log_evidence(regression, logdet, fit, regression.rate)
         loss = loss - (fit.shape - regression.shape) * regression.rate.log()  # so that the units of y do not matter
 
         # K⁻¹MT, in the parts from a block's own sites and from those that it is given. The last column is α.
         T = posterior.gram_root(fit)
-        own = shared.W.mT @ (white @ T)
-        given = shared.inverse.mT @ ((all_white - white) @ T)
-        within = rows.within @ T
-        effects = self._effects(form, shared, rows, own, given, T)
-        gradient = torch.stack([effects[name].gradient for name in form.values])
-        directions = torch.stack([effects[name].direction for name in form.values], -1)
+        standard, within = all_white @ T, rows.within @ T
+        own = shared.W.mT @ standard
+        given = (shared.inverse - shared.W).mT @ standard
+        effects = self._effects(form, shared, rows, own, given, within, T)
+        nothing = _Effect(logdet.new_zeros(()), torch.zeros_like(own[..., 0]))
+        gradient = torch.stack([effects.get(name, nothing).gradient for name in form.values])
+        directions = torch.stack([effects.get(name, nothing).direction for name in form.values], -1)
+        is_noise = gradient.new_tensor([name in ("noise_ratio", "sill") for name in form.values])
+        within_scores = (rows.nugget_share * within[:, -1])[:, None] * is_noise
+        between_scores: Tensor | float = 0.0
+        if shared.variances is not None:
+            logs, derivatives = shared.variances
+            for j in range(-len(self.same_level), 0):
+                gradient = gradient + effects[f"level {j}"].gradient * derivatives[j]
+                directions = directions + effects[f"level {j}"].direction[..., None] * derivatives[j]
+            gradient = gradient + (1 - T[shrunk].square().sum(1) / logs[:count].exp()) @ derivatives[:count]
+            parts = -T[shrunk, -1:] * derivatives[:count]
+            between_scores, within_scores = between[:, shrunk] @ parts, within_scores + rows.within[:, shrunk] @ parts
 
         # What β and σ² can mimic carries no information.
-        scores = (shared.W @ directions).flatten(0, 1)
-        is_noise = scores.new_tensor([name in ("noise_ratio", "sill") for name in form.values])
-        within_scores = rows.nugget_share * within[:, -1]
-        mimicked = (between @ T).mT @ scores + (within_scores @ within)[:, None] * is_noise
+        scores = (shared.W @ directions).flatten(0, 1)[self.scored] + between_scores
+        mimicked = standard.flatten(0, 1)[self.scored].mT @ scores + within.mT @ within_scores
         mimicked[-1] /= (2 * fit.shape).sqrt()
-        from_repeats = within_scores @ within_scores * is_noise * is_noise[:, None]
-        information = scores.mT @ scores + from_repeats - mimicked.mT @ mimicked
+        information = scores.mT @ scores + within_scores.mT @ within_scores - mimicked.mT @ mimicked
 
         squared_errors = (own + given)[..., -1].square() / shared.inverse.square().sum(1) * self.own
         kurtosis = squared_errors.square().sum() * self.own.sum() / squared_errors.sum().square().clamp_min(1e-300)
         return torch.cat([kurtosis[None], fit.rate / fit.shape, loss, gradient / 2, information.flatten() / 2])
 
     def _effects(
-        self, form: Form, shared: _Factorised, rows: _Rows, own: Tensor, given: Tensor, T: Tensor
+        self, form: Form, shared: _Factorised, rows: _Rows, own: Tensor, given: Tensor, within: Tensor, T: Tensor
     ) -> dict[str, _Effect]:
         # The derivative of twice the loss in K. It only ever meets symmetric matrices, so it need not be symmetric.
         loss_in_K = shared.precision.baddbmm(own, (own + 2 * given).mT, alpha=-1)
@@ -218,8 +256,8 @@ class Likelihood:
 
         noise_derivative = take(rows.noise_derivative, self.index)
         on_diagonal = (loss_in_K.diagonal(dim1=1, dim2=2) * noise_derivative).sum()
-        within_sites = rows.logdet_derivative - rows.nugget_share @ (rows.within @ T).square().sum(1)
-        through_means = 2 * (own * take(rows.mean_derivative @ T, self.index)).sum()
+        within_sites = rows.logdet_derivative - rows.nugget_share @ within.square().sum(1)
+        through_means = 2 * (own * take(rows.mean_derivative @ T, self.index)).sum() if len(within) else 0
         noise = _Effect(on_diagonal + within_sites + through_means, noise_derivative * alpha[..., 0])
         effects["noise_ratio"] = noise
         if self.known is not None:  # the sill scales the nugget too

@@ -112,7 +112,7 @@ def _damped_step(at: Fitted, free: np.ndarray, radius: float) -> np.ndarray:
     while True:
         step = -vectors @ (gradient / (eigenvalues.clip(1e-6) + damping))
         if not np.abs(step).max() > radius:
-            return step
+            return step * free  # or rounding would lift a parameter off its bound
         damping = 2 * damping + 0.05
 
 

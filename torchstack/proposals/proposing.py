@@ -1,7 +1,6 @@
 """The default candidates: a few forms of kernel, each fitted by restricted likelihood."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,16 +9,18 @@ from ..candidates import Candidates, as_candidates
 from ..conjugate import check_repeats
 from ..families import Family
 from ..inputs import Data
+from ..recipe import Recipe
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
-from ..terms.base import Summand
+from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
 from ..terms.form import Form
+from ..trends import Shrinkage
 from .alternation import select_in_turn
 from .blocks import WHOLE
 from .sample import Sample
-from .selection import select_forms
+from .trends import select_trends
 
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
 _REACH = 4  # by this much
@@ -29,16 +30,17 @@ _NO_NUGGET = -7  # a log noise ratio
 
 @torch.no_grad()
 @full_precision()
+@one_numpy_thread()
 def propose_for(
-    family: Family, data: Data, summands: Sequence[Summand], seed: int, progress: bool | None
-) -> Candidates:
-    """Propose candidates that have these summands, the most likely first."""
+    family: Family, data: Data, recipe: Recipe, progress: bool | None
+) -> tuple[Candidates, Shrinkage | None]:
+    """Propose candidates that have a recipe's terms, the most likely first; and the priors of any shrunk columns."""
     check_repeats(data)
     if len(data.y) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
         data, family = snapshot((data, family), torch.device("cpu"))
     with progress_bar(1, "proposals", progress) as bar:
-        sample = Sample(data, summands, seed)
-        fits = select_in_turn(sample, family) if data.pseudo else select_forms(sample)
+        sample = Sample(data, recipe.terms, recipe.seed, recipe.trend_terms)
+        fits = select_in_turn(sample, family) if data.pseudo else select_trends(sample)
         bar.update()
 
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
@@ -48,16 +50,17 @@ def propose_for(
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
-        is_large_map = len(data.y) > _LARGE and len(summands) == 1
+        is_large_map = len(data.y) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
         for each in _longer_scales(form) if is_large_map else [form]:
             candidates.append(sample.candidate(each, data.y.dtype))
-            candidates[-1].converged = fit.converged
+            candidates[-1].converged, candidates[-1].fitted_parameters = fit.converged, float(fit.effective_parameters)
     if data.readings.size is not None:
-        candidates += [sample.candidate(form) for form in _forms_for_counts(sample, family, forms)]
+        more = _forms_for_counts(sample, family, forms)
+        candidates, forms = candidates + [sample.candidate(form) for form in more], forms + more
     if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
         for model in candidates:
             del model.raw_sill
-    return as_candidates(candidates)
+    return as_candidates(candidates), sample.shrunk.shrinkage(forms)
 
 
 def _longer_scales(form: Form) -> list[Form]:
@@ -78,7 +81,7 @@ def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list
     depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill. The
     third is the best form with a smaller sill.
     """
-    rough = next(form for form in forms if form.nu == 0.5)
+    rough = next((form for form in forms if form.nu == 0.5), forms[0].but(nu=0.5))
     growth = np.logaddexp(0, rough["noise_ratio"])  # of the log sill
     log_spacing = 0.5 - min(sample.likelihood(rough).highest_decay, 20)
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before

@@ -9,15 +9,17 @@ import torch
 
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Data, Place, find_copies, find_wild, first_rows, trend_residuals
+from ..inputs import Data, Place, find_copies, find_wild, first_rows, label_rows, trend_residuals
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
 from ..terms.assembly import axes_of, build_kernel, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
+from ..trends import TrendTerm, blocks_for
 from .blocks import subset
 from .likelihood import NOISE_RATIO, SILL, Known, Likelihood
+from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _OUTCOMES = 8  # of several, the likelihood sees this many
@@ -31,15 +33,19 @@ class Sample:
 
     Attributes:
         data: The rows that are kept, in their own units.
+        whole: All the rows, from which bases are made.
+        trend_start: The first values of the parameters of the blocks that every form has.
         directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
         noise_unit: What the relative noise is divided by.
         sill_unit: What the sill is divided by, if a form has one.
         wild_variance: What the wild values add to the variance of y.
     """
 
-    def __init__(self, data: Data, summands: Sequence[Summand], seed: int) -> None:
+    def __init__(self, data: Data, summands: Sequence[Summand], seed: int, terms: Sequence[TrendTerm] = ()) -> None:
         data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
         self.summands = summands
+        has_blocks = terms or data.schema.trend != "linear"
+        self.whole = snapshot(data, torch.device("cpu")) if has_blocks else data
         self.units = Units.of(data, axes_of(summands))
         self.directions = _directions(data.array(Place.SPACE), data.schema.lonlat)
 
@@ -53,6 +59,9 @@ class Sample:
         # Counts have a scale of their own, and censored values have the units of y.
         self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
         self.independence = _independence(data)
+        blocks = blocks_for(terms, self.whole)
+        self.shrunk = Shrunk(blocks, data.sites)
+        self.trend_start = {name: x for block in blocks for name, x in centres(block.parameters).items()}
         self.use(data)
 
     def _choose_rows(self, data: Data, wanted: np.ndarray, seed: int) -> torch.Tensor:
@@ -70,23 +79,30 @@ class Sample:
         self.data = data
         outcomes = data.y.reshape(len(data.y), -1).unbind(1)
         self.regressions = [apply_prior(None, replace(data, y=y)) for y in outcomes]
-        self.pool = pool(replace(data.sites, relative_noise=data.sites.relative_noise / self.noise_unit))
+        labels = self.shrunk.labels(data.sites)  # rows with different effects in the kernel must stay apart
+        sites = replace(data.sites, relative_noise=data.sites.relative_noise / self.noise_unit)
+        self.pool = pool(sites, None if labels is None else torch.from_numpy(label_rows(labels)))
 
     def start(self, **values: float) -> Form:
         """A rough form with these values, and the others at the centres of their priors."""
         priors = {"noise_ratio": NOISE_RATIO} | priors_of(self.summands)
         if self.data.known_noise is not None:
             priors["sill"] = SILL
-        return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | values)
+        return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | self.trend_start | values)
 
     def likelihood(self, form: Form) -> Likelihood:
-        """One whose blocks suit this form's anisotropy."""
+        """One for the forms that have this one's shrunk columns, with blocks of sites that suit its anisotropy."""
         known = None
         if "sill" in form.values:
             noise = self.data.known_noise
             known = Known(torch.zeros_like(self.data.y) if noise is None else noise, self.sill_unit)
         anisotropy = form.anisotropy(len(self.units.space))
-        return Likelihood(self.summands, self.units, self.pool, self.regressions, anisotropy, known, self.independence)
+        regressions = self.regressions
+        if columns := [self.shrunk.columns[block.basis.label] for block in self.shrunk.as_columns(form)]:
+            regressions = [regression.with_columns(torch.cat(columns, 1)) for regression in regressions]
+        return Likelihood(
+            self.summands, self.shrunk, self.units, self.pool, regressions, anisotropy, known, self.independence
+        )
 
     def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
         """The form as a candidate for data in the caller's units."""

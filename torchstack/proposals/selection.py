@@ -26,8 +26,7 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
 
     Each fit starts from a simpler one, which saves most of the steps.
     """
-    starts = [sample.start(decay=decay) for decay in (0.5, 2.5)] if start is None else [start]
-    likelihood, rough, smooth = _fit_one_scale(sample, starts)
+    likelihood, rough, smooth = _fit_one_scale(sample, start)
 
     decay = smooth.form["decay"]
     long_decay = min(rough.form["decay"], decay - 1)
@@ -43,10 +42,16 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
     return sorted(fits, key=_loss)
 
 
-def _fit_one_scale(sample: Sample, starts: list[Form]) -> tuple[Likelihood, Fitted, Fitted]:
-    """The fits for ν = 0.5 and 1.5 with the anisotropy that the data supports, and a likelihood that suits it."""
+def fit_rough(sample: Sample, start: Form | None) -> tuple[Likelihood, Fitted]:
+    """The first fit, from a start or else from the better of two; and its likelihood."""
+    starts = [sample.start(decay=decay) for decay in (0.5, 2.5)] if start is None else [start]
     likelihood = sample.likelihood(starts[0])
-    first = optimise(likelihood, min((evaluate(likelihood, form) for form in starts), key=_loss))
+    return likelihood, optimise(likelihood, min((evaluate(likelihood, form) for form in starts), key=_loss))
+
+
+def _fit_one_scale(sample: Sample, start: Form | None) -> tuple[Likelihood, Fitted, Fitted]:
+    """The fits for ν = 0.5 and 1.5 with the anisotropy that the data supports, and a likelihood that suits it."""
+    likelihood, first = fit_rough(sample, start)
     fits = sorted([first, _other_smoothness(likelihood, first.form)], key=_loss)
     best = _add_axis_scales(likelihood, fits[0], sample)
     best = _add_directions(likelihood, best, sample)

@@ -69,10 +69,15 @@ def _no_structure(model: Single) -> str | None:
     assert isinstance(held_out, StudentTMixture | WarpedMixture)
     stacked_error = (data.y - (held_out.weights * held_out.loc).sum(-1)).square().mean()
     columns = regression.columns[None]
+    gram, logdet = columns.mT @ columns, columns.new_zeros(1)
+    if regression.shrinkage is not None:  # the noise must stand for the field too
+        g = int(model.weights.argmax())
+        log_variances = regression.shrinkage.log_variances[g] - model.candidates[g].noise_ratio.log1p()
+        gram, logdet = regression.shrink(gram, logdet, log_variances)
     identity = Products(  # what a solver would give for K = I
         ok=columns.new_ones(1) > 0,
-        logdet=columns.new_zeros(1),
-        gram=columns.mT @ columns,
+        logdet=logdet,
+        gram=gram,
         residual=columns,
         variance=columns.new_ones(1, n),
         removed=None if folds is None else Removed.of(columns, folds),

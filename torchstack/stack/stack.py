@@ -18,6 +18,7 @@ from ..runtime.ranks import agree
 from ..runtime.tensors import constant, requires_grad, snapshot
 from ..solvers import Solver
 from ..storage import to_bytes, write_atomically
+from .effects import find_effect
 from .export import to_arviz
 from .old_pickles import model_from_state
 from .summary import summarise
@@ -105,8 +106,54 @@ class Stack:
     @property
     @full_precision()
     def coefficients(self) -> StudentTMixture:
-        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``, or ``[p, q]``."""
+        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``, or ``[p, q]``.
+
+        Beside a curve, a coefficient is the average slope: that of the straight line which best fits the covariate's
+        curve over the data. It can be 0 for a covariate that matters much, so see `effect`.
+        """
         return self.model.scale.mixture(Single.coefficients)
+
+    @full_precision()
+    def effect(self, column: str | int, values: Any = None) -> tuple[Any, StudentTMixture]:
+        """What one covariate or term adds to the signal, on the model's scale.
+
+        A covariate's effect has a mean of 0 over the data, and any interactions are averaged over the other covariates.
+
+        Args:
+            column: The name or position of a column of X; or "season", or a season's label in the summary.
+            values: Where to find it. By default these are all the levels, 101 steps across the data's range, or 101
+                times through one cycle.
+
+        Returns:
+            The k values, and a distribution with batch shape ``[k]``, or ``[k, q]``. Numbers come as a tensor, levels
+            as a list, and dates as an array.
+
+        Example:
+            >>> values, effect = ts.fit(coords, y, X, trend="flexible").effect(0)
+            >>> lower, upper = effect.interval(0.95)
+        """
+        return find_effect(self.model, column, values)
+
+    @torch.no_grad()
+    @full_precision()
+    def validate(self, folds: Any = 5, *, seed: int = 0, group: Any = None, progress: bool | None = None) -> Mixture:
+        """Predict each row from a whole new fit to the other folds, with batch shape ``[n]`` or ``[n, q]``.
+
+        Unlike `held_out`, nothing in a row's prediction has seen that row: no kernel, variance, curve or weight.
+
+        Args:
+            folds: A number of random folds, which keep a station's rows together; or one label per row; or "loo".
+            seed: For random folds.
+            group: As in `fit`.
+            progress: As in `fit`.
+
+        Example:
+            >>> metrics.rmse(stack.validate(folds=3), y).shape
+            torch.Size([])
+        """
+        from ..fitting import validate  # upward, as in `ConjugateGP.condition`
+
+        return validate(self.model, folds, seed, Work(group, progress))
 
     @full_precision()
     def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
@@ -307,7 +354,7 @@ class Stack:
 
         Example:
             >>> list(stack.tables())
-            ['candidates', 'coefficients', 'validation', 'terms']
+            ['candidates', 'coefficients', 'validation', 'terms', 'covariates']
         """
         return as_frames(self.model)
 

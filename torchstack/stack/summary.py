@@ -13,9 +13,18 @@ from ..models import Model, Sampled, Single
 from ..runtime.modes import full_precision
 from . import tables
 from .notes import notes
+from .shares import bent_terms
+from .suggestions import suggest_terms
 from .tables import SHOWN_WEIGHT, Table
 
 _SHOWN_OUTCOMES = 6
+_SHOWN_COVARIATES = 12  # by their shares
+_SHOWN_COEFFICIENTS = 40  # of a shrunk trend; with more, only those of the covariates above
+_TRENDS = {
+    "linear": "linear",
+    "shrunk": "shrunk, so the slopes have fitted prior variances",
+    "flexible": "flexible, with curves and interactions",
+}
 _SHOWN_SITES = 5000  # these stand for all in the spread of the local sill
 _FORMATS = {
     "weight": "{:.3f}",
@@ -36,6 +45,8 @@ def summarise(model: Model) -> str:
     lines = [_title(model)]
     if data.original is not None:
         lines.append(_family(model))
+    if data.schema.covariates.encoded_names:
+        lines.append(f"Trend: {_TRENDS[data.schema.trend]}.")
     for label, section in model.sections().items():
         if label:
             lines += ["", f"The {label}, on the scale of {section.family.scale}:"]
@@ -44,12 +55,26 @@ def summarise(model: Model) -> str:
         rounded = {x: {y: f"{r:.2f}" for y, r in row.items()} for x, row in tables.correlation(model).items()}
         lines += ["", *_layout(rounded, "correlation")]
     lines += ["", *_validation(model)]
+    if model.recipe is not None and not isinstance(model, Sampled):
+        lines.append(_optimism(model))
     if heaviest.local is not None:
         lines.append(_local_sill(heaviest))
     if data.original is None and (suggestion := suggest_family(data)):
         lines.append(f"Suggestion: {suggestion}.")
-    lines += [textwrap.fill(f"Warning: {note}.", 120, subsequent_indent="  ") for note in notes(model)]
+    for label, section in model.sections().items():
+        lead = f"Suggestion: for the {label}, " if label else "Suggestion: "
+        lines += [_fill(f"{lead}{advice}.") for advice in suggest_terms(section.scale.heaviest)]
+    lines += [_fill(f"Warning: {note}.") for note in notes(model)]
     return "\n".join([*lines, "", *_details(model)])
+
+
+def _fill(text: str) -> str:
+    return textwrap.fill(text, 120, subsequent_indent="  ")
+
+
+def _optimism(model: Model) -> str:
+    degree = "optimistic, the more so with a flexible trend" if model.data.schema.trend == "flexible" else "optimistic"
+    return f"The fit has seen these rows, so the scores are {degree}. validate() gives honest ones."
 
 
 def _title(model: Model) -> str:
@@ -95,15 +120,35 @@ def _section(model: Model) -> list[str]:
         lines = _layout(table)
     else:
         lines = _layout(tables.candidates(model), None, schema.range_units)
-        if len(tables.terms(model, each_outcome=False)) > 2:  # the field and the nugget are described above
-            lines += ["", *_layout(tables.terms(model, few_outcomes), "term", schema.range_units)]
+        terms = tables.terms(model, few_outcomes)
+        if len(terms) > 2 * (len(schema.outcomes) or 1 if few_outcomes else 1):  # more than the field and the nugget
+            lines += ["", *_layout(terms, "term", schema.range_units)]
+    shares = dict(list(tables.covariates(model).items())[: _SHOWN_COVARIATES + 1])
+    if shares:
+        listed = [f"{name} {write('share', row['share'])}" for name, row in shares.items()]
+        listed[_SHOWN_COVARIATES:] = ["…"] * (len(listed) > _SHOWN_COVARIATES)
+        lines += ["", _fill(f"Shares of the variance: {', '.join(listed)}")]
     if not few_outcomes:
         return [*lines, "", "Each outcome has its own coefficients, sill and nugget; see tables()."]
-    lines += ["", *_layout(tables.coefficients(model))]
+    lines += ["", *_coefficients(model, list(shares)[:_SHOWN_COVARIATES])]
+    if bent_terms(model.scale.heaviest):
+        lines.append("Beside a curve, a coefficient is only its average slope over the data; see effect().")
     if schema.varying:
         names = ", ".join(schema.coefficient_names[j] for j in schema.varying)
         lines.append(f"These vary about the values above: {names}; see coefficients_at.")
     return lines
+
+
+def _coefficients(model: Model, leading: list[str]) -> list[str]:
+    """All of them; or if a shrunk trend has very many, those of the leading covariates."""
+    schema, table = model.data.schema, tables.coefficients(model)
+    count, each = len(schema.coefficient_names), len(schema.outcomes) or 1
+    if schema.trend == "linear" or count <= _SHOWN_COEFFICIENTS:
+        return _layout(table)
+    positions = schema.positions
+    hidden = set(range(schema.intercept, count)) - {j for name in leading for j in positions[name]}
+    shown = {label: row for j, (label, row) in enumerate(table.items()) if j // each not in hidden}
+    return [*_layout(shown), *[f"The other {len(hidden):,} coefficients are in tables()."] * bool(hidden)]
 
 
 def _validation(model: Model) -> list[str]:

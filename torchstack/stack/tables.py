@@ -18,11 +18,13 @@ from ..models import Model, Sampled, Single
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..terms.description import describe_terms
+from ..trends.flexible import richest_part
+from .shares import bent_terms, covariate_variances, describe_bases
 
 Table = dict[Any, dict[str, Any]]
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
-_COLUMNS = "weight", "model", "range", "short range", "azimuth", "ratio", "time range", "nugget share"
+_COLUMNS = "weight", "model", "trend", "range", "short range", "azimuth", "ratio", "time range", "nugget share"
 _NOT_AVERAGED = "variance", "variation", "model", "short range", "azimuth"  # of a term's description
 
 
@@ -39,6 +41,8 @@ def as_frames(model: Model) -> dict[str, Any]:
     if model.data.schema.outcomes:
         tables["correlation"] = correlation(model)
     tables["terms"] = terms(main)
+    if shares := covariates(main):
+        tables["covariates"] = shares
     for label, section in others:
         tables |= {f"{label} {table.__name__}": table(section) for table in (candidates, coefficients, terms)}
     return {name: pd.DataFrame.from_dict(table, orient="index") for name, table in tables.items()}
@@ -61,6 +65,8 @@ def candidates(model: Model) -> Table:
             nugget = single.candidates[g].noise_ratio.item() * noise
             total = nugget + sum(row["variance"] for row in rows)
             table[g] = rows[0] | {"weight": weights[g], "nugget share": nugget / total}
+            if model.data.schema.trend == "flexible":
+                table[g]["trend"] = richest_part(single.problem.regression.shrinkage, g)
     return _aligned(table, _COLUMNS)
 
 
@@ -73,17 +79,7 @@ def terms(model: Model, each_outcome: bool = True) -> Table:
     With several outcomes, each has its own rows; or, without
     `each_outcome`, there are only the shares.
     """
-    found = defaultdict(list)  # for each term, each candidate's weighted sill [q] and its description of the term
-    for share, single in zip(model.scale.shares.tolist(), model.scale.stacks, strict=True):
-        predictor, noise = single.predictor(), single.data.readings.relative_noise.median().item()
-        sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
-        weighted = share * (predictor.weights[:, None] * sills).cpu().double().numpy()
-        for g, sill, noise_ratio in zip(predictor.order, weighted, predictor.noise_ratio.tolist(), strict=True):
-            rows = describe_terms(single.candidates[g].kernel, single.data)
-            rows["nugget"] = dict.fromkeys(("variance", "variation"), noise_ratio * noise)
-            for label, row in rows.items():
-                found[label].append((sill, row))
-    found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
+    found = _describe_all(model)
 
     def total(label: str, moment: str) -> np.ndarray:
         return np.sum([sill * row[moment] for sill, row in found[label]], 0)
@@ -100,6 +96,39 @@ def terms(model: Model, each_outcome: bool = True) -> Table:
         else:
             table[label] = {"share": shares.mean()} | ranges
     return _aligned(table, dict.fromkeys(name for row in table.values() for name in row))
+
+
+def _describe_all(model: Model) -> dict[str, list[tuple[np.ndarray, dict[str, Any]]]]:
+    """For each term, each candidate's weighted sill ``[q]`` and its description of the term."""
+    found = defaultdict(list)
+    for share, single in zip(model.scale.shares.tolist(), model.scale.stacks, strict=True):
+        predictor, noise = single.predictor(), single.data.readings.relative_noise.median().item()
+        sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
+        weighted = share * (predictor.weights[:, None] * sills).cpu().double().numpy()
+        each = zip(predictor.order, weighted, predictor.noise_ratio.tolist(), describe_bases(single), strict=True)
+        for g, sill, noise_ratio, bases in each:
+            rows = describe_terms(single.candidates[g].kernel, single.data) | bases
+            rows["nugget"] = dict.fromkeys(("variance", "variation"), noise_ratio * noise)
+            for label, row in rows.items():
+                found[label].append((sill, row))
+    found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
+    return found
+
+
+def covariates(model: Model) -> Table:
+    """Each covariate's share of all the variance on the model's scale, the largest first."""
+    single, outcomes = model.scale.heaviest, model.data.schema.outcomes
+    if not model.data.schema.covariates.encoded_names:
+        return {}
+    variances, counted = covariate_variances(single), bent_terms(single)
+    others = [parts for label, parts in _describe_all(model).items() if label not in counted]
+    total = np.sum([*variances.values(), *(sill * row["variation"] for parts in others for sill, row in parts)], 0)
+    table = {}
+    for name, variance in variances.items():
+        shares = variance / total.clip(1e-300)
+        each = {f"share of {outcome}": share for outcome, share in zip(outcomes, shares, strict=False)}
+        table[name] = {"share": shares.mean()} | each
+    return dict(sorted(table.items(), key=lambda item: -item[1]["share"]))
 
 
 def _geometric_means(rows: list[tuple[float, dict[str, Any]]]) -> dict[str, float]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..distributions import Mixture
@@ -12,6 +13,7 @@ from ..inputs import Data
 from ..kernels import correlate
 from ..models import Targets, Work
 from . import tables
+from .effects import effect_names
 from .stack import Stack
 
 
@@ -24,8 +26,15 @@ class Covariance(NamedTuple):
 
 
 def model_scale_data(stack: Stack) -> Data:
-    """The rows that the stack's candidates were fitted to, with y on their scale."""
-    return stack.model.scale.heaviest.data
+    """The rows that the candidates were fitted to, with y on their scale and less the fit of any shrunk columns."""
+    single = stack.model.scale.heaviest
+    data, regression = single.data, single.problem.regression
+    if regression.shrinkage is None:
+        return data
+    predictor, shrunk = single.predictor(), slice(regression.flat_width, regression.width)
+    fitted = regression.columns[:, shrunk] @ (predictor.posterior.mean[:, shrunk].movedim(0, -1) @ predictor.weights)
+    sites, schema = replace(data.sites, X=data.flat_design), replace(data.schema, trend="linear")
+    return replace(data, sites=sites, y=data.y - fitted.squeeze(1), schema=schema)
 
 
 def candidate_covariances(stack: Stack, rows: Tensor, count: int, rng: np.random.Generator) -> Iterator[Covariance]:
@@ -46,6 +55,13 @@ def latent_at_data(stack: Stack) -> Mixture:
     """The latent field at every training site."""
     sites = stack.data.sites
     return stack.model.predict(Targets(replace(sites, X=0 * sites.X)), "latent", Work())
+
+
+@torch.no_grad()
+def ranked_effects(stack: Stack) -> list[str]:
+    """All that `Stack.effect` takes: any seasons and random effects, and then the covariates by their shares."""
+    shares, names = tables.covariates(stack.model), effect_names(stack.model)
+    return sorted(names, key=lambda name: -shares[name]["share"] if name in shares else -1)
 
 
 def weighted_candidates(stack: Stack) -> tables.Table:

@@ -22,6 +22,7 @@ from .candidates import read_candidates, write_candidates
 from .kernels import has_user_kernel
 from .migration import migrate
 from .settings import build_recipe, build_solver, describe_recipe, describe_solver
+from .trends import read_shrinkage, write_shrinkage
 
 _REGRESSION_SETTINGS = "trend_degrees", "fixed", "absolute"
 _DIAGNOSTICS = "r_hat", "effective_sample_size"
@@ -56,8 +57,9 @@ def _write(model: Model) -> tuple[Groups, dict[str, Any]]:
 
 def _write_single(model: Single) -> tuple[Groups, dict[str, Any]]:
     problem, data, local = model.problem, model.data, model.local
-    regression = vars(problem.regression)
+    regression = vars(problem.regression) | {"shrinkage": None}
     groups, description = write_candidates(model.candidates, data)
+    groups["shrinkage"], description["bases"] = write_shrinkage(problem.regression.shrinkage)
     outcome = "y" if data.original is None else "working"  # so that no reader mistakes the model's scale for y's
     groups |= {
         "data": vars(data.sites)
@@ -125,7 +127,7 @@ def _read_recipe(groups: Groups, description: dict[str, Any]) -> Recipe | None:
 def _read_data(groups: Groups, description: dict[str, Any]) -> Data:
     schema = Schema.from_dict(description["schema"])
     saved = groups["data"]
-    sites = Sites(saved["coords"], saved["X"], saved["relative_noise"])
+    sites = Sites(saved["coords"], saved["X"], saved["relative_noise"], saved.get("groups"))
     original = Readings(**groups["readings"]) if groups["readings"] else None
     y = saved["y" if original is None else "working"]
     return Data(sites, y, schema, original, saved.get("known_noise"), saved.get("rows"))
@@ -134,7 +136,8 @@ def _read_data(groups: Groups, description: dict[str, Any]) -> Data:
 def _read_single(groups: Groups, description: dict[str, Any], given: Candidates | None) -> Single:
     data = _read_data(groups, description)
     family = _family_type(description).of(data.readings, **description["settings"])
-    regression = Regression(**groups["regression"], **description["regression"])
+    shrinkage = read_shrinkage(groups["shrinkage"], description.get("bases", []))
+    regression = Regression(**groups["regression"], **description["regression"], shrinkage=shrinkage)
     held_out = groups["held_out"]  # on the model's scale, with all its noise; a count's components are normal
     loc = held_out["loc"]
     noisy = Components(held_out.get("df", loc.new_tensor(CERTAIN)), loc, held_out["scale"], loc.new_zeros(()))

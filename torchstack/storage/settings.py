@@ -13,6 +13,7 @@ from ..solvers import SOLVERS, Solver, SolverChoice
 from ..terms.base import Summand
 from ..terms.factor import FACTORS, Factor
 from ..terms.form import Parameter
+from .trends import build_trend_term, describe_trend_term
 
 
 def encode(value: Any) -> Any:
@@ -63,6 +64,7 @@ def describe_recipe(recipe: Recipe) -> dict[str, Any]:
     """All but the prior, whose fields are tensors."""
     description = {name: value for name, value in vars(recipe).items() if name != "prior"}
     description["terms"] = [{name: encode(x) for name, x in vars(term).items()} for term in recipe.terms]
+    description["trend_terms"] = [describe_trend_term(term) for term in recipe.trend_terms]
     description["solver"] = describe_solver(recipe.solver.solver)
     description["exact_sites"] = recipe.solver.exact_sites
     return description
@@ -71,5 +73,6 @@ def describe_recipe(recipe: Recipe) -> dict[str, Any]:
 def build_recipe(description: dict[str, Any], prior: dict[str, Tensor]) -> Recipe:
     fields = dict(description)
     fields["terms"] = tuple(Summand(**{name: decode(x) for name, x in term.items()}) for term in fields["terms"])
+    fields["trend_terms"] = tuple(map(build_trend_term, fields.get("trend_terms", ())))
     fields["solver"] = SolverChoice(build_solver(fields["solver"]), fields.pop("exact_sites"))
     return Recipe(**fields, prior=Prior(**prior))

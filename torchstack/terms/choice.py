@@ -84,6 +84,8 @@ def _choices(factor: Factor, name: str, data: Data) -> list[Column]:
     if isinstance(column, Place):
         return [column]
     own_name, positions = schema.find_covariate(column, name)
+    if own_name in schema.covariates.groups:
+        raise ValueError(f"the term {name!r} cannot take the column {own_name!r}, which has a Random term; drop one")
     if own_name in schema.covariates.levels and not isinstance(factor, Loading):
         raise ValueError(f"the term {name!r} needs numbers for its {kind}, but the column {own_name!r} is categorical")
     design = data.sites.X.detach()

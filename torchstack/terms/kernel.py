@@ -143,6 +143,17 @@ def terms_in(kernel: Kernel) -> Iterator[TermKernel]:
             yield term
 
 
+def without_added_terms(kernel: Kernel) -> Kernel:
+    """The given kernel around which `build_kernel` made this one, or else this one itself."""
+    inner = kernel
+    while isinstance(inner, TermSum):
+        field = inner.terms[0]
+        if field.given is not None:
+            return field.kernels[field.given]
+        inner = field.kernels[0]
+    return kernel
+
+
 def has_stations(kernel: Kernel) -> bool:
     """True if it tells a station from the points right beside it."""
     factors = (inner.factor for term in terms_in(kernel) for inner in term.kernels if isinstance(inner, FormulaKernel))

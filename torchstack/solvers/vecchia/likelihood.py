@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ...inputs import Sites
 from ...runtime.batching import in_batches
@@ -15,6 +16,8 @@ from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
 from ..exact import Exact
 from .local import krige_locally, rows_per_batch, take
 from .prediction import Planner, VecchiaKriger, clusters_per_tile
+
+_WIDE = 32  # columns
 
 
 class VecchiaSystem(System):
@@ -73,20 +76,11 @@ class VecchiaSystem(System):
             variance = variance + noise_ratio[:, None] * here.relative_noise
             ok = ok & (variance > 0)
             variance = variance.where(ok, 1)
-            residual = columns[own] - (weights.transpose(0, 1) @ take(columns, others)).transpose(0, 1)
+            residual = columns[own] - _weighted_sums(weights, others, columns)
             if totals is not None:
-                row = torch.nn.functional.pad(-weights, (0, 1), value=1).permute(1, 2, 0)[..., None]  # [T, k + 1, B, 1]
-                terms = torch.cat(
-                    [
-                        row * (residual / variance[..., None]).transpose(0, 1)[:, None],
-                        row.square() / variance.mT[:, None, :, None],
-                    ],
-                    -1,
-                )
-                where = torch.cat([others.clamp_min(0), own[:, None]], 1).flatten()
-                totals.view(len(totals), -1).scatter_add_(
-                    0, where[:, None].expand(-1, totals[0].numel()), terms.flatten(0, 1).flatten(1)
-                )
+                row = torch.nn.functional.pad(-weights, (0, 1), value=1)
+                where = torch.cat([others.clamp_min(0), own[:, None]], 1)
+                _scatter(totals, row, where, residual / variance[..., None], variance)
             return residual, variance, ok
 
         return concatenate(in_batches(regress, len(rows), rows_per_batch(self.k, index.device)), 1)
@@ -130,3 +124,41 @@ class VecchiaSystem(System):
         if embedding.key not in self.planners:
             self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
         return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.planners[embedding.key])
+
+
+def _is_wide(weights: Tensor, columns: Tensor) -> bool:
+    """True if sparse products will be faster than a copy of the columns for each neighbour. They have no gradients."""
+    return columns.shape[-1] > _WIDE and columns.is_cpu and not (weights.requires_grad or columns.requires_grad)
+
+
+def _weighted_sums(weights: Tensor, index: Tensor, columns: Tensor) -> Tensor:
+    """``[B, T, q]``, from ``[B, T, k]`` weights of the rows in `index`."""
+    if not _is_wide(weights, columns):
+        return (weights.transpose(0, 1) @ take(columns, index)).transpose(0, 1)
+    index, columns = index.clamp_min(0), columns.contiguous()
+    return torch.stack([embedding_bag(index, columns, mode="sum", per_sample_weights=own) for own in weights])
+
+
+def _scatter(totals: Tensor, rows: Tensor, where: Tensor, solved: Tensor, variance: Tensor) -> None:
+    """Add rows′ solved to `totals`, and last the diagonal of rows′ rows / variance.
+
+    Args:
+        totals: ``[n, B, q + 1]``.
+        rows: ``[B, T, k]``, the entries of T sparse rows at the columns `where`.
+        solved: ``[B, T, q]``.
+    """
+    diagonal = rows.square() / variance[..., None]
+    if _is_wide(rows, solved) and not totals.requires_grad:
+        places, order = where.flatten().sort()
+        touched, counts = places.unique_consecutive(return_counts=True)
+        starts, sources = counts.cumsum(0) - counts, order // where.shape[1]
+        for b, own in enumerate(rows.flatten(1)[:, order]):
+            sums = embedding_bag(sources, solved[b].contiguous(), starts, mode="sum", per_sample_weights=own)
+            totals[:, b, :-1].index_add_(0, touched, sums)
+            totals[:, b, -1].index_add_(0, where.flatten(), diagonal[b].flatten())
+        return
+    terms = torch.cat(
+        [rows.permute(1, 2, 0)[..., None] * solved.transpose(0, 1)[:, None], diagonal.permute(1, 2, 0)[..., None]], -1
+    )
+    index = where.flatten()[:, None].expand(-1, totals[0].numel())
+    totals.view(len(totals), -1).scatter_add_(0, index, terms.flatten(0, 1).flatten(1))

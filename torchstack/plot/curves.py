@@ -1,0 +1,116 @@
+"""The effects of covariates and terms."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from torch import Tensor
+
+from ..inputs import Data, Place, check_level, refuse_several
+from ..stack import Stack, ranked_effects
+from .common import array
+
+_MOST_PANELS = 12
+_MOST_NAMED = 25  # levels; more are ranked, and have no names
+_MOST_TICKS = 2000  # in a rug
+
+
+@torch.no_grad()
+def effects(stack: Stack, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
+    """A panel for each `Stack.effect`: curves with bands and the data's rug, and levels with intervals.
+
+    New panels share their vertical scale, so that a covariate that matters little looks flat.
+
+    Args:
+        stack: The fit.
+        columns: Names or positions. By default, any seasons and random effects, and then the covariates with the
+            largest shares, up to 12 in all.
+        level: Of the bands and the intervals.
+        ax: One axes for each panel.
+
+    Returns:
+        An array of the axes.
+
+    Example:
+        >>> axes = plot.effects(stack)
+    """
+    check_level(level)
+    refuse_several(stack.data.readings.y, "effects", "plot the columns of stack.effect yourself")
+    if columns is None:
+        columns = ranked_effects(stack)[:_MOST_PANELS]
+    columns = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if not columns:
+        raise ValueError("there is no effect to plot; fit with X, or with a Season")
+    found = [stack.effect(column) for column in columns]
+    panels = _new_panels(len(found)) if ax is None else np.array(ax, object).ravel()
+    if len(panels) != len(found):
+        raise ValueError(f"ax has {len(panels)} axes, but there are {len(found)} effects; pass columns=")
+    for panel, (values, effect) in zip(panels, found, strict=True):
+        name = effect.name.removeprefix("effect of ")
+        lines = [array(x) for x in (effect.mean, *effect.interval(level))]
+        panel.axhline(0, color="0.6", linewidth=0.6)
+        panel.set_xlabel(name)
+        if isinstance(values, list):
+            _draw_levels(panel, values, *lines)
+        else:
+            _draw_curve(panel, values, _observed(stack.data, name, values), *lines)
+        if ax is not None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(f"effect on {stack.data.schema.outcome if stack.data.original is None else 'the signal'}")
+    return panels
+
+
+def _new_panels(count: int) -> np.ndarray:
+    across = min(count, 3 if count in (5, 6, 9) else 4)
+    down = math.ceil(count / across)
+    size = max(3 * across, 4.5), 0.6 + 2.5 * down
+    panels = plt.subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")[1].ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
+
+
+def _observed(data: Data, name: str, values: Any) -> Any:
+    """The data's own values. For a season, their times are moved into the cycle that is drawn."""
+    clock = data.schema.clock
+    if name in data.schema.covariates.names or clock is None:
+        return data.sites.X[:, data.schema.positions[name][0]].unique()
+    start, end = clock.read(values, len(values))[[0, -1]].tolist()
+    return clock.times(((data.column(Place.TIME) - start) % (end - start) + start).unique())
+
+
+def _plain(values: Any) -> np.ndarray:
+    """Durations become days."""
+    values = array(values) if isinstance(values, Tensor) else values
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
+
+
+def _draw_curve(ax: Axes, values: Any, observed: Any, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    x, rug = _plain(values), _plain(observed)
+    rug = rug[np.unique(np.linspace(0, len(rug) - 1, _MOST_TICKS).round().astype(int))]
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.25, linewidth=0)
+    ax.plot(x, mean, color="C0")
+    ax.plot(rug, np.full(len(rug), 0.02), "|", color="0.2", alpha=0.4, markersize=6, transform=ax.get_xaxis_transform())
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    else:
+        ax.locator_params("x", nbins=5 if np.abs(x).max() < 10_000 else 3)  # long numbers would touch
+
+
+def _draw_levels(ax: Axes, levels: list[str], mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    few = len(levels) <= _MOST_NAMED
+    order, x = np.arange(len(levels)) if few else np.argsort(mean), np.arange(len(levels))
+    ax.vlines(x, lower[order], upper[order], color="C0", alpha=0.6 if few else 0.25, linewidth=1.5 if few else 0.6)
+    ax.plot(x, mean[order], "o", color="C0", markersize=4 if few else 1)
+    if few:
+        ax.set_xticks(x, levels, fontsize="small" if len(levels) <= 12 else "xx-small")
+        if len(levels) * max(map(len, levels)) > 28:
+            plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    else:
+        ax.set_xlabel(f"{ax.get_xlabel()}: {len(levels):,} levels, ranked")

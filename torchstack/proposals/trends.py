@@ -1,0 +1,71 @@
+"""Which trends to fit, and which field each gets."""
+
+from dataclasses import replace
+
+from ..terms.form import Form
+from ..trends.flexible import Inputs
+from .optimiser import Fitted, fit_form
+from .relevance import fit_scales
+from .sample import Sample
+from .selection import fit_rough, select_forms
+from .shrunk import centres
+
+_FIELDS = 2  # for the best of several trends; each other gets one
+_HOPELESS = 30  # a trend that is this far behind in log likelihood would cost time, and get no weight
+
+
+def own_variances(sample: Sample) -> dict[str, float]:
+    """The parameters that let each slope have its own variance."""
+    return {name: x for block in sample.shrunk.blocks for name, x in centres(block.optional).items()}
+
+
+def add_bends(sample: Sample, form: Form) -> list[dict[str, float]]:
+    """Give a flexible trend's sample its curves and its surface, and return the parameters of each."""
+    inputs = Inputs.of(sample.whole) if sample.data.schema.trend == "flexible" else None
+    if inputs is None:
+        return []
+    blocks = [inputs.curves(sample.whole)]
+    if len(inputs.scales) > 1:
+        blocks.append(inputs.surface(sample.whole, fit_scales(sample, form, inputs)))
+    for block in filter(None, blocks):
+        sample.shrunk.add(block)
+    return [centres(block.parameters) for block in filter(None, blocks)]
+
+
+def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
+    """Fit each trend with a rough field, choose the field under the best of them, and refit the others with that.
+
+    The trends are slopes with one variance, and slopes with their own. A flexible one then adds curves, and then a
+    surface, each to the better of the two trends before it. The best comes first.
+    """
+    if not own_variances(sample) and sample.data.schema.trend != "flexible":
+        return select_forms(sample, start)
+    fits = [fit_rough(sample, start)[1]]
+    if own := own_variances(sample):
+        fits.append(_fit(sample, fits[0].form.but(**own)))
+    for bend in add_bends(sample, fits[0].form):
+        fits.append(_fit(sample, min(fits[-2:], key=_penalised).form.but(**bend)))
+    best, *others = sorted(fits, key=_penalised)
+    others = [fit for fit in others if _penalised(fit) < _penalised(best) + _HOPELESS]
+    fields = select_forms(sample, best.form)
+    return [
+        *fields[: _FIELDS if others else None],
+        *(_fit(sample, _with_field(sample, fit.form, fields[0].form)) for fit in others),
+    ]
+
+
+def _penalised(fit: Fitted) -> float:
+    """Half of Akaike's criterion."""
+    return fit.loss + fit.effective_parameters
+
+
+def _fit(sample: Sample, form: Form) -> Fitted:
+    return fit_form(sample.likelihood(form), form)
+
+
+def _with_field(sample: Sample, trend: Form, field: Form) -> Form:
+    """One form's trend, and another's kernel. A poorer trend leaves more to the nugget."""
+    names = sample.shrunk.priors()
+    values = {name: x for name, x in field.values.items() if name not in names}
+    values |= {name: x for name, x in trend.values.items() if name in names}
+    return replace(field, values=values).but(noise_ratio=max(trend["noise_ratio"], field["noise_ratio"]))

@@ -1,0 +1,33 @@
+"""Which bases a model has."""
+
+from collections.abc import Sequence
+
+from ..inputs import Data
+from .block import Block, TrendTerm
+from .levels import Levels, Random
+from .nystrom import Nystrom
+from .season import Cycle, Drift, Season
+from .slopes import Slopes, slope_blocks
+from .smooth import Smooth
+from .standard import Standard
+from .surfaces import Surfaces, Warp
+
+# By the names that files use.
+TREND_TERMS: dict[str, type[TrendTerm]] = {kind.__name__: kind for kind in (Smooth, Random, Season)}
+BASES = {kind.__name__: kind for kind in (Slopes, Standard, Surfaces, Warp, Nystrom, Levels, Cycle, Drift)}
+
+
+def bind_trend_terms(terms: Sequence[TrendTerm], data: Data) -> tuple[TrendTerm, ...]:
+    """Check them against the data, and name their columns."""
+    bound = tuple(term.bound(data) for term in terms)
+    labels = [term.label for term in bound]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"the term {label!r} is listed twice; drop one")
+    return bound
+
+
+def blocks_for(terms: Sequence[TrendTerm], data: Data) -> list[Block]:
+    """Those that every candidate has: any shrunk slopes, and then the terms'."""
+    slopes = [] if data.schema.trend == "linear" else slope_blocks(data)
+    return [*slopes, *(block for term in terms for block in term.blocks(data))]

@@ -1,0 +1,114 @@
+"""What ``trend="flexible"`` adds to the slopes: a curve in each covariate, and one surface in all of them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.stats import rankdata
+from torch import Tensor
+
+from ..inputs import Data, principal_components
+from ..terms import Parameter
+from .block import Block
+from .shrinkage import ABSENT, Shrinkage
+from .slopes import MOST_APART
+from .standard import Standard
+from .surfaces import Surfaces, Warp
+
+_CURVE_KNOTS = 8
+_SURFACE_KNOTS = 64, 160  # the fewest and the most
+_ROWS_PER_KNOT = 20
+_CURVE_VARIANCE = Parameter(centre=-3, width=3, reach=18)
+_DEPARTURE = 2  # the prior standard deviation of a curve's log variance about the common one
+SURFACE_VARIANCE = Parameter(centre=0, width=3, reach=18)
+_SPECTRA = 0.95  # if the first components hold this much of the variance, they stand for the covariates
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the curves and the surface are functions of.
+
+    Attributes:
+        owners: ``[D]``, counted from 0. The levels of a factor share one, and so share a scale.
+        names: The covariates that each owner reads.
+        scales: Each owner's likely inverse lengthscale, before the outcome is seen.
+        curved: The inputs that are numbers with more than two values.
+    """
+
+    warp: Warp
+    owners: np.ndarray
+    names: list[list[str]]
+    scales: np.ndarray
+    curved: list[int]
+
+    @classmethod
+    def of(cls, data: Data) -> Self | None:
+        """The covariates, if they are few. Otherwise the first components of spectra, or else the most telling."""
+        standard, owners = Standard.of(data)
+        X, table = data.sites.X, data.schema.covariates
+        Z = standard(X).numpy()
+        owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
+        chosen, count = np.unique(owners[owners >= 0]), min(MOST_APART, max(len(Z) // 3, 1))
+        if len(chosen) == 0:
+            return None
+        if len(chosen) > MOST_APART:
+            values, vectors = principal_components(Z)
+            squares = np.square(values)
+            if squares[:count].sum() > _SPECTRA * squares.sum():
+                weights, names = values[:count] ** 0.5, [table.names[j] for j in chosen]
+                warp = Warp.of(X, standard.slopes(X.new_tensor(vectors[:, :count].copy())))
+                each = np.arange(len(weights))
+                return cls(warp, each, [names] * len(each), weights / np.linalg.norm(weights), each.tolist())
+            chosen = _most_telling(Z, data.y.numpy(), owners, count)
+        used = np.flatnonzero(np.isin(owners, chosen))
+        is_level = np.array([table.names[j] in table.levels for j in owners[used]])
+        matrix = standard.slopes(X.new_tensor(1.0 * (np.arange(len(owners))[:, None] == used)))
+        curved = [j for j, column in enumerate(used) if not is_level[j] and len(np.unique(Z[:, column])) > 2]
+        scales = np.full(len(chosen), len(chosen) ** -0.5)
+        names_of = [[table.names[j]] for j in chosen]
+        return cls(Warp.of(X, matrix, is_level), np.searchsorted(chosen, owners[used]), names_of, scales, curved)
+
+    def _covariates(self, owners: np.ndarray) -> list[str]:
+        return list(dict.fromkeys(name for owner in owners for name in self.names[owner]))
+
+    def curves(self, data: Data) -> Block | None:
+        """One for each numeric input, with a variance of its own."""
+        if not self.curved:
+            return None
+        names, warp = self._covariates(self.owners[self.curved]), self.warp.select(self.curved)
+        basis, spectrum = Surfaces.of("curves", names, data, warp, len(self.curved), _CURVE_KNOTS)
+        block = Block.of(basis, _CURVE_VARIANCE, spectrum)
+        owners = np.arange(len(self.curved)).repeat(basis.width // len(self.curved))
+        return replace(block, parameters=block.parameters | block.departures(owners, _DEPARTURE))
+
+    def surface(self, data: Data, scales: Tensor) -> Block:
+        """The surface in all the inputs, for their owners' inverse lengthscales."""
+        warp = self.warp.scaled(scales.cpu()[torch.from_numpy(self.owners)])
+        knots = int(np.clip(len(data.y) // _ROWS_PER_KNOT, *_SURFACE_KNOTS))
+        basis, spectrum = Surfaces.of("interactions", self._covariates(self.owners), data, warp, 1, knots)
+        return Block.of(basis, SURFACE_VARIANCE, spectrum)
+
+
+def richest_part(shrinkage: Shrinkage | None, g: int) -> str:
+    """How far candidate g of a flexible fit goes: "slopes", "curves" or "interactions"."""
+    spans = shrinkage.spans() if shrinkage else ()
+    present = {basis.label for basis, span in spans if shrinkage and shrinkage.log_variances[g, span].amax() > ABSENT}
+    return next((label for label in ("interactions", "curves") if label in present), "slopes")
+
+
+def _most_telling(Z: np.ndarray, y: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+    """The covariates that best explain the ranks of y alone, by a parabola in their own ranks."""
+
+    def unit(columns: np.ndarray) -> np.ndarray:
+        centred = columns - columns.mean(0)
+        return centred / np.linalg.norm(centred, axis=0).clip(1e-9)
+
+    used = owners >= 0
+    line, y = unit(rankdata(Z[:, used], axis=0)), unit(rankdata(y.reshape(len(y), -1), axis=0))
+    bend = unit(len(line) * line**2)
+    bend = unit(bend - line * (line * bend).sum(0))
+    gains = (np.square(line.T @ y) + np.square(bend.T @ y)).mean(1) - 2 / len(y)
+    totals = np.bincount(owners[used], gains)
+    present = np.unique(owners[used])
+    return np.sort(present[np.argsort(-totals[present], kind="stable")[:count]])

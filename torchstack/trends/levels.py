@@ -1,0 +1,85 @@
+"""Random effects."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..inputs import Data, Sites
+from ..terms import Parameter
+from .basis import Basis, Unseen
+from .block import Block, TrendTerm
+
+MOST_LEVELS = 5000  # each is a column, and time grows as their square
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Basis):
+    """An indicator for each level in one column of `Sites.groups`. A new level's effect is unseen."""
+
+    group: int
+
+    def labels(self, sites: Sites) -> Tensor | None:
+        return None if sites.groups is None else sites.groups[:, self.group]
+
+    def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
+        labels = self.labels(sites)
+        if labels is None:
+            return sites.X.new_zeros(len(sites), self.width), []
+        labels = labels[:, None]
+        columns = labels == torch.arange(self.width, device=labels.device)
+        return columns.to(sites.X), [Unseen((labels >= self.width).to(sites.X), [0], labels)]
+
+
+@dataclass(frozen=True)
+class Random(TrendTerm):
+    """An effect for each level of a column of X, such as a vessel, a laboratory or a survey line.
+
+    The effects are independent normals, whose variance is fitted. The column may hold text or numbers, and has no
+    slope or dummies. A level that the fit did not see gets the mean, and the variance between levels.
+
+    Args:
+        column: Its name or position. It may have up to 5,000 levels.
+        variance: Fixes the variance between levels, as a share of the sill.
+
+    Example:
+        >>> crews = torch.arange(60) % 3
+        >>> ts.fit(coords, y, crews, terms=[ts.Random(0)]).effect(0)[0]
+        ['0', '1', '2']
+    """
+
+    column: Any
+
+    name = "random"
+    variance_prior = Parameter(centre=-1, width=3, reach=18)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.column, list | tuple):
+            raise TypeError(f"Random takes one column; give one Random for each of {self.column}")
+
+    @property
+    def groups(self) -> list[str | int]:
+        return [self.column]
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.column})"
+
+    def bound(self, data: Data) -> Self:
+        name = data.schema.covariates.find(self.column, "Random")
+        count, start = len(data.schema.covariates.groups[name]), f"Random has the column {name!r}"
+        if count == 1:
+            raise ValueError(f"{start}, which has one level; drop that term and that column")
+        if count == len(data.y):
+            raise ValueError(f"{start}, in which no level repeats, so its effects are the nugget; drop it")
+        if count > MOST_LEVELS:
+            raise ValueError(f"{start}, with {count:,} levels, but takes at most {MOST_LEVELS:,}; merge some")
+        return replace(self, column=name)
+
+    def blocks(self, data: Data) -> list[Block]:
+        groups, X = data.schema.covariates.groups, data.sites.X
+        slopes = X.new_zeros(X.shape[1], len(groups[self.column]))
+        basis = Levels(self.label, [self.column], slopes, list(groups).index(self.column))
+        return [Block.of(basis, self.variance_prior, variance=self.variance)]

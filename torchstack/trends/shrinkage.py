@@ -1,0 +1,65 @@
+"""The bases of a fit, with the prior variances of their coefficients."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..inputs import Sites
+from .basis import Basis, Unseen
+
+ABSENT = -40.0  # the log variance of a column that a candidate lacks
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """Columns Φ of the trend, whose coefficients are N(0, σ² λ) with a λ for each column and each candidate.
+
+    Attributes:
+        log_variances: ``[G, width]``, log λ.
+    """
+
+    bases: Sequence[Basis]
+    log_variances: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.log_variances.shape[1]
+
+    def select(self, candidates: list[int]) -> "Shrinkage":
+        return replace(self, log_variances=self.log_variances[candidates])
+
+    def spans(self) -> Iterator[tuple[Basis, slice]]:
+        """Each basis, with its place among the columns."""
+        start = 0
+        for basis in self.bases:
+            yield basis, slice(start, start := start + basis.width)
+
+    def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
+        """Φ at some sites, and the unseen parts, with their columns numbered among all."""
+        columns, unseen = [], []
+        for basis, span in self.spans():
+            own, parts = basis.at(sites)
+            columns.append(own)
+            unseen += [part.moved(span.start) for part in parts]
+        return torch.cat(columns, 1), unseen
+
+    def unseen_slope_variances(self) -> Tensor:
+        """``[G, p]``, what the unseen parts add to the variance of β, at σ² = 1."""
+        variances = self.log_variances.exp()
+        total = variances.new_zeros(len(variances), len(self.bases[0].slopes))
+        for basis, span in self.spans():
+            total = total + variances[:, span][:, -1:] * basis.unseen_slope_variances()
+        return total
+
+    def draw_unseen(self, g: int, sites: Sites, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Joint draws of the unseen parts at σ² = 1: ``[m, count]`` in the signal, and ``[p, count]`` in β."""
+        variances = self.log_variances[g].exp()
+        signal, slopes = (variances.new_zeros(size, count) for size in sites.X.shape)
+        for basis, span in self.spans():
+            for part in basis.at(sites)[1]:
+                values, noise = part.draw(variances[span], count, generator)
+                signal = signal + values
+                slopes = slopes if noise is None else slopes + basis.unseen_slopes(noise)
+        return signal, slopes
