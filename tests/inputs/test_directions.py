@@ -16,7 +16,7 @@ COORDS, Y, _ = ref.field(40)
 COORDS = COORDS * [3, 1]
 STRETCH = np.array([[1, 0.7], [0, 2]])
 POINTS = gpd.GeoSeries.from_xy([0.4, 2.5], [0.8, 0.1])
-LAYER = xr.DataArray(np.arange(12.0).reshape(3, 4), {"lat": [1, 0.5, 0], "lon": [0, 1, 2, 3]})
+LAYER = xr.DataArray(np.arange(12.0).reshape(3, 4) / 12, {"lat": [1, 0.5, 0], "lon": [0, 1, 2, 3]})
 
 
 @pytest.fixture(params=[("easting", "northing"), ("x", "y"), ("UTM_E", "UTM_N"), ("PointX", "PointY")], ids=str)
@@ -47,7 +47,7 @@ def test_the_order_of_named_columns_changes_nothing_on_the_ground(fits, use):
 
 
 def test_arrays_keep_the_order_of_the_fit(fits):
-    same(fits[0].predict(COORDS, Y), fits[1].predict(COORDS[:, ::-1], Y))
+    same(fits[0].predict(COORDS, Y / 9), fits[1].predict(COORDS[:, ::-1], Y / 9))
 
 
 def test_a_fit_to_points_reads_a_north_first_frame():

@@ -138,3 +138,39 @@ def test_few_random_walks_pass_for_a_cycle():
     options = {"time": step, "candidates": ref.small_grid()[:1]}
     fits = (ts.fit(COORDS[:120], rng.normal(size=60).cumsum()[step] + NOISE[:120], **options) for _ in range(40))
     assert sum("Season" in str(fit) for fit in fits) <= 2
+
+
+@pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
+def test_a_slope_that_varies_has_the_effect_and_the_share_of_its_mean_over_the_sites(solver):
+    rng = np.random.default_rng(0)
+    coords, table = rng.random((200, 2)), pd.DataFrame(rng.normal(size=(200, 2)), columns=["a", "b"])
+    y = table.a * (1 + 2 * coords[:, 1]) + table.b + 0.2 * rng.normal(size=200)
+    stack = ts.fit(coords, y, table, trend="shrunk", varying=["a"], solver=solver, local_sill=False)
+    effect = stack.effect("a", table.a.mean() + 1)[1]
+    close(effect.mean[0], stack.coefficients_at(coords).mean[:, 1].mean(), 2e-3)
+    draws = stack.sample(4000, np.r_[coords, coords], np.c_[np.repeat([1.0, 0], 200), np.zeros(400)], seed=0).signal
+    close(effect.stddev[0] / (draws[:, :200] - draws[:, 200:]).mean(1).std(), 1, 0.1)
+    assert abs(effect.mean[0] - 2) < 0.1 and 0.65 < stack.tables()["covariates"].share["a"] < 0.95
+
+
+def test_a_seasons_effect_takes_dates_with_a_zone():
+    times = pd.date_range("2024-06-01", periods=60, freq="2h", tz="Asia/Tokyo").repeat(5)
+    y = np.cos(times.hour.to_numpy() * np.pi / 12) + NOISE
+    stack = ts.fit(COORDS[np.arange(300) % 5], y, time=times, terms=[ts.Season("24h")])
+    values, cycle = stack.effect("season")
+    assert values[0] == times[0] and len(ts.plot.effects(stack)) == 1
+    close(cycle.mean, np.cos(np.linspace(0, 2 * np.pi, 101)), 0.15)
+
+
+def test_a_survey_of_summers_is_told_of_the_year_and_not_of_a_harmonic():
+    times = pd.DatetimeIndex([f"{year}-{month}-01" for year in range(2015, 2021) for month in (5, 6, 7, 8, 9)]).repeat(
+        10
+    )
+    y = 3 * np.cos(times.day_of_year.to_numpy() / 58.13) + NOISE
+    assert "Season('365.25D')" in str(ts.fit(COORDS[np.arange(300) % 10], y, time=times))
+
+
+def test_an_interaction_is_suggested_only_if_there_is_one():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=["a", "b", "c"])
+    assert "the product of a and c" in str(ts.fit(COORDS[:300], table.a * table.c + NOISE, table))
+    assert "Suggestion" not in str(ts.fit(COORDS[:300], table.a + table.c + NOISE, table))

@@ -235,3 +235,13 @@ def test_version_3_files_still_predict_what_they_did_and_have_their_recipe(name)
     close([prediction.mean.tolist(), prediction.stddev.tolist()], expected["signal"])
     close(stack.held_out.cdf(1.0), expected["held_out"])
     assert [term.name for term in stack.model.recipe.terms] == expected["terms"]
+
+
+def test_a_version_3_file_with_shrunk_columns_still_predicts_what_it_did():
+    """It has a flexible trend, a Smooth, a Random and a Season. The targets reach a new level, and beyond the data."""
+    folder = Path(__file__).parent / "version3"
+    stack, expected = ts.load(folder / "trends.safetensors"), json.loads((folder / "trends.json").read_text())
+    prediction = stack.predict(expected["coords"], expected["X"], time=1.5)
+    close([prediction.mean.tolist(), prediction.stddev.tolist()], expected["outcome"])
+    close(stack.effect("season")[1].mean, expected["season"])
+    assert [term.name for term in stack.model.recipe.trend_terms] == ["smooth", "random", "season"]

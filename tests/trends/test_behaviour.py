@@ -57,7 +57,8 @@ def test_a_factors_dummies_count_as_slopes_and_a_random_effects_do_not():
 def test_shrinkage_beats_least_squares_on_many_idle_covariates_and_still_covers():
     many, y = np.c_[X, np.random.default_rng(1).normal(size=(500, 20))], X[:, 0] + REST
     assert rmse(y, many, slice(40)) < 0.75 * rmse(y, many, slice(40), trend="linear")
-    assert ts.metrics.coverage(predicted(y, many, slice(40)), y[TEST]) > 0.88
+    outcomes = X[:, 0] + np.sin(5 * COORDS[:, 0]) / 2 + 0.3 * np.random.default_rng(1).normal(size=(12, 500))
+    assert np.mean([ts.metrics.coverage(predicted(y, many, slice(40)), y[TEST]) for y in outcomes]) > 0.88
 
 
 @pytest.mark.parametrize("trend", ["shrunk", "flexible"])
@@ -71,8 +72,30 @@ def test_spectra_with_more_bands_than_rows_recover_what_they_measure(trend):
         stack = fit(y, spectra, slice(60), trend=trend)
         scores.append(ts.metrics.scores(stack.predict(COORDS[TEST], spectra[TEST].iloc[:, ::-1]), y[TEST]))
     table = pd.DataFrame(scores)
-    assert table.rmse.max() < 0.55 and table.coverage.mean() > 0.9
+    assert table.rmse.mean() < 0.45 and table.coverage.mean() > 0.9
     assert "The other 288 coefficients" in str(stack) and len(stack.tables()["covariates"]) == 300
+
+
+def test_a_signal_in_the_minor_components_of_spectra_is_not_shrunk_away():
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(20):
+        amounts, bands = rng.normal(size=(500, 40)), np.linalg.qr(rng.normal(size=(300, 40)))[0]
+        spectra = amounts / np.arange(1, 41) ** 2.5 @ bands.T
+        y = amounts[:, 8:12].sum(1) / 2 + REST
+        ratios.append(rmse(y, spectra, slice(45)) / y[TEST].std())
+    assert max(ratios) < 0.6
+
+
+@pytest.mark.parametrize("trend", ["shrunk", "flexible"])
+@pytest.mark.parametrize("real", [0, 3])
+def test_among_more_covariates_than_rows_only_the_real_ones_count(trend, real):
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(6):
+        many = rng.normal(size=(500, 400))
+        y = many[:, :real].sum(1) + np.sin(5 * COORDS[:, 0]) / 2 + 0.3 * rng.normal(size=500)
+        scores.append(ts.metrics.scores(predicted(y, many, slice(100), trend=trend), y[TEST]))
+    table = pd.DataFrame(scores).mean()
+    assert table.rmse < 0.38 and 0.92 < table.coverage < 0.98
 
 
 def test_among_many_unrelated_covariates_the_one_with_a_curve_is_found():

@@ -66,7 +66,8 @@ class Regression:
         slopes = torch.cat([basis.slopes for basis in shrinkage.bases], 1)
         size = batch_size(100 * shrinkage.width, slopes.device)
         columns = torch.cat(in_batches(lambda part: shrinkage.at(sites[part])[0], len(sites), size))
-        return self.with_columns(columns, slopes, shrinkage)
+        degrees = self.trend_degrees and self.trend_degrees + shrinkage.fitted_parameters  # if the prior counts any
+        return replace(self.with_columns(columns, slopes, shrinkage), trend_degrees=degrees)
 
     def with_columns(self, columns: Tensor, slopes: Tensor | None = None, shrinkage: Shrinkage | None = None) -> Self:
         """A copy with more columns in its design, whose prior is for `shrink` to add."""

@@ -18,6 +18,7 @@ from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
 from .least_squares import null_space, principal_components, trend_residuals
+from .odd_targets import far_covariates, far_targets, respelt_levels
 from .repeats import first_rows, label_rows
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
@@ -26,7 +27,6 @@ from .times import Clock
 from .warning_signs import (
     collinearity,
     data_warnings,
-    far_targets,
     find_copies,
     find_wild,
     outcome_warnings,
@@ -61,7 +61,9 @@ __all__ = [
     "describe_rows",
     "direction",
     "distance_per_unit",
+    "far_covariates",
     "far_targets",
+    "respelt_levels",
     "find_copies",
     "find_device",
     "find_wild",

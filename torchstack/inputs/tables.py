@@ -109,6 +109,14 @@ class Table:
         ]
         return torch.from_numpy(np.column_stack(columns))
 
+    def new_levels(self, value: Any, argument: str) -> dict[str, list[str]]:
+        """For each column with random effects, the levels that the fit did not see."""
+        return {
+            name: sorted(set(map(_label, set(_items(column, where)))) - set(self.groups[name]))
+            for name, column, where in (self._match(value, argument) if self.groups else ())
+            if name in self.groups
+        }
+
     def _in_one_piece(self, value: Any, argument: str) -> Tensor | None:
         """An array or a wide frame that has just the right columns, all of finite numbers."""
         if _wide_names(value) == self.names:

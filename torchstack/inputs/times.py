@@ -33,11 +33,12 @@ class Clock:
         return None if self.kind == _NUMBERS else "days"
 
     def times(self, values: Tensor) -> Any:
-        """The inverse of `read`. Dates with a time zone come back in UTC, without it."""
+        """The inverse of `read`. Dates with a time zone come back in UTC."""
         if self.kind == _NUMBERS:
             return values
         micro = (values.detach().cpu().double().numpy() * _MICROSECONDS_A_DAY).round().astype(np.int64) + self.origin
-        return micro.view("m8[us]" if self.kind == _DURATIONS else "M8[us]")
+        times = micro.view("m8[us]" if self.kind == _DURATIONS else "M8[us]")
+        return np.array([time.replace(tzinfo=dt.UTC) for time in times.tolist()]) if self.kind == _ZONED else times
 
     def read(self, time: Any, count: int, argument: str = "time") -> Tensor:
         """``[count]``, from as many times or from one."""

@@ -1,13 +1,12 @@
 """Data that can be fitted, but is probably not what its owner meant. A fit warns of each, and its summary again."""
 
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from scipy.special import pdtrc
-from torch import Tensor
 
 from .data import Data
 from .directions import names_degrees
@@ -20,8 +19,6 @@ _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a sk
 _TAIL = 10  # values from which that spacing is estimated
 _NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
 _SMALLEST_CODE = 998
-_FAR = 2  # diagonals of the data's box
-_NEARLY_ALL = 0.98
 
 
 def data_warnings(data: Data, covariates: bool = True) -> list[str]:
@@ -78,15 +75,27 @@ def _degrees(data: Data) -> str | None:
     )
 
 
+def plain_spelling(level: str) -> str:
+    """Without differences of case, width, spaces, or full stops outside numbers. A decimal has float32's digits."""
+    text = unicodedata.normalize("NFKC", level).casefold()
+    if re.fullmatch(r"-?\d+\.\d+", text):
+        return f"{float(text):.7g}" if len(text) > 12 else text
+    return " ".join(re.sub(r"(?<!\d)[.。]|[.。](?!\d)", "", text).split())
+
+
+def is_no_data_code(value: float) -> bool:
+    return abs(value) >= _SMALLEST_CODE and _NO_DATA.fullmatch(f"{value:.9g}") is not None
+
+
 def _spellings(schema: Schema) -> list[str]:
     found = []
-    for name, levels in schema.covariates.levels.items():
+    for name, levels in (schema.covariates.levels | schema.covariates.groups).items():
         alike = defaultdict(list)
         for level in levels:
-            alike[" ".join(level.casefold().split())].append(repr(level))
+            alike[plain_spelling(level)].append(repr(level))
         if pairs := [" and ".join(spellings) for spellings in alike.values() if len(spellings) > 1]:
             found.append(
-                f"X column {name!r} has levels that differ only in case or spaces ({'; '.join(pairs)}); "
+                f"X column {name!r} has levels that differ only in case or spaces, or in stops ({'; '.join(pairs)}); "
                 "spell them alike if they are one class"
             )
     return found
@@ -132,7 +141,7 @@ def _no_data_codes(data: Data) -> list[str]:
     for j in np.flatnonzero(np.abs(X).max(0) >= _SMALLEST_CODE):
         name, column = names[j], X[:, j]
         for end in (column.min(), column.max()):
-            if _NO_DATA.fullmatch(f"{end:.9g}") and (rows := _stragglers(column) & (column == end)).any():
+            if is_no_data_code(end) and (rows := _stragglers(column) & (column == end)).any():
                 found.append(
                     f"X column {name!r} holds {end:g} ({data.describe_rows(rows)}), which looks like a no-data code; "
                     "drop or fill those rows"
@@ -170,21 +179,4 @@ def _copies(data: Data) -> str | None:
     return (
         f"the data has exact copies of earlier rows ({data.describe_rows(copies)}; {copies.sum():,} in all), "
         "which count as independent readings; drop them"
-    )
-
-
-def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> str | None:
-    """A warning if nearly all targets lie far outside the data's box, along the axes that matter to the kernel."""
-    low, high = sites.detach().aminmax(dim=0)
-    outside = (targets.detach() - targets.detach().clamp(low, high)).abs()
-    # A grid in other units may still start at the origin, inside the data.
-    if not (outside > _FAR * (high - low)).any(1).double().mean() > _NEARLY_ALL:
-        return None
-    size = axes().norm(dim=1)
-    reach = _FAR * ((high - low) * size).norm()
-    if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > _NEARLY_ALL):
-        return None
-    return (
-        "the targets lie far outside the data, where the map is only the trend; "
-        "check that they have the fit's units, coordinate system and order of columns"
     )

@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from torch import Tensor
 
 from ..inputs import Data, Place, check_level, refuse_several
-from ..stack import Stack, ranked_effects
+from ..stack import Stack, name_scale, ranked_effects
 from .common import array
 
 _MOST_PANELS = 12
@@ -24,7 +24,8 @@ _MOST_TICKS = 2000  # in a rug
 def effects(stack: Stack, columns: Any = None, *, level: float = 0.95, ax: Any = None) -> np.ndarray:
     """A panel for each `Stack.effect`: curves with bands and the data's rug, and levels with intervals.
 
-    New panels share their vertical scale, so that a covariate that matters little looks flat.
+    New panels share their vertical scale, so that a covariate that matters little looks flat. It takes one outcome.
+    For a hurdle it shows the amounts; pass ``stack.parts["presence"]`` for the other part.
 
     Args:
         stack: The fit.
@@ -60,7 +61,7 @@ def effects(stack: Stack, columns: Any = None, *, level: float = 0.95, ax: Any =
         else:
             _draw_curve(panel, values, _observed(stack.data, name, values), *lines)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel(f"effect on {stack.data.schema.outcome if stack.data.original is None else 'the signal'}")
+            panel.set_ylabel(f"effect on {name_scale(stack)}")
     return panels
 
 
@@ -84,8 +85,10 @@ def _observed(data: Data, name: str, values: Any) -> Any:
 
 
 def _plain(values: Any) -> np.ndarray:
-    """Durations become days."""
+    """Durations become days, and dates in UTC lose their zone."""
     values = array(values) if isinstance(values, Tensor) else values
+    if values.dtype == object:
+        return np.array([time.replace(tzinfo=None) for time in values], "M8[us]")
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
 
 

@@ -60,7 +60,8 @@ def propose_for(
     if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
         for model in candidates:
             del model.raw_sill
-    return as_candidates(candidates), sample.shrunk.shrinkage(forms)
+    fitted_parameters = round(max(fit.effective_parameters for fit in fits))
+    return as_candidates(candidates), sample.shrunk.shrinkage(forms, fitted_parameters)
 
 
 def _longer_scales(form: Form) -> list[Form]:

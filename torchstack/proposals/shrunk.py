@@ -66,7 +66,7 @@ class Shrunk:
         each += [(logs[:1], slopes[:1]) for logs, slopes in (x.log_variances(form.values) for x in self.in_kernel)]
         return Variances(*(self.sites.X.new_tensor(np.concatenate(parts)) for parts in zip(*each, strict=True)))
 
-    def shrinkage(self, forms: Sequence[Form]) -> Shrinkage | None:
+    def shrinkage(self, forms: Sequence[Form], fitted_parameters: int = 0) -> Shrinkage | None:
         """For a candidate from each form, on the host."""
         blocks = [block for block in self.blocks if any(block.is_in(form.values) for form in forms)]
         if not blocks:
@@ -78,7 +78,7 @@ class Shrunk:
             )
 
         table = np.array([np.concatenate([logs(block, form) for block in blocks]) for form in forms])
-        return Shrinkage([block.basis for block in blocks], torch.from_numpy(table))
+        return Shrinkage([block.basis for block in blocks], torch.from_numpy(table), fitted_parameters)
 
 
 def centres(parameters: dict[str, tuple[Parameter, np.ndarray]]) -> dict[str, float]:

@@ -12,6 +12,7 @@ from .shrunk import centres
 
 _FIELDS = 2  # for the best of several trends; each other gets one
 _HOPELESS = 30  # a trend that is this far behind in log likelihood would cost time, and get no weight
+_MINOR_COMPONENTS = {"slopes: variance": 3, "slopes: tilt": -0.5}  # a start at which they count
 
 
 def own_variances(sample: Sample) -> dict[str, float]:
@@ -40,7 +41,7 @@ def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     """
     if not own_variances(sample) and sample.data.schema.trend != "flexible":
         return select_forms(sample, start)
-    fits = [fit_rough(sample, start)[1]]
+    fits = [_fit_slopes(sample, start)]
     if own := own_variances(sample):
         fits.append(_fit(sample, fits[0].form.but(**own)))
     for bend in add_bends(sample, fits[0].form):
@@ -52,6 +53,14 @@ def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
         *fields[: _FIELDS if others else None],
         *(_fit(sample, _with_field(sample, fit.form, fields[0].form)) for fit in others),
     ]
+
+
+def _fit_slopes(sample: Sample, start: Form | None) -> Fitted:
+    """With one variance. If only minor components explain y, the usual start can end with no slopes at all."""
+    usual = fit_rough(sample, start)[1]
+    if not _MINOR_COMPONENTS.keys() <= usual.form.values.keys():
+        return usual
+    return min(usual, _fit(sample, sample.start(decay=1.5).but(**_MINOR_COMPONENTS)), key=lambda fit: fit.loss)
 
 
 def _penalised(fit: Fitted) -> float:

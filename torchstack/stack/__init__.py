@@ -3,7 +3,14 @@
 from .averages import Wanted, average
 from .file import load
 from .stack import MCMCFit, Stack, face_of
-from .views import candidate_covariances, latent_at_data, model_scale_data, ranked_effects, weighted_candidates
+from .views import (
+    candidate_covariances,
+    latent_at_data,
+    model_scale_data,
+    name_scale,
+    ranked_effects,
+    weighted_candidates,
+)
 
 __all__ = [
     "MCMCFit",
@@ -15,6 +22,7 @@ __all__ = [
     "latent_at_data",
     "load",
     "model_scale_data",
+    "name_scale",
     "ranked_effects",
     "weighted_candidates",
 ]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..conjugate import posterior
+from ..conjugate.prediction import krige_columns
 from ..distributions import StudentTMixture
 from ..inputs import Data, Sites, abridge, as_tensor, number_levels
 from ..models import Model, Single
@@ -20,6 +21,7 @@ from ..trends.season import Cycle
 
 _VALUES = 101  # along a curve
 _ROWS = 64  # these stand for the values of the other covariates, and for the covariate's own in its mean
+_PLACES = 300  # and these for all the sites, in the mean of a slope that varies
 
 Contrast = tuple[Tensor, Tensor, list[Unseen]]  # in X, in the design, and in the unseen parts
 
@@ -64,9 +66,33 @@ def _is_in_kernel(data: Data, name: str) -> bool:
 def _posterior(single: Single, X: Tensor, design: Tensor, unseen: list[Unseen]) -> StudentTMixture:
     predictor = single.predictor()
     variance = X.new_zeros(()) + predictor.unseen_variance(unseen)
-    found = posterior.predictive(predictor.posterior, X @ single.problem.regression.origins, design, variance)
+    regression, steps = single.problem.regression, X[:, single.data.schema.varying]
+    offset = X @ regression.origins
+    if steps.any():
+        kriged, varying_variance = _mean_varying_slopes(single, steps)
+        kriged_design, kriged_outcomes = regression.split(kriged)
+        offset, design, variance = offset + kriged_outcomes, design - kriged_design, variance + varying_variance
+    found = posterior.predictive(predictor.posterior, offset, design, variance)
     loc, scale = (x.movedim(0, -1).squeeze(1) for x in found)
     return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
+
+
+def _mean_varying_slopes(single: Single, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """For ``[k, v]`` steps in the covariates whose slopes vary, what those fields add on average over some sites.
+
+    The result is each candidate's j'K⁻¹M as ``[G, k, P + q]``, and its kriging variance as ``[G, k]``.
+    """
+    schema = single.data.schema
+    places = some_sites(single.data.sites, _PLACES).coords[:, : schema.space + (schema.clock is not None)]
+    coords = schema.coefficient_sites(places).coords
+    averaging = steps.repeat(1, len(places)) / len(places)
+    kriged, variances = [], []
+    for members, kriger in single.predictor().krigers():
+        kriged.append(averaging @ krige_columns(kriger, coords))
+        for member in range(members.stop - members.start):
+            (covariance,) = kriger.covariances(member, coords, [len(coords)])
+            variances.append((averaging @ covariance * averaging).sum(1))
+    return torch.cat(kriged), torch.stack(variances)
 
 
 def _of_basis(sites: Sites, is_wanted: Callable[[Basis], bool]) -> Callable[[Single], Contrast]:

@@ -118,6 +118,7 @@ class Stack:
         """What one covariate or term adds to the signal, on the model's scale.
 
         A covariate's effect has a mean of 0 over the data, and any interactions are averaged over the other covariates.
+        A slope that varies is averaged over the sites. A hurdle's effects are those of its amounts; see `parts`.
 
         Args:
             column: The name or position of a column of X; or "season", or a season's label in the summary.

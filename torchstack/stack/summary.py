@@ -133,6 +133,7 @@ def _section(model: Model) -> list[str]:
     lines += ["", *_coefficients(model, list(shares)[:_SHOWN_COVARIATES])]
     if bent_terms(model.scale.heaviest):
         lines.append("Beside a curve, a coefficient is only its average slope over the data; see effect().")
+        lines.append("The table of terms shares out what the slopes leave; a covariate's own share includes its slope.")
     if schema.varying:
         names = ", ".join(schema.coefficient_names[j] for j in schema.varying)
         lines.append(f"These vary about the values above: {names}; see coefficients_at.")

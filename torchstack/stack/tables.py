@@ -18,6 +18,7 @@ from ..models import Model, Sampled, Single
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..terms.description import describe_terms
+from ..terms.varying import Varying
 from ..trends.flexible import richest_part
 from .shares import bent_terms, covariate_variances, describe_bases
 
@@ -121,8 +122,15 @@ def covariates(model: Model) -> Table:
     if not model.data.schema.covariates.encoded_names:
         return {}
     variances, counted = covariate_variances(single), bent_terms(single)
-    others = [parts for label, parts in _describe_all(model).items() if label not in counted]
-    total = np.sum([*variances.values(), *(sill * row["variation"] for parts in others for sill, row in parts)], 0)
+    others = {
+        label: np.sum([sill * row["variation"] for sill, row in parts], 0)
+        for label, parts in _describe_all(model).items()
+        if label not in counted
+    }
+    for name in variances:  # its field can stand in for the whole of a slope
+        for column in model.data.schema.covariates.encode_name(name):
+            variances[name] = variances[name] + others.pop(f"{Varying.name} ({column})", 0)
+    total = np.sum([*variances.values(), *others.values()], 0)
     table = {}
     for name, variance in variances.items():
         shares = variance / total.clip(1e-300)

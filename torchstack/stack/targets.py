@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..families import read_size
-from ..inputs import Place, Sites, check_alignment, far_targets, snap_to_stations, warn
+from ..inputs import Place, Sites, check_alignment, far_covariates, far_targets, respelt_levels, snap_to_stations, warn
 from ..kernels import linear_axes
 from ..models import Model, Targets
 from ..runtime.tensors import snapshot
@@ -27,6 +27,11 @@ def read_targets(
     """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out."""
     check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
     sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend))
+    if trend and X is not None:
+        for message in filter(
+            None, [far_covariates(model.data, sites), respelt_levels(model.data.schema.covariates, X)]
+        ):
+            warn(message)
     return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
 
 

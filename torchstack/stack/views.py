@@ -64,6 +64,14 @@ def ranked_effects(stack: Stack) -> list[str]:
     return sorted(names, key=lambda name: -shares[name]["share"] if name in shares else -1)
 
 
+def name_scale(stack: Stack) -> str:
+    """What the effects add to. Of a model with several sections, they are those of the last."""
+    if stack.data.original is None:
+        return stack.data.schema.outcome
+    section = list(stack.model.sections())[-1]
+    return f"the signal of the {section}" if section else "the signal"
+
+
 def weighted_candidates(stack: Stack) -> tables.Table:
     """The summary's table of the candidates, which needs no pandas."""
     return tables.candidates(stack.model)

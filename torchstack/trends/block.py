@@ -23,7 +23,7 @@ class Block:
 
     Attributes:
         parameters: By name, each one's prior and its ``[width]`` loadings.
-        optional: More such parameters, which only some candidates have.
+        optional: More such parameters, which only some candidates have. With no others, only those have the block.
         variance: If the caller gave one: the term's variance, as a share of the sill. It then has no parameters.
     """
 
@@ -56,7 +56,7 @@ class Block:
 
     def is_in(self, values: dict[str, float]) -> bool:
         """True if a form with these values has the block."""
-        return self.variance is not None or next(iter(self.parameters)) in values
+        return self.variance is not None or next(iter(self.parameters or self.optional)) in values
 
     def log_variances(self, values: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """Those of the columns as shares of the sill, and their ``[width, values]`` derivatives.

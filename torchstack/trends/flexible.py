@@ -5,14 +5,13 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.stats import rankdata
 from torch import Tensor
 
 from ..inputs import Data, principal_components
 from ..terms import Parameter
 from .block import Block
+from .screening import MOST_APART, are_spectra, most_apart, most_telling
 from .shrinkage import ABSENT, Shrinkage
-from .slopes import MOST_APART
 from .standard import Standard
 from .surfaces import Surfaces, Warp
 
@@ -22,7 +21,6 @@ _ROWS_PER_KNOT = 20
 _CURVE_VARIANCE = Parameter(centre=-3, width=3, reach=18)
 _DEPARTURE = 2  # the prior standard deviation of a curve's log variance about the common one
 SURFACE_VARIANCE = Parameter(centre=0, width=3, reach=18)
-_SPECTRA = 0.95  # if the first components hold this much of the variance, they stand for the covariates
 
 
 @dataclass(frozen=True)
@@ -49,18 +47,17 @@ class Inputs:
         X, table = data.sites.X, data.schema.covariates
         Z = standard(X).numpy()
         owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
-        chosen, count = np.unique(owners[owners >= 0]), min(MOST_APART, max(len(Z) // 3, 1))
-        if len(chosen) == 0:
-            return None
+        chosen, count = np.unique(owners[owners >= 0]), most_apart(len(Z))
         if len(chosen) > MOST_APART:
             values, vectors = principal_components(Z)
-            squares = np.square(values)
-            if squares[:count].sum() > _SPECTRA * squares.sum():
+            if are_spectra(values, len(Z)):
                 weights, names = values[:count] ** 0.5, [table.names[j] for j in chosen]
                 warp = Warp.of(X, standard.slopes(X.new_tensor(vectors[:, :count].copy())))
                 each = np.arange(len(weights))
                 return cls(warp, each, [names] * len(each), weights / np.linalg.norm(weights), each.tolist())
-            chosen = _most_telling(Z, data.y.numpy(), owners, count)
+            chosen = most_telling(Z, data.y.numpy(), owners)
+        if len(chosen) == 0:
+            return None
         used = np.flatnonzero(np.isin(owners, chosen))
         is_level = np.array([table.names[j] in table.levels for j in owners[used]])
         matrix = standard.slopes(X.new_tensor(1.0 * (np.arange(len(owners))[:, None] == used)))
@@ -95,20 +92,3 @@ def richest_part(shrinkage: Shrinkage | None, g: int) -> str:
     spans = shrinkage.spans() if shrinkage else ()
     present = {basis.label for basis, span in spans if shrinkage and shrinkage.log_variances[g, span].amax() > ABSENT}
     return next((label for label in ("interactions", "curves") if label in present), "slopes")
-
-
-def _most_telling(Z: np.ndarray, y: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
-    """The covariates that best explain the ranks of y alone, by a parabola in their own ranks."""
-
-    def unit(columns: np.ndarray) -> np.ndarray:
-        centred = columns - columns.mean(0)
-        return centred / np.linalg.norm(centred, axis=0).clip(1e-9)
-
-    used = owners >= 0
-    line, y = unit(rankdata(Z[:, used], axis=0)), unit(rankdata(y.reshape(len(y), -1), axis=0))
-    bend = unit(len(line) * line**2)
-    bend = unit(bend - line * (line * bend).sum(0))
-    gains = (np.square(line.T @ y) + np.square(bend.T @ y)).mean(1) - 2 / len(y)
-    totals = np.bincount(owners[used], gains)
-    present = np.unique(owners[used])
-    return np.sort(present[np.argsort(-totals[present], kind="stable")[:count]])

@@ -22,7 +22,8 @@ _HARMONICS = 8
 _DRIFTING = 2  # of those
 _DRIFT_KNOTS = 32
 _DRIFT_VARIANCE = Parameter(centre=-2, width=3, reach=18)
-_DAYS = {"W": 7, "week": 7, "D": 1, "d": 1, "day": 1, "h": 1 / 24, "hour": 1 / 24, "min": 1 / 1440, "s": 1 / 86400}
+_DAYS = {"Y": 365.25, "year": 365.25, "W": 7, "week": 7, "D": 1, "d": 1, "day": 1}
+_DAYS |= {"h": 1 / 24, "hour": 1 / 24, "min": 1 / 1440, "s": 1 / 86400}
 _DURATION = re.compile(rf"\s*(\d+\.?\d*)\s*({'|'.join(_DAYS)})((?<=[kyr])s)?\s*")
 
 
@@ -75,7 +76,7 @@ class Season(TrendTerm):
     """A cycle in ``time``. Its shape is fitted, from eight harmonics, and the first two may drift over space.
 
     Args:
-        period: For dates, a duration: a ``timedelta``, or text such as "365.25D", "1W", "24h", "90min" or "30s". For
+        period: For dates, a duration: a ``timedelta``, or text such as "365.25D", "1Y", "1W", "24h" or "90min". For
             times that are numbers, a number.
         variance: Fixes the variance of the cycle that all places share, as a share of the sill.
 

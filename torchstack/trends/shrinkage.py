@@ -18,10 +18,12 @@ class Shrinkage:
 
     Attributes:
         log_variances: ``[G, width]``, log λ.
+        fitted_parameters: The effective number that was fitted with them. Each costs σ² a degree of freedom.
     """
 
     bases: Sequence[Basis]
     log_variances: Tensor
+    fitted_parameters: int = 0
 
     @property
     def width(self) -> int:

@@ -10,9 +10,9 @@ from ..inputs import Data, Sites, principal_components
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block
+from .screening import MOST_APART, are_spectra, count_real_components, most_telling
 from .standard import Standard
 
-MOST_APART = 30  # covariates or components that may each have a variance of their own
 _VARIANCE = Parameter(centre=0, width=4, reach=20)
 _DEPARTURE = 2  # the prior standard deviation of one's log variance about the common one
 
@@ -47,21 +47,45 @@ class Slopes(Basis):
 
 
 def slope_blocks(data: Data) -> list[Block]:
-    """A few covariates may each have their own variance. Of many, the first principal components may."""
+    """A few covariates may each have their own variance.
+
+    Of many, the first principal components may. Unless they are spectra, the most telling also get further slopes.
+    """
     standard, owners = Standard.of(data)
-    Z, used = standard(data.sites.X).numpy(), np.flatnonzero(owners >= 0)
+    Z = standard(data.sites.X).numpy()
     if not Z.any():
         return []
-    spectrum = None
-    if len(np.unique(owners[used])) <= MOST_APART:
-        directions, groups = 1.0 * (np.arange(len(owners))[:, None] == used), owners[used]
-    else:
-        values, directions = principal_components(Z)
-        groups, spectrum = np.arange(len(values)), values**2
-        groups[min(MOST_APART, len(Z) // 3) :] = -1
-    scale = float(np.square(Z).sum(1).mean() ** -0.5)
+    if len(np.unique(owners[owners >= 0])) <= MOST_APART:
+        return [_by_covariate("slopes", data, standard, owners)]
+    values, directions = principal_components(Z)
+    groups = np.arange(len(values))
+    groups[count_real_components(values, len(Z), int((owners >= 0).sum())) :] = -1
+    blocks = [_block("slopes", data, standard, directions, groups, values**2)]
+    if not are_spectra(values, len(Z)) and len(chosen := most_telling(Z, data.y.numpy(), owners)):
+        is_chosen = np.isin(owners, chosen)
+        few = replace(standard, weight=standard.weight * torch.from_numpy(is_chosen))
+        telling = _by_covariate("telling slopes", data, few, np.where(is_chosen, owners, -1))
+        blocks.append(Block(telling.basis, {}, telling.parameters | telling.optional))
+    return blocks
+
+
+def _by_covariate(label: str, data: Data, standard: Standard, owners: np.ndarray) -> Block:
+    used = np.flatnonzero(owners >= 0)
+    return _block(label, data, standard, 1.0 * (np.arange(len(owners))[:, None] == used), owners[used])
+
+
+def _block(
+    label: str,
+    data: Data,
+    standard: Standard,
+    directions: np.ndarray,
+    groups: np.ndarray,
+    spectrum: np.ndarray | None = None,
+) -> Block:
+    """The directions in one of the `groups` share a variance of their own, unless it is −1."""
+    scale = standard(data.sites.X).square().sum(1).mean().item() ** -0.5
     matrix = torch.from_numpy(np.ascontiguousarray(directions))
     names = [name for name, positions in data.schema.positions.items() if positions]
-    basis = Slopes("slopes", names, scale * standard.slopes(matrix), standard, matrix, scale)
+    basis = Slopes(label, names, scale * standard.slopes(matrix), standard, matrix, scale)
     block = Block.of(basis, _VARIANCE, spectrum)
-    return [replace(block, optional=block.departures(groups, _DEPARTURE)) if groups.max() > groups.min() else block]
+    return replace(block, optional=block.departures(groups, _DEPARTURE)) if groups.max() > groups.min() else block

@@ -1,0 +1,43 @@
+"""Warnings about the targets' covariates. Any other warning is an error here, as in all the tests."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+
+import torchstack as ts
+
+COORDS, Y, _ = ref.field(60)
+GIVEN = ref.small_grid()[:1]
+TABLE = pd.DataFrame({"height": np.linspace(0, 3000, 60), "year": 2010 + np.arange(60) % 11})
+
+
+@pytest.mark.parametrize(("column", "value"), [("height", -9999), ("height", 32767), ("height", 2e4), ("year", 25)])
+def test_a_covariate_far_outside_the_data_is_named_with_its_rows(column, value):
+    stack, new = ts.fit(COORDS, Y, TABLE, candidates=GIVEN), TABLE.copy()
+    new.loc[[7, 9], column] = value
+    for call in (stack.predict, lambda *sites: stack.sample(2, *sites)):
+        with pytest.warns(UserWarning, match=rf"'{column}' holds {value:g} \(rows 7, 9\)"):
+            call(COORDS, new)
+
+
+def test_a_forecast_or_a_somewhat_higher_peak_is_no_cause_for_a_warning():
+    stack = ts.fit(COORDS, Y, TABLE, candidates=GIVEN)
+    assert stack.predict(COORDS, TABLE.assign(year=2050, height=8000)).mean.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("known", "new"), [("Alpha", "alpha "), ("St. Ives", "St Ives"), ("AB", "\uff21\uff22"), (0.1, np.float32(0.1))]
+)
+def test_a_new_level_that_is_an_old_one_spelt_otherwise_is_warned_of(known, new):
+    other = "other" if isinstance(known, str) else 1.5
+    stack = ts.fit(COORDS, Y, pd.DataFrame({"crew": [known, other] * 30}), terms=[ts.Random("crew")], candidates=GIVEN)
+    with pytest.warns(UserWarning, match="looks like the fit's"):
+        stack.predict(COORDS[:1], pd.DataFrame({"crew": [new]}))
+    stack.predict(COORDS[:1], pd.DataFrame({"crew": [15]}))
+
+
+@pytest.mark.parametrize("pair", [("clay", "clay."), ("clay", "\uff43lay")])
+def test_levels_that_differ_by_a_stop_or_in_width_are_two_spellings(pair):
+    with pytest.warns(UserWarning, match="spell them alike"):
+        ts.fit(COORDS, Y, pd.DataFrame({"soil": [*pair, "sand"] * 20}), candidates=GIVEN)

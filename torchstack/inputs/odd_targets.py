@@ -1,0 +1,73 @@
+"""Targets that can be predicted, but are probably not what their owner meant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .arrays import describe_rows
+from .data import Data
+from .schema import Sites
+from .tables import Table
+from .warning_signs import is_no_data_code, plain_spelling
+
+_FAR = 2  # diagonals of the data's box
+_NEARLY_ALL = 0.98
+_FAR_COVARIATE = 5  # times the range of the data's own
+_FEWEST_ROWS = 10  # the range of fewer says little about a covariate
+
+
+def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> str | None:
+    """A warning if nearly all targets lie far outside the data's box, along the axes that matter to the kernel."""
+    low, high = sites.detach().aminmax(dim=0)
+    outside = (targets.detach() - targets.detach().clamp(low, high)).abs()
+    # A grid in other units may still start at the origin, inside the data.
+    if not (outside > _FAR * (high - low)).any(1).double().mean() > _NEARLY_ALL:
+        return None
+    size = axes().norm(dim=1)
+    reach = _FAR * ((high - low) * size).norm()
+    if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > _NEARLY_ALL):
+        return None
+    return (
+        "the targets lie far outside the data, where the map is only the trend; "
+        "check that they have the fit's units, coordinate system and order of columns"
+    )
+
+
+def far_covariates(data: Data, targets: Sites) -> str | None:
+    """A warning if some target has a covariate far beyond the data's, or a no-data code beyond them at all."""
+    if not len(targets) or len(data.y) < _FEWEST_ROWS:
+        return None
+    low, high, least, most = (
+        x.cpu().double().numpy() for X in (data.sites.X, targets.X) for x in X.detach().aminmax(dim=0)
+    )
+    found = []
+    for j in np.flatnonzero((least < low) | (most > high)):
+        column = targets.X[:, j].detach().cpu().double().numpy()
+        beyond = np.abs(column - column.clip(low[j], high[j]))
+        rows = (beyond > _FAR_COVARIATE * (high[j] - low[j])) & (high[j] > low[j])
+        for end in filter(is_no_data_code, (least[j], most[j])):
+            rows |= (column == end) & (beyond > (high[j] - low[j]) / 10)
+        if rows.any():
+            found.append(
+                f"X column {data.schema.coefficient_names[j]!r} holds {column[(rows * beyond).argmax()]:g} "
+                f"({describe_rows(rows)}), but the data's values run from {low[j]:g} to {high[j]:g}"
+            )
+    if not found:
+        return None
+    others = f", and {len(found) - 3:,} more columns are as far out" * (len(found) > 3)
+    return f"{'; '.join(found[:3])}{others}; predictions there mean little, so check for no-data codes and other units"
+
+
+def respelt_levels(table: Table, X: Any) -> str | None:
+    """A warning if a random effect's new level looks like one of the fit's own."""
+    for name, new in table.new_levels(X, "X").items():
+        known = {plain_spelling(level): level for level in table.groups[name]} if new else {}
+        for level in new:
+            if plain_spelling(level) in known:
+                return (
+                    f"X column {name!r} has the new level {level!r}, which looks like the fit's "
+                    f"{known[plain_spelling(level)]!r} but does not get its effect; spell them alike if they are one"
+                )
+    return None
