@@ -152,8 +152,12 @@ class VecchiaKriger(Kriger):
             plan = self.planner.plan(targets)
             clusters = self._clusters(plan)
             for rows, weight, index, factor, cross in self._batches(plan, clusters, self.noise_ratio, targets):
-                white = torch.linalg.solve_triangular(factor, take(clusters.columns, index), upper=False)
-                terms = torch.cat([cross @ white, cross.norm(dim=-1, keepdim=True).square()], -1) * weight[..., None]
+                columns = take(clusters.columns, index)
+                if cross.shape[-2] < columns.shape[-1]:  # solve for the targets or the columns, whichever are fewer
+                    kriged = torch.linalg.solve_triangular(factor, cross, upper=False, left=False) @ columns
+                else:
+                    kriged = cross @ torch.linalg.solve_triangular(factor, columns, upper=False)
+                terms = torch.cat([kriged, cross.norm(dim=-1, keepdim=True).square()], -1) * weight[..., None]
                 total.index_add_(0, rows.flatten(), terms.flatten(1, 2).transpose(0, 1))
         return total[..., :-1].transpose(0, 1), correlate(self.kernel, targets, targets, diag=True) - total[..., -1].mT
 
