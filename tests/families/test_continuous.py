@@ -162,8 +162,7 @@ def test_a_hurdle_with_hardly_any_amounts_or_no_zeros_is_finite(positives, tmp_p
 def test_a_class_with_no_amounts_gets_a_small_mean(barren):
     classes = pd.DataFrame({"bed": list("abc") * 50})
     y = np.exp(Y / 2 - X[:, 0]) * (classes.bed != barren) * (np.arange(150) % 7 > 0)
-    with pytest.warns(UserWarning, match="collinear"):
-        stack = ts.fit(COORDS, y, classes, family="hurdle")
+    stack = ts.fit(COORDS, y, classes, family="hurdle")
     assert stack.predict(COORDS, classes).mean[(classes.bed == barren).tolist()].max() < 0.2 * y.mean()
 
 

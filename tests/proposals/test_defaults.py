@@ -44,18 +44,18 @@ def true_model(noise, lengthscale=1):
     return ts.ConjugateGP(ts.Matern(1.5, lengthscale=lengthscale), noise**2)
 
 
-def stretch(candidate, coords):
-    matrix = getattr(candidate.kernel, "short", candidate.kernel).anisotropy.numpy()
-    return np.linalg.cond(coords.std(0)[:, None] * matrix)
+def stretch(candidate):
+    return np.linalg.cond(getattr(candidate.kernel, "short", candidate.kernel).anisotropy.numpy())
 
 
 @pytest.mark.parametrize("units", [[1, 1000], [1e-3, 1e-3, 24], [3, 1e6, 1e-5, 1]])
 @pytest.mark.parametrize("n", [80, 400])
-def test_no_result_depends_on_the_unit_of_any_axis(units, n):
+def test_no_result_depends_on_the_unit_of_any_axis_unless_a_map_may_have_one_unit(units, n):
     rng = np.random.default_rng(n)
     coords = rng.random((n + 20, len(units)))
+    first = [1, 30] if len(units) == 2 else 1
     y = gaussian_field(coords * [9, 2, 2, 1][: len(units)], 0.2, rng) * np.exp(2 * coords[:, 0])
-    ref.same(*(ts.fit(x[:n], y[:n]).predict(x[n:]) for x in (coords, coords * units)), 1e-6)
+    ref.same(*(ts.fit(x[:n], y[:n]).predict(x[n:]) for x in (coords * first, coords * units)), 1e-6)
 
 
 def test_stations_in_metres_and_days_predict_nearly_like_the_true_kernel():
@@ -105,7 +105,7 @@ def test_an_isotropic_field_seldom_gets_anisotropy_and_a_stretched_one_does():
     def found(scales):
         for rng in map(np.random.default_rng, range(10)):
             coords = rng.random((120, 2))
-            yield stretch(ts.propose(coords, gaussian_field(coords @ scales, 0.3, rng))[0], coords) > 1.01
+            yield stretch(ts.propose(coords, gaussian_field(coords @ scales, 0.3, rng))[0]) > 1.01
 
     assert sum(found(5 * np.eye(2))) <= 2 and sum(found(np.array([[7, 1], [7, -1]]))) >= 9
 
@@ -118,7 +118,7 @@ def test_a_wild_value_is_noise_and_draws_no_ridge(seed):
     y = np.r_[30, z[1:150] + 0.3 * rng.normal(size=149)]
     with pytest.warns(UserWarning, match="row 0"):
         stack = ts.fit(coords[:150], y)
-    assert all(stretch(candidate, coords[:150]) < 2 for candidate in stack.candidates)
+    assert all(stretch(candidate) < 2 for candidate in stack.candidates)
     assert ts.metrics.rmse(stack.predict(coords[150:]), z[150:]) < np.sqrt(np.mean((y.mean() - z[150:]) ** 2))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inputs import Data, as_number, as_tensor, null_space
+from ..inputs import Data, as_number, as_tensor, empty_levels, null_space
 from ..trends import Shrinkage
 from .regression import Regression
 
@@ -106,16 +106,44 @@ def _default_prior(X: Tensor, y: Tensor, data: Data) -> tuple[Tensor, Tensor, Te
         y = guess.double()[:, None]
     mean, root, variance = _weak_prior(X, y, intercept, identity)
     if guess is not None and data.readings.size is not None:
-        return *_count_prior(X, y, intercept, identity), variance
+        mean, root = _count_prior(X, y, intercept, identity)
+        return mean, root @ _levels_alike(data, identity), variance
     if data.original is not None:
-        # A direction that no row sees, such as a class with no amounts, must not be vague: a transform back to the
-        # scale of y would make its means absurd.
+        # A direction that no row sees must not be vague: a transform back to the scale of y would make its means
+        # absurd.
         unseen = X.new_tensor(null_space((X @ root).detach().cpu().numpy()))
         if len(unseen):
             root = root - 0.99 * root @ unseen.mT @ unseen
+    mean, root = _with_typical_empty_levels(mean, root, data)
     if data.known_noise is not None:  # σ² will not scale it
         root = root * variance.sqrt()
     return mean, root, variance
+
+
+def _levels_alike(data: Data, identity: Tensor) -> Tensor:
+    """A root of the correlation that dummies have if all the levels, their reference too, have independent effects.
+
+    It is for each factor with a level whose counts are all 0 or all at their size. Only the prior holds that effect.
+    """
+    schema, readings, root = data.schema, data.readings, identity.clone()
+    assert readings.size is not None
+    for name in schema.covariates.levels if schema.trend == "linear" and schema.intercept else ():
+        own, count = slice(schema.positions[name].start, schema.positions[name].stop), len(schema.positions[name])
+        dummies = data.sites.X[:, own].detach().double()
+        levels = torch.column_stack([dummies, 1 - dummies.sum(1)])
+        rows = torch.stack([readings.y > 0, readings.y != readings.size]).to(levels) @ levels
+        alike = (root[own, own] + 1 / (1 + (count + 1) ** 0.5)) / 2**0.5
+        root[own, own] = alike.where((rows == 0).any(), root[own, own])
+    return root
+
+
+def _with_typical_empty_levels(mean: Tensor, root: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+    """Give a level that no row has the rows' mean effect, with a variance of σ², whichever level is the reference."""
+    raises, contrasts = (mean.new_tensor(x) for x in empty_levels(data))
+    if not len(raises):
+        return mean, root
+    unseen = torch.linalg.qr(torch.linalg.solve(root.detach(), raises.mT)).Q
+    return mean - raises.mT @ (contrasts @ mean), root + raises.mT @ (unseen.mT - contrasts @ root)
 
 
 def _with_given_fields(prior: Prior, mean: Tensor, root: Tensor, data: Data) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,7 @@ FAMILIES: dict[str, type[Family]] = {
     family.name: family for family in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial)
 }
 _FEWEST_MEASURED = 3
+_ROUNDING = 4 * torch.finfo(torch.float32).eps
 
 
 def find_family(name: str) -> type[Family]:
@@ -50,6 +51,8 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
+    if size is not None:
+        data = replace(data, y=_snap_to_whole(data.y))
     readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
     kind.check(readings)
     if (kind.iterated or readings.censored is not None) and data.y.dtype != torch.float64:
@@ -72,8 +75,15 @@ def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | No
     size = read_each(1 if value is None else value, name, points)
     refuse_rows(size <= 0, f"{name} must be greater than 0", "drop those rows")
     if name == "trials":
+        size = _snap_to_whole(size)
         refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")
     return size.to(points)
+
+
+def _snap_to_whole(values: Tensor) -> Tensor:
+    """A proportion times its trials may miss a whole number by rounding, even that of float32."""
+    whole = values.round()
+    return whole.where((values - whole).abs() <= (_ROUNDING * whole.abs()).clamp(1e-12, 0.01), values)
 
 
 def name_model(family: str, censored: object) -> str:

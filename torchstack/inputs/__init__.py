@@ -17,9 +17,10 @@ from .compass import compass
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .geometry import as_geometries, check_crs, reproject
-from .least_squares import null_space, principal_components, trend_residuals
+from .least_squares import empty_levels, null_space, principal_components, trend_residuals
 from .odd_targets import far_covariates, far_targets, respelt_levels
 from .repeats import first_rows, label_rows
+from .scales import space_units
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
 from .tables import Table, abridge, number_levels, read_labels
@@ -28,10 +29,10 @@ from .warning_signs import (
     collinearity,
     data_warnings,
     find_copies,
-    find_wild,
     outcome_warnings,
     row_warnings,
 )
+from .wild_values import find_wild
 
 __all__ = [
     "FEWEST_SITES",
@@ -67,6 +68,8 @@ __all__ = [
     "find_copies",
     "find_device",
     "find_wild",
+    "space_units",
+    "empty_levels",
     "first_rows",
     "is_north_first",
     "label_rows",

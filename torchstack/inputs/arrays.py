@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any, NoReturn
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,7 +23,9 @@ class MissingValues(ValueError):
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame and (frame.f_code.co_filename.startswith(_OUR_FRAMES) or frame.f_globals["__name__"] == "contextlib"):
+    while frame and (
+        frame.f_code.co_filename.startswith(_OUR_FRAMES) or frame.f_globals.get("__name__") == "contextlib"
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
 
@@ -79,9 +82,18 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
     return tensor
 
 
+def narrowed(value: Any) -> Any:
+    """A Polars series or frame with its 128-bit integers as floats, since NumPy has none. Anything else as it is."""
+    if nw.dependencies.is_polars_series(value):
+        return value.cast(float) if str(value.dtype).endswith("Int128") else value
+    if nw.dependencies.is_polars_dataframe(value) and any(str(kind).endswith("Int128") for kind in value.dtypes):
+        return value.with_columns(map(narrowed, value.get_columns()))
+    return value
+
+
 def _as_array(value: Any, name: str) -> np.ndarray:
     try:
-        array = np.asanyarray(value)
+        array = np.asanyarray(narrowed(value))
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
     if array.dtype.kind in "OUS":
@@ -127,6 +139,7 @@ def check_level(level: float) -> None:
 
 
 def check_option(value: Any, name: str, allowed: Collection[Any]) -> None:
+    value = bool(value) if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(option)) and value == option for option in allowed):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
 

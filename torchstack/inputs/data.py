@@ -135,6 +135,9 @@ class Given:
     dtype: torch.dtype | None = None
     fewest_sites: int = FEWEST_SITES  # a minibatch may have fewer
 
+    def __post_init__(self) -> None:
+        vars(self).update({name: bool(x) for name, x in vars(self).items() if isinstance(x, np.bool_)})
+
     def find_device(self) -> torch.device:
         return find_device(self.device, self.coords, self.y, self.X, self.relative_noise)
 

@@ -58,3 +58,22 @@ def null_space(X: np.ndarray) -> np.ndarray:
         return np.zeros((0, 0))
     _, values, vectors = np.linalg.svd(np.linalg.qr(X / np.linalg.norm(X, axis=0).clip(1e-300), mode="r"))
     return vectors[(values > 1e-12).sum() :]
+
+
+def empty_levels(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """For each level of a flat factor that no row has, two rows of length p. Some rows of a fit may lack a level.
+
+    The first is the change in β that raises that level alone by 1. The second gives its effect less the rows' mean.
+    """
+    schema, X = data.schema, data.flat_design.detach().cpu().double().numpy()
+    raises, contrasts, identity = [], [], np.eye(X.shape[1])
+    for name in schema.covariates.levels if schema.trend == "linear" else ():
+        dummies = identity[list(schema.positions[name])]
+        counts = X.sum(0) @ dummies.T
+        mean = counts @ dummies / len(X)
+        raises += list(dummies[counts == 0])
+        contrasts += list(dummies[counts == 0] - mean)
+        if schema.intercept and counts.sum() == len(X):  # the reference
+            raises.append(identity[0] - dummies.sum(0))
+            contrasts.append(-mean)
+    return np.reshape(raises, (len(raises), X.shape[1])), np.reshape(contrasts, (len(raises), X.shape[1]))

@@ -10,7 +10,8 @@ from .arrays import describe_rows
 from .data import Data
 from .schema import Sites
 from .tables import Table
-from .warning_signs import is_no_data_code, plain_spelling
+from .warning_signs import plain_spelling
+from .wild_values import is_no_data_code
 
 _FAR = 2  # diagonals of the data's box
 _NEARLY_ALL = 0.98

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, find_device, is_missing, refuse_missing, refuse_times, warn
+from .arrays import as_tensor, find_device, is_missing, narrowed, refuse_missing, refuse_times, warn
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
@@ -120,7 +120,7 @@ class Table:
     def _in_one_piece(self, value: Any, argument: str) -> Tensor | None:
         """An array or a wide frame that has just the right columns, all of finite numbers."""
         if _wide_names(value) == self.names:
-            matrix = as_tensor(nw.from_native(value).to_numpy(), argument, finite=False)
+            matrix = as_tensor(nw.from_native(narrowed(value)).to_numpy(), argument, finite=False)
             return matrix if matrix.isfinite().all() else None
         if _columns(value, argument) is not None:
             return None
@@ -180,7 +180,7 @@ def _wide_names(value: Any) -> list[str] | None:
 
 def read_labels(value: Any, argument: str) -> np.ndarray:
     """Codes 0, 1, … for one label of any type per row."""
-    labels = np.ma.asarray(value.cpu() if isinstance(value, Tensor) else value)
+    labels = np.ma.asarray(value.cpu() if isinstance(value, Tensor) else narrowed(value))
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
@@ -232,7 +232,7 @@ def _numbers(column: nw.Series | Tensor, where: str) -> Tensor:
         raise TypeError(f"{where} holds several values in each row; give each a column of its own")
     if not column.dtype.is_numeric():
         _refuse_text_numbers([item for item in column.to_list() if isinstance(item, str)], where)
-    return as_tensor(column.to_numpy(), where)
+    return as_tensor(nw.from_native(narrowed(column.to_native()), series_only=True).to_numpy(), where)
 
 
 def _label(value: object) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, is_missing, refuse_missing
+from .arrays import as_tensor, is_missing, narrowed, refuse_missing
 
 _MICROSECONDS_A_DAY = 86_400 * 10**6
+_OTHER_YEARS = {"360_day": 360, "all_leap": 366, "julian": 365}  # the days in a year of such a calendar
 _NUMBERS, _NAIVE, _ZONED, _DURATIONS = "numbers", "dates without a time zone", "dates with a time zone", "durations"
 
 
@@ -56,6 +57,7 @@ def _parse(time: Any, argument: str = "time") -> tuple[str, Tensor]:
     """The kind, and numbers or whole microseconds. Zoned dates are taken in UTC."""
     if isinstance(time, Tensor):
         return _NUMBERS, as_tensor(time, argument)
+    time = narrowed(time)
     kind, series = _NAIVE, nw.from_native(time, allow_series=True, pass_through=True)
     if isinstance(series, nw.DataFrame) and len(series.columns) == 1:
         series = series.get_column(series.columns[0])
@@ -76,6 +78,7 @@ def _parse(time: Any, argument: str = "time") -> tuple[str, Tensor]:
 def _parse_objects(array: np.ndarray, argument: str) -> tuple[str, np.ndarray]:
     items = array.ravel().tolist()
     refuse_missing(np.reshape([is_missing(item) for item in items], array.shape), argument, "missing")
+    items = list(map(_as_date, items))
     if all(isinstance(item, dt.timedelta) for item in items):
         return _DURATIONS, array.astype("m8[us]")
     if all(isinstance(item, Number) for item in items):
@@ -87,3 +90,19 @@ def _parse_objects(array: np.ndarray, argument: str) -> tuple[str, np.ndarray]:
         raise TypeError(f"{argument} mixes dates with and without a time zone; make them alike")
     plain = [item.astimezone(dt.UTC).replace(tzinfo=None) for item in items] if zoned[0] else items
     return _ZONED if zoned[0] else _NAIVE, np.array(plain, "M8[us]").reshape(array.shape)
+
+
+def _as_date(item: Any) -> Any:
+    """A pandas period as its start, and a date of cftime as the ordinary one. Anything else as it is."""
+    if type(item).__name__ == "Period":
+        return item.start_time
+    if not type(item).__module__.startswith("cftime"):
+        return item
+    into_day = dt.timedelta(hours=item.hour, minutes=item.minute, seconds=item.second, microseconds=item.microsecond)
+    if item.calendar not in _OTHER_YEARS:
+        month = np.datetime64(f"{item.year:04}-{item.month:02}")
+        return month + np.timedelta64(dt.timedelta(item.day - 1) + into_day)
+    # Such a calendar has days that ours lacks, so each date keeps its share of its year.
+    start, end = (np.datetime64(f"{year:04}", "us") for year in (item.year, item.year + 1))
+    days = _OTHER_YEARS[item.calendar] + (item.calendar == "julian" and item.year % 4 == 0)
+    return start + (end - start) * ((item.dayofyr - 1 + into_day / dt.timedelta(1)) / days)

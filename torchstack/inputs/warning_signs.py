@@ -10,15 +10,10 @@ from scipy.special import pdtrc
 
 from .data import Data
 from .directions import names_degrees
-from .least_squares import null_space, trend_residuals
+from .least_squares import empty_levels, null_space
 from .repeats import label_rows
 from .schema import Schema
-
-_WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
-_WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
-_TAIL = 10  # values from which that spacing is estimated
-_NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
-_SMALLEST_CODE = 998
+from .wild_values import SMALLEST_CODE, find_wild, is_no_data_code, stragglers
 
 
 def data_warnings(data: Data, covariates: bool = True) -> list[str]:
@@ -58,7 +53,7 @@ def collinearity(data: Data) -> str | None:
     X, schema = data.sites.X.detach().cpu().double().numpy(), data.schema
     if schema.trend != "linear":  # shrinkage is meant for such columns
         return None
-    involved = (np.abs(null_space(X)) > 1e-9).any(0)
+    involved = (np.abs(null_space(np.r_[X, empty_levels(data)[1]])) > 1e-9).any(0)
     names = ", ".join(name for name, flag in zip(schema.coefficient_names, involved, strict=True) if flag)
     return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
 
@@ -83,10 +78,6 @@ def plain_spelling(level: str) -> str:
     return " ".join(re.sub(r"(?<!\d)[.。]|[.。](?!\d)", "", text).split())
 
 
-def is_no_data_code(value: float) -> bool:
-    return abs(value) >= _SMALLEST_CODE and _NO_DATA.fullmatch(f"{value:.9g}") is not None
-
-
 def _spellings(schema: Schema) -> list[str]:
     found = []
     for name, levels in (schema.covariates.levels | schema.covariates.groups).items():
@@ -101,47 +92,13 @@ def _spellings(schema: Schema) -> list[str]:
     return found
 
 
-def _stragglers(values: np.ndarray) -> np.ndarray:
-    """A mask of the values beyond a wide gap: a few of any size, or many copies of one."""
-    distance = np.abs(values - np.median(values))
-    order, tail = np.argsort(-distance), min(_TAIL, len(values) // 4)
-    logs = np.log(distance[order][distance[order] > 1e-12 * np.abs(np.median(values))].clip(1e-300))
-    few, copies = max(3, len(values) // 100), (values == values[order[0]]).sum()
-    for count in np.flatnonzero(-np.diff(logs) > np.log(_WILD_RATIO))[::-1] + 1:
-        if 2 <= tail < len(logs) - count and count < min(few + copies, len(values) / 2):
-            spacing = logs[count : count + tail].mean() - logs[count + tail]  # Hill's estimator
-            # A tail of ties, as of small counts, says nothing about what may lie beyond it.
-            if spacing > 1e-9 and logs[count - 1] - logs[count] > _WILD_SPACINGS * spacing:
-                return distance >= distance[order[count - 1]]
-    return np.zeros(len(values), bool)
-
-
-def find_wild(data: Data) -> np.ndarray:
-    """A mask of the outcomes that lie far beyond all others, or far from the trend, and that no covariate explains."""
-    wild = np.zeros(data.y.shape, bool)
-    if data.pseudo:  # its noise already allows for them
-        return wild
-    y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
-    allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
-    y, residuals, flags = (x.reshape(len(y), -1).T for x in (y, trend_residuals(data), wild))
-    both = np.ascontiguousarray([y, residuals])
-    both = (both - np.median(both, 2, keepdims=True)) / allowance
-    outer = np.sort(np.abs(both))[..., y.shape[1] // 2 - 1 :]
-    for j in np.flatnonzero((outer[..., 1:] > 0.9 * _WILD_RATIO * outer[..., :-1]).any((0, 2))):  # most have no gap
-        plain, residual = both[:, j]
-        flags[j] = _stragglers(plain) & (np.abs(residual) > np.abs(plain) / 4)
-        if not flags[j].any() and np.abs(residual).max() > 1e-9 * np.abs(y[j]).max():
-            flags[j] = _stragglers(residual)
-    return wild
-
-
 def _no_data_codes(data: Data) -> list[str]:
     found, X = [], data.sites.X.detach().cpu().double().numpy()
     names = data.schema.coefficient_names
-    for j in np.flatnonzero(np.abs(X).max(0) >= _SMALLEST_CODE):
+    for j in np.flatnonzero(np.abs(X).max(0) >= SMALLEST_CODE):
         name, column = names[j], X[:, j]
         for end in (column.min(), column.max()):
-            if is_no_data_code(end) and (rows := _stragglers(column) & (column == end)).any():
+            if is_no_data_code(end) and (rows := stragglers(column) & (column == end)).any():
                 found.append(
                     f"X column {name!r} holds {end:g} ({data.describe_rows(rows)}), which looks like a no-data code; "
                     "drop or fill those rows"

@@ -16,6 +16,7 @@ from .sample import Sample
 _THRESHOLD = 2  # the gain in log likelihood that a parameter of anisotropy must bring; by chance, one in twenty does
 _SCREEN = 1 / 4  # a parameter is fitted only if its score test predicts this share of the threshold
 _SMOOTHING = 0.8  # what ν = 1.5 typically adds to the log inverse lengthscale that suits ν = 0.5
+_LONG = 3  # from this ratio of the axes' spreads, unlike units may be too far off for the usual start
 _NO_FIELD = 6  # a log noise ratio at which the field does not count
 
 _loss = attrgetter("loss")
@@ -53,7 +54,7 @@ def _fit_one_scale(sample: Sample, start: Form | None) -> tuple[Likelihood, Fitt
     """The fits for ν = 0.5 and 1.5 with the anisotropy that the data supports, and a likelihood that suits it."""
     likelihood, first = fit_rough(sample, start)
     fits = sorted([first, _other_smoothness(likelihood, first.form)], key=_loss)
-    best = _add_axis_scales(likelihood, fits[0], sample)
+    best = _add_axis_scales(likelihood, _with_unlike_units(likelihood, fits[0], sample), sample)
     best = _add_directions(likelihood, best, sample)
     if best.form.stretches:
         likelihood = sample.likelihood(best.form)
@@ -109,13 +110,29 @@ def _if_better(likelihood: Likelihood, best: Fitted, start: Fitted, expected_gai
     return trial if best.loss - trial.loss > threshold else best
 
 
+def _with_unlike_units(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
+    """If a long map was taken to have one unit, also fit it from a start at which it is square."""
+    if sample.data.schema.ground_axes or len(sample.units.space) not in (2, 3) or best.form.stretches:
+        return best
+    spread = sample.units.standard_space(sample.data.sites.coords).std(0).cpu().numpy()
+    if not spread.max() > _LONG * spread[:2].min() > 0:
+        return best
+    d, short = len(spread), int(spread[:2].argmin())
+    logs = -np.log(spread.clip(spread[short]))
+    name = "axis0" if d == 2 else f"axis{short}"
+    stretch = axis_stretch(int(name[-1]), d)
+    form = best.form.with_stretches({name: stretch}).but(**{name: float(stretch.diagonal() @ logs)})
+    start = evaluate(likelihood, form.but(decay=form["decay"] + logs.mean() / 2))
+    return _if_better(likelihood, best, start, math.inf, _THRESHOLD)
+
+
 def _add_axis_scales(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
     """Give axes their own scales, one at a time and the most promising first. The others go on sharing one."""
     d, shared = len(sample.units.space), sample.data.schema.ground_axes
     # Of two axes, stretching one is shrinking the other.
     choices = range(shared, d) if shared else range(d if d > 2 else d - 1)
     axes = {f"axis{j}": axis_stretch(j, d) for j in choices}
-    for _ in range(min(len(axes), d - 1)):
+    for _ in range(min(len(axes), d - 1) - len(axes.keys() & best.form.stretches.keys())):
         scores = evaluate(likelihood, best.form.with_stretches(axes))
         gains = {name: scores.expected_gain({name, *best.form.values}) for name in axes if name not in best.form.values}
         name = max(gains, key=lambda name: round(gains[name], 6))  # mirror images tie, and rounding must not choose

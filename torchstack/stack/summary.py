@@ -9,6 +9,7 @@ import torch
 
 from ..families import suggest_family
 from ..folds import station_folds
+from ..inputs import Place, space_units
 from ..models import Model, Sampled, Single
 from ..runtime.modes import full_precision
 from . import tables
@@ -168,10 +169,10 @@ def _details(model: Model) -> list[str]:
     lines = ["A range is where the correlation falls to 0.05. It is longest along the azimuth, clockwise from north."]
     if isinstance(model, Sampled):
         return [*lines, f"Solver {single.problem.solver}"]
-    azimuths = {row.get("azimuth") for row in tables.candidates(model).values()}
-    if model.data.schema.map_crs is None and azimuths & {0, 90}:
+    azimuths, space = {row.get("azimuth") for row in tables.candidates(model).values()}, model.data.array(Place.SPACE)
+    if azimuths & {0, 90} and np.ptp(space_units(space, model.data.schema.ground_axes)[:2]):
         lines.append(
-            "Without a CRS, proposals scale each axis by its spread, so 0° or 90° may be only the region's shape."
+            "The axes' spreads differ so much that each got its own unit, so 0° or 90° may be only their ratio."
         )
     if single.method == "single":
         lines.append(f"Solver {single.problem.solver}")

@@ -23,7 +23,7 @@ def matern_over_space(form: Form, units: Units, nu: float, log_decay: float) -> 
     """The Matérn that has this inverse lengthscale in standard units, under the form's anisotropy."""
     mean_unit = np.exp(np.log(units.space).mean())
     anisotropy = None
-    if form.stretches or np.ptp(units.space) > 0:
+    if form.stretches or units.is_plain or np.ptp(units.space) > 0:
         anisotropy = (mean_unit / units.space)[:, None] * form.anisotropy(len(units.space))
     return Matern(nu, lengthscale=mean_unit / math.exp(log_decay), anisotropy=anisotropy)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..inputs import Column, Columns, Data, Place, distance_per_unit, typical_step
+from ..inputs import Column, Columns, Data, Place, distance_per_unit, space_units, typical_step
 from ..kernels import Distance
 
 
@@ -34,21 +34,25 @@ class Units:
 
     Attributes:
         centre: ``[d]``, of space.
-        space: ``[d]``. Each axis has its own, so that its unit cannot matter, unless they are known to share one.
+        space: ``[d]``. From `space_units`.
+        is_plain: True for plain axes with different spreads. Their kernels always hold an anisotropy, if only the
+            identity, so that the `state_dict` of a proposal from any release fills them.
     """
 
     columns: Columns
     centre: np.ndarray
     space: np.ndarray
     axes: dict[Column, Axis]
+    is_plain: bool = False
 
     @classmethod
     def of(cls, data: Data, axes: Iterable[Column]) -> "Units":
         space = data.array(Place.SPACE)
-        centre, units = space.mean(0), _space_units(space, data.schema.ground_axes)
+        centre, units = space.mean(0), space_units(space, data.schema.ground_axes)
         places = (space - centre) / units
         found = {column: _axis(places, data.array(column)[:, 0]) for column in axes}
-        return cls(data.schema.columns, centre, units, found)
+        is_plain = not data.schema.ground_axes and np.ptp(space.std(0)) > 0
+        return cls(data.schema.columns, centre, units, found, bool(is_plain))
 
     def standard_space(self, coords: Tensor) -> Tensor:
         space = coords[..., self.columns[Place.SPACE]]
@@ -62,14 +66,6 @@ class Units:
             for column, axis in self.axes.items()
         ]
         return np.hstack([space @ anisotropy, *others])
-
-
-def _space_units(space: np.ndarray, shared: int) -> np.ndarray:
-    """Units in which the sites are 1 from their centre, in root mean square. The first `shared` axes get the same."""
-    varies = np.ptp(space, axis=0) > 1e-12 * np.abs(space).max(0)
-    spread = space.std(0) * varies
-    spread[:shared] = np.linalg.norm(spread[:shared]) / math.sqrt(shared or 1)
-    return np.where(spread > 0, spread, spread.max() or 1) * math.sqrt(len(spread))
 
 
 def _axis(places: np.ndarray, values: np.ndarray) -> Axis:
