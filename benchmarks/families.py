@@ -48,6 +48,9 @@ def counts(arguments: argparse.Namespace) -> None:
         leads.append(ours - (best := peers(arguments, name, "logp").max()))
         report(f"{name}: log probability {ours:.4f} less the best peer's {best:.4f}", leads[-1], low=-0.03)
     report("mean", np.mean(leads), low=0)
+    for name in POISSON:
+        ours = by_folds(arguments, name, "negbin", ts.metrics.mean_log_density)
+        report(f"{name}, negbin: {ours:.4f} less the best peer's", ours - peers(arguments, name, "logp").max())
 
 
 def amounts(arguments: argparse.Namespace) -> None:

@@ -98,6 +98,8 @@ def outcomes(y):
         "hurdle": {"family": "hurdle", "y": np.exp(f / 2) * (rng.logistic(size=len(y)) < f + 1)},
         "poisson": {"family": "poisson", "y": rng.poisson(3 * np.exp(f)), "exposure": 3},
         "binomial": {"family": "binomial", "y": rng.binomial(8, special.expit(f)), "trials": 8},
+        "negbin": {"family": "negbin", "y": rng.poisson(np.exp(f) * rng.gamma(3, size=len(y))), "exposure": 3},
+        "gamma": {"family": "gamma", "y": np.exp(f / 2) * rng.gamma(4, size=len(y))},
         "censored": {"family": "gaussian", "y": f.clip(-0.5), "censored": f < -0.5},
         "censored boxcox": {"family": "boxcox", "y": (f.clip(-0.5) + 4) ** 2, "censored": f < -0.5},
     }

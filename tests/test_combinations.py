@@ -22,7 +22,7 @@ PLACES, Y, X = ref.field(36)
 COORDS, TIME = PLACES[np.arange(36) % 18], np.arange(36) // 18 / 5
 OUTCOMES = {"gaussian": {"family": "gaussian", "y": Y}} | ref.outcomes(Y)
 FREE, FIXED = (ts.grid(decay=[3, 9], nu=0.5, noise_ratio=0.2, sill=sill) for sill in (None, 0.7))
-NEED_A_SILL = "hurdle", "poisson", "binomial"
+NEED_A_SILL = "hurdle", "poisson", "binomial", "negbin", "gamma"
 
 
 def twice(options):
@@ -104,7 +104,7 @@ def local_sill(options):
     east = COORDS[:, 0] > np.median(COORDS[:, 0])
     middle = np.median(options["y"][options["y"] > 0])
     calm = np.where(east | (options["y"] == 0), options["y"], middle + 0.02 * (options["y"] - middle))
-    options = options | ({} if options["family"] in ("poisson", "binomial") else {"y": calm})
+    options = options | ({} if options["family"] in ("poisson", "binomial", "negbin") else {"y": calm})
     fits = [fit(options, coords=PLACES, X=None, candidates=FIXED[:1], local_sill=x) for x in (True, False)]
     if options["family"] == "boxcox":  # the powers' shares move too
         power = next(iter(fits[0].parts.keys() & fits[1].parts.keys()))

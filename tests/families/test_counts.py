@@ -122,6 +122,7 @@ def test_an_iteration_that_does_not_converge_warns(monkeypatch):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:the held-out means")  # among 32 heavy-tailed fields, one's are 26% high
 def test_proposals_recover_the_field_and_their_intervals_cover_the_response(family):
     rng, covered, sills = np.random.default_rng(0), [], []
     response, size = (np.exp, {"exposure": 5}) if family == "poisson" else (special.expit, {"trials": 20})

@@ -37,7 +37,7 @@ def test_a_new_level_that_is_an_old_one_spelt_otherwise_is_warned_of(known, new)
     stack.predict(COORDS[:1], pd.DataFrame({"crew": [15]}))
 
 
-@pytest.mark.parametrize("pair", [("clay", "clay."), ("clay", "\uff43lay")])
+@pytest.mark.parametrize("pair", [("clay", "clay."), ("Lab A", "LabA"), ("clay", "\uff43lay")])
 def test_levels_that_differ_by_a_stop_or_in_width_are_two_spellings(pair):
     with pytest.warns(UserWarning, match="spell them alike"):
         ts.fit(COORDS, Y, pd.DataFrame({"soil": [*pair, "sand"] * 20}), candidates=GIVEN)

@@ -24,6 +24,11 @@ def test_a_proportion_times_its_trials_is_a_whole_count(dtype):
     same(
         ts.fit(COORDS, near, trials=trials, **COUNTS).held_out, ts.fit(COORDS, whole, trials=TRIALS, **COUNTS).held_out
     )
+    held_out = ts.fit(COORDS, whole, trials=TRIALS, **COUNTS).held_out
+    close(
+        [held_out.log_prob(near).sum(), held_out.cdf(near).sum()],
+        [held_out.log_prob(whole).sum(), held_out.cdf(whole).sum()],
+    )
     with pytest.raises(ValueError, match="fractional counts"):
         ts.fit(COORDS, whole + 0.001, trials=TRIALS, **COUNTS)
 

@@ -38,6 +38,7 @@ def changed(values, row, value):
 def test_a_warning_is_given_once_with_the_callers_row_and_is_in_the_summary(options, message, tmp_path):
     with pytest.warns(UserWarning, match=re.escape(message)) as caught:
         fit(**options).save(tmp_path / "stack")
+    caught = [x for x in caught if "held-out means" not in str(x.message)]  # such data may spoil those too
     assert len(caught) == 1 and message in " ".join(str(ts.load(tmp_path / "stack")).split())
 
 

@@ -43,6 +43,20 @@ def test_a_lone_error_beside_a_hot_spot_is_still_wild():
         ts.fit(sites, y)
 
 
+@pytest.mark.parametrize(
+    "codes", [[-9999], [-9999, -999] * 5, [-9999, 9999] * 5, [-9999, -99] * 5], ids=lambda x: str(x[:2])
+)
+@pytest.mark.parametrize("height", [0, 100])
+def test_no_data_codes_hide_neither_each_other_nor_behind_a_plume(codes, height):
+    rng = np.random.default_rng(0)
+    sites = rng.random((300, 2))
+    y = 10 + rng.normal(size=300) + height * np.exp(-np.square(sites - 0.3).sum(1) / 0.01)
+    y[: len(codes)] = codes
+    expected = len(codes) - 5 * (height > 0 and -99 in codes)  # beside such a plume, −99 is not far out
+    with pytest.warns(UserWarning, match=f"has {expected} wild"):
+        ts.fit(sites, y, candidates=ts.grid(decay=9, nu=0.5, noise_ratio=1))
+
+
 @pytest.mark.parametrize("code", [-9999, -500])
 def test_a_patch_of_one_code_is_no_hot_spot(code):
     sites, y = survey("pit", 0)

@@ -99,7 +99,7 @@ def test_rsample_has_the_values_of_sample_and_only_discrete_outcomes_lack_gradie
         close(first, second, 1e-10)
         assert not first.requires_grad
     close(draws.signal, draws.coefficients @ torch.tensor(ref.with_ones(X[:4])).mT + draws.latent)
-    assert draws.outcome.requires_grad == (name not in ("poisson", "binomial", "hurdle"))
+    assert draws.outcome.requires_grad == (name not in ("poisson", "binomial", "negbin", "hurdle"))
     assert torch.autograd.grad(draws.signal.sum() + draws.outcome.sum(), x)[0].isfinite().all()
 
 

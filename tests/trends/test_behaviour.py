@@ -98,6 +98,18 @@ def test_among_more_covariates_than_rows_only_the_real_ones_count(trend, real):
     assert table.rmse < 0.38 and 0.92 < table.coverage < 0.98
 
 
+def test_as_many_idle_covariates_as_rows_are_not_interpolated():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        many, y = rng.normal(size=(500, 200)), np.sin(5 * COORDS[:, 0]) / 2 + rng.normal(size=500)
+        assert rmse(y, many, slice(200)) < 1.15 * y[TEST].std()
+
+
+def test_one_real_covariate_among_many_is_found_with_given_candidates_too():
+    many = np.random.default_rng(1).normal(size=(500, 300))
+    assert rmse(2 * many[:, 7] + REST, many, slice(150), trend="shrunk", candidates=GIVEN) < 0.4
+
+
 def test_among_many_unrelated_covariates_the_one_with_a_curve_is_found():
     many, y = np.c_[np.random.default_rng(1).normal(size=(500, 55)), X], X[:, 0] ** 2 + REST
     assert rmse(y, many, trend="flexible") < 0.55
@@ -172,10 +184,14 @@ def test_two_thousand_levels_are_fitted():
 
 def test_two_laboratories_at_one_site_are_told_apart():
     """With more levels than the likelihood takes as columns, so that pooling the sites would hide them."""
-    rng, site = np.random.default_rng(0), np.arange(500) // 2
-    lab, effects = rng.integers(110, size=500), rng.normal(size=110)
-    stack = ts.fit(COORDS[site], effects[lab] + REST[site] + 0.1 * rng.normal(size=500), lab, terms=[ts.Random(0)])
-    assert 0.75 < stack.tables()["terms"].variance["random (X0)"] / effects.var() < 1.3
+    rng, site, ratios = np.random.default_rng(0), np.arange(500) // 2, []
+    for _ in range(5):  # the likelihood's blocks hold few rows of one level, so one estimate can be 40% off
+        lab, effects = rng.integers(110, size=500), rng.normal(size=110)
+        y = effects[lab] + REST[site] + 0.1 * rng.normal(size=500)
+        ratios.append(
+            ts.fit(COORDS[site], y, lab, terms=[ts.Random(0)]).tables()["terms"].variance.iloc[1] / effects.var()
+        )
+    assert 0.8 < np.mean(ratios) < 1.2
 
 
 def monitoring():

@@ -96,7 +96,8 @@ def test_shrunk_slopes_are_a_ridge_on_z_scores_and_on_every_level_of_a_factor(so
 
 
 @SOLVERS
-def test_more_covariates_than_rows_keep_the_variance_that_the_data_never_saw(solver):
+def test_more_covariates_than_rows_keep_the_variance_that_the_data_never_saw(solver, monkeypatch):
+    monkeypatch.setattr("torchstack.trends.slopes.most_telling", lambda *data: [])  # they have a test of their own
     wide = X + np.random.default_rng(1).normal(size=(N + M, 90))
     stack = ts.fit(COORDS[:N], Y[:N], wide[:N], trend="shrunk", candidates=CANDIDATE, prior=SIGMA, solver=solver)
     V, variances = np.linalg.svd(zscore(wide)[:N])[2].T, fitted_variances(stack)
@@ -117,6 +118,17 @@ def test_more_covariates_than_rows_keep_the_variance_that_the_data_never_saw(sol
 
 
 @SOLVERS
+def test_telling_covariates_get_further_slopes(solver):
+    wide = np.random.default_rng(1).normal(size=(N + M, 90))
+    wide[:, 7] += 5 * stats.zscore(Y)
+    stack = ts.fit(COORDS[:N], Y[:N], wide[:N], trend="shrunk", candidates=CANDIDATE, prior=SIGMA, solver=solver)
+    Z, (*ridge, own) = zscore(wide), fitted_variances(stack)
+    V = np.linalg.svd(Z[:N])[2].T
+    covariance = Z @ (V * np.r_[ridge, [ridge[-1]] * (90 - N + 1)] @ V.T / 90) @ Z.T + own * np.outer(Z[:, 7], Z[:, 7])
+    check(stack, wide, covariance, np.ones((N + M, 1)), FLAT)
+
+
+@SOLVERS
 def test_a_season_is_a_sum_of_harmonics_of_which_two_drift_over_space(solver):
     station, time = np.arange(N + M) % 8, np.arange(N + M) * 0.37
     coords, terms = COORDS[station], [ts.Season(5, variance=0.9)]
@@ -128,7 +140,9 @@ def test_a_season_is_a_sum_of_harmonics_of_which_two_drift_over_space(solver):
         shares = np.arange(1.0, count + 1) ** -4 / (np.arange(1.0, count + 1) ** -4).sum()
         return sum(x * np.cos(2 * np.pi * k * (time[:, None] - time) / 5) for k, x in enumerate(shares, 1))
 
-    values, vectors = (x[..., ::-1] for x in np.linalg.eigh(matern_process(zscore(coords) / 2**0.5)[:8, :8]))
+    values, vectors = (
+        x[..., ::-1] for x in np.linalg.eigh(matern_process(coords / coords[:N].var(0).sum() ** 0.5)[:8, :8])
+    )
     drift = (vectors * values * fitted_variances(stack)[16:24] @ vectors.T)[np.ix_(station, station)]
     check(stack, X, 0.9 * waves(8) + waves(2) * drift, ref.with_ones(X), ref.PRIOR, coords, time[N:])
 

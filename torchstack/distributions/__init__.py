@@ -2,6 +2,7 @@
 
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
+from .dispersed import LEAST_SHAPE, GammaMixture, NegativeBinomialMixture
 from .gamma import draw_gamma, shared_gamma
 from .joining import join
 from .levels import levels
@@ -14,6 +15,9 @@ from .warped import WarpedMixture
 
 __all__ = [
     "CERTAIN",
+    "LEAST_SHAPE",
+    "GammaMixture",
+    "NegativeBinomialMixture",
     "BinomialMixture",
     "CountMixture",
     "HurdleMixture",

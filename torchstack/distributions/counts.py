@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..inputs import snap_to_whole
 from .mixtures import Mixture
 from .quadrature import elementwise, moments, panels
 from .student import CERTAIN
@@ -23,6 +24,7 @@ class CountMixture(Mixture):
 
     support = constraints.nonnegative_integer
     has_rsample = False
+    _EDGES: tuple[float, ...] = (-1, -1 / 3, 0, 1 / 3, 1)  # of panels, as shares of a threshold's reach to each side
     loc: Tensor
     scale: Tensor
     size: Tensor
@@ -111,14 +113,26 @@ class CountMixture(Mixture):
             f, last = f + step * moving, step.abs()
         return f, width
 
+    def _log_probability(self, count: Tensor) -> Tensor:
+        return self.tilt(self.loc, self.scale, count, self.size)[0]
+
+    def _cumulative(self, count: Tensor) -> Tensor:
+        return elementwise(self._at_most, self.loc, self.scale, count, self.size)
+
+    def _extreme_mean(self, tail: Tensor, sign: int) -> Tensor:
+        """The count's mean lies below (sign −1) or above (sign 1) this with at most that probability."""
+        return self.size * self._slopes(self.loc - sign * self.scale * torch.special.ndtri(tail))[0]
+
     def _log_probs(self, value: Tensor) -> Tensor:
+        value = snap_to_whole(value)
         impossible = (value < 0) | (value > self._largest) | (value > value.floor()) | value.isinf()
-        found = self.tilt(self.loc, self.scale, value.masked_fill(impossible, 0), self.size)[0]
+        found = self._log_probability(value.masked_fill(impossible, 0))
         return found.clamp_max(0).masked_fill(impossible, -math.inf)
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
+        value = snap_to_whole(value)
         none, every = value < 0, value >= self._largest
-        below = elementwise(self._at_most, self.loc, self.scale, value.floor().masked_fill(none | every, 0), self.size)
+        below = self._cumulative(value.floor().masked_fill(none | every, 0))
         below = below.masked_fill(none, 0).masked_fill(every, 1)
         return below.where(sign > 0, 1 - below)
 
@@ -131,7 +145,7 @@ class CountMixture(Mixture):
             size, mode, below, above = cls._threshold(k, size)
             below, above = below.clamp_min(1e-9), above.clamp_min(1e-9)
             normal = (loc - mode + scale * loc.new_tensor([-_REACH, 0, _REACH])).clamp(-below, above)
-            edges = torch.cat([-below, -below / 3, 0 * mode, above / 3, above, normal], 1)
+            edges = torch.cat([*(share * (below if share < 0 else above) for share in cls._EDGES), normal], 1)
             steps, weights = panels(edges.sort(1).values, 10)
             u = mode + steps
             share = ((k + 1) * u - size * cls._cumulant(u) + weights.log()).softmax(1)
@@ -142,7 +156,7 @@ class CountMixture(Mixture):
         """The least count whose cdf reaches q, by bisection. Half of each tail is left to f, and half to the count."""
         inner, ends = q.double().masked_fill((q == 0) | (q == 1), 0.5)[:, None], []
         for sign, tail in ((-1, inner / 2), (1, (1 - inner) / 2)):
-            mean = self.size * self._slopes(self.loc - sign * self.scale * torch.special.ndtri(tail))[0]
+            mean = self._extreme_mean(tail, sign)
             ends.append((mean + sign * ((-2 * mean * tail.log()).sqrt() - tail.log())).minimum(self._largest))
         low, high = (ends[0].amin(1).floor() - 1).clamp_min(-1), ends[1].amax(1).ceil()
         while len(rows := (high - low > (1e-12 * high).clamp_min(1)).nonzero()[:, 0]):

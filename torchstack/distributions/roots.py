@@ -10,16 +10,23 @@ _MOST_STEPS = 2200  # enough to bisect the whole range of float64
 
 
 def find_quantile(
-    evaluate: Callable[[Tensor], Tensor], tail: Tensor, sign: Tensor, x: Tensor, low: Tensor, high: Tensor
+    evaluate: Callable[[Tensor], Tensor],
+    tail: Tensor,
+    sign: Tensor,
+    x: Tensor,
+    low: Tensor,
+    high: Tensor,
+    precision: float = 0,
 ) -> Tensor:
     """Newton's method from x on the probit scale, where the problem is nearly linear, kept between `low` and `high`.
 
     Args:
         evaluate: Gives ``[2, m]``: the probability below (sign 1) or above (sign −1) each value, and its density.
         tail: ``[m]``, the probability that is wanted.
+        precision: The share of it that may be missed, if more than rounding.
     """
     eps, goal, rising = torch.finfo(x.dtype).eps, torch.special.ndtri(tail), sign > 0
-    close, direction = 64 * eps * tail, sign / math.sqrt(math.tau)
+    close, direction = max(64 * eps, precision) * tail, sign / math.sqrt(math.tau)
     done, longest = torch.zeros_like(rising), high - low
     for _ in range(_MOST_STEPS):
         found, density = evaluate(x)

@@ -1,14 +1,15 @@
 """Kinds of outcome. A new family is a file here that implements `Family`, and an entry in `FAMILIES`."""
 
 from .base import Family, log_score
-from .choice import FAMILIES, conjugate_families, find_family, name_model, read_outcome, read_size
+from .choice import FAMILIES, check_relative_noise, conjugate_families, find_family, name_model, read_outcome, read_size
 from .iteration import Iteration, find_pseudo_data
-from .suggestion import suggest_family
+from .suggestion import suggest_family, suggest_for_means
 
 __all__ = [
     "FAMILIES",
     "Family",
     "Iteration",
+    "check_relative_noise",
     "conjugate_families",
     "find_family",
     "find_pseudo_data",
@@ -17,4 +18,5 @@ __all__ = [
     "read_outcome",
     "read_size",
     "suggest_family",
+    "suggest_for_means",
 ]

@@ -27,6 +27,7 @@ class Family(ABC):
         needs_sill: True if given candidates must fix σ².
         discrete: True if y jumps, so that its draws have no gradient.
         linear: True if the response is the signal itself, so that an area's average is exact.
+        has_nugget: False if it has noise of its own instead, so that proposals have none and nothing scales it.
         most_added_sill: The most that a count's widest proposal adds to the fitted sill.
         composite: If a fit is made of several stacks, the key of its plan in `fitting.PLANS`.
     """
@@ -38,6 +39,7 @@ class Family(ABC):
     needs_sill: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
     linear: ClassVar[bool] = False
+    has_nugget: ClassVar[bool] = True
     most_added_sill: ClassVar[float] = math.inf
     composite: ClassVar[str | None] = None
 
@@ -80,6 +82,10 @@ class Family(ABC):
     def refine(self, data: Data, held_out: Components) -> Data:
         """Better pseudo-data, given each row's leave-one-out prediction as ``[n]``."""
         raise NotImplementedError
+
+    def refit(self, data: Data, held_out: Components) -> Self:
+        """The family with better `settings`, given the same."""
+        return self
 
     def log_jacobian(self, readings: Readings) -> Tensor | float:
         """What a transform adds to the log likelihood on the model's scale."""

@@ -17,19 +17,21 @@ from ..inputs import (
     read_mask,
     refuse_rows,
     refuse_several,
+    snap_to_whole,
 )
 from .base import Family
 from .counts import Binomial, Poisson
+from .dispersed import Gamma, NegativeBinomial
 from .gaussian import Gaussian
 from .hurdle import Hurdle
 from .student import Student
 from .transformed import BoxCox, Lognormal
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial)
+    family.name: family
+    for family in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial, NegativeBinomial, Gamma)
 }
 _FEWEST_MEASURED = 3
-_ROUNDING = 4 * torch.finfo(torch.float32).eps
 
 
 def find_family(name: str) -> type[Family]:
@@ -50,9 +52,10 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     )
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
+    check_relative_noise(kind, given.relative_noise)
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
     if size is not None:
-        data = replace(data, y=_snap_to_whole(data.y))
+        data = replace(data, y=snap_to_whole(data.y))
     readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
     kind.check(readings)
     if (kind.iterated or readings.censored is not None) and data.y.dtype != torch.float64:
@@ -75,15 +78,14 @@ def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | No
     size = read_each(1 if value is None else value, name, points)
     refuse_rows(size <= 0, f"{name} must be greater than 0", "drop those rows")
     if name == "trials":
-        size = _snap_to_whole(size)
+        size = snap_to_whole(size)
         refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")
     return size.to(points)
 
 
-def _snap_to_whole(values: Tensor) -> Tensor:
-    """A proportion times its trials may miss a whole number by rounding, even that of float32."""
-    whole = values.round()
-    return whole.where((values - whole).abs() <= (_ROUNDING * whole.abs()).clamp(1e-12, 0.01), values)
+def check_relative_noise(family: type[Family], relative_noise: Any) -> None:
+    if relative_noise is not None and not family.has_nugget:
+        raise ValueError(f"relative_noise scales the nugget, but family={family.name!r} has gamma noise; leave it out")
 
 
 def name_model(family: str, censored: object) -> str:

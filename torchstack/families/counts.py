@@ -15,6 +15,32 @@ from .base import Family, add_noise, averaged_over_nugget, mean_over_nugget
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
 
 
+def check_counts(y: Tensor, size_name: str | None) -> None:
+    refuse_rows(y < 0, "y has negative counts", "drop or correct them")
+    way_out = f"pass whole counts with {size_name}=, or use family='hurdle' for amounts"
+    refuse_rows(y != y.round(), "y has fractional counts", way_out)
+
+
+def matched(data: Data, held_out: Components, mean: Tensor, variance: Tensor) -> Data:
+    """Match moments. If a reading turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
+
+    pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
+    """
+    gain = (held_out.scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
+    return replace(data, y=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
+
+
+class LogLink(Family):
+    """The mean of y is the exponential of the noisy signal."""
+
+    def response(self, signal: Components, weights: Tensor) -> Mixture:
+        link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
+        return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)
+
+    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        return (signal + nugget / 2).exp()
+
+
 class Counts(Family):
     """The nugget is part of each count's log rate or log odds, which makes it overdispersed."""
 
@@ -23,10 +49,7 @@ class Counts(Family):
 
     @classmethod
     def check(cls, readings: Readings) -> None:
-        y = readings.y
-        refuse_rows(y < 0, "y has negative counts", "drop or correct them")
-        way_out = f"pass whole counts with {cls.size_name}=, or use family='hurdle' for amounts"
-        refuse_rows(y != y.round(), "y has fractional counts", way_out)
+        check_counts(readings.y, cls.size_name)
 
     def start(self, data: Data) -> Data:
         readings = data.readings
@@ -35,15 +58,10 @@ class Counts(Family):
         return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=precision.reciprocal())
 
     def refine(self, data: Data, held_out: Components) -> Data:
-        """Match moments. If the count turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
-
-        pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
-        """
-        readings, loc, scale = data.readings, held_out.loc, held_out.scale
+        readings = data.readings
         assert readings.size is not None
-        _, mean, variance = self.kind.tilt(loc, scale, readings.y, readings.size)
-        gain = (scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
-        return replace(data, y=mean + (mean - loc) / gain, known_noise=scale.square() / gain)
+        _, mean, variance = self.kind.tilt(held_out.loc, held_out.scale, readings.y, readings.size)
+        return matched(data, held_out, mean, variance)
 
     def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
         return self.kind(weights, noisy.loc, noisy.scale, size[..., None])
@@ -53,19 +71,12 @@ class Counts(Family):
 
 
 @dataclass(frozen=True)
-class Poisson(Counts):
+class Poisson(Counts, LogLink):
     name = "poisson"
     scale = "the log of the rate"
     size_name = "exposure"
     kind = PoissonMixture
     most_added_sill = 2  # a rate's mean grows as exp(σ² / 2), so a much wider proposal would take it over
-
-    def response(self, signal: Components, weights: Tensor) -> Mixture:
-        link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
-        return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)
-
-    def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
-        return (signal + nugget / 2).exp()
 
 
 @dataclass(frozen=True)

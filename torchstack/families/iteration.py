@@ -4,6 +4,7 @@ Each reading is replaced by a normal pseudo-observation. A sweep predicts each r
 family choose the pseudo-observation that moves that prediction as the reading does. All rows are updated at once.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,11 +28,13 @@ class PseudoData(NamedTuple):
     """What the iteration found.
 
     Attributes:
+        family: With any settings fitted.
         sills: Each candidate's σ², if they are fixed.
         correction: What the readings add to the pseudo-data's log likelihood.
         warnings: A message for each part of the iteration that did not converge.
     """
 
+    family: Family
     data: Data
     sills: Tensor | None
     correction: Tensor
@@ -98,7 +101,8 @@ class Iteration:
                 return False
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
             change = torch.inf if last is None else _change(last, held_out) / step_size
-            if change < _TOLERANCE / _STEP_SIZE:
+            before, self.family = self.family, self.family.refit(self.data, held_out)
+            if change < _TOLERANCE / _STEP_SIZE and _have_settled(before, self.family):
                 return True
             overshot = change > last_change  # as rows that are updated together can
             step_size = max(step_size / 2, 0.05) if overshot else min(1.2 * step_size, _STEP_SIZE)
@@ -116,6 +120,10 @@ class Iteration:
             extra_noise = extra_noise + data.known_noise
         pseudo = held_out._replace(scale=(held_out.scale.square() + extra_noise[:, None]).sqrt()).each()
         return (exact - pseudo.log_prob(data.y[:, None])).sum()
+
+
+def _have_settled(old: Family, new: Family) -> bool:
+    return all(math.isclose(x, new.settings[name], rel_tol=_TOLERANCE) for name, x in old.settings.items())
 
 
 def _change(old: Components, new: Components) -> float:
@@ -163,4 +171,4 @@ def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Can
                 f"{', '.join(unconverged)}; give the candidates sill="
             )
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]
-    return PseudoData(iteration.data, torch.stack(sills) if sills else None, correction, warnings)
+    return PseudoData(iteration.family, iteration.data, torch.stack(sills) if sills else None, correction, warnings)

@@ -1,11 +1,12 @@
-"""The family that a Gaussian fit's data plainly wants."""
+"""The family that a fit's data plainly wants."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.stats import skew
 
-from ..inputs import Data, trend_residuals
+from ..inputs import Data, Readings, trend_residuals
+from .base import Family
 
 _MANY_ZEROS = 0.15
 _PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
@@ -31,3 +32,17 @@ def suggest_family(data: Data) -> str | None:
         name = "hurdle" if zeros else "lognormal"
         return f"y is skewed, which suits family={name!r}{or_counts}"
     return None
+
+
+def suggest_for_means(family: Family, readings: Readings) -> str:
+    """Advice for a fit whose means are wrong. Gamma noise keeps them right whatever the true noise is."""
+    y = readings.y
+    if family.has_nugget and family.size_name != "trials" and y.amin() >= 0:
+        if (y == y.round()).all() and (family.discrete or y.amin() == 0):
+            return "family='negbin' keeps the mean of counts right"
+        if y.amin() > 0:
+            return "family='gamma' keeps the mean of amounts right"
+        return "fit family='binomial' to y > 0 and family='gamma' to the amounts, and multiply their means"
+    if not family.linear or family.iterated:
+        return "look for outliers and far-out covariates, or use family='gaussian', which keeps the mean right"
+    return "check the intercept, the prior and the folds"

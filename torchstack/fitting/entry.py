@@ -12,13 +12,13 @@ from torch.distributions import Distribution
 from ..candidates import ConjugateGP
 from ..conjugate import Prior, apply_prior, check_degrees
 from ..families import find_family
-from ..inputs import check_option
+from ..inputs import check_option, warn
 from ..models import Work
 from ..proposals import propose_for
 from ..runtime.modes import full_precision
 from ..runtime.ranks import agree
 from ..solvers import Solver
-from ..stack import Stack
+from ..stack import Stack, wrong_total
 from ..terms import Term
 from .job import Job, Request, read_job, warn_of_data
 from .plans import plan
@@ -67,9 +67,9 @@ def fit(
         y: ``[n]``; or ``[n, q]``, for several outcomes that share the candidates and their weights.
         X: ``[n, p]``, without a column of ones. A frame's text and categorical columns are dummy-coded.
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
-            with many zeros, "poisson" or "binomial".
+            with many zeros, "gamma" for amounts whose mean matters, "poisson", "negbin" or "binomial".
         trials: ``[n]`` or a number, for the binomial; by default 1.
-        exposure: ``[n]`` or a number, for the Poisson; by default 1.
+        exposure: ``[n]`` or a number, for "poisson" and "negbin"; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
@@ -125,8 +125,10 @@ def fit(
         seed=seed,
     )
     work = Work(group, progress)
-    fit_model = _check(request, plan, work)
-    return Stack(fit_model(work))
+    model = _check(request, plan, work)(work)
+    if message := wrong_total(model):
+        warn(message)
+    return Stack(model)
 
 
 @full_precision()

@@ -79,6 +79,7 @@ def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
             data.y.device,
         )
         data, correction, warnings = _with_gradients_of(data, found.data), found.correction, found.warnings
+        job = replace(job, family=found.family)
         regression = apply_prior(recipe.prior, data, found.sills, problem.regression.shrinkage)
         problem = replace(problem, data=data, regression=regression)
     for message in warnings:

@@ -10,6 +10,7 @@ from .arrays import (
     find_device,
     refuse_rows,
     refuse_several,
+    snap_to_whole,
     warn,
 )
 from .columns import Column, Columns, KernelCovariate, Place
@@ -35,6 +36,7 @@ from .warning_signs import (
 from .wild_values import find_wild
 
 __all__ = [
+    "snap_to_whole",
     "FEWEST_SITES",
     "Clock",
     "Column",

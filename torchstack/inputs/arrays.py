@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_ROUNDING = 4 * torch.finfo(torch.float32).eps
 _OUR_FRAMES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
 
@@ -123,6 +124,12 @@ def as_number(value: Any, name: str, *, zero: bool = False) -> Tensor:
     if not (0 < item < np.inf or (zero and item == 0)):
         raise ValueError(f"{name} must be finite and {'0 or greater' if zero else 'greater than 0'}; got {item:g}")
     return number.reshape(())
+
+
+def snap_to_whole(values: Tensor) -> Tensor:
+    """A proportion times its trials may miss a whole number by rounding, even that of float32."""
+    whole = values.round()
+    return whole.where((values - whole).abs() <= (_ROUNDING * whole.abs()).clamp(1e-12, 0.01), values)
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

@@ -75,7 +75,7 @@ def plain_spelling(level: str) -> str:
     text = unicodedata.normalize("NFKC", level).casefold()
     if re.fullmatch(r"-?\d+\.\d+", text):
         return f"{float(text):.7g}" if len(text) > 12 else text
-    return " ".join(re.sub(r"(?<!\d)[.。]|[.。](?!\d)", "", text).split())
+    return "".join(re.sub(r"(?<!\d)[.。]|[.。](?!\d)", "", text).split())
 
 
 def _spellings(schema: Schema) -> list[str]:

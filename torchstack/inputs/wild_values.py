@@ -1,6 +1,7 @@
 """Values that are probably errors or no-data codes."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +17,7 @@ _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a sk
 _TAIL = 10  # values from which that spacing is estimated
 _NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
 SMALLEST_CODE = 998
+_CODES = 3  # distinct ones at each end
 _NEIGHBOURS = 5  # that may agree with an extreme value
 _BY_CHANCE = 0.05  # the share of sets of scattered errors that may pass for a hot spot
 
@@ -50,6 +52,10 @@ def find_wild(data: Data) -> np.ndarray:
     y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
     allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
     y, residuals, flags = (x.reshape(len(y), -1).T for x in (y, trend_residuals(data), wild))
+    codes = np.array([_far_codes(column) for column in y])
+    if codes.any():  # they would hide each other, and any smaller error
+        y = np.where(codes, np.median(y, 1, keepdims=True), y)
+        residuals[:] = trend_residuals(replace(data, y=data.y.new_tensor(y.T).view_as(data.y))).reshape(y.T.shape).T
     both = np.ascontiguousarray([y, residuals])
     both = (both - np.median(both, 2, keepdims=True)) / allowance
     outer = np.sort(np.abs(both))[..., y.shape[1] // 2 - 1 :]
@@ -60,7 +66,19 @@ def find_wild(data: Data) -> np.ndarray:
             flags[j] = stragglers(residual)
         if flags[j].any():
             flags[j] &= ~_in_hot_spots(data, flags[j], y[j], residual)
+    flags |= codes
     return wild
+
+
+def _far_codes(values: np.ndarray) -> np.ndarray:
+    """A mask of the usual no-data codes that lie far beyond every other value."""
+    large = np.unique(values[np.abs(values) >= SMALLEST_CODE])
+    ends = np.r_[large[:_CODES], large[-_CODES:]]
+    is_code = np.isin(values, [value for value in ends if is_no_data_code(value)])
+    if not is_code.any() or is_code.all():
+        return np.zeros(len(values), bool)
+    distance = np.abs(values - np.median(values[~is_code]))
+    return is_code & (distance > _WILD_RATIO * distance[~is_code].max())
 
 
 def _in_hot_spots(data: Data, extreme: np.ndarray, y: np.ndarray, deviation: np.ndarray) -> np.ndarray:

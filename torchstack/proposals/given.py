@@ -22,6 +22,7 @@ from ..trends import Shrinkage
 from .alternation import alternate, start_iteration
 from .optimiser import fit_form
 from .sample import Sample
+from .shrunk import centres
 from .trends import add_bends
 
 _NU = 1.5  # of a term's correlations, where no proposal chooses it
@@ -81,7 +82,7 @@ def _fit_all(
             samples[names] = Sample(data, summands, recipe.seed, recipe.trend_terms)
         sample = samples[names]
         sample.shrunk = (first or sample).shrunk
-        start = _start(sample, model).but(**trend)
+        start = _start(sample, model).but(**_optional_blocks(sample) | trend)
         if data.pseudo and is_new:  # the others use the same pseudo-data, as they will in the fit
             fit = alternate(sample, start_iteration(sample, family), start)
         else:
@@ -93,6 +94,13 @@ def _fit_all(
         first = first or sample
         found.append(_Found(replace(fit.form, given=None), sample.units, fit.converged))
     return found, None if first is None else first.shrunk.shrinkage([each.form for each in found])
+
+
+def _optional_blocks(sample: Sample) -> dict[str, float]:
+    """The first values for the blocks that only some proposals would have."""
+    return {
+        name: x for block in sample.shrunk.blocks if not block.parameters for name, x in centres(block.optional).items()
+    }
 
 
 def _start(sample: Sample, model: ConjugateGP) -> Form:

@@ -34,6 +34,7 @@ from .blocks import blocks
 from .shrunk import Shrunk, Variances
 
 NOISE_RATIO = Parameter(centre=-2, width=3, reach=14)
+NO_NUGGET = Parameter(centre=-9, width=1, reach=1e-9)  # a trace keeps the matrices factorisable
 SILL = Parameter(centre=0, width=2, reach=14)  # where known noise stops it from being integrated out
 
 
@@ -125,10 +126,11 @@ class Likelihood:
         anisotropy: np.ndarray,
         known: Known | None,
         independence: float,
+        noise_ratio: Parameter,
     ) -> None:
         self.summands, self.shrunk, self.units, self.groups = summands, shrunk, units, groups
         self.regressions, self.known, self.independence = regressions, known, independence
-        self.priors = {"noise_ratio": NOISE_RATIO, "sill": SILL} | LONG_SCALE | priors_of(summands) | shrunk.priors()
+        self.priors = {"noise_ratio": noise_ratio, "sill": SILL} | LONG_SCALE | priors_of(summands) | shrunk.priors()
         self.n = len(groups.group)
 
         coords, noise = groups.sites.coords, groups.sites.relative_noise

@@ -39,7 +39,7 @@ def propose_for(
     if len(data.y) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
         data, family = snapshot((data, family), torch.device("cpu"))
     with progress_bar(1, "proposals", progress) as bar:
-        sample = Sample(data, recipe.terms, recipe.seed, recipe.trend_terms)
+        sample = Sample(data, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
         fits = select_in_turn(sample, family) if data.pseudo else select_trends(sample)
         bar.update()
 

@@ -18,7 +18,7 @@ from ..terms.form import Form
 from ..terms.units import Units
 from ..trends import TrendTerm, blocks_for
 from .blocks import subset
-from .likelihood import NOISE_RATIO, SILL, Known, Likelihood
+from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
@@ -36,14 +36,22 @@ class Sample:
         whole: All the rows, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
         directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
+        noise_ratio: Its prior.
         noise_unit: What the relative noise is divided by.
         sill_unit: What the sill is divided by, if a form has one.
         wild_variance: What the wild values add to the variance of y.
     """
 
-    def __init__(self, data: Data, summands: Sequence[Summand], seed: int, terms: Sequence[TrendTerm] = ()) -> None:
+    def __init__(
+        self,
+        data: Data,
+        summands: Sequence[Summand],
+        seed: int,
+        terms: Sequence[TrendTerm] = (),
+        has_nugget: bool = True,
+    ) -> None:
         data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
-        self.summands = summands
+        self.summands, self.noise_ratio = summands, NOISE_RATIO if has_nugget else NO_NUGGET
         has_blocks = terms or data.schema.trend != "linear"
         self.whole = snapshot(data, torch.device("cpu")) if has_blocks else data
         self.units = Units.of(data, axes_of(summands))
@@ -85,7 +93,7 @@ class Sample:
 
     def start(self, **values: float) -> Form:
         """A rough form with these values, and the others at the centres of their priors."""
-        priors = {"noise_ratio": NOISE_RATIO} | priors_of(self.summands)
+        priors = {"noise_ratio": self.noise_ratio} | priors_of(self.summands)
         if self.data.known_noise is not None:
             priors["sill"] = SILL
         return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | self.trend_start | values)
@@ -101,7 +109,15 @@ class Sample:
         if columns := [self.shrunk.columns[block.basis.label] for block in self.shrunk.as_columns(form)]:
             regressions = [regression.with_columns(torch.cat(columns, 1)) for regression in regressions]
         return Likelihood(
-            self.summands, self.shrunk, self.units, self.pool, regressions, anisotropy, known, self.independence
+            self.summands,
+            self.shrunk,
+            self.units,
+            self.pool,
+            regressions,
+            anisotropy,
+            known,
+            self.independence,
+            self.noise_ratio,
         )
 
     def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:

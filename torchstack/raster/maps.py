@@ -44,7 +44,7 @@ def predict(
         quantiles: The probabilities to report.
         target: As in `Stack.predict`.
         trials: A grid or a number, for a binomial outcome.
-        exposure: Likewise, for a Poisson outcome.
+        exposure: Likewise, for a Poisson or negative binomial outcome.
         progress: As in `torchstack.fit`.
 
     Returns:

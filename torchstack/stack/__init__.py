@@ -3,6 +3,7 @@
 from .averages import Wanted, average
 from .file import load
 from .stack import MCMCFit, Stack, face_of
+from .totals_check import wrong_total
 from .views import (
     candidate_covariances,
     latent_at_data,
@@ -25,4 +26,5 @@ __all__ = [
     "name_scale",
     "ranked_effects",
     "weighted_candidates",
+    "wrong_total",
 ]

@@ -11,6 +11,7 @@ from ..kernels import Matern
 from ..models import Model, Sampled, Single
 from ..solvers import Products, Removed
 from ..weights import TOLERANCE
+from .totals_check import wrong_total
 
 _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain this much
 
@@ -20,6 +21,7 @@ def notes(model: Model) -> list[str]:
     found = model.family.warnings(model.data)
     if model.recipe is not None and model.recipe.proposes:
         found += split_stations(model.data)
+    found += filter(None, [wrong_total(model)])
     for label, section in model.sections().items():
         found += [f"for the {label}, {note}" if label else note for note in _section_notes(section)]
     return found

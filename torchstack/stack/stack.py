@@ -214,7 +214,7 @@ class Stack:
                 concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
             relative_noise: ``[m]`` or a number, for the outcome; by default 1.
             trials: Likewise, for a binomial outcome.
-            exposure: Likewise, for a Poisson outcome.
+            exposure: Likewise, for a Poisson or negative binomial outcome.
             group: A process group whose ranks all make this call, and split the sites.
             progress: As in `fit`.
 

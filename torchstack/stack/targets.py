@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..families import read_size
+from ..families import check_relative_noise, read_size
 from ..inputs import Place, Sites, check_alignment, far_covariates, far_targets, respelt_levels, snap_to_stations, warn
 from ..kernels import linear_axes
 from ..models import Model, Targets
@@ -26,6 +26,7 @@ def read_targets(
 ) -> Targets:
     """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out."""
     check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
+    check_relative_noise(type(model.family), relative_noise)
     sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend))
     if trend and X is not None:
         for message in filter(

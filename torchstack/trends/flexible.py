@@ -10,7 +10,7 @@ from torch import Tensor
 from ..inputs import Data, principal_components
 from ..terms import Parameter
 from .block import Block
-from .screening import MOST_APART, are_spectra, most_apart, most_telling
+from .screening import MOST_APART, are_spectra, count_real_components, most_telling
 from .shrinkage import ABSENT, Shrinkage
 from .standard import Standard
 from .surfaces import Surfaces, Warp
@@ -47,10 +47,11 @@ class Inputs:
         X, table = data.sites.X, data.schema.covariates
         Z = standard(X).numpy()
         owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
-        chosen, count = np.unique(owners[owners >= 0]), most_apart(len(Z))
+        chosen = np.unique(owners[owners >= 0])
         if len(chosen) > MOST_APART:
             values, vectors = principal_components(Z)
             if are_spectra(values, len(Z)):
+                count = count_real_components(values, *Z.shape)
                 weights, names = values[:count] ** 0.5, [table.names[j] for j in chosen]
                 warp = Warp.of(X, standard.slopes(X.new_tensor(vectors[:, :count].copy())))
                 each = np.arange(len(weights))

@@ -19,10 +19,16 @@ def are_spectra(singular_values: np.ndarray, rows: int) -> bool:
 
 
 def count_real_components(singular_values: np.ndarray, rows: int, columns: int) -> int:
-    """The number of leading ones that are larger than independent columns give (Marchenko and Pastur, 1967)."""
-    if are_spectra(singular_values, rows):
-        return most_apart(rows)
+    """The number of leading ones that stand above the noise.
+
+    The others vary far more among the rows that made them than among new ones, so they would soak up the nugget. For
+    spectra, the median component is noise. Otherwise the bound is that of independent columns (Marchenko and Pastur).
+    """
     edge = np.sqrt(np.square(singular_values).sum()) * (rows**-0.5 + columns**-0.5)
+    if are_spectra(singular_values, rows) and len(singular_values) <= most_apart(rows):
+        return len(singular_values)
+    if are_spectra(singular_values, rows):
+        edge = min(2 * np.median(singular_values), singular_values[0] / 2)
     return min(most_apart(rows), int((singular_values > edge).sum()))
 
 

@@ -60,7 +60,9 @@ def slope_blocks(data: Data) -> list[Block]:
     values, directions = principal_components(Z)
     groups = np.arange(len(values))
     groups[count_real_components(values, len(Z), int((owners >= 0).sum())) :] = -1
-    blocks = [_block("slopes", data, standard, directions, groups, values**2)]
+    # New rows reach far further along the last components than the data does, so a tilt must not single those out.
+    spectrum = np.square(values.clip(np.median(values)))
+    blocks = [_block("slopes", data, standard, directions, groups, spectrum)]
     if not are_spectra(values, len(Z)) and len(chosen := most_telling(Z, data.y.numpy(), owners)):
         is_chosen = np.isin(owners, chosen)
         few = replace(standard, weight=standard.weight * torch.from_numpy(is_chosen))

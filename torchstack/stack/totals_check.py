@@ -1,0 +1,49 @@
+"""Check a fit's means against its own data. Intervals can be reasonable while every mean is far too high."""
+
+import math
+
+import numpy as np
+import torch
+
+from ..families import suggest_for_means
+from ..models import Model
+
+_FAR = 0.12  # of the observed total
+_CLEAR = 2.2  # standard errors
+_VALUES = 20_000  # these stand for all
+
+
+@torch.no_grad()
+def wrong_total(model: Model) -> str | None:
+    """A warning if the held-out means sum to far from the observed total, by more than chance."""
+    readings, folds = model.data.readings, next(model.singles()).problem.fold_labels()
+    if readings.censored is not None:  # the total is not known
+        return None
+    n, count = len(readings.y), max(_VALUES // readings.y[0].numel(), 100)
+    rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False)) if n > count else np.arange(n)
+    index = torch.from_numpy(rows).to(readings.y.device)
+    both = torch.stack([readings.y[index], model.held_out[index].mean])
+    y, means = both.reshape(2, len(rows), -1).cpu().double().numpy()
+    groups = np.arange(len(rows)) if folds is None else np.unique(folds.cpu().numpy()[rows], return_inverse=True)[1]
+    for j in range(y.shape[1]):
+        if np.ptp(y[:, j]) > 0 and _is_wrong(y[:, j], means[:, j], groups):
+            of = f" of {model.data.schema.outcomes[j]!r}" if model.data.schema.outcomes else ""
+            given = "" if model.recipe is None or model.recipe.proposes else "check the candidates' variances; or "
+            return (
+                f"the held-out means{of} average {means[:, j].mean():.3g}, but the data's mean is "
+                f"{y[:, j].mean():.3g}, so the map's means and totals will be off too; "
+                f"{given}{suggest_for_means(model.family, readings)}"
+            )
+    return None
+
+
+def _is_wrong(y: np.ndarray, means: np.ndarray, groups: np.ndarray) -> bool:
+    """The rows of one fold err together. A few absurd means would hide in their own spread, so that of y caps it."""
+    errors = means - y
+    if not np.isfinite(errors).all():
+        return True
+    count = groups.max() + 1
+    by_fold = np.bincount(groups, errors - errors.mean()).std() * count / math.sqrt(max(count - 1, 1))
+    by_row = errors.std() * math.sqrt(len(y))
+    spread = min(max(by_row, by_fold), y.std() * math.sqrt(np.square(np.bincount(groups)).sum()))
+    return bool(abs(errors.sum()) > max(_FAR * np.abs(y).sum(), _CLEAR * spread))
