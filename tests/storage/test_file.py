@@ -245,3 +245,11 @@ def test_a_version_3_file_with_shrunk_columns_still_predicts_what_it_did():
     close([prediction.mean.tolist(), prediction.stddev.tolist()], expected["outcome"])
     close(stack.effect("season")[1].mean, expected["season"])
     assert [term.name for term in stack.model.recipe.trend_terms] == ["smooth", "random", "season"]
+
+
+@pytest.mark.parametrize("family", ["negbin", "gamma"])
+def test_version_3_files_with_a_fitted_shape_still_predict_what_they_did(family):
+    folder = Path(__file__).parent / "version3"
+    prediction = ts.load(folder / f"{family}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
+    expected = json.loads((folder / "shapes.json").read_text())[family]
+    close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
