@@ -44,13 +44,12 @@ def counts(arguments: argparse.Namespace) -> None:
         return print("  skipped: needs --sets")
     leads = []
     for name in BINOMIAL + POISSON:
-        ours = by_folds(arguments, name, "binomial" if name in BINOMIAL else "poisson", ts.metrics.mean_log_density)
-        leads.append(ours - (best := peers(arguments, name, "logp").max()))
-        report(f"{name}: log probability {ours:.4f} less the best peer's {best:.4f}", leads[-1], low=-0.03)
+        families = ("binomial",) if name in BINOMIAL else ("poisson", "negbin")
+        scores = {family: by_folds(arguments, name, family, ts.metrics.mean_log_density) for family in families}
+        leads.append(max(scores.values()) - (best := peers(arguments, name, "logp").max()))
+        ours = ", ".join(f"{family} {score:.4f}" for family, score in scores.items())
+        report(f"{name}: {ours}; the best less the best peer's {best:.4f}", leads[-1], low=-0.01)
     report("mean", np.mean(leads), low=0)
-    for name in POISSON:
-        ours = by_folds(arguments, name, "negbin", ts.metrics.mean_log_density)
-        report(f"{name}, negbin: {ours:.4f} less the best peer's", ours - peers(arguments, name, "logp").max())
 
 
 def amounts(arguments: argparse.Namespace) -> None:

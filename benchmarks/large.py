@@ -39,6 +39,22 @@ def satellite(arguments: argparse.Namespace) -> None:
     report("GiB", peak, high=4)
 
 
+def masked(arguments: argparse.Namespace) -> None:
+    """Copies of the seen pixels under the image's own clouds, turned or moved. The hidden pixels play no part."""
+    if not arguments.satellite:
+        return print("  skipped: needs --satellite")
+    (table,) = rdata.read_rda(arguments.satellite).values()
+    coords, y = table[["Lon", "Lat"]].to_numpy(float), table.MaskTemp.to_numpy(float)
+    seen = ~np.isnan(y)
+    clouds = ~seen.reshape(300, 500)
+    for mask in (clouds[::-1], clouds[:, ::-1], clouds[::-1, ::-1], np.roll(clouds, (120, 200), (0, 1))):
+        s, targets = coords[seen & ~mask.ravel()], coords[seen & mask.ravel()]
+        stack = ts.fit(s, y[seen & ~mask.ravel()], s, folds=ts.gap_folds(s, targets), device=arguments.device)
+        report(
+            "coverage", ts.metrics.coverage(stack.predict(targets, targets), y[seen & mask.ravel()]).item(), 0.94, 0.965
+        )
+
+
 def _fill_window(path: str, device: str, solver: ts.Exact | ts.Vecchia) -> tuple[int, int, dict[str, float]]:
     """The square about the image's centre that holds the paper's number of training pixels."""
     s, y, targets, truth = _satellite(path)
@@ -104,4 +120,4 @@ def scaling(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [satellite, peer, scaling, window], satellite={"help": "path of AllSatelliteTemps.RData"})
+    main(__doc__, [satellite, masked, peer, scaling, window], satellite={"help": "path of AllSatelliteTemps.RData"})

@@ -95,6 +95,7 @@ def outcomes(y):
         "student": {"family": "student", "y": y + 9 * (np.arange(len(y)) == 5)},
         "lognormal": {"family": "lognormal", "y": np.exp(f / 2)},
         "boxcox": {"family": "boxcox", "y": (f + 4) ** 2},
+        "logit": {"family": "logit", "y": special.expit(f)},
         "hurdle": {"family": "hurdle", "y": np.exp(f / 2) * (rng.logistic(size=len(y)) < f + 1)},
         "poisson": {"family": "poisson", "y": rng.poisson(3 * np.exp(f)), "exposure": 3},
         "binomial": {"family": "binomial", "y": rng.binomial(8, special.expit(f)), "trials": 8},

@@ -43,7 +43,7 @@ def blamed(name):
 def test_each_combination_predicts_samples_and_is_saved_or_is_refused_by_name(name, solver, tmp_path):
     for time, several, varying in product((None, TIME), (False, True), (None, [0])):
         options = (twice(OUTCOMES[name]) if several else OUTCOMES[name]) | {"time": time, "varying": varying}
-        if several and name not in ("gaussian", "lognormal", "boxcox"):
+        if several and name not in ("gaussian", "lognormal", "boxcox", "logit"):
             with pytest.raises(ValueError, match=f"2 columns, but .*{blamed(name)}.* takes one outcome"):
                 fit(options, solver=solver)
             continue
@@ -84,7 +84,7 @@ def with_terms(options):
     """A term with no variance to speak of changes nothing, and one with some does."""
     plain, faint, clear = (fit(options, terms=x) for x in ([], [Curve(0, variance=1e-12)], [Curve(0, variance=1)]))
     close_fits(faint, plain, 1e-4)
-    assert (clear.held_out.mean - plain.held_out.mean).abs().max() > 0.01
+    assert (clear.held_out.mean - plain.held_out.mean).abs().max() > 0.01 * np.std(options["y"]).clip(max=1)
 
 
 def with_trend(options):
@@ -116,8 +116,9 @@ def local_sill(options):
 
 def without_sill(options):
     """The sill is then fitted, and so follows the square of the units of y, unless a transform removes them."""
-    first, second = (fit(options | {"y": x * options["y"]}, candidates=FREE) for x in (1, 3))
-    close(second.sill.mean / first.sill.mean, 1 if options["family"] in ("lognormal", "boxcox") else 9, 1e-3)
+    tripled = options | {"y": 3 * options["y"], "bounds": (0, 3) if options["family"] == "logit" else None}
+    first, second = (fit(each, candidates=FREE) for each in (options, tripled))
+    close(second.sill.mean / first.sill.mean, 1 if options["family"] in ("lognormal", "boxcox", "logit") else 9, 1e-3)
 
 
 def with_prior(options):

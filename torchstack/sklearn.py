@@ -37,6 +37,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
 
     local_sill: bool | None = None  # for pickles that lack them
     family = "gaussian"
+    bounds: tuple[float, float] | None = None
     terms = None
     trend: str | None = None
 
@@ -45,6 +46,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         *,
         coords: Sequence[int | str] | None = None,
         family: str = "gaussian",
+        bounds: tuple[float, float] | None = None,
         trend: str | None = None,
         terms: Any = None,
         candidates: Any = None,
@@ -60,6 +62,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.coords = coords
         self.family = family
+        self.bounds = bounds
         self.trend = trend
         self.terms = terms
         self.candidates = candidates

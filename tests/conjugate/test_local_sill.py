@@ -197,3 +197,21 @@ def test_with_fixed_sills_a_candidate_without_weight_changes_nothing():
     both, alone = (ts.fit(coords, y, X, candidates=models, local_sill=True) for models in ([useless, good], [good]))
     assert both.weights[0] == 0 and both.model.local.variants.neighbors.any()
     ref.same(both.predict(coords + 0.02, X), alone.predict(coords + 0.02, X))
+
+
+def test_on_large_data_the_mixture_is_narrowed_by_what_scores_best(monkeypatch, tmp_path):
+    wide = ts.fit(COORDS, Y, X)
+    monkeypatch.setattr(fitting.weighing, "_NARROWING_ROWS", 100)
+    ts.fit(COORDS, Y, X).save(tmp_path / "stack")
+    stack, held_out = ts.load(tmp_path / "stack"), wide.held_out
+    factor = stack.model.local.narrowing
+    assert factor < 1
+    for other in (factor - 0.025, factor + 0.025):
+        rival = ts.StudentTMixture(held_out.weights, held_out.df, held_out.loc, held_out.scale * other.sqrt())
+        assert other < 0.7 or rival.log_prob(Y).mean() < stack.held_out.log_prob(Y).mean()
+    prediction = stack.predict(COORDS[:3] + 0.01, X[:3])
+    close(prediction.scale, wide.predict(COORDS[:3] + 0.01, X[:3]).scale * factor.sqrt())
+    draws = (fit.sample(50, COORDS[:3] + 0.01, X[:3], seed=0) for fit in (stack, wide))
+    narrow_noise, wide_noise = (each.outcome - each.signal for each in draws)
+    close(narrow_noise, wide_noise * factor.sqrt())
+    assert ts.fit(COORDS, Y, X, candidates=stack.candidates, local_sill=True).model.local.narrowing is None

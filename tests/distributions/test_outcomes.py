@@ -76,9 +76,9 @@ def test_far_below_the_largest_value_a_log_link_is_scipys_lognormal():
     close([ours.mean, ours.variance], theirs.stats())
 
 
-def test_a_power_is_scipys_box_cox_inside_the_data_and_has_an_inverse_everywhere():
+def test_a_power_is_scipys_box_cox_to_far_below_the_data_and_has_an_inverse_everywhere():
     for power in (0, 0.25, 1):
-        link, inside, y = d.Power(t(power), t(0.2), t(1.5), t(9)), t(0.2, 1, 9), t(1e-9, 0.1, 0.5, 10, 1e9)
+        link, inside, y = d.Power(t(power), t(0.2), t(1.5), t(9)), t(0.001, 1, 9, 1e4), t(1e-7, 0.1, 0.5, 10, 1e9)
         close(link.to_model(inside), np.log(1.5) + special.boxcox(inside.numpy() / 1.5, power))
         close(link.from_model(link.to_model(y)) / y, 1)
 
@@ -91,13 +91,32 @@ def test_a_density_integrates_to_its_cdf_moments_and_crps(name):
     below = zero + integrate.cumulative_trapezoid(density, x, axis=0, initial=0)
     close(below[-1], 1, 1e-5)
     close(mixture.cdf(x[::500, None]), below[::500], 1e-5)
-    mean, square = (integrate.trapezoid(density * x[:, None] ** k, x, axis=0) for k in (1, 2))
-    close(mixture.mean.numpy() / mean, 1, 1e-3)
-    close(mixture.variance.numpy() / (square - mean**2), 1, 5e-3)
+    if name in ("logit", "gamma"):  # the others have no moments of their own; see below
+        mean, square = (integrate.trapezoid(density * x[:, None] ** k, x, axis=0) for k in (1, 2))
+        close(mixture.mean.numpy() / mean, 1, 1e-3)
+        close(mixture.variance.numpy() / (square - mean**2), 1, 5e-3)
     close(d.crps_each(mixture, y), integrate.trapezoid((below - (x[:, None] >= y.numpy())) ** 2, x, axis=0), 1e-3)
     levels = t([1e-4], [0.5], [0.95])
     close(mixture.cdf(mixture.icdf(levels)), levels.maximum(torch.tensor(zero)))
     assert (mixture.icdf(0) == 0).all() and (mixture.cdf(-1) == 0).all() and mixture.log_prob(-1).isneginf().all()
+
+
+@pytest.mark.parametrize("power", [0, 0.25, 1])
+@pytest.mark.parametrize(("df", "loc", "scale"), [(6, 0.2, 0.5), (40, 3, 0.3), (9, 2, 1.6)])
+def test_the_moments_of_a_transform_continue_it_as_a_straight_line_from_far_in_its_tail(power, df, loc, scale):
+    top = max(special.boxcox(9, power), loc + 3 * min(scale, 1))
+
+    def straightened(z):
+        y = special.inv_boxcox(max(min(z, top), -1 / max(power, 1e-9)), power)
+        return y + y ** (1 - power) * max(z - top, 0)
+
+    link = d.Power(t(power), t(0.2), t(1), t(9)) if power else d.Log(t(9))
+    ours = d.WarpedMixture(link, t(1), t(df), t(loc), t(scale))
+    mean, square = (stats.t(df, loc, scale).expect(lambda z, k=k: straightened(z) ** k) for k in (1, 2))
+    close(ours.mean / mean, 1, 3e-3)
+    close(ours.variance / (square - mean**2), 1, 1e-2)
+    hurdle = d.HurdleMixture(t(0.6), ours[None], t(2))
+    close([hurdle.mean / (1.2 * mean), (hurdle.variance + hurdle.mean**2) / (2.4 * square)], 1, 1e-2)
 
 
 @pytest.mark.parametrize("name", EVERY)

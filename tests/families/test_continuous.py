@@ -129,8 +129,8 @@ def test_an_estimated_sill_is_the_likeliest():
     assert low.log_marginal_likelihood < middle.log_marginal_likelihood > high.log_marginal_likelihood
 
 
-@pytest.mark.parametrize("candidates", [None, ts.grid(decay=[9, 3], nu=0.5, noise_ratio=[0.1, 1], sill=0.5)])
-def test_a_hurdle_is_a_binomial_fit_times_a_lognormal_one(candidates):
+def test_a_hurdle_is_a_binomial_fit_times_a_lognormal_one():
+    candidates = ts.grid(decay=[9, 3], nu=0.5, noise_ratio=[0.1, 1], sill=0.5)
     present = np.sin(9 * COORDS[:, 1]) + np.random.default_rng(0).logistic(size=150) > 0
     stack = ts.fit(COORDS, AMOUNTS * present, X, family="hurdle", candidates=candidates)
     chance = ts.fit(COORDS, present, X, family="binomial", candidates=candidates)

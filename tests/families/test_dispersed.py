@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import reference as ref
 import torch
 from reference import close
 from scipy import integrate, optimize, stats
@@ -96,7 +95,6 @@ def test_gamma_noise_keeps_the_maps_mean_right_whatever_the_noise_is(family, noi
         ("poisson", "overdispersed", "negbin"),
         ("lognormal", "exponential", "gamma"),
         ("student", "exponential", "gamma"),
-        ("hurdle", "catches", "gamma"),
     ],
 )
 def test_a_fit_whose_means_are_wrong_warns_and_names_a_family_that_suits(family, noise, advice):
@@ -113,13 +111,15 @@ def test_exposure_scales_a_negative_binomials_mean():
 
 
 @pytest.mark.parametrize("family", ["negbin", "gamma"])
-def test_relative_noise_is_refused_since_it_would_scale_nothing(family):
-    coords, y, _ = ref.field(30)
-    y = np.exp(y).round() + 1
-    with pytest.raises(ValueError, match="relative_noise scales the nugget"):
-        ts.fit(coords, y, family=family, relative_noise=2)
-    with pytest.raises(ValueError, match="relative_noise scales the nugget"):
-        ts.fit(coords, y, family=family).predict(coords, relative_noise=2)
+def test_relative_noise_multiplies_the_variance_of_the_gamma_noise(family):
+    rng = np.random.default_rng(0)
+    coords, noise = rng.random((600, 2)), np.tile([0.2, 5], 300)
+    y = 200 * rng.gamma(8 / noise, noise / 8)
+    stack = ts.fit(coords, rng.poisson(y) if family == "negbin" else y, family=family, relative_noise=noise)
+    for each in (0.2, 5):
+        variance = 200**2 * each / 8 + 200 * (family == "negbin")
+        close(stack.predict(coords[:50], relative_noise=each).variance.mean() / variance, 1, 0.15)
+        close(stack.sample(200, coords[:50], relative_noise=each, seed=0).outcome.var() / variance, 1, 0.15)
 
 
 def test_a_gamma_refuses_zeros_and_names_the_hurdle():

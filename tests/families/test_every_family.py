@@ -60,7 +60,7 @@ def test_a_users_kernel_gets_gradients_and_is_loaded(name, tmp_path):
 
     models = build()
     stack = ts.fit(COORDS, X=X, candidates=models, **OUTCOMES[name])
-    stack.predict(TARGETS, NEW_X).log_prob(1.0).sum().backward()
+    stack.predict(TARGETS, NEW_X).log_prob(0.5 if name == "logit" else 1.0).sum().backward()
     assert models[0].kernel.raw_lengthscale.grad.abs() > 0
     stack.save(tmp_path / "stack")
     same(ts.load(tmp_path / "stack", candidates=build()).predict(TARGETS, NEW_X), stack.predict(TARGETS, NEW_X))
@@ -114,7 +114,7 @@ def spoiled(name, key="y", value=-1):
         ({"y": pd.Series(Y), "censored": pd.Series(Y < 0)[::-1]}, "indexes of y and censored"),
         ({"y": Y, "family": "weibull"}, "family must be one of 'gaussian'"),
         ({"y": Y, "trials": 3}, "trials applies to family='binomial' only"),
-        (OUTCOMES["binomial"] | {"exposure": 3}, "exposure applies to family='poisson' or 'negbin' only"),
+        (OUTCOMES["binomial"] | {"exposure": 3}, "exposure applies to family='hurdle' or 'poisson' or 'negbin' only"),
         (OUTCOMES["student"] | {"censored": Y < 0}, "censored= applies to .* not to 'student'"),
         (OUTCOMES["student"] | {"candidates": ts.grid(decay=1, nu=1, noise_ratio=0)}, "greater than 0"),
         (OUTCOMES["poisson"] | {"local_sill": True}, "'poisson' fixes the sill"),

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from old_transforms import old_transforms  # noqa: F401
 from release2 import program
 
 import torchstack as ts
@@ -19,7 +20,10 @@ RESULTS = json.loads((HERE / "results.json").read_text())
 STORED = list(RESULTS["automatic"])
 ITERATION_TOLERANCE = 0.01
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+    pytest.mark.usefixtures("old_transforms"),
+]
 
 
 def agrees(part, tolerance=1e-8):
@@ -84,3 +88,16 @@ def test_pickles_open_in_a_process_that_has_not_imported_the_package():
 
 def test_state_dicts_fill_a_head_and_a_proposal():
     agrees(program.restore(torch.load(HERE / "state_dict.pt", weights_only=True)))
+
+
+@pytest.mark.parametrize("name", ["lognormal", "boxcox"])
+def test_the_true_transforms_change_no_quantile_among_the_readings(name, monkeypatch):
+    stack, y = load(HERE / f"{name}.safetensors", name), program.CONJUGATE[name]["y"]
+    then = stack.predict(program.NEW, program.NEW_X).quantiles([0.05, 0.5, 0.95])
+    monkeypatch.undo()
+    now, inside = (
+        stack.predict(program.NEW, program.NEW_X).quantiles([0.05, 0.5, 0.95]),
+        (y.min() < then) & (then < y.max()),
+    )
+    assert inside.sum() >= 10
+    np.testing.assert_allclose(now[inside], then[inside], rtol=1e-10)

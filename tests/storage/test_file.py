@@ -13,6 +13,7 @@ import reference as ref
 import safetensors.torch
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
+from old_transforms import old_transforms  # noqa: F401
 from reference import close, same
 from scipy import stats
 from torch import nn
@@ -186,6 +187,7 @@ def test_version_2_files_still_predict_what_they_did(name):
 
 
 @pytest.mark.parametrize("name", ["student", "hurdle", "poisson", "censored_boxcox"])
+@pytest.mark.usefixtures("old_transforms")
 def test_version_2_files_of_the_families_still_predict_what_they_did(name):
     folder = Path(__file__).parent / "version2"
     stack, targets = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())
@@ -205,6 +207,7 @@ def test_a_version_2_file_with_time_outcomes_and_a_varying_coefficient_still_pre
 
 
 @pytest.mark.parametrize("name", ["lognormal_crs", "binomial_vecchia", "nuts", "head"])
+@pytest.mark.usefixtures("old_transforms")
 def test_version_2_files_of_the_other_kinds_still_predict_what_they_did(name):
     """The head's state has a kernel of the user's own, and sills from unseen rows."""
     folder = Path(__file__).parent / "version2"
@@ -227,6 +230,7 @@ def test_version_2_files_of_the_other_kinds_still_predict_what_they_did(name):
 
 
 @pytest.mark.parametrize("name", ["terms", "hurdle", "boxcox"])
+@pytest.mark.usefixtures("old_transforms")
 def test_version_3_files_still_predict_what_they_did_and_have_their_recipe(name):
     """The first has a factor from outside the package, the second times, and the third given candidates and a prior."""
     folder = Path(__file__).parent / "version3"
@@ -252,4 +256,12 @@ def test_version_3_files_with_a_fitted_shape_still_predict_what_they_did(family)
     folder = Path(__file__).parent / "version3"
     prediction = ts.load(folder / f"{family}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
     expected = json.loads((folder / "shapes.json").read_text())[family]
+    close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
+
+
+@pytest.mark.parametrize("name", ["logit", "amounts"])
+def test_version_3_files_with_bounds_or_a_blend_of_amounts_still_predict_what_they_did(name):
+    folder = Path(__file__).parent / "version3"
+    prediction = ts.load(folder / f"{name}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
+    expected = json.loads((folder / "bounds-and-amounts.json").read_text())[name]
     close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)

@@ -54,6 +54,7 @@ class LocalSill:
         coords: ``[n, d]``, the data's sites, with repeats pooled.
         axes: ``[d, d]``; distances are measured between coords @ axes.
         squares: ``[n, C]`` or ``[n, q, C]``, e² under each variant's candidate.
+        narrowing: What every variant's σ² is multiplied by, if anything.
     """
 
     variants: Variants
@@ -61,6 +62,7 @@ class LocalSill:
     coords: Tensor
     axes: Tensor
     squares: Tensor
+    narrowing: Tensor | None = None
 
     def at(self, targets: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m, q, C]`` shape and rate of σ², from the ``[q, C]`` of the global sills."""
@@ -75,7 +77,11 @@ class LocalSill:
                 found = nearest(tree, targets[rows].detach().cpu().numpy(), max(sizes) + 1)
                 index, distance = (x[:, None] for x in read_neighbors(found, targets[rows], points))
                 sums[rows] = window_sums(distance, distance, take(self.squares.flatten(1), index[:, 0]), sizes)[:, 0]
-        return self.variants.sill(sums.unflatten(2, rate.shape), shape, rate)
+        shape, rate = self.variants.sill(sums.unflatten(2, rate.shape), shape, rate)
+        return shape, self.narrowed(rate)
+
+    def narrowed(self, variance: Tensor) -> Tensor:
+        return variance if self.narrowing is None else self.narrowing * variance
 
     def _sum_in_groups(self, sums: Tensor, tree: KDTree, points: Tensor, targets: Tensor, sizes: list[int]) -> Tensor:
         """Fill in `sums` where targets are dense, and return a mask of the targets that are left.

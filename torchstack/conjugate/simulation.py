@@ -92,7 +92,7 @@ def _draw_local_sills(
     """σ² for each draw, site and outcome. Within a draw, all the local sills take the same quantile."""
     if predictor.local is None or len(sites) == 0:
         return sill[:, None]
-    sills = sill[:, None].repeat(1, len(sites), 1)
+    sills = predictor.local.narrowed(sill)[:, None].repeat(1, len(sites), 1)
     shape, rate = predictor.local_sills(sites.coords)
     for c in predictor.local.variants.neighbors.nonzero()[:, 0].tolist():
         rows = (component == c).nonzero()[:, 0]

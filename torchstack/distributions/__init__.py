@@ -1,5 +1,7 @@
 """The distributions that a stack returns. They know nothing about space."""
 
+from .blended import BlendedMixture, blend
+from .bounded import ROUNDING, Bounded, BoundedMixture
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .dispersed import LEAST_SHAPE, GammaMixture, NegativeBinomialMixture
@@ -7,7 +9,7 @@ from .gamma import draw_gamma, shared_gamma
 from .joining import join
 from .levels import levels
 from .links import Link, Log, Logit, Power
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, blend, gradient_through_weights, in_type
+from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
 from .quadrature import moments
 from .scaled import HurdleMixture, ScaledMixture
 from .student import CERTAIN, StudentT
@@ -16,6 +18,10 @@ from .warped import WarpedMixture
 __all__ = [
     "CERTAIN",
     "LEAST_SHAPE",
+    "ROUNDING",
+    "BlendedMixture",
+    "Bounded",
+    "BoundedMixture",
     "GammaMixture",
     "NegativeBinomialMixture",
     "BinomialMixture",
@@ -40,5 +46,6 @@ __all__ = [
     "levels",
     "moments",
     "gradient_through_weights",
+    "rough_mean",
     "shared_gamma",
 ]

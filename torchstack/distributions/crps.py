@@ -13,6 +13,7 @@ from .mixtures import Mixture, StudentTMixture
 from .quadrature import panels
 
 _TAIL = 1e-6  # the probability beyond which the square of a tail adds nothing
+_FAR = 100  # standard deviations; beyond, only a tail that has no mean adds anything
 _COUNTS = 300  # at which a count's distribution function is evaluated
 
 
@@ -28,6 +29,8 @@ def _of_any(mixture: Mixture, y: Tensor) -> Tensor:
     """∫ (F − 1[y ≤ x])², by Gauss's rule between y and some quantiles."""
     with torch.no_grad():
         quantiles = mixture.quantiles(torch.special.ndtr(torch.linspace(-5, 5, 21, dtype=y.dtype, device=y.device)))
+        mean, variance = mixture._summary()
+        quantiles = quantiles.minimum(mean + _FAR * variance.sqrt())
     x, weights = panels(torch.cat([quantiles, y[None]]).mT.sort().values, 5)
     return (weights * (mixture.cdf(x.mT).mT - (x >= y[:, None]).to(x)).square()).sum(1)
 

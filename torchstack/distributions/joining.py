@@ -2,15 +2,19 @@
 
 import copy
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 
-from .mixtures import Kind
+from .blended import BlendedMixture
+from .mixtures import Kind, Mixture
 from .scaled import ScaledMixture
 
 
 def join(mixtures: Sequence[Kind]) -> Kind:
-    """Along the first dimension, for mixtures of one type. Those with fewer components get some without weight."""
+    """Along the first dimension. Mixtures that have fewer components than the others get some without weight."""
+    if len({type(mixture) for mixture in mixtures}) > 1 or isinstance(mixtures[0], BlendedMixture):
+        return cast(Kind, _join_blends(mixtures))
     result, size = copy.copy(mixtures[0]), max(mixture._size for mixture in mixtures)
     for name in result._fields:
         parts = []
@@ -23,3 +27,21 @@ def join(mixtures: Sequence[Kind]) -> Kind:
     if isinstance(result, ScaledMixture):
         result.base = join([vars(mixture)["base"] for mixture in mixtures])
     return result
+
+
+def _join_blends(mixtures: Sequence[Mixture]) -> BlendedMixture:
+    """Join the parts of each type. A mixture that lacks a type borrows a part, and gives it no weight."""
+    each: list[dict[type, tuple[Mixture, torch.Tensor]]] = []
+    for mixture in mixtures:
+        if isinstance(mixture, BlendedMixture):
+            each.append({type(part): (part, mixture.weights[..., k]) for k, part in enumerate(mixture.parts)})
+        else:
+            each.append({type(mixture): (mixture, mixture.weights.new_ones(()))})
+    examples = {kind: part for own in each for kind, (part, _) in own.items()}
+    parts, weights = [], []
+    for kind, example in examples.items():
+        borrowed = example[:1], example.weights.new_zeros(())
+        found = [(*own.get(kind, borrowed), mixture.batch_shape) for own, mixture in zip(each, mixtures, strict=True)]
+        parts.append(join([part.expand(shape) for part, _, shape in found]))
+        weights.append(torch.cat([weight.expand(shape) for _, weight, shape in found]))
+    return BlendedMixture(torch.stack(weights, -1), parts)

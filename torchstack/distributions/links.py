@@ -5,14 +5,19 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
+
+from .quadrature import moments
+
+_FAR = 3  # scales above a prediction's location, and at most this much on the model's scale
+_FLOOR = 1e-3  # of the smallest reading
 
 
 class Link(ABC):
-    """For y above 0 and below `ceiling`."""
+    """For y above 0 and below `ceiling`. With `one_map`, the components of a mixture never differ in `from_model`."""
 
     ceiling: ClassVar[float] = math.inf
+    one_map: ClassVar[bool] = True
 
     @abstractmethod
     def to_model(self, y: Tensor) -> Tensor: ...
@@ -23,6 +28,10 @@ class Link(ABC):
     @abstractmethod
     def log_slope(self, y: Tensor) -> Tensor:
         """The log of the derivative of `to_model`."""
+
+    def moments(self, df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of y, if it is a Student t on the model's scale."""
+        return moments(self.from_model, df, loc, scale)
 
 
 @dataclass(frozen=True)
@@ -39,30 +48,44 @@ class Logit(Link):
         return -y.log() - (-y).log1p()
 
 
-@dataclass(frozen=True)
-class Log(Link):
-    """The logarithm, continued as a straight line beyond `high`, because the exponential of a t has no mean."""
+class Unbounded(Link):
+    """A link under which a t has no mean, because its far upper tail grows too fast.
+
+    So the moments, and they alone, continue `from_model` as a straight line. That starts at `high`, the largest
+    reading, or at the prediction's own far quantile if that is higher.
+    """
 
     high: Tensor
 
-    def to_model(self, y: Tensor) -> Tensor:
-        return y.clamp_max(self.high).log() + (y / self.high - 1).relu()
-
-    def from_model(self, z: Tensor) -> Tensor:
-        top = self.high.log()
-        return z.clamp_max(top).exp() * (1 + (z - top).relu())
-
-    def log_slope(self, y: Tensor) -> Tensor:
-        return -y.clamp_max(self.high).log()
+    def moments(self, df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        top = self.to_model(self.high).maximum(loc + _FAR * scale.clamp_max(1))
+        slope = (-self.log_slope(self.from_model(top))).exp()
+        return moments(lambda z: self.from_model(z.minimum(top)) + slope * (z - top).relu(), df, loc, scale)
 
 
 @dataclass(frozen=True)
-class Power(Link):
-    """log c + ((y / c)^λ − 1) / λ between `low` and `high`; a logarithm below, and a straight line above.
+class Log(Unbounded):
+    high: Tensor
 
-    So every power covers the whole line, has a mean, and agrees with log y around the `centre` c.
+    def to_model(self, y: Tensor) -> Tensor:
+        return y.log()
+
+    def from_model(self, z: Tensor) -> Tensor:
+        return z.exp()
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return -y.log()
+
+
+@dataclass(frozen=True)
+class Power(Unbounded):
+    """log c + ((y / c)^λ − 1) / λ, which agrees with log y around the `centre` c (Box and Cox, 1964).
+
+    A t would put some of its mass at or below y = 0. So below a thousandth of `low`, the smallest reading, the power
+    turns to −λ, which squeezes that mass into the room that is left.
     """
 
+    one_map = False
     power: Tensor
     low: Tensor
     centre: Tensor
@@ -72,16 +95,26 @@ class Power(Link):
     def _divisor(self) -> Tensor:
         return self.power.where(self.power != 0, 1e-20)  # small enough to give the logarithm to rounding
 
+    @property
+    def _floor(self) -> Tensor:
+        return _FLOOR * self.low
+
+    def _logs(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """log(y / c), in two parts: that down to the floor, and the rest."""
+        return (y.maximum(self._floor) / self.centre).log(), (y / self._floor).clamp_max(1).log()
+
     def to_model(self, y: Tensor) -> Tensor:
-        growth = torch.expm1(self._divisor * (y.clamp(self.low, self.high) / self.centre).log())
-        beyond = (y / self.high - 1).relu() + (y / self.low).clamp_max(1).log()
-        return self.centre.log() + growth / self._divisor + (1 + growth) * beyond
+        power, (above, below) = self._divisor, self._logs(y)
+        squeezed = (power * above).exp() * (-power * below).expm1()
+        return self.centre.log() + ((power * above).expm1() - squeezed) / power
 
     def from_model(self, z: Tensor) -> Tensor:
-        inner = z.clamp(self.to_model(self.low), self.to_model(self.high))
-        growth = self._divisor * (inner - self.centre.log())
-        beyond = (z - inner) / (1 + growth)
-        return self.centre * (growth.log1p() / self._divisor + beyond.clamp_max(0)).exp() * (1 + beyond.relu())
+        power, lowest = self._divisor, (self._floor / self.centre).log()
+        growth, least = power * (z - self.centre.log()), (power * lowest).expm1()
+        above = growth.where(growth > least, 0).log1p().div(power).where(growth > least, lowest)
+        below = -((least - growth).relu() / (power * lowest).exp()).log1p() / power
+        return self.centre * (above + below).exp()
 
     def log_slope(self, y: Tensor) -> Tensor:
-        return self.power * (y.clamp(self.low, self.high) / self.centre).log() - y.clamp_max(self.high).log()
+        above, below = self._logs(y)
+        return self.power * (above - below) - y.log()

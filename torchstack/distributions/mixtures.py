@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, Self, TypeVar
 
@@ -81,6 +81,10 @@ class Mixture(Distribution):
     def _evaluator(self, sign: Tensor) -> Evaluator:
         """`_tail` and the components' densities as one function of the value, to be called often without gradients."""
         return lambda value: (self._tail(value, sign), self._log_probs(value).exp())
+
+    def _rough_means(self) -> Tensor:
+        """The order of magnitude of each component's mean, without quadrature."""
+        return self._moments()[0]
 
     def _average(self, values: Tensor) -> Tensor:
         return (self.weights * values.where(self.weights > 0, 0)).sum(-1)
@@ -225,6 +229,11 @@ def _finite_range(like: Tensor) -> tuple[float, float]:
     return -torch.finfo(like.dtype).max / 4, torch.finfo(like.dtype).max / 4
 
 
+def rough_mean(mixture: Mixture) -> Tensor:
+    """The order of magnitude of the mean, at almost no cost."""
+    return mixture._average(mixture._rough_means()).expand(mixture.batch_shape)
+
+
 def gradient_through_weights(mixture: Mixture) -> Tensor:
     """Zero, with the gradient that the mean has through the weights alone."""
     with torch.no_grad():
@@ -238,18 +247,6 @@ def in_type(mixture: Mixture, dtype: torch.dtype) -> Mixture:
     result._half_type = None if dtype == result.weights.dtype else dtype
     if (scale := getattr(result, "scale", None)) is not None:  # that of a certain value may underflow
         vars(result)["scale"] = scale.clamp_min(torch.finfo(scale.dtype).tiny)
-    return result
-
-
-def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
-    """One mixture with the components of several that have one type and batch shape."""
-    result = copy.copy(mixtures[0])
-    for name in result._fields:
-        parts = [getattr(mixture, name) for mixture in mixtures]
-        parts = [share * part for share, part in zip(shares, parts, strict=True)] if name == "weights" else parts
-        leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        parts = [part.expand(*leading, mixture._size) for part, mixture in zip(parts, mixtures, strict=True)]
-        setattr(result, name, torch.cat(parts, -1))
     return result
 
 

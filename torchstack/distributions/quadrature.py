@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.batching import batch_size, in_batches
+from . import student
 
 _STEPS = np.linspace(-4.5, 4.5, 49)  # of u, for z = 2 sinh(u): close in the middle, and out to 90 for heavy tails
 _legendre = cache(np.polynomial.legendre.leggauss)
@@ -31,6 +32,26 @@ def moments(function: Callable[[Tensor], Tensor], df: Tensor, loc: Tensor, scale
         weighted = weight * step
         mass, first, second = mass + weight.sum(0), first + weighted.sum(0), second + (weighted * step).sum(0)
     return centre + first / mass, (second / mass - (first / mass).square()).clamp_min(0)
+
+
+def moments_between(
+    function: Callable[[Tensor], Tensor], df: Tensor, loc: Tensor, scale: Tensor, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `moments`, for a function that is constant below `low` and above `high`. Its corners end the rule."""
+    centre, ends = function(loc + 0 * scale), [(end - loc) / scale for end in (low, high)]
+    first = second = centre.new_zeros(())
+    for end, z, sign in zip((low, high), ends, (1, -1), strict=True):
+        step, mass = function(end) - centre, student.cdf(sign * z, df)
+        first, second = first + mass * step, second + mass * step.square()
+    start, stop = ((z / 2).asinh().clamp(_STEPS[0], _STEPS[-1]) for z in ends)
+    rule = loc.new_tensor(np.stack(_legendre(len(_STEPS)))).view(2, -1, *[1] * centre.ndim)
+    for node, width in rule.split(batch_size(128 * centre.numel(), centre.device), 1):
+        u = start + (stop - start) * (node + 1) / 2
+        z = 2 * u.sinh()
+        step = function(loc + scale * z) - centre
+        weighted = width * (stop - start) * u.cosh() * student.log_density(z, df).exp() * step
+        first, second = first + weighted.sum(0), second + (weighted * step).sum(0)
+    return centre + first, (second - first.square()).clamp_min(0)
 
 
 def elementwise(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

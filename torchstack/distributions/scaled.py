@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .mixtures import Evaluator, Mixture
+from .mixtures import Evaluator, Mixture, rough_mean
 
 
 class ScaledMixture(Mixture):
@@ -33,6 +33,9 @@ class ScaledMixture(Mixture):
     def _moments(self) -> tuple[Tensor, Tensor]:
         mean, variance = self.base._summary()
         return self.factor * mean[..., None], self.factor.square() * variance[..., None]
+
+    def _rough_means(self) -> Tensor:
+        return self.factor * rough_mean(self.base)[..., None]
 
     def _log_probs(self, value: Tensor) -> Tensor:
         density = self._each(value, self.base.log_prob) - self.factor.where(self.factor > 0, 1).log()
@@ -61,16 +64,18 @@ class ScaledMixture(Mixture):
 
 
 class HurdleMixture(ScaledMixture):
-    """The `base` with probability `presence`, and otherwise 0. At 0, `log_prob` is a log probability."""
+    """`size` times the `base` with probability `presence`, and otherwise 0. At 0, `log_prob` is a log probability."""
 
     has_rsample = False
 
-    def __init__(self, presence: Tensor, base: Mixture) -> None:
-        super().__init__(torch.stack([1 - presence, presence], -1), presence.new_tensor([0, 1]), base)
+    def __init__(self, presence: Tensor, base: Mixture, size: Tensor | None = None) -> None:
+        factor = presence.new_tensor([0, 1]) * (1 if size is None else size[..., None])
+        super().__init__(torch.stack([1 - presence, presence], -1), factor, base)
 
     def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
         return at_most.masked_fill(value == 0, 0)
 
     def _solve(self, q: Tensor) -> Any:
         absence, presence = self.weights.unbind(-1)
-        return self.base._solve(((q - absence) / presence.clamp_min(1e-30)).clamp(0, 1).masked_fill(q == 1, 1))
+        level = ((q - absence) / presence.clamp_min(1e-30)).clamp(0, 1).masked_fill(q == 1, 1)
+        return self.factor[..., 1] * self.base._solve(level)

@@ -10,7 +10,6 @@ from torch.distributions import constraints
 from . import student
 from .links import Link
 from .mixtures import Evaluator, Mixture, StudentTMixture
-from .quadrature import moments
 
 
 class WarpedMixture(Mixture):
@@ -33,7 +32,11 @@ class WarpedMixture(Mixture):
         return self._kind(*(getattr(self, name) for name in self._fields[4:]))
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        return moments(self._link.from_model, self.df, self.loc, self.scale)
+        return self._link.moments(self.df, self.loc, self.scale)
+
+    def _rough_means(self) -> Tensor:
+        growth = self.scale.square() / 2  # as for a lognormal, but the bound on a t's tail limits it
+        return self._link.from_model(self.loc + growth.where(self.df > 1e9, growth.clamp_max(3)))
 
     def _standardise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The standard t's argument, and the value with a harmless stand-in wherever it is outside the support."""
@@ -64,9 +67,11 @@ class WarpedMixture(Mixture):
         return self._link.from_model(low), self._link.from_model(high)
 
     def _solve(self, q: Tensor) -> Tensor:
-        if any(parameter.shape[-1] > 1 for parameter in vars(self._link).values()):
+        fields = vars(self._link).values()
+        if not self._kind.one_map and any(field.shape[-1] > 1 for field in fields):
             return super()._solve(q)
-        return self._link.from_model(self._model()._solve(q)[:, None])[:, 0]  # one link serves every component
+        link = self._kind(*(field[..., :1] for field in fields))
+        return link.from_model(self._model()._solve(q)[:, None])[:, 0]
 
     def _model(self) -> StudentTMixture:
         return StudentTMixture(self.weights, self.df, self.loc, self.scale)

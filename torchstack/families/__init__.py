@@ -1,7 +1,15 @@
 """Kinds of outcome. A new family is a file here that implements `Family`, and an entry in `FAMILIES`."""
 
 from .base import Family, log_score
-from .choice import FAMILIES, check_relative_noise, conjugate_families, find_family, name_model, read_outcome, read_size
+from .choice import (
+    FAMILIES,
+    conjugate_families,
+    find_family,
+    name_model,
+    read_options,
+    read_outcome,
+    read_size,
+)
 from .iteration import Iteration, find_pseudo_data
 from .suggestion import suggest_family, suggest_for_means
 
@@ -9,12 +17,12 @@ __all__ = [
     "FAMILIES",
     "Family",
     "Iteration",
-    "check_relative_noise",
     "conjugate_families",
     "find_family",
     "find_pseudo_data",
     "log_score",
     "name_model",
+    "read_options",
     "read_outcome",
     "read_size",
     "suggest_family",

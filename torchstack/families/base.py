@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,20 @@ from torch.distributions import Distribution
 
 from ..candidates import Candidates
 from ..conjugate import Components
-from ..distributions import CERTAIN, Link, Mixture, WarpedMixture, moments
+from ..distributions import CERTAIN, Link, Mixture, WarpedMixture
 from ..inputs import Data, Readings, data_warnings
 from ..runtime.tensors import safe_sqrt
+
+
+class Rows(Protocol):
+    """What an outcome depends on, beside its signal. `Readings` and `Targets` are such. Both have the batch shape."""
+
+    @property
+    def size(self) -> Any:
+        """The trials or exposure, or None."""
+
+    @property
+    def relative_noise(self) -> Tensor: ...
 
 
 class Family(ABC):
@@ -23,11 +34,14 @@ class Family(ABC):
         name: As in ``family=``.
         scale: The model's scale, in words.
         size_name: The argument that gives a count its size.
+        bounded: True if the response cannot grow without limit.
+        takes_bounds: True if `for_data` takes the argument ``bounds``.
         iterated: True if fitting needs pseudo-data. That takes one outcome in float64, and has no gradient.
         needs_sill: True if given candidates must fix σ².
+        counts: True if y is a whole number.
         discrete: True if y jumps, so that its draws have no gradient.
         linear: True if the response is the signal itself, so that an area's average is exact.
-        has_nugget: False if it has noise of its own instead, so that proposals have none and nothing scales it.
+        has_nugget: False if it has noise of its own instead, so that proposals have none.
         most_added_sill: The most that a count's widest proposal adds to the fitted sill.
         composite: If a fit is made of several stacks, the key of its plan in `fitting.PLANS`.
     """
@@ -35,8 +49,11 @@ class Family(ABC):
     name: ClassVar[str]
     scale: ClassVar[str] = "that of y"
     size_name: ClassVar[str | None] = None
+    bounded: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False
     iterated: ClassVar[bool] = False
     needs_sill: ClassVar[bool] = False
+    counts: ClassVar[bool] = False
     discrete: ClassVar[bool] = False
     linear: ClassVar[bool] = False
     has_nugget: ClassVar[bool] = True
@@ -55,13 +72,22 @@ class Family(ABC):
 
     @classmethod
     def for_data(cls, data: Data) -> Self:
-        """The family for a new fit, with any `settings` chosen."""
+        """The family for a new fit, with any `settings` chosen. A subclass with `options` takes them as keywords."""
         return cls.of(data.readings)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What a file must hold for `of` to make this family again."""
         return {}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of the `settings` that the caller gave."""
+        return {}
+
+    def describe_settings(self) -> str:
+        """What the summary says of them, after the family's name."""
+        return "".join(f", {name} {value:g}" for name, value in self.settings.items())
 
     def alternatives(self, readings: Readings) -> dict[str, "Family"]:
         """By label, the families among which a fit chooses, if there are several."""
@@ -92,15 +118,15 @@ class Family(ABC):
         return 0.0
 
     @abstractmethod
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        """The distribution of y, from that of the noisy signal. `size` has the batch shape, or is None."""
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+        """The distribution of y, from that of the noisy signal."""
 
     @abstractmethod
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         """The distribution of the mean of y given the signal, for a size of 1."""
 
     @abstractmethod
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         """One y for each draw of the signal."""
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
@@ -109,12 +135,11 @@ class Family(ABC):
 
     def each(self, noisy: Components, readings: Readings) -> Distribution:
         """`outcome` at the readings under each component alone, with batch shape ``[n, C]``."""
-        size = None if readings.size is None else readings.size[:, None]
-        return self.outcome(noisy.apart(), noisy.loc.new_ones(1), size)
+        return self.outcome(noisy.apart(), noisy.loc.new_ones(1), readings[:, None])
 
-    def stored_outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+    def stored_outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         """Make an `outcome` again from its own parameters, which is what a file holds."""
-        return self.outcome(noisy, weights, size)
+        return self.outcome(noisy, weights, rows)
 
 
 def log_score(prediction: Distribution, readings: Readings) -> Tensor:
@@ -149,7 +174,7 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     noise = nugget.clamp_min(1e-30).sqrt()
 
     def mean_on_model_scale(at: Tensor) -> Tensor:
-        return link.to_model(moments(link.from_model, loc.new_tensor(CERTAIN), at, noise)[0])
+        return link.to_model(link.moments(loc.new_tensor(CERTAIN), at, noise)[0])
 
     low, high = mean_on_model_scale(loc - step), mean_on_model_scale(loc + step)
     resolved = (high - low).isfinite() & (high > low)  # a proportion can round to 1

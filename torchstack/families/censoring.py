@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..conjugate import Components
 from ..inputs import Data
@@ -20,15 +21,20 @@ def start(data: Data) -> Data:
 
 
 def refine(data: Data, held_out: Components) -> Data:
-    """Match the mean and variance of a normal that is cut off at the limit.
-
-    With z the limit in standard deviations s, and h = φ(z) / Φ(z), they are loc − s h and s² (1 − h (z + h)).
-    """
     limit, censored = data.readings.guess, data.readings.censored
     assert limit is not None and censored is not None
-    loc, scale = held_out.loc, held_out.scale
+    return cut_off(data, held_out, limit, -censored.to(limit))
+
+
+def cut_off(data: Data, held_out: Components, limit: Tensor, side: Tensor) -> Data:
+    """Match the mean and variance of a normal that lies below (`side` −1) or above (1) the limit. 0 is a reading.
+
+    With z the limit in standard deviations s, and h = φ(z) / Φ(z), those below are loc − s h and s² (1 − h (z + h)).
+    """
+    sign, scale = -side, held_out.scale
+    loc, limit = sign * held_out.loc, sign * limit  # mirrored, so that every value lies below
     z = ((limit - loc) / scale).clamp(*_RANGE)
     hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(math.tau)
     value = limit.minimum(loc + _RANGE[1] * scale) - scale * (z + 1 / (z + hazard))
     variance = scale.square() * (1 / (hazard * (z + hazard)) - 1)
-    return replace(data, y=value.where(censored, data.y), known_noise=variance * censored)
+    return replace(data, y=(sign * value).where(side != 0, data.y), known_noise=variance * side.abs())

@@ -1,5 +1,6 @@
 """The families by name, and the checks of an outcome that they all share."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..inputs import (
     Data,
     Given,
     Readings,
+    as_tensor,
     check_alignment,
     check_option,
     read_data,
@@ -20,6 +22,7 @@ from ..inputs import (
     snap_to_whole,
 )
 from .base import Family
+from .bounded import Logit
 from .counts import Binomial, Poisson
 from .dispersed import Gamma, NegativeBinomial
 from .gaussian import Gaussian
@@ -29,7 +32,7 @@ from .transformed import BoxCox, Lognormal
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Gaussian, Student, Lognormal, BoxCox, Hurdle, Poisson, Binomial, NegativeBinomial, Gamma)
+    for family in (Gaussian, Student, Lognormal, BoxCox, Logit, Hurdle, Poisson, Binomial, NegativeBinomial, Gamma)
 }
 _FEWEST_MEASURED = 3
 
@@ -52,9 +55,8 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     )
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
-    check_relative_noise(kind, given.relative_noise)
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
-    if size is not None:
+    if kind.counts:
         data = replace(data, y=snap_to_whole(data.y))
     readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
     kind.check(readings)
@@ -62,8 +64,25 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
         cause = name_model(kind.name, readings.censored)
         raise ValueError(f"{cause} is fitted by iteration, which needs float64; fit, then call stack.to({given.dtype})")
     data = replace(data, original=readings)
-    family = kind.for_data(data)
+    family = kind.for_data(data, **read_options(kind, given.bounds))
     return family, family.start(data)
+
+
+def read_options(family: type[Family], bounds: Any) -> dict[str, Any]:
+    """The keywords of `Family.for_data`."""
+    if bounds is None:
+        return {}
+    if not family.takes_bounds:
+        takers = " or ".join(repr(other.name) for other in FAMILIES.values() if other.takes_bounds)
+        raise ValueError(f"bounds applies to family={takers} only, but the family is {family.name!r}")
+    try:
+        lower, upper = as_tensor(bounds, "bounds").tolist()
+        is_valid = -math.inf < lower < upper < math.inf
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise ValueError(f"bounds must be two finite numbers, the lower first, such as (0, 100); got {bounds!r:.60}")
+    return {"bounds": (lower, upper)}
 
 
 def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | None:
@@ -81,11 +100,6 @@ def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | No
         size = snap_to_whole(size)
         refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")
     return size.to(points)
-
-
-def check_relative_noise(family: type[Family], relative_noise: Any) -> None:
-    if relative_noise is not None and not family.has_nugget:
-        raise ValueError(f"relative_noise scales the nugget, but family={family.name!r} has gamma noise; leave it out")
 
 
 def name_model(family: str, censored: object) -> str:

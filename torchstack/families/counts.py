@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
 from ..inputs import Data, Readings, refuse_rows
-from .base import Family, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
 
@@ -45,7 +45,7 @@ class Counts(Family):
     """The nugget is part of each count's log rate or log odds, which makes it overdispersed."""
 
     kind: ClassVar[type[CountMixture]]
-    iterated = needs_sill = discrete = True
+    iterated = needs_sill = counts = discrete = True
 
     @classmethod
     def check(cls, readings: Readings) -> None:
@@ -63,11 +63,11 @@ class Counts(Family):
         _, mean, variance = self.kind.tilt(held_out.loc, held_out.scale, readings.y, readings.size)
         return matched(data, held_out, mean, variance)
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        return self.kind(weights, noisy.loc, noisy.scale, size[..., None])
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+        return self.kind(weights, noisy.loc, noisy.scale, rows.size[..., None])
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
-        return self.kind.draw(add_noise(signal, nugget, generator), size, generator)
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+        return self.kind.draw(add_noise(signal, nugget, generator), rows.size, generator)
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class Binomial(Counts):
     scale = "the log odds"
     size_name = "trials"
     kind = BinomialMixture
+    bounded = True
 
     @classmethod
     def check(cls, readings: Readings) -> None:

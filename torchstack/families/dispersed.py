@@ -9,16 +9,17 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import LEAST_SHAPE, GammaMixture, Mixture, NegativeBinomialMixture, PoissonMixture, draw_gamma
 from ..inputs import Data, Readings, refuse_rows, trend_residuals
-from .base import add_noise
+from .base import Rows, add_noise
 from .counts import LogLink, check_counts, matched
 
-_LOG_SHAPES = math.log(LEAST_SHAPE), math.log(1e6)
+_SHAPES = LEAST_SHAPE, 1e6
 _PRIOR = 1, 4  # the mean and the standard deviation of the log shape
 _ROWS = 5000  # these suffice for it
 _STEP = 0.2  # in the log shape, for its derivatives
@@ -27,7 +28,7 @@ _LONGEST_STEP = 1.5
 
 @dataclass(frozen=True)
 class Dispersed(LogLink):
-    """The mean of y is exp(signal), and the noise multiplies it. Its variance is 1 / `shape`."""
+    """The mean of y is exp(signal), and the noise multiplies it. Its variance is the relative noise / `shape`."""
 
     has_nugget = False
     iterated = needs_sill = True
@@ -41,7 +42,7 @@ class Dispersed(LogLink):
     def for_data(cls, data: Data) -> Self:
         """Start with half of what the trend leaves as noise."""
         variance = trend_residuals(cls().start(data)).var()
-        return cls(min(max(2 / max(variance, 1e-6), LEAST_SHAPE), 1e6))
+        return cls(float(np.clip(2 / max(variance, 1e-6), *_SHAPES)))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -52,7 +53,7 @@ class Dispersed(LogLink):
         """For a normal log mean: the log score of each reading, and that normal's mean and variance given it."""
 
     def refine(self, data: Data, held_out: Components) -> Data:
-        _, mean, variance = self.tilt(held_out.loc, held_out.scale, data.readings, data.y.new_tensor(self.shape))
+        _, mean, variance = self.tilt(held_out.loc, held_out.scale, data.readings, self._shapes(data.readings))
         return matched(data, held_out, mean, variance)
 
     def refit(self, data: Data, held_out: Components) -> Self:
@@ -60,14 +61,19 @@ class Dispersed(LogLink):
         rows = slice(None, None, math.ceil(len(data.y) / _ROWS))
         loc, scale, readings = held_out.loc[rows], held_out.scale[rows], data.readings[rows]
         logs = math.log(self.shape) + loc.new_tensor([-_STEP, 0, _STEP])
-        scores = self.tilt(loc.expand(3, -1), scale, readings, logs.exp()[:, None])[0].sum(1)
+        shapes = self._shapes(readings) * (logs.exp() / self.shape)[:, None]
+        scores = self.tilt(loc.expand(3, -1), scale, readings, shapes)[0].sum(1)
         below, here, above = (scores - ((logs - _PRIOR[0]) / _PRIOR[1]).square() / 2).tolist()
         slope, curvature = (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
         step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-9)
-        return replace(self, shape=math.exp(min(max(math.log(self.shape) + step, _LOG_SHAPES[0]), _LOG_SHAPES[1])))
+        return replace(self, shape=float(np.clip(self.shape * math.exp(step), *_SHAPES)))
 
-    def _noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
-        return draw_gamma(torch.full_like(like, self.shape), generator) / self.shape
+    def _shapes(self, rows: Rows) -> Tensor:
+        return (self.shape / rows.relative_noise.detach()).clamp(*_SHAPES)
+
+    def _noise(self, like: Tensor, rows: Rows, generator: torch.Generator) -> Tensor:
+        shapes = self._shapes(rows)
+        return draw_gamma(shapes.expand_as(like), generator) / shapes
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class NegativeBinomial(Dispersed):
     name = "negbin"
     scale = "the log of the rate"
     size_name = "exposure"
-    discrete = True
+    counts = discrete = True
     most_added_sill = 0.5
 
     @classmethod
@@ -86,20 +92,20 @@ class NegativeBinomial(Dispersed):
         readings = data.readings
         assert readings.size is not None
         guess, precision = PoissonMixture.estimate(readings.y, readings.size)
-        noise = precision.reciprocal() + 1 / self.shape
+        noise = precision.reciprocal() + 1 / self._shapes(readings)
         return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=noise)
 
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         assert readings.size is not None
         return NegativeBinomialMixture.given(loc, scale, readings.y, readings.size, shape)
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        shape = noisy.loc.new_tensor(self.shape)
-        return NegativeBinomialMixture(weights, noisy.loc, noisy.scale, size[..., None], shape)
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+        shape = self._shapes(rows)[..., None]
+        return NegativeBinomialMixture(weights, noisy.loc, noisy.scale, rows.size[..., None], shape)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         return PoissonMixture.draw(
-            add_noise(signal, nugget, generator), size * self._noise(signal, generator), generator
+            add_noise(signal, nugget, generator), rows.size * self._noise(signal, rows, generator), generator
         )
 
 
@@ -118,14 +124,14 @@ class Gamma(Dispersed):
         """Gamma noise can be tiny, so a small value is a poor guess at its mean."""
         y = data.readings.y
         guess = (y + y.detach().median() / 10).log()
-        noise = torch.full_like(guess, 1 / self.shape)
+        noise = 1 / self._shapes(data.readings)
         return replace(data, y=guess, original=replace(data.readings, guess=guess), known_noise=noise)
 
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         return GammaMixture.given(loc, scale, readings.y.log(), shape)
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        return GammaMixture(weights, noisy.loc, noisy.scale, noisy.loc.new_tensor(self.shape))
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+        return GammaMixture(weights, noisy.loc, noisy.scale, self._shapes(rows)[..., None])
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
-        return add_noise(signal, nugget, generator).exp() * self._noise(signal, generator)
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+        return add_noise(signal, nugget, generator).exp() * self._noise(signal, rows, generator)

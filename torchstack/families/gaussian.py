@@ -1,7 +1,6 @@
 """Outcomes that are the signal plus normal noise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from ..conjugate import Components
 from ..distributions import Mixture
 from ..inputs import Data, Readings
 from . import censoring
-from .base import Family, add_noise
+from .base import Family, Rows, add_noise
 
 
 @dataclass(frozen=True)
@@ -27,13 +26,13 @@ class Gaussian(Family):
     def refine(self, data: Data, held_out: Components) -> Data:
         return censoring.refine(data, held_out)
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         return noisy.mixture(weights)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return signal.mixture(weights)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         return add_noise(signal, nugget, generator)
 
     def each(self, noisy: Components, readings: Readings) -> Distribution:

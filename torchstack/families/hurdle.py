@@ -1,6 +1,7 @@
-"""Amounts with many zeros: a binomial model for y > 0, times a lognormal one for the amounts (Cragg, 1971)."""
+"""Amounts with many zeros: a binomial model for y > 0, times one for the amounts (Cragg, 1971)."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 
@@ -12,9 +13,13 @@ from .transformed import Lognormal
 
 @dataclass(frozen=True)
 class Hurdle(Lognormal):
-    """It splits its rows between two other families. Its own model's scale is that of the amounts."""
+    """It splits its rows between two other families. Its own model's scale is that of the amounts.
+
+    An amount is in proportion to its exposure. The chance of having one does not depend on that.
+    """
 
     name = "hurdle"
+    size_name = "exposure"
     composite = "product"
     iterated = needs_sill = discrete = True
 
@@ -23,10 +28,14 @@ class Hurdle(Lognormal):
         problem = "family='hurdle' needs y of 0 or above, but y has negative values"
         refuse_rows(readings.y < 0, problem, "drop or correct them")
 
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        return super().of(_per_unit(readings))
+
     def start(self, data: Data) -> Data:
         """All the rows, with the zeros at the amounts' geometric mean."""
         present = data.readings.y > 0
-        logs = data.readings.y.where(present, 1).log()
+        logs = _per_unit(data.readings).y.where(present, 1).log()
         return replace(data, y=logs.where(present, logs.sum() / present.sum().clamp_min(1)))
 
     def presence(self, data: Data) -> tuple[Binomial, Data]:
@@ -36,15 +45,18 @@ class Hurdle(Lognormal):
         return Binomial(), Binomial().start(trials)
 
     def amounts(self, data: Data) -> tuple[Lognormal, Data]:
-        """The rows above 0."""
-        return Lognormal(self.link), data[data.readings.y > 0]
+        """The rows above 0, for one unit of exposure."""
+        return Lognormal(self.link), self.per_unit(data)[data.readings.y > 0]
+
+    def per_unit(self, data: Data) -> Data:
+        return replace(data, original=_per_unit(data.readings))
 
     def has_enough_amounts(self, data: Data) -> bool:
         return bool((data.readings.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
 
     def warnings(self, data: Data) -> list[str]:
         """Those of all the rows, and then those of the amounts."""
-        found, amounts = row_warnings(data), self.amounts(data)[1]
+        found, amounts = row_warnings(self.per_unit(data)), self.amounts(data)[1]
         if not self.has_enough_amounts(data):
             return [
                 *found,
@@ -55,3 +67,7 @@ class Hurdle(Lognormal):
         if collinear is not None and collinear not in found:
             found.append(f"where y is above 0, {collinear}")
         return found + outcome_warnings(amounts)
+
+
+def _per_unit(readings: Readings) -> Readings:
+    return readings if readings.size is None else replace(readings, y=readings.y / readings.size, size=None)

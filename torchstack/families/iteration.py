@@ -4,10 +4,10 @@ Each reading is replaced by a normal pseudo-observation. A sweep predicts each r
 family choose the pseudo-observation that moves that prediction as the reading does. All rows are updated at once.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -123,7 +123,7 @@ class Iteration:
 
 
 def _have_settled(old: Family, new: Family) -> bool:
-    return all(math.isclose(x, new.settings[name], rel_tol=_TOLERANCE) for name, x in old.settings.items())
+    return all(np.allclose(x, new.settings[name], rtol=_TOLERANCE, atol=0) for name, x in old.settings.items())
 
 
 def _change(old: Components, new: Components) -> float:

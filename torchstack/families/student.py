@@ -1,7 +1,6 @@
 """Outcomes with outliers: the noise is a Student t with 4 degrees of freedom, as a mixture of normals."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import Mixture, StudentTMixture
 from ..inputs import Data, trend_residuals
-from .base import Family, add_noise
+from .base import Family, Rows, add_noise
 
 _DEGREES = 4
 _VARIANCES = 0.16 * 2.5 ** np.arange(44)  # in nuggets; steps of 2.5 give the t's density within 0.5%
@@ -58,19 +57,19 @@ class Student(Family):
         noise = data.readings.relative_noise * (weight @ variances) / weight.sum(1)
         return replace(data, sites=replace(data.sites, relative_noise=noise))
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         (variances, log_chances), (df, loc, scale, nugget) = _noises(weights), noisy.apart()
         scale = (scale.square() + nugget * (variances - 1)).clamp_min(torch.finfo(loc.dtype).tiny).sqrt()
         fields = weights[..., None] * log_chances.exp(), df, loc, scale
         return StudentTMixture(*(x.expand(*x.shape[:-1], _PREDICTED).flatten(-2) for x in fields))
 
-    def stored_outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
+    def stored_outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         return noisy.mixture(weights)  # it has a component for each variance of the noise already
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return signal.mixture(weights)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         variances, log_chances = _noises(signal)
         chosen = torch.bucketize(
             torch.empty_like(signal).uniform_(generator=generator), log_chances.exp().cumsum(0)[:-1]

@@ -9,6 +9,7 @@ from ..inputs import Data, Readings, trend_residuals
 from .base import Family
 
 _MANY_ZEROS = 0.15
+_RARE = 0.1  # of the trials
 _PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
 
 
@@ -20,7 +21,7 @@ def suggest_family(data: Data) -> str | None:
     if np.isin(y, (0, 1)).all():
         return "y is 0 or 1, which suits family='binomial'"
     zeros = (y == 0).mean()
-    or_counts = ", or 'poisson' if these are counts" if (y == y.round()).all() else ""
+    or_counts = ", or 'poisson' or 'negbin' if these are counts" if (y == y.round()).all() else ""
     if zeros >= _MANY_ZEROS:
         return f"{zeros:.0%} of y is 0, which suits family='hurdle'{or_counts}"
     logs = (data.y + (y[y > 0].min() if zeros else 0)).log()
@@ -34,15 +35,21 @@ def suggest_family(data: Data) -> str | None:
     return None
 
 
-def suggest_for_means(family: Family, readings: Readings) -> str:
+def suggest_for_means(family: Family, readings: Readings, proposes: bool) -> str:
     """Advice for a fit whose means are wrong. Gamma noise keeps them right whatever the true noise is."""
     y = readings.y
-    if family.has_nugget and family.size_name != "trials" and y.amin() >= 0:
+    if family.counts and not family.bounded and (y == 0).double().mean() >= _MANY_ZEROS:
+        others = "family='negbin' or family='hurdle'" if family.has_nugget else "family='hurdle'"
+        return f"{others} keeps the mean of counts with many zeros right"
+    if family.has_nugget and not family.bounded and y.amin() >= 0:
         if (y == y.round()).all() and (family.discrete or y.amin() == 0):
             return "family='negbin' keeps the mean of counts right"
         if y.amin() > 0:
             return "family='gamma' keeps the mean of amounts right"
-        return "fit family='binomial' to y > 0 and family='gamma' to the amounts, and multiply their means"
+        if not family.discrete or not proposes:
+            return "family='hurdle', with its own candidates, has gamma amounts, which keep the mean right"
+    if family.size_name == "trials" and readings.size is not None and y.sum() < _RARE * readings.size.sum():
+        return "family='negbin', with the trials as exposure=, keeps the mean of rare events right"
     if not family.linear or family.iterated:
         return "look for outliers and far-out covariates, or use family='gaussian', which keeps the mean right"
     return "check the intercept, the prior and the folds"

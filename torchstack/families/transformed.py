@@ -1,7 +1,7 @@
-"""Positive outcomes that are Gaussian after a logarithm or a power."""
+"""Outcomes that are Gaussian after a transform, such as a logarithm or a power."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,13 +12,14 @@ from ..distributions import Link, Log, Mixture, Power, WarpedMixture
 from ..inputs import Data, Readings, refuse_rows, trend_residuals
 from ..runtime.tensors import map_tensors
 from . import censoring
-from .base import Family, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
 
 POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data, and gives absurd upper tails
 
 
 @dataclass(frozen=True)
 class Transformed(Family):
+    kind: ClassVar[type[WarpedMixture]] = WarpedMixture
     link: Link
 
     @classmethod
@@ -28,8 +29,11 @@ class Transformed(Family):
         way_out = "use family='hurdle' for true zeros, or give the detection limit as y and mark it in censored="
         refuse_rows(y == 0, f"family={cls.name!r} needs y above 0, but y has zeros", way_out)
 
+    def to_model(self, data: Data) -> Tensor:
+        return self.link.to_model(data.readings.y)
+
     def start(self, data: Data) -> Data:
-        data = replace(data, y=self.link.to_model(data.readings.y))
+        data = replace(data, y=self.to_model(data))
         return data if data.readings.censored is None else censoring.start(data)
 
     def refine(self, data: Data, held_out: Components) -> Data:
@@ -44,10 +48,10 @@ class Transformed(Family):
 
     def each(self, noisy: Components, readings: Readings) -> Mixture:
         df, loc, scale, _ = noisy.apart()
-        return WarpedMixture(self._link(2), loc.new_ones(1), df, loc, scale)
+        return self.kind(self._link(2), loc.new_ones(1), df, loc, scale)
 
-    def outcome(self, noisy: Components, weights: Tensor, size: Any) -> Mixture:
-        return WarpedMixture(self._link(1), weights, noisy.df, noisy.loc, noisy.scale)
+    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+        return self.kind(self._link(1), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(self._link(1), signal, weights)
@@ -55,7 +59,7 @@ class Transformed(Family):
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
         return mean_over_nugget(self.link, signal, nugget)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, size: Any) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         return self.link.from_model(add_noise(signal, nugget, generator))
 
 

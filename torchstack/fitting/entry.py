@@ -38,6 +38,7 @@ def fit(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    bounds: tuple[float, float] | None = None,
     time: Any = None,
     trend: str | None = None,
     varying: Any = None,
@@ -67,10 +68,12 @@ def fit(
         y: ``[n]``; or ``[n, q]``, for several outcomes that share the candidates and their weights.
         X: ``[n, p]``, without a column of ones. A frame's text and categorical columns are dummy-coded.
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
-            with many zeros, "gamma" for amounts whose mean matters, "poisson", "negbin" or "binomial".
+            with many zeros, "gamma" for amounts whose mean matters, "logit" for percentages and shares, and
+            "poisson", "negbin" or "binomial" for counts.
         trials: ``[n]`` or a number, for the binomial; by default 1.
-        exposure: ``[n]`` or a number, for "poisson" and "negbin"; by default 1.
+        exposure: ``[n]`` or a number, for "poisson", "negbin" and "hurdle"; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
+        bounds: The least and the greatest that y can be, for "logit"; by default (0, 1).
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
             covariates. "flexible" adds curves and interactions. By default it is "shrunk" if there are at least four
@@ -107,6 +110,7 @@ def fit(
         trials=trials,
         exposure=exposure,
         censored=censored,
+        bounds=bounds,
         time=time,
         trend=trend,
         varying=varying,
@@ -142,6 +146,7 @@ def cross_validate(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    bounds: tuple[float, float] | None = None,
     time: Any = None,
     trend: str | None = None,
     varying: Any = None,
@@ -180,6 +185,7 @@ def cross_validate(
         trials=trials,
         exposure=exposure,
         censored=censored,
+        bounds=bounds,
         time=time,
         trend=trend,
         varying=varying,
@@ -215,6 +221,7 @@ def propose(
     trials: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    bounds: tuple[float, float] | None = None,
     time: Any = None,
     trend: str | None = None,
     varying: Any = None,
@@ -242,6 +249,7 @@ def propose(
         trials=trials,
         exposure=exposure,
         censored=censored,
+        bounds=bounds,
         time=time,
         trend=trend,
         varying=varying,

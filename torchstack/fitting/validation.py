@@ -86,7 +86,7 @@ def _split(model: Model, recipe: Recipe, whole: Data, given: Candidates, held_ou
     data = replace(whole[~out], rows=None)
     if data.readings.censored is not None and not data.readings.censored.any():
         data = replace(data, original=replace(data.readings, censored=None))
-    family = type(model.family).for_data(data)
+    family = type(model.family).for_data(data, **model.family.options)
     job = Job(recipe, family, family.start(data), given, _inner_folds(model, recipe, ~held_out))
     return job, Targets(whole.sites[out], whole.readings[out].size)
 

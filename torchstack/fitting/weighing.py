@@ -20,6 +20,8 @@ from .steps import Posed, Scored, candidates_for, score_candidates
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
+_NARROWING_ROWS = 5000  # with fewer, held-out errors are too optimistic to narrow anything by
+_MOST_NARROWING = 0.7
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -78,7 +80,7 @@ def weigh(scored: Scored, method: str, group: Any = None) -> Single:
         method=method,
         gap=gap,
         gram=scored.scores.gram,
-        held_out=job.family.outcome(components, component_weights, data.readings.size),
+        held_out=job.family.outcome(components, component_weights, data.readings),
         log_marginal_likelihood=scored.scores.log_marginal,
         local=local,
         warnings=scored.warnings,
@@ -92,7 +94,7 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
     some = job.unseen if y.ndim == 1 else _some_rows(y)
     rows = slice(None) if some is None else some
-    predictions = job.family.each(scores.held_out(scores.ok, rows), readings)
+    predictions = job.family.each(scores.held_out(scores.ok, rows), readings[rows])
     table = tabulate(predictions, readings[rows][..., None], method)
     contenders = _contenders(scored, predictions, readings[rows])
     result = solve(table, readings.y[rows], method, contenders)
@@ -137,7 +139,23 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
     totals = weights if keep else torch.zeros_like(weights).index_add(0, variants.candidate, shares[used])
-    return _Weighted(totals, result.gap, held_out, scorer.local_sill(variants, shares[used]))
+    local = scorer.local_sill(variants, shares[used])
+    if scored.job.recipe.proposes and len(data.y) >= _NARROWING_ROWS and variants.neighbors.any():
+        narrowing = _find_narrowing(components.select(used), shares[used], data.y[rows])
+        local = replace(local, narrowing=narrowing)
+        held_out = held_out._replace(scale=held_out.scale * narrowing.sqrt(), nugget=held_out.nugget * narrowing)
+    return _Weighted(totals, result.gap, held_out, local)
+
+
+@torch.no_grad()
+def _find_narrowing(held_out: Components, weights: Tensor, y: Tensor) -> Tensor:
+    """The factor on every variant's σ² that gives their mixture the best log score.
+
+    A mixture of calibrated predictions is too wide (Gneiting and Ranjan, 2013, "Combining predictive distributions").
+    """
+    factors = torch.linspace(1, _MOST_NARROWING, 13, dtype=y.dtype, device=y.device)
+    mixtures = (held_out._replace(scale=held_out.scale * factor.sqrt()).mixture(weights) for factor in factors)
+    return factors[torch.stack([mixture.log_prob(y).mean() for mixture in mixtures]).argmax()]
 
 
 def fit_single(posed: Posed, work: Work, models: Candidates | None = None) -> Single:

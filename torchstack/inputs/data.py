@@ -125,6 +125,7 @@ class Given:
     trials: Any = None
     exposure: Any = None
     censored: Any = None
+    bounds: Any = None
     time: Any = None
     intercept: bool = True
     trend: str | None = "linear"

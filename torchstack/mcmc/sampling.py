@@ -37,6 +37,7 @@ def fit(
     X: Any = None,
     *,
     family: str = "gaussian",
+    bounds: tuple[float, float] | None = None,
     prior: Prior | None = None,
     decay: Distribution | float | None = None,
     nu: Distribution | float | None = None,
@@ -58,7 +59,8 @@ def fit(
         coords: ``[n, d]``.
         y: ``[n]``.
         X: ``[n, p]``.
-        family: "gaussian", "lognormal", or "boxcox", which takes the one power whose posterior has the highest mode.
+        family: "gaussian", "lognormal", "logit", or "boxcox", which takes the power with the highest posterior mode.
+        bounds: As in `torchstack.fit`.
         prior: For β and the sill.
         decay: A Pyro distribution, or a number to fix it. Default: LogNormal(log(10 / largest distance), 1.5).
         nu: A Pyro distribution, or a number to fix it. Default: Uniform(0.25, 2).
@@ -78,6 +80,7 @@ def fit(
         y=y,
         X=X,
         family=family,
+        bounds=bounds,
         prior=prior,
         intercept=intercept,
         solver=solver,
@@ -122,6 +125,8 @@ def _problems(request: Request) -> list[Posed]:
         raise ValueError(f"mcmc.fit takes the families {conjugate_families()}, but not {request.family!r}; use fit")
     job = read_job(request)
     refuse_several(job.data.y, "mcmc.fit")
+    if job.data.pseudo:
+        raise ValueError("mcmc.fit cannot take so many values on the bounds, which need an iteration; use fit")
     warn_of_data(job)
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
@@ -210,7 +215,7 @@ def _assemble(job: Job, target: Target, draws: dict[str, Tensor], divergences: i
 
     # The draws have seen y_i. Dividing by its density under each gives the posterior that has not.
     noisy = scores.held_out(scores.ok)
-    held_out = family.outcome(noisy, (-noisy.each().log_prob(data.y[:, None])).softmax(1), None)
+    held_out = family.outcome(noisy, (-noisy.each().log_prob(data.y[:, None])).softmax(1), data.readings)
     model = Sampled(
         recipe=job.recipe,
         family=family,

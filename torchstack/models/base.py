@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..candidates import Candidates, as_candidates
 from ..conjugate import Draws
 from ..distributions import Mixture, blend
 from ..families import Family
@@ -21,10 +22,14 @@ Groups = dict[str, dict[str, Any]]  # tensors by group and name, as a file holds
 
 
 class Targets(NamedTuple):
-    """Sites at which to predict, with a count's trials or exposure."""
+    """Sites at which to predict, with any trials or exposure."""
 
     sites: Sites
     size: Tensor | None = None
+
+    @property
+    def relative_noise(self) -> Tensor:
+        return self.sites.relative_noise
 
 
 class Work(NamedTuple):
@@ -35,7 +40,10 @@ class Work(NamedTuple):
 
 
 class ModelScale(NamedTuple):
-    """The conjugate stacks whose mixture describes the model's scale. They have the same candidates."""
+    """The conjugate stacks whose mixture describes the model's scale.
+
+    Stacks of one family have the same candidates. Those of different families have their own, listed one after another.
+    """
 
     shares: Tensor
     stacks: list["Single"]
@@ -45,11 +53,28 @@ class ModelScale(NamedTuple):
         return self.stacks[int(self.shares.argmax()) if len(self.stacks) > 1 else 0]
 
     @property
+    def same_candidates(self) -> bool:
+        return len({stack.family.name for stack in self.stacks}) == 1
+
+    @property
+    def owners(self) -> list[tuple["Single", int]]:
+        """For each candidate, a stack that has it, and its position there."""
+        stacks = [self.heaviest] if self.same_candidates else self.stacks
+        return [(stack, g) for stack in stacks for g in range(len(stack.weights))]
+
+    @property
+    def candidates(self) -> Candidates:
+        if self.same_candidates:
+            return self.heaviest.candidates
+        return as_candidates(candidate for stack in self.stacks for candidate in stack.candidates)
+
+    @property
     def weights(self) -> Tensor:
         """Each candidate's total."""
         if len(self.stacks) == 1:
             return self.stacks[0].weights
-        return self.shares @ torch.stack([stack.weights for stack in self.stacks])
+        each = [share * stack.weights for share, stack in zip(self.shares, self.stacks, strict=True)]
+        return torch.stack(each).sum(0) if self.same_candidates else torch.cat(each)
 
     def mixture(self, distribution: Callable[["Single"], Kind]) -> Kind:
         """Mix a distribution that each stack has."""
@@ -105,12 +130,13 @@ class Model(ABC):
 
 
 class Composite(Model):
-    """A model that is made of conjugate stacks. A file holds its `parts`, and its `own_tensors`."""
+    """A model that is made of others. A file holds its `name`, its `parts`, and its `own_tensors`."""
 
-    parts: dict[str, "Single"]
+    name: ClassVar[str]
+    parts: Mapping[str, Model]
 
     def singles(self) -> Iterator["Single"]:
-        return iter(self.parts.values())
+        return (single for part in self.parts.values() for single in part.singles())
 
     @abstractmethod
     def own_tensors(self) -> Groups:
@@ -118,4 +144,4 @@ class Composite(Model):
 
     @classmethod
     @abstractmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, "Single"], tensors: Groups) -> Self: ...
+    def restore(cls, recipe: Recipe | None, parts: dict[str, Any], tensors: Groups) -> Self: ...

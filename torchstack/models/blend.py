@@ -18,13 +18,14 @@ from .single import Single
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Blend(Composite):
-    """p(ỹ | y) = Σ_k shares[k] p_k(ỹ | y), for stacks of the same candidates and rows under a family's alternatives.
+    """p(ỹ | y) = Σ_k shares[k] p_k(ỹ | y), for stacks of the same rows under several families.
 
     Attributes:
-        family: The alternative with the largest share.
+        family: The one with the largest share.
         parts: Those with a share above 0, by label.
     """
 
+    name = "blend"
     recipe: Recipe | None
     family: Family
     parts: dict[str, Single]
@@ -68,17 +69,32 @@ class Blend(Composite):
         """Choose a part for each draw, make each part's draws together, and put them back in the order chosen."""
         chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
         counts = chosen.bincount(minlength=len(self.parts)).tolist()
-        each = [
-            part.draw(n, targets, generator, areas) for part, n in zip(self.parts.values(), counts, strict=True) if n
-        ]
+        each, first = [], 0
+        for part, n in zip(self.parts.values(), counts, strict=True):
+            if n:
+                draws = part.draw(n, targets, generator, areas)
+                each.append(draws._replace(candidate=first + draws.candidate))
+            first += 0 if self.scale.same_candidates else len(part.weights)
         order = chosen.argsort(stable=True).argsort()
         *fields, signal = (x[order] for x in concatenate([(*draws, draws.signal) for draws in each]))
         return Draws._make(fields)._replace(signal=signal)
 
     def describe_family(self) -> str:
-        shares = zip(self.parts, self.shares.tolist(), strict=True)
-        listed = ", ".join(f"{label} (weight {share:.2f})" for label, share in shares)
-        return f", {' and '.join(self.family.settings)}s {listed}{super().describe_family()}"
+        settings = " and ".join(self.family.settings)
+        lead = f"{settings}s" if self._has_one_family else "stacked as"
+        return f", {lead} {self.describe_shares()}{super().describe_family()}"
+
+    def describe_shares(self) -> str:
+        described = []
+        for (label, part), share in zip(self.parts.items(), self.shares.tolist(), strict=True):
+            settings = "" if self._has_one_family else part.family.describe_settings()
+            described.append(f"{label} (weight {share:.2f}{settings})")
+        return ", ".join(described)
+
+    @property
+    def _has_one_family(self) -> bool:
+        """True if the parts are one family's alternatives, whose labels are their settings."""
+        return self.family.composite == self.name
 
     def own_tensors(self) -> Groups:
         return {"stack": {name: getattr(self, name) for name in ("shares", "gap", "log_marginal_likelihood")}}

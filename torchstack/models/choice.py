@@ -1,7 +1,7 @@
-"""The composite models, by the name in `Family.composite`."""
+"""The composite models, by name."""
 
 from .base import Composite
 from .blend import Blend
 from .product import Product
 
-COMPOSITES: dict[str, type[Composite]] = {"blend": Blend, "product": Product}
+COMPOSITES: dict[str, type[Composite]] = {kind.name: kind for kind in (Blend, Product)}

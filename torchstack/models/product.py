@@ -3,17 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..conjugate import Components, Draws
-from ..distributions import HurdleMixture, Mixture, ScaledMixture, StudentTMixture, WarpedMixture
+from ..conjugate import Draws
+from ..distributions import HurdleMixture, Mixture, ScaledMixture, StudentTMixture, WarpedMixture, join
 from ..families import Family
 from ..families.hurdle import Hurdle
 from ..inputs import Data, Readings
 from ..recipe import Recipe
-from .base import Composite, Groups, ModelScale, Targets, Work
+from .base import Composite, Groups, Model, ModelScale, Targets, Work
+from .blend import Blend
 from .single import Single
 
 _NODES = 21  # that stand for the chance of presence, out to four standard deviations
@@ -24,21 +24,25 @@ class Product(Composite):
     """y = presence × amount, for two independent stacks. The model's scale is that of the amounts.
 
     Attributes:
-        parts: "presence", a binomial stack of all the rows, and "amount", a lognormal one of those above 0.
+        parts: "presence", a binomial stack of all the rows, and "amount", a model of those above 0, for one unit of
+            exposure. That is a `Blend` of a lognormal and a gamma stack, or a lognormal stack alone.
         whole: All the rows.
     """
 
+    name = "product"
     recipe: Recipe | None
     family: Family
-    parts: dict[str, Single]
+    parts: dict[str, Model]
     whole: Data
     gap: Tensor
     held_out: Mixture
     log_marginal_likelihood: Tensor
 
     @classmethod
-    def of(cls, recipe: Recipe | None, parts: dict[str, Single], readings: Readings) -> Self:
+    def of(cls, recipe: Recipe | None, parts: dict[str, Model], readings: Readings) -> Self:
         presence, amount = parts["presence"], parts["amount"]
+        if readings.size is None:  # older releases took no exposure
+            readings = replace(readings, size=torch.ones_like(readings.y))
         family = Hurdle.of(readings)
         sites = replace(presence.data.sites, relative_noise=readings.relative_noise)
         whole = family.start(Data(sites, readings.y, presence.data.schema, readings))
@@ -48,7 +52,7 @@ class Product(Composite):
             parts=parts,
             whole=whole,
             gap=amount.gap.maximum(presence.gap),
-            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, whole)),
+            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, whole), readings.size),
             log_marginal_likelihood=amount.log_marginal_likelihood,
         )
 
@@ -65,25 +69,31 @@ class Product(Composite):
         if target in ("signal", "latent"):
             return amount
         presence = self.parts["presence"].predict(_one_trial(targets), target, work)
-        return HurdleMixture(presence.mean, amount) if target == "outcome" else _times_chance(amount, presence)
+        if target == "outcome":
+            return HurdleMixture(presence.mean, amount, targets.size)
+        return _times_chance(amount, presence)
 
     def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
         amounts = self.parts["amount"].draw(count, targets, generator, areas)
         presence = self.parts["presence"].draw(count, _one_trial(targets), generator, areas)
-        return amounts._replace(outcome=amounts.outcome * presence.outcome)
+        size = 1 if targets.size is None or areas is not None else targets.size
+        return amounts._replace(outcome=amounts.outcome * presence.outcome * size)
 
-    def sections(self) -> dict[str, Single]:
+    def sections(self) -> dict[str, Model]:
         return self.parts
 
     def describe_family(self) -> str:
-        return "."
+        amount = self.parts["amount"]
+        return f". The amounts are {amount.describe_shares() if isinstance(amount, Blend) else 'lognormal'}."
 
     def own_tensors(self) -> Groups:
         return {"readings": vars(self.whole.readings)}
 
     @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups) -> Self:
+    def restore(cls, recipe: Recipe | None, parts: dict[str, Model], tensors: Groups) -> Self:
         readings, amount = Readings(**tensors["readings"]), parts["amount"]
+        if not isinstance(amount, Single):
+            return cls.of(recipe, parts, readings)
         family, data = Hurdle.of(readings).amounts(replace(parts["presence"].data, original=readings))
         if len(data.y) == len(amount.data.y):  # older releases kept neither the rows' numbers nor this family
             amount = replace(amount, problem=replace(amount.problem, data=replace(amount.data, rows=data.rows)))
@@ -96,19 +106,13 @@ def _one_trial(targets: Targets) -> Targets:
     return Targets(replace(targets.sites, relative_noise=ones), ones)
 
 
-def _held_out_amounts(amount: Single, whole: Data) -> Mixture:
+def _held_out_amounts(amount: Model, whole: Data) -> Mixture:
     """The amounts' own held-out predictions, and their predictions at the zeros, which they never saw."""
-    held_out, zero = amount.held_out, whole.readings.y == 0
-    assert isinstance(held_out, WarpedMixture)
     if len(amount.data.y) == len(whole.y):
-        return held_out
-    at_zeros = amount.components(whole.sites[zero], "outcome", Work())
-    if amount.local is None:  # a prediction's components are grouped by kernel, and the held-out ones are not
-        at_zeros = at_zeros.select(np.argsort(amount.predictor().order).tolist())
-    at_amounts = Components(held_out.df, held_out.loc, held_out.scale, held_out.scale)
-    order = zero.int().argsort(stable=True).argsort()
-    fields = (torch.cat([a, b.expand_as(at_zeros.loc)])[order] for a, b in zip(at_amounts, at_zeros, strict=True))
-    return amount.family.outcome(Components(*fields), held_out.weights, None)
+        return amount.held_out
+    zero = whole.readings.y == 0
+    at_zeros = amount.predict(Targets(whole.sites[zero]), "outcome", Work())
+    return join([amount.held_out, at_zeros])[zero.int().argsort(stable=True).argsort()]
 
 
 def _times_chance(amount: Mixture, chance: Mixture) -> ScaledMixture:

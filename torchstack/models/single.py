@@ -55,8 +55,7 @@ class Single(Model):
         yield self
 
     def describe_family(self) -> str:
-        settings = "".join(f", {name} {value:g}" for name, value in self.family.settings.items())
-        return settings + super().describe_family()
+        return self.family.describe_settings() + super().describe_family()
 
     def predictor(self) -> Predictor:
         """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
@@ -82,7 +81,7 @@ class Single(Model):
         components = self.components(targets.sites, "signal" if target == "response" else target, work)
         weights = self.predictor().component_weights
         if target == "outcome":
-            return self.family.outcome(components, weights, targets.size)
+            return self.family.outcome(components, weights, targets)
         if target == "response":
             return self.family.response(components, weights)
         return components.mixture(weights)
@@ -90,7 +89,7 @@ class Single(Model):
     def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
         def draw_outcome(signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
             if areas is None:
-                return self.family.draw_outcome(signal, nugget, generator, targets.size)
+                return self.family.draw_outcome(signal, nugget, generator, targets)
             return self.family.mean_outcome(signal, nugget)
 
         return simulate(self.predictor(), count, targets.sites, draw_outcome, generator, areas)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..candidates import ConjugateGP, fixed_sills, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
-from ..families import conjugate_families, find_family, read_outcome
+from ..families import conjugate_families, find_family, read_options, read_outcome
 from ..fitting import Request, make_job, plan
 from ..inputs import FEWEST_SITES, Data, data_warnings, find_device, read_mask, warn
 from ..models import Work
@@ -33,7 +33,8 @@ class StackHead(nn.Module):
 
     Args:
         candidates: As in `torchstack.fit`. They become submodules, and train if they require gradients.
-        family: "gaussian", "lognormal" or "boxcox". The others are fitted by an iteration that has no gradient.
+        family: "gaussian", "lognormal", "boxcox" or "logit". The others are fitted by an iteration without gradients.
+        bounds: As in `fit`.
         prior: As in `fit`. By default, fewer than about twice as many rows as features get a ridge prior.
         solver: As in `fit`.
         lonlat: As in `fit`.
@@ -48,11 +49,14 @@ class StackHead(nn.Module):
         torch.Size([5])
     """
 
+    bounds: tuple[float, float] | None = None  # for pickles that lack it
+
     def __init__(
         self,
         candidates: Iterable[ConjugateGP],
         *,
         family: str = "gaussian",
+        bounds: tuple[float, float] | None = None,
         prior: Prior | None = None,
         solver: Solver | None = None,
         lonlat: bool = False,
@@ -63,6 +67,8 @@ class StackHead(nn.Module):
                 f"family={family!r} is fitted by an iteration that has no gradient, so StackHead takes only "
                 f"{conjugate_families()}; pass trained features to torchstack.fit instead"
             )
+        read_options(find_family(family), bounds)
+        self.bounds = bounds
         self.candidates = list_candidates(candidates)
         self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
         self.stack: Stack | None = None
@@ -131,7 +137,9 @@ class StackHead(nn.Module):
 
     def _request(self, coords: Any, y: Any, features: Any) -> Request:
         device = find_device(None, coords, y, features, self.candidates[0].raw_noise_ratio)
-        options: dict[str, Any] = {name: getattr(self, name) for name in ("family", "prior", "solver", "lonlat")}
+        options: dict[str, Any] = {
+            name: getattr(self, name) for name in ("family", "bounds", "prior", "solver", "lonlat")
+        }
         return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Data) -> Tensor | None:

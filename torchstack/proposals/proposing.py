@@ -24,7 +24,7 @@ from .trends import select_trends
 
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
 _REACH = 4  # by this much
-_SILL_STEP = math.log(3)
+_SILL_STEP = math.log(2)
 _NO_NUGGET = -7  # a log noise ratio
 
 
@@ -54,10 +54,12 @@ def propose_for(
         for each in _longer_scales(form) if is_large_map else [form]:
             candidates.append(sample.candidate(each, data.y.dtype))
             candidates[-1].converged, candidates[-1].fitted_parameters = fit.converged, float(fit.effective_parameters)
-    if data.readings.size is not None:
+    if family.counts:
         more = _forms_for_counts(sample, family, forms)
         candidates, forms = candidates + [sample.candidate(form) for form in more], forms + more
-    if data.readings.censored is not None:  # the fit estimates their sills from all the rows, and for every power
+    if (
+        data.known_noise is not None and not family.needs_sill
+    ):  # the fit estimates their sills from all the rows, and for every power
         for model in candidates:
             del model.raw_sill
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))

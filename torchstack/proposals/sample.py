@@ -22,6 +22,7 @@ from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
+_GAMMA_SILL = 0.5
 _OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
 
@@ -66,6 +67,10 @@ class Sample:
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
         # Counts have a scale of their own, and censored values have the units of y.
         self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
+        if (
+            not has_nugget
+        ):  # most of a large variance is then gamma noise, and a sill that large would inflate the means
+            self.sill_unit = min(self.sill_unit, _GAMMA_SILL)
         self.independence = _independence(data)
         blocks = blocks_for(terms, self.whole)
         self.shrunk = Shrunk(blocks, data.sites)

@@ -65,7 +65,7 @@ def _of_stack(model: Model, count: int, seed: int) -> tuple[dict[str, Tensor], T
     nowhere = Targets(model.data.given_sites[:0], readings[:0].size)
     draws = model.draw(_CHAINS * count, nowhere, generator)
     posterior = {name: getattr(draws, name).unflatten(0, shape) for name in ("coefficients", "sill", "nugget")}
-    if not isinstance(held_out, StudentTMixture | WarpedMixture) or readings.censored is not None:
+    if model.family.discrete or readings.censored is not None:
         return posterior, None
     require_memory(80 * _CHAINS * count * y.numel(), y.device, "the pointwise log likelihood", "lower num_draws")
     return posterior, draw_log_likelihoods(held_out, y, _CHAINS * count, generator).unflatten(0, shape)

@@ -30,9 +30,9 @@ def notes(model: Model) -> list[str]:
 def _section_notes(model: Model) -> list[str]:
     heaviest = model.scale.heaviest
     found = [
-        describe_failures(heaviest.candidates, model.log_marginal_likelihood.reshape(-1).isfinite()),
+        describe_failures(model.scale.candidates, model.log_marginal_likelihood.reshape(-1).isfinite()),
         *dict.fromkeys(message for single in model.singles() for message in single.warnings),
-        _unconverged(heaviest),
+        _unconverged(model),
         None if model.gap <= TOLERANCE else f"the weights did not converge: their gap is above {TOLERANCE:g}",
         _no_structure(heaviest),
         *(describe_diagnostics(model.diagnostics) if isinstance(model, Sampled) else _edges(model)),
@@ -40,8 +40,8 @@ def _section_notes(model: Model) -> list[str]:
     return [note for note in found if note]
 
 
-def _unconverged(model: Single) -> str | None:
-    listed = ", ".join(str(g) for g, candidate in enumerate(model.candidates) if not candidate.converged)
+def _unconverged(model: Model) -> str | None:
+    listed = ", ".join(str(g) for g, candidate in enumerate(model.scale.candidates) if not candidate.converged)
     if not listed:
         return None
     return (
@@ -94,7 +94,7 @@ def _no_structure(model: Single) -> str | None:
 
 def _edges(model: Model) -> list[str]:
     """For a product grid, the directions in which all the weight lies on its edge."""
-    candidates, weights = model.scale.heaviest.candidates, model.scale.weights.tolist()
+    candidates, weights = model.scale.candidates, model.scale.weights.tolist()
     if not all(type(candidate.kernel) is Matern for candidate in candidates):
         return []
     axes = {

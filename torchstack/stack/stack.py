@@ -11,7 +11,7 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Draws, Predictor, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Data, as_count, check_option, find_device
+from ..inputs import Data, as_count, check_option, find_device, warn
 from ..models import Blend, Composite, Model, Sampled, Single, Targets, Work
 from ..runtime.modes import full_precision
 from ..runtime.ranks import agree
@@ -24,6 +24,7 @@ from .old_pickles import model_from_state
 from .summary import summarise
 from .tables import as_frames
 from .targets import place, read_targets
+from .totals_check import absurd_means
 
 _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
 
@@ -52,7 +53,7 @@ class Stack:
     @property
     def candidates(self) -> Candidates:
         """The G candidates, copied as they were at the fit."""
-        return self.model.scale.heaviest.candidates
+        return self.model.scale.candidates
 
     @property
     def weights(self) -> Tensor:
@@ -214,7 +215,7 @@ class Stack:
                 concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
             relative_noise: ``[m]`` or a number, for the outcome; by default 1.
             trials: Likewise, for a binomial outcome.
-            exposure: Likewise, for a Poisson or negative binomial outcome.
+            exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
             group: A process group whose ranks all make this call, and split the sites.
             progress: As in `fit`.
 
@@ -234,7 +235,10 @@ class Stack:
             stacks = [(single.data, single.weights, single.gram, single.local) for single in self.model.singles()]
             return found, {"targets": found, "stacks": stacks, "target": target}
 
-        prediction = self.model.predict(agree(read, group, self.gap.device), target, Work(group, progress))
+        targets = agree(read, group, self.gap.device)
+        prediction = self.model.predict(targets, target, Work(group, progress))
+        if target in ("outcome", "response") and (message := absurd_means(self.model, prediction, targets.size)):
+            warn(message)
         outcome = self.data.schema.outcome
         prediction.name = outcome if target == "outcome" else f"{outcome} ({target})"
         return prediction

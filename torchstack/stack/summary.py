@@ -80,7 +80,7 @@ def _optimism(model: Model) -> str:
 
 def _title(model: Model) -> str:
     single, schema = model.scale.heaviest, model.data.schema
-    count = len(single.weights)
+    count = len(model.scale.weights)
     titles = {"mcmc": f"NUTS, {count:,} draws", "single": "One candidate"}
     title = titles.get(single.method, f"Stacked {single.method} of {count} candidates")
     outcome = f"{len(schema.outcomes)} outcomes" if schema.outcomes else schema.outcome
@@ -104,7 +104,7 @@ def _layout(table: Table, corner: str | None = "", units: dict[str, str | None] 
     rows = list(table.values())
     columns = [] if corner is None else [(corner, [str(label) for label in table], str.ljust)]
     for name in rows[0] if rows else ():
-        unit, align = (units or {}).get(name), str.ljust if name in ("model", "reference") else str.rjust
+        unit, align = (units or {}).get(name), str.ljust if name in ("family", "model", "reference") else str.rjust
         columns.append((name + f" ({unit})" * bool(unit), [write(name, row[name]) for row in rows], align))
     cells = [[align(x, max(map(len, [head, *texts]))) for x in (head, *texts)] for head, texts, align in columns]
     return ["   ".join(line).rstrip() for line in zip(*cells, strict=True)]
@@ -179,10 +179,10 @@ def _details(model: Model) -> list[str]:
     else:
         lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
         lines.append(f"Solver {single.problem.solver}, gap {model.gap:.0e}")
-    weights = model.scale.weights.cpu().numpy()
+    weights, candidates = model.scale.weights.cpu().numpy(), model.scale.candidates
     for g in np.argsort(-weights, kind="stable").tolist():
         if weights[g] >= SHOWN_WEIGHT:
-            text = f"{weights[g]:6.3f}  {g}: {tables.parameters(single.candidates[g])}"
+            text = f"{weights[g]:6.3f}  {g}: {tables.parameters(candidates[g])}"
             lines.append(textwrap.fill(text, 120, subsequent_indent=" " * 11))
     return lines
 

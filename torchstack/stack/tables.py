@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..candidates import ConjugateGP
-from ..distributions import Mixture, levels
+from ..distributions import CountMixture, Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
 from ..kernels import brief
@@ -25,7 +25,18 @@ from .shares import bent_terms, covariate_variances, describe_bases
 Table = dict[Any, dict[str, Any]]
 
 SHOWN_WEIGHT = 0.001  # smaller weights are not listed
-_COLUMNS = "weight", "model", "trend", "range", "short range", "azimuth", "ratio", "time range", "nugget share"
+_COLUMNS = (
+    "weight",
+    "family",
+    "model",
+    "trend",
+    "range",
+    "short range",
+    "azimuth",
+    "ratio",
+    "time range",
+    "nugget share",
+)
 _NOT_AVERAGED = "variance", "variation", "model", "short range", "azimuth"  # of a term's description
 
 
@@ -58,16 +69,19 @@ def _aligned(table: Table, columns: Any) -> Table:
 @torch.no_grad()
 def candidates(model: Model) -> Table:
     """Those with weight by their index, the heaviest first. The ranges are those of the field."""
-    single, weights, table = model.scale.heaviest, model.scale.weights.tolist(), {}
+    owners, weights, table = model.scale.owners, model.scale.weights.tolist(), {}
     noise = model.data.readings.relative_noise.median().item()
     for g in sorted(range(len(weights)), key=lambda g: -weights[g]):
         if weights[g] >= min(SHOWN_WEIGHT, max(weights)):
-            rows = list(describe_terms(single.candidates[g].kernel, single.data).values())
-            nugget = single.candidates[g].noise_ratio.item() * noise
+            single, own = owners[g]
+            rows = list(describe_terms(single.candidates[own].kernel, single.data).values())
+            nugget = single.candidates[own].noise_ratio.item() * noise
             total = nugget + sum(row["variance"] for row in rows)
             table[g] = rows[0] | {"weight": weights[g], "nugget share": nugget / total}
             if model.data.schema.trend == "flexible":
-                table[g]["trend"] = richest_part(single.problem.regression.shrinkage, g)
+                table[g]["trend"] = richest_part(single.problem.regression.shrinkage, own)
+            if not model.scale.same_candidates:
+                table[g]["family"] = single.family.name
     return _aligned(table, _COLUMNS)
 
 
@@ -191,7 +205,7 @@ def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
     errors = errors if readings.censored is None else errors[~readings.censored]
-    kind = "density" if readings.size is None else "probability"
+    kind = "probability" if isinstance(held_out, CountMixture) else "density"
     return {
         "RMSE": errors.square().mean().sqrt().item(),
         f"mean log {kind}": log_score(held_out, readings).mean().item(),

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..families import check_relative_noise, read_size
+from ..families import read_size
 from ..inputs import Place, Sites, check_alignment, far_covariates, far_targets, respelt_levels, snap_to_stations, warn
 from ..kernels import linear_axes
 from ..models import Model, Targets
@@ -26,7 +26,6 @@ def read_targets(
 ) -> Targets:
     """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out."""
     check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
-    check_relative_noise(type(model.family), relative_noise)
     sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend))
     if trend and X is not None:
         for message in filter(
@@ -46,7 +45,7 @@ def place(model: Model, sites: Sites) -> Sites:
     space = data.schema.columns[Place.SPACE]  # a forecast may well be far in other columns
 
     def axes() -> Tensor:
-        heaviest = model.scale.heaviest.candidates[int(model.scale.weights.argmax())]
+        heaviest = model.scale.candidates[int(model.scale.weights.argmax())]
         return linear_axes(heaviest.kernel, data.sites.coords)[space]
 
     if message := far_targets(data.sites.coords[:, space], sites.coords[:, space], axes):

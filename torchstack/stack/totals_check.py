@@ -1,15 +1,19 @@
-"""Check a fit's means against its own data. Intervals can be reasonable while every mean is far too high."""
+"""Check means against the fit's own data. Intervals can be reasonable while every mean is far too high."""
 
 import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..distributions import Mixture, rough_mean
 from ..families import suggest_for_means
+from ..inputs import describe_rows
 from ..models import Model
 
 _FAR = 0.12  # of the observed total
 _CLEAR = 2.2  # standard errors
+_ABSURD = 50  # times the largest reading
 _VALUES = 20_000  # these stand for all
 
 
@@ -28,13 +32,33 @@ def wrong_total(model: Model) -> str | None:
     for j in range(y.shape[1]):
         if np.ptp(y[:, j]) > 0 and _is_wrong(y[:, j], means[:, j], groups):
             of = f" of {model.data.schema.outcomes[j]!r}" if model.data.schema.outcomes else ""
-            given = "" if model.recipe is None or model.recipe.proposes else "check the candidates' variances; or "
+            proposes = model.recipe is not None and model.recipe.proposes
+            given = "" if model.recipe is None or proposes else "check the candidates' variances; or "
             return (
                 f"the held-out means{of} average {means[:, j].mean():.3g}, but the data's mean is "
                 f"{y[:, j].mean():.3g}, so the map's means and totals will be off too; "
-                f"{given}{suggest_for_means(model.family, readings)}"
+                f"{given}{suggest_for_means(model.family, readings, proposes)}"
             )
     return None
+
+
+@torch.no_grad()
+def absurd_means(model: Model, prediction: Mixture, size: Tensor | None) -> str | None:
+    """A warning if a family's exponential has taken some means far beyond all the readings."""
+    family, readings = model.family, model.data.readings
+    if family.linear or family.bounded:
+        return None
+    y = readings.y + family.counts  # a count of 0 still allows a rate of about one for its exposure
+    largest = (y if readings.size is None else y / readings.size).amax(0)
+    means = rough_mean(prediction) / (1 if size is None else size)
+    far = ~(means <= _ABSURD * largest) & (largest > 0)
+    if not far.any():
+        return None
+    rows = describe_rows(far.reshape(len(far), -1).any(1).cpu().numpy())
+    return (
+        f"the mean is more than {_ABSURD} times the largest reading in {rows} of the targets, since the model's scale "
+        "is extrapolated there; check their covariates, times and levels, and trust the medians more than the means"
+    )
 
 
 def _is_wrong(y: np.ndarray, means: np.ndarray, groups: np.ndarray) -> bool:

@@ -45,7 +45,7 @@ def _write(model: Model) -> tuple[Groups, dict[str, Any]]:
         for label, part in model.parts.items():
             own, parts[label] = _write(part)
             groups |= {f"{label}:{group}": members for group, members in own.items()}
-        description: dict[str, Any] = {"parts": parts}
+        description: dict[str, Any] = {"parts": parts, "composite": model.name}
     else:
         assert isinstance(model, Single)
         groups, description = _write_single(model)
@@ -78,7 +78,9 @@ def _write_single(model: Single) -> tuple[Groups, dict[str, Any]]:
         "warnings": model.warnings,
     }
     if local is not None:
-        groups["local_sill"] = {name: getattr(local, name) for name in ("weights", "coords", "axes", "squares")}
+        groups["local_sill"] = {
+            name: getattr(local, name) for name in ("weights", "coords", "axes", "squares", "narrowing")
+        }
         groups["variants"] = local.variants._asdict()
     if isinstance(model, Sampled):
         groups |= {"draws": model.draws} | {name: model.diagnostics[name] for name in _DIAGNOSTICS}
@@ -92,16 +94,20 @@ def from_bytes(content: bytes, source: object, candidates: Iterable[ConjugateGP]
     tensors, description, version = unpack(content, source)
     description = migrate(description, version)
     given = None if candidates is None else list_candidates(candidates)
-    groups = _grouped(tensors, "")
+    return snapshot(_read(tensors, "", description, given), device)
+
+
+def _read(tensors: dict[str, Tensor], prefix: str, description: dict[str, Any], given: Candidates | None) -> Model:
+    groups = _grouped(tensors, prefix)
     if "parts" not in description:
-        return snapshot(_read_single(groups, description, given), device)
-    parts: dict[str, Single] = {}
+        return _read_single(groups, description, given)
+    parts: dict[str, Model] = {}
     for label, own in description["parts"].items():
         # The first part fills the caller's candidates. A later one may have others, and takes them only if it must.
-        needed = given if not parts or has_user_kernel(own["kernels"]) else None
-        parts[label] = _read_single(_grouped(tensors, f"{label}:"), own, needed)
-    composite = COMPOSITES[str(_family_type(description).composite)]
-    return snapshot(composite.restore(_read_recipe(groups, description), parts, groups), device)
+        needed = given if not parts or has_user_kernel(own.get("kernels", [])) else None
+        parts[label] = _read(tensors, f"{prefix}{label}:", own, needed)
+    composite = COMPOSITES[description.get("composite") or str(_family_type(description).composite)]
+    return composite.restore(_read_recipe(groups, description), parts, groups)
 
 
 def _grouped(tensors: dict[str, Tensor], prefix: str) -> Groups:
@@ -148,7 +154,7 @@ def _read_single(groups: Groups, description: dict[str, Any], given: Candidates 
         "problem": Problem(data, regression, build_solver(description["solver"]), groups["data"].get("folds")),
         "candidates": read_candidates(given, groups, description, data),
         "method": description["method"],
-        "held_out": family.stored_outcome(noisy, held_out["weights"], data.readings.size),
+        "held_out": family.stored_outcome(noisy, held_out["weights"], data.readings),
         "warnings": tuple(description["warnings"]),
     }
     if groups["local_sill"]:
