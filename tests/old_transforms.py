@@ -37,9 +37,9 @@ def power_log_slope(self, y):
 @pytest.fixture
 def old_transforms(monkeypatch):
     maps = {
-        Log: (log_to_model, log_from_model, lambda self, y: -y.clamp_max(self.high).log(), Link.moments),
-        Power: (power_to_model, power_from_model, power_log_slope, Link.moments),
+        Log: (log_to_model, log_from_model, lambda self, y: -y.clamp_max(self.high).log(), Link.for_means),
+        Power: (power_to_model, power_from_model, power_log_slope, Link.for_means),
     }
     for link, methods in maps.items():
-        for name, method in zip(("to_model", "from_model", "log_slope", "moments"), methods, strict=True):
+        for name, method in zip(("to_model", "from_model", "log_slope", "for_means"), methods, strict=True):
             monkeypatch.setattr(link, name, method)

@@ -19,8 +19,8 @@ import torchstack as ts
 from torchstack.distributions import mixtures
 from torchstack.kernels import bessel
 from torchstack.runtime.tensors import snapshot
-from torchstack.solvers import neighbors
-from torchstack.solvers.vecchia import likelihood, simulation
+from torchstack.solvers import neighbors, simulation, stages
+from torchstack.solvers.vecchia import likelihood
 from torchstack.stack import file
 from torchstack.stack import targets as reading
 
@@ -171,7 +171,21 @@ def head(device, solver, folder):
     return [first.stack.weights, first(coords, x).mean, fresh(TARGETS, NEW_X).stddev, *losses, *gradients]
 
 
+def totals(device, solver, folder):
+    """Of co-kriging, and of a hurdle's two kinds of amount."""
+    gappy = np.where(np.arange(30)[:, None] % [2, 3] > 0, np.c_[Y, -Y[::-1]], np.nan)
+    fits = [
+        ts.fit(COORDS, np.exp(gappy), X, family="lognormal", gaps=True, solver=solver, device=device),
+        ts.fit(COORDS, np.exp(Y / 2) * (Y > 0), X, family="hurdle", solver=solver, device=device),
+    ]
+    cells = np.random.default_rng(0).random((1600, 2))
+    found = [fit.totals(cells, cells[:, :1], by=cells[:, 0] > 0.5, num_draws=3) for fit in fits]
+    assert "Co-kriging" in str(fits[0])
+    return [fits[0].sample(2, seed=0).outcome, *(x for each in found for x in (each.mean, *each.interval()))]
+
+
 JOBS = [
+    totals,
     head,
     areas,
     covariates,
@@ -191,7 +205,8 @@ JOBS = [
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
 @pytest.mark.parametrize("job", JOBS)
 def test_results_stay_on_the_device_and_equal_the_cpus(job, solver, tmp_path, monkeypatch):
-    monkeypatch.setattr(simulation, "_DENSE", 40)  # so that both ways to simulate are taken
+    monkeypatch.setattr(simulation, "DENSE", 40)
+    monkeypatch.setattr(stages, "DENSE", 40)  # so that both ways to simulate are taken
     expected = job(HOST, solver, tmp_path)
     with pretend_gpu():
         for output, value in zip(job(DEVICE, solver, tmp_path), expected, strict=True):

@@ -28,7 +28,9 @@ def test_an_interrupted_study_keeps_its_finished_results(tmp_path):
     assert Journal(path).results == {("a", 1): {"score": 0.5}, ("a", 2): {"score": 0.25}}
 
 
-@pytest.mark.parametrize("name", ["meuse", "rainfall", "prevalence", "zinc", "houses", "satellite"])
+@pytest.mark.parametrize(
+    "name", ["meuse", "rainfall", "prevalence", "zinc", "houses", "satellite", "index", "districts", "cokriging"]
+)
 def test_an_example_runs_with_no_arguments(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])

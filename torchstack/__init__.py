@@ -26,6 +26,7 @@ __all__ = [
     "Season",
     "Smooth",
     "Stack",
+    "Totals",
     "StudentTMixture",
     "Varying",
     "Vecchia",

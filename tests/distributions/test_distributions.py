@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import torchstack as ts
 from torchstack import metrics
-from torchstack.distributions import InverseGammaMixture, StudentT, shared_gamma
+from torchstack.distributions import GammaQuantiles, InverseGammaMixture, StudentT
 
 W, DF, LOC, SCALE = [0.2, 0.5, 0.3, 0], [4.0, 30.0, 900.0, 1.5], [-3.0, 0.0, 1.0, 9.0], [1.0, 0.2, 2.0, 1.0]
 
@@ -148,5 +148,5 @@ def test_expand_broadcasts_and_a_pandas_mask_selects():
 
 def test_shared_gamma_draws_are_one_quantile_of_every_shape():
     shapes = torch.tensor([1.0, 1.25, 3.3, 20, 60], dtype=torch.float64)
-    levels = stats.gamma(shapes).cdf(shared_gamma(shapes, 2000, torch.Generator().manual_seed(0)))
+    levels = stats.gamma(shapes).cdf(GammaQuantiles(shapes, 2000, torch.Generator().manual_seed(0)).at(shapes))
     assert np.ptp(levels, axis=1).max() < 1e-8 and stats.kstest(levels[:, 0], "uniform").pvalue > 1e-4

@@ -104,7 +104,8 @@ def test_a_density_integrates_to_its_cdf_moments_and_crps(name):
 @pytest.mark.parametrize("power", [0, 0.25, 1])
 @pytest.mark.parametrize(("df", "loc", "scale"), [(6, 0.2, 0.5), (40, 3, 0.3), (9, 2, 1.6)])
 def test_the_moments_of_a_transform_continue_it_as_a_straight_line_from_far_in_its_tail(power, df, loc, scale):
-    top = max(special.boxcox(9, power), loc + 3 * min(scale, 1))
+    largest = special.boxcox(9, power)
+    top = np.clip(largest, loc + min(3 * scale, min(1, scale**-2) + max(loc - largest, 0), 3), loc + 8 * scale)
 
     def straightened(z):
         y = special.inv_boxcox(max(min(z, top), -1 / max(power, 1e-9)), power)

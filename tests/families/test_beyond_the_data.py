@@ -74,3 +74,22 @@ def test_a_mean_far_beyond_all_the_readings_warns(family, target):
 def test_a_large_exposure_is_not_absurd():
     stack = ts.fit(COORDS, RNG.poisson(2, 200), family="poisson")
     close(stack.predict(NEW, exposure=1e6).mean.mean() / 2e6, torch.ones(()), 0.15)
+
+
+def test_a_forecast_far_below_the_readings_keeps_its_own_spread():
+    stack = ts.fit(COORDS, np.exp(NOISE - 0.4 * YEARS[:, 0]), YEARS, family="lognormal")
+    prediction, logs = (stack.predict(NEW[:5], 3 * AHEAD[:5], target=x) for x in ("outcome", "signal"))
+    assert (prediction.stddev / prediction.mean < 3 * (logs.variance + stack.nugget.mean).sqrt()).all()
+
+
+@pytest.mark.parametrize("value", [9999, 123456])
+@pytest.mark.parametrize("family", ["lognormal", "boxcox", "gamma", "hurdle", "poisson", "negbin"])
+def test_a_lone_giant_is_wild_under_every_family(family, value):
+    y = np.r_[value, 1 + np.random.default_rng(4).lognormal(1, 0.8, 199).round()]
+    with pytest.warns(UserWarning) as caught:
+        ts.fit(COORDS, y, family=family)
+    assert f"1 wild value, such as {value} (row 0)" in str(caught[0].message)
+
+
+def test_a_gamma_fit_to_a_constant_predicts_it():
+    close(ts.fit(COORDS, np.full(200, 3.0), family="gamma").predict(NEW).mean, 3, 1e-3)

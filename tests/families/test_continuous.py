@@ -41,7 +41,7 @@ def test_lognormal_is_the_gaussian_fit_of_the_logs_with_its_local_sill(solver):
 
 
 def test_with_a_fixed_sill_the_outcome_and_the_response_are_scipys_lognormals():
-    model, y = ts.ConjugateGP(ts.Matern(1.5, decay=5), 0.5, sill=0.1), np.r_[AMOUNTS[:-1], 1e4]
+    model, y = ts.ConjugateGP(ts.Matern(1.5, decay=5), 0.5, sill=0.1), np.r_[AMOUNTS[:-1], 50 * AMOUNTS.max()]
     fit = model.condition(COORDS, y, X, family="lognormal")  # the last value puts the straight tail out of reach
     signal = fit.predict(TARGETS, NEW_X, target="signal")
     mean, variance = signal.mean.numpy(), signal.variance.numpy()

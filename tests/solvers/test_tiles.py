@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 
 import torchstack as ts
 from torchstack.kernels import TwoScale
+from torchstack.solvers import simulation, stages
 from torchstack.solvers.neighbors import EXTENT
-from torchstack.solvers.vecchia import clusters, simulation
+from torchstack.solvers.vecchia import clusters
 from torchstack.solvers.vecchia.clusters import ClusterTree, find_exposure
 from torchstack.solvers.vecchia.tiles import find_tiles
 
@@ -100,7 +101,8 @@ def test_without_a_nugget_tiles_interpolate_and_a_noisy_site_is_ignored():
 @pytest.mark.parametrize("layout", ["lines", "hole"])
 @pytest.mark.parametrize("variance", [1e-12, 1e8])
 def test_joint_draws_have_the_marginals_whatever_the_kernels_variance(layout, variance, monkeypatch):
-    monkeypatch.setattr(simulation, "_DENSE", 0)  # the way that larger draws take
+    monkeypatch.setattr(simulation, "DENSE", 20)
+    monkeypatch.setattr(stages, "DENSE", 20)  # the way that larger draws take
     kernel = gk.ScaleKernel(ts.Matern(2.5, lengthscale=0.4)).double().requires_grad_(False)
     kernel.outputscale = torch.tensor(variance, dtype=torch.float64)
     coords, targets = LAYOUTS[layout], np.c_[np.full(60, 0.47), np.linspace(0, 1, 60)]

@@ -153,8 +153,8 @@ def test_the_exact_solver_refuses_at_once_what_cannot_fit(monkeypatch):
     monkeypatch.setattr(ts.fitting.steps, "propose_for", None)
     with pytest.raises(ValueError, match=r"400,000 sites needs about [\d,.]+ GiB.*Vecchia"):
         ts.fit(coords, coords[:, 0], solver=ts.Exact())
-    with pytest.raises(ValueError, match="joint draw at 400,000 sites.*Vecchia"):
-        MODEL.condition(coords[:9], coords[:9, 0]).sample(1, coords)
+    with pytest.raises(ValueError, match="100,000 draws at 400,000 sites.*totals"):
+        MODEL.condition(coords[:9], coords[:9, 0]).sample(100_000, coords)
 
 
 def test_vecchia_refuses_what_cannot_fit_and_accepts_what_the_exact_solver_refuses(monkeypatch):

@@ -10,8 +10,7 @@ import torch
 from reference import close
 
 import torchstack as ts
-from torchstack.solvers import covariance_root
-from torchstack.solvers.vecchia import simulation
+from torchstack.solvers import covariance_root, simulation, stages
 
 COORDS, Y, X = ref.field(40)
 TARGETS, NEW_X = np.r_[COORDS[:3] + 0.04, COORDS[:1] + 0.04], X[3:7]  # the last repeats the first
@@ -63,8 +62,8 @@ def test_the_draws_gradients_are_those_of_the_predictive_mean_with_the_weights_m
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 @pytest.mark.parametrize("outcomes", [1, 2])
 def test_one_candidates_draws_pass_gradcheck_at_a_fixed_seed(solver, outcomes, monkeypatch):
-    monkeypatch.setattr(simulation, "_DENSE", 10)
-    monkeypatch.setattr(simulation, "_BLOCK", 16)
+    monkeypatch.setattr(simulation, "DENSE", 10)
+    monkeypatch.setattr(stages, "DENSE", 10)
 
     def draw(y, decay, noise_ratio, shift):
         model = ts.ConjugateGP(ts.Matern(0.5, decay=decay), noise_ratio)

@@ -265,3 +265,9 @@ def test_version_3_files_with_bounds_or_a_blend_of_amounts_still_predict_what_th
     prediction = ts.load(folder / f"{name}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
     expected = json.loads((folder / "bounds-and-amounts.json").read_text())[name]
     close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
+
+
+def test_a_version_3_file_of_cokriging_still_predicts_what_it_did():
+    folder = Path(__file__).parent / "version3"
+    stack, expected = ts.load(folder / "cokriging.safetensors"), json.loads((folder / "cokriging.json").read_text())
+    close(stack.predict(expected["coords"], expected["X"]).quantiles([0.1, 0.5]), expected["quantiles"])

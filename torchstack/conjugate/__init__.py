@@ -11,7 +11,7 @@ from .prior import Prior, apply_prior, read_prior
 from .problem import Problem, check_degrees, check_repeats
 from .regression import Regression
 from .scoring import Scores, describe_failures, none_factorised, score, score_together, with_sills_from
-from .simulation import simulate
+from .simulation import Simulation, choose_components
 
 __all__ = [
     "Components",
@@ -23,10 +23,12 @@ __all__ = [
     "Problem",
     "Regression",
     "Scores",
+    "Simulation",
     "Variants",
     "apply_prior",
     "check_degrees",
     "check_repeats",
+    "choose_components",
     "choose_sites",
     "describe_failures",
     "none_factorised",
@@ -34,6 +36,5 @@ __all__ = [
     "read_prior",
     "score",
     "score_together",
-    "simulate",
     "with_sills_from",
 ]

@@ -1,111 +1,176 @@
 """Joint posterior draws, by composition: the candidate, and then Σ, β, z and y, each given those before it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..distributions import shared_gamma
+from ..distributions import GammaQuantiles
 from ..inputs import Sites
 from ..runtime.batching import require_memory
 from ..runtime.tensors import safe_sqrt
-from ..solvers import Kriger, covariance_root
+from ..solvers import Drawing, Kriger
 from . import posterior
 from .draws import Draws
-from .prediction import Predictor, krige_columns
+from .prediction import Predictor
 
-DrawOutcome = Callable[[Tensor, Tensor, torch.Generator], Tensor]  # from the signal and the noise variance
+Outcome = Callable[[Tensor, Tensor], Tensor]  # from the signal and the variance of the noise
+_IN_CACHE = 2**18  # values; steps over more than this wait for memory
 
 
-def simulate(
-    predictor: Predictor,
-    count: int,
-    sites: Sites,
-    draw_outcome: DrawOutcome,
-    generator: torch.Generator,
-    areas: list[int] | None = None,
-) -> Draws:
-    """Make `count` joint draws at some sites. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
+def choose_components(predictor: Predictor, count: int, generator: torch.Generator) -> Tensor:
+    """For each draw, a candidate, or a variant of the local sill."""
+    return torch.multinomial(predictor.component_weights, count, replacement=True, generator=generator)
 
-    With the sizes of `areas`, kriging errors are joint only within each, and `draw_outcome` adds no noise.
+
+class _Piece(NamedTuple):
+    """Some `rows` of the draws at a `part` of the sites. The fields are ``[rows, sites, q]``, or broadcast to it."""
+
+    rows: Tensor
+    part: slice
+    latent: Tensor
+    signal: Tensor
+    nugget: Tensor
+
+
+class Simulation:
+    """One joint draw for each `component`. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
+
+    The parameters are drawn at once, and the fields by `outcomes` or `responses`.
+
+    At a few sites, all the local sills of a draw take the same quantile, which gives each site its exact marginal.
+    Over a whole map they would really average out, and one quantile would make some maps and totals absurd. So there,
+    they are at their means.
     """
-    regression, m, q = predictor.problem.regression, len(sites), predictor.rate.shape[1]
-    work = f"{count:,} draws at {m:,} sites"
-    needed = 48 * count * q * (m + q + regression.width) + 32 * m * regression.width
-    require_memory(needed, predictor.weights.device, work, "draw fewer at a time")
 
-    component = torch.multinomial(predictor.component_weights, count, replacement=True, generator=generator)
-    chosen = component if predictor.local is None else predictor.owner[component]
-    root = posterior.draw_covariance(
-        predictor.posterior.shape[chosen], torch.linalg.cholesky(predictor.rate_matrices())[chosen], generator
-    )
-    sill = root.square().sum(-1)
-    u = posterior.draw_coefficients(predictor.posterior, root, generator, chosen)
-    mixing = (root * sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
-    local_sill = _draw_local_sills(predictor, component, sill, sites, generator)
+    def __init__(
+        self, predictor: Predictor, component: Tensor, sites: Sites, drawing: Drawing, whole_map: bool
+    ) -> None:
+        self.predictor, self.component, self.sites, self.drawing = predictor, component, sites, drawing
+        self.regression, generator = predictor.problem.regression, drawing.generator
+        self.shape = count, m, q = len(component), len(sites), predictor.rate.shape[1]
+        needed = 40 * count * q * (m + q + self.regression.width) + 16 * m * self.regression.width
+        way_out = "draw fewer at a time, or use totals() if you want their sums"
+        require_memory(needed, component.device, f"{count:,} draws at {m:,} sites", way_out)
 
-    trend = regression.design(sites)[0]
-    coefficients = regression.coefficients(u)
-    signal = sites.X @ regression.origins + trend @ u
-    latent = predictor.weights.new_empty(count, m, q)
-    for members, kriger in predictor.krigers():
-        kriged = None
-        for member, g in enumerate(range(members.start, members.stop)):
-            rows = (chosen == g).nonzero()[:, 0]
-            if len(rows) == 0:
-                continue
-            errors = _draw_errors(kriger, member, sites.coords, len(rows) * q, generator, areas)
-            errors = errors.unflatten(0, (len(rows), q)).mT @ mixing[rows]
-            kriged = krige_columns(kriger, sites.coords) if kriged is None else kriged
-            design, outcomes = regression.split(kriged[member])
-            mean = outcomes - design @ u[rows]
+        self.chosen = component if predictor.local is None else predictor.owner[component]
+        scales = torch.linalg.cholesky(predictor.rate_matrices())[self.chosen]
+        root = posterior.draw_covariance(predictor.posterior.shape[self.chosen], scales, generator)
+        self.sill = root.square().sum(-1)
+        self.u = posterior.draw_coefficients(predictor.posterior, root, generator, self.chosen)
+        self.coefficients = self.regression.coefficients(self.u)
+        self.mixing = (root * self.sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
+
+        self.local_sills = predictor.local_sills(sites.coords) if predictor.local is not None and m else None
+        self.quantiles: dict[int, GammaQuantiles | None] = {}
+        for c in predictor.local.variants.neighbors.nonzero()[:, 0].tolist() if predictor.local and m else ():
+            self.quantiles[c] = None if whole_map else GammaQuantiles(self.sill, int((component == c).sum()), generator)
+
+    def outcomes(self, draw_outcome: Outcome) -> Draws:
+        """Every field, with the outcome drawn from the signal."""
+        latent, signal, outcome = (self.sill.new_empty(self.shape) for _ in range(3))
+        for piece in self._pieces():
+            where = piece.rows, piece.part
+            latent[where], signal[where], outcome[where] = piece.latent, piece.signal, piece.nugget
+        count, m, q = self.shape
+        size = self._at_once(m * q, count)
+        size = 16 * max(size // 16, 1) if 8 < size < count else size  # torch makes normals in sixteens
+        for start in range(0, count, size):
+            rows = slice(start, start + size)
+            centre, nugget = signal[rows], outcome[rows].clone()
+            if q > 1:  # the outcomes' noise is correlated, and a family would draw it for each alone
+                noise = torch.empty_like(centre).normal_(generator=self.drawing.generator) @ self.mixing[rows]
+                centre, nugget = centre + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
+            outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1)).view(centre.shape)
+        return self._draws(latent, signal, outcome)
+
+    def responses(self, find_response: Outcome) -> Draws:
+        """The response in the outcome's place. To save memory, the latent field and the signal have no sites."""
+        response = self.sill.new_empty(self.shape)
+        for piece in self._pieces():
+            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1))
+            response[piece.rows, piece.part] = found.view(piece.signal.shape)
+        return self._draws(response[:, :0], response[:, :0], response)
+
+    def _draws(self, latent: Tensor, signal: Tensor, outcome: Tensor) -> Draws:
+        draws = Draws(
+            candidate=self.chosen.new_tensor(self.predictor.order)[self.chosen],
+            coefficients=self.coefficients.squeeze(-1),
+            sill=self.sill.squeeze(-1),
+            nugget=(self.sill * self.predictor.noise_ratio[self.chosen, None]).squeeze(-1),
+            latent=latent.squeeze(-1),
+            outcome=outcome.squeeze(-1),
+        )
+        return draws._replace(signal=signal.squeeze(-1))
+
+    def _at_once(self, values: int, total: int) -> int:
+        """How many items of this size to take together. A GPU and autograd are quickest with all."""
+        if torch.is_grad_enabled() or self.sill.device.type != "cpu":
+            return max(total, 1)
+        return max(_IN_CACHE // max(values, 1), 1)
+
+    def _pieces(self) -> Iterator[_Piece]:
+        trend = self.regression.design(self.sites)[0]
+        for members, kriger in self.predictor.krigers():
+            for member, g in enumerate(range(members.start, members.stop)):
+                rows = (self.chosen == g).nonzero()[:, 0]
+                if len(rows):
+                    yield from self._of_candidate(g, rows, trend, kriger, member)
+
+    def _of_candidate(self, g: int, rows: Tensor, trend: Tensor, kriger: Kriger, member: int) -> Iterator[_Piece]:
+        predictor, sites, (_, m, q) = self.predictor, self.sites, self.shape
+        kriged, errors = kriger.draw(member, sites.coords, len(rows) * q, self.drawing)
+        unseen = self._draw_unseen(g, rows)
+        u, size = self.u[rows], self._at_once(len(rows) * q, m)
+        for start in range(0, max(m, 1), size):
+            part = slice(start, start + size)
+            design, outcomes = self.regression.split(kriged[part])
+            local_sill = self._sills(rows, part)
+            deviation = local_sill.sqrt()
+            latent = outcomes - _each(design, u) + deviation * self._mixed(errors[:, part], rows)
             if predictor.local is not None:  # the local sill scales all the signal's error, that from β included
-                from_trend = (trend - design) @ (u[rows] - predictor.posterior.mean[g])
-                mean = mean + ((local_sill[rows] / sill[rows, None]).sqrt() - 1) * from_trend
-            latent[rows] = mean + local_sill[rows].sqrt() * errors
-            if predictor.shrinkage is not None:
-                unseen = predictor.shrinkage.draw_unseen(g, sites, len(rows) * q, generator)
-                in_signal, in_slopes = (x.unflatten(1, (len(rows), q)).transpose(0, 1) @ mixing[rows] for x in unseen)
-                signal = signal.index_add(0, rows, local_sill[rows].sqrt() * in_signal)
-                coefficients = coefficients.index_add(0, rows, sill[rows, None].sqrt() * in_slopes)
+                from_trend = _each(trend[part] - design, u - predictor.posterior.mean[g])
+                latent = latent + (deviation / self.sill[rows, None].sqrt() - 1) * from_trend
+            signal = sites.X[part] @ self.regression.origins + _each(trend[part], u) + latent
+            if unseen is not None:
+                signal = signal + deviation * self._mixed(unseen[:, part], rows)
+            nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]
+            yield _Piece(rows, part, latent, signal, nugget)
+            self.drawing.advance(latent.numel())
 
-    signal = signal + latent
-    noise_ratio = predictor.noise_ratio[chosen, None]
-    centre, nugget = signal, local_sill * (noise_ratio * sites.relative_noise)[..., None]
-    if q > 1 and areas is None:  # the outcomes' noise is correlated, and a family would draw it for each alone
-        noise = torch.empty_like(signal).normal_(generator=generator) @ mixing
-        centre, nugget = signal + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
-    draws = Draws(
-        candidate=chosen.new_tensor(predictor.order)[chosen],
-        coefficients=coefficients.squeeze(-1),
-        sill=sill.squeeze(-1),
-        nugget=(sill * noise_ratio).squeeze(-1),
-        latent=latent.squeeze(-1),
-        outcome=draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), generator),
-    )
-    return draws._replace(signal=signal.squeeze(-1))
+    def _mixed(self, errors: Tensor, rows: Tensor) -> Tensor:
+        """From independent errors ``[rows × q, sites]`` to those of the outcomes."""
+        errors = errors.unflatten(0, (len(rows), -1)).mT
+        return errors.contiguous() if errors.shape[-1] == 1 else errors @ self.mixing[rows]
+
+    def _draw_unseen(self, g: int, rows: Tensor) -> Tensor | None:
+        """``[rows × q, m]``, the parts of the trend that the data says nothing about. They also add to β."""
+        if self.predictor.shrinkage is None:
+            return None
+        count = len(rows) * self.shape[2]
+        signal, slopes = self.predictor.shrinkage.draw_unseen(g, self.sites, count, self.drawing.generator)
+        change = self.sill[rows, None].sqrt() * self._mixed(slopes.mT, rows)
+        self.coefficients = self.coefficients.index_add(0, rows, change)
+        return signal.mT
+
+    def _sills(self, rows: Tensor, part: slice) -> Tensor:
+        """σ² for all the draws of one candidate, at some sites."""
+        local, sill = self.predictor.local, self.sill[rows, None]
+        if local is None or self.local_sills is None:
+            return sill
+        shape, rate = (x[part] for x in self.local_sills)
+        sills, component = local.narrowed(sill).repeat(1, len(shape), 1), self.component[rows]
+        for c in self.quantiles.keys() & set(component.tolist()):
+            if (quantiles := self.quantiles[c]) is None:
+                sills[component == c] = rate[..., c] / (shape[..., c] - 1)
+            else:
+                sills[component == c] = rate[..., c] / quantiles.at(shape[..., c].flatten()).unflatten(
+                    1, shape.shape[:2]
+                )
+        return sills
 
 
-def _draw_local_sills(
-    predictor: Predictor, component: Tensor, sill: Tensor, sites: Sites, generator: torch.Generator
-) -> Tensor:
-    """σ² for each draw, site and outcome. Within a draw, all the local sills take the same quantile."""
-    if predictor.local is None or len(sites) == 0:
-        return sill[:, None]
-    sills = predictor.local.narrowed(sill)[:, None].repeat(1, len(sites), 1)
-    shape, rate = predictor.local_sills(sites.coords)
-    for c in predictor.local.variants.neighbors.nonzero()[:, 0].tolist():
-        rows = (component == c).nonzero()[:, 0]
-        draws = shared_gamma(shape[..., c].flatten(), len(rows), generator)
-        sills[rows] = rate[..., c] / draws.unflatten(1, shape.shape[:2])
-    return sills
-
-
-def _draw_errors(
-    kriger: Kriger, member: int, coords: Tensor, count: int, generator: torch.Generator, areas: list[int] | None
-) -> Tensor:
-    """``[count, m]`` kriging errors at σ² = 1."""
-    if areas is None:
-        return kriger.draw_errors(member, coords, count, generator)
-    roots = map(covariance_root, kriger.covariances(member, coords, areas))
-    return torch.cat([root @ root.new_empty(len(root), count).normal_(generator=generator) for root in roots]).mT
+def _each(columns: Tensor, coefficients: Tensor) -> Tensor:
+    """``[m, p] @ [count, p, q]``, as one product. Torch would make one for each draw."""
+    return (coefficients.mT @ columns.mT).mT

@@ -5,7 +5,7 @@ from .bounded import ROUNDING, Bounded, BoundedMixture
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .dispersed import LEAST_SHAPE, GammaMixture, NegativeBinomialMixture
-from .gamma import draw_gamma, shared_gamma
+from .gamma import GammaQuantiles, draw_gamma
 from .joining import join
 from .levels import levels
 from .links import Link, Log, Logit, Power
@@ -23,6 +23,7 @@ __all__ = [
     "Bounded",
     "BoundedMixture",
     "GammaMixture",
+    "GammaQuantiles",
     "NegativeBinomialMixture",
     "BinomialMixture",
     "CountMixture",
@@ -47,5 +48,4 @@ __all__ = [
     "moments",
     "gradient_through_weights",
     "rough_mean",
-    "shared_gamma",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from .quadrature import moments
 
-_FAR = 3  # scales above a prediction's location, and at most this much on the model's scale
+_FAR = 3, 8  # scales above a prediction's location
+_MOST_ROOM = 3  # on the model's scale, above that location
 _FLOOR = 1e-3  # of the smallest reading
 
 
@@ -31,7 +33,11 @@ class Link(ABC):
 
     def moments(self, df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y, if it is a Student t on the model's scale."""
-        return moments(self.from_model, df, loc, scale)
+        return moments(self.for_means(loc, scale), df, loc, scale)
+
+    def for_means(self, loc: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+        """`from_model`, as the moments of a prediction with this location and scale take it."""
+        return self.from_model
 
 
 @dataclass(frozen=True)
@@ -52,15 +58,18 @@ class Unbounded(Link):
     """A link under which a t has no mean, because its far upper tail grows too fast.
 
     So the moments, and they alone, continue `from_model` as a straight line. That starts at `high`, the largest
-    reading, or at the prediction's own far quantile if that is higher.
+    reading; but from 3 to 8 scales above the prediction's location, if the reading is not in that range. A wide
+    prediction among the readings would then get an absurd mean, so only one that is beyond them gets all that room.
     """
 
     high: Tensor
 
-    def moments(self, df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        top = self.to_model(self.high).maximum(loc + _FAR * scale.clamp_max(1))
+    def for_means(self, loc: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+        largest = self.to_model(self.high)
+        room = (scale.clamp_min(1).pow(-2) + (loc - largest).relu()).clamp_max(_MOST_ROOM)
+        top = largest.clamp(loc + room.minimum(_FAR[0] * scale), loc + _FAR[1] * scale)
         slope = (-self.log_slope(self.from_model(top))).exp()
-        return moments(lambda z: self.from_model(z.minimum(top)) + slope * (z - top).relu(), df, loc, scale)
+        return lambda z: self.from_model(z.minimum(top)) + slope * (z - top).relu()
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from .choice import (
     read_outcome,
     read_size,
 )
+from .gaps import link_tensors, outcomes_apart, warnings_of
 from .iteration import Iteration, find_pseudo_data
 from .suggestion import suggest_family, suggest_for_means
 
@@ -20,7 +21,10 @@ __all__ = [
     "conjugate_families",
     "find_family",
     "find_pseudo_data",
+    "link_tensors",
     "log_score",
+    "outcomes_apart",
+    "warnings_of",
     "name_model",
     "read_options",
     "read_outcome",

@@ -89,6 +89,10 @@ class Family(ABC):
         """What the summary says of them, after the family's name."""
         return "".join(f", {name} {value:g}" for name, value in self.settings.items())
 
+    def with_link(self, fields: dict[str, Tensor]) -> Self:
+        """A copy whose link, if it has one, has these fields."""
+        return self
+
     def alternatives(self, readings: Readings) -> dict[str, "Family"]:
         """By label, the families among which a fit chooses, if there are several."""
         return {self.name: self}
@@ -158,8 +162,9 @@ def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:
     """E[link⁻¹(signal + ε)] over the nugget ε. A short Gauss rule serves, since draws have their own error."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     noise, total = nugget.sqrt(), torch.zeros_like(signal)
+    from_model = link.for_means(signal, noise)
     for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-        total += weight * link.from_model(signal + node * noise)
+        total += weight * from_model(signal + node * noise)
     return total
 
 

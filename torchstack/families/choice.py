@@ -14,6 +14,7 @@ from ..inputs import (
     as_tensor,
     check_alignment,
     check_option,
+    fill_gaps,
     read_data,
     read_each,
     read_mask,
@@ -49,16 +50,22 @@ def conjugate_families() -> str:
 
 def read_outcome(given: Given) -> tuple[Family, Data]:
     """Check a training set, and put it on the model's scale."""
-    kind, data = find_family(given.family), read_data(given)
+    kind, measured = find_family(given.family), None
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
+    check_option(given.gaps, "gaps", (False, True))
+    if given.gaps:
+        y, measured = fill_gaps(given.y)
+        given = replace(given, y=y)
+    data = read_data(given)
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
     if kind.counts:
         data = replace(data, y=snap_to_whole(data.y))
     readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
+    readings = readings if measured is None else replace(readings, measured=measured.to(data.y.device))
     kind.check(readings)
     if (kind.iterated or readings.censored is not None) and data.y.dtype != torch.float64:
         cause = name_model(kind.name, readings.censored)

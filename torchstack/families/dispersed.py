@@ -123,7 +123,7 @@ class Gamma(Dispersed):
     def start(self, data: Data) -> Data:
         """Gamma noise can be tiny, so a small value is a poor guess at its mean."""
         y = data.readings.y
-        guess = (y + y.detach().median() / 10).log()
+        guess = y.maximum(y.detach().median() / 5).log()
         noise = 1 / self._shapes(data.readings)
         return replace(data, y=guess, original=replace(data.readings, guess=guess), known_noise=noise)
 

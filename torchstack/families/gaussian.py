@@ -21,7 +21,9 @@ class Gaussian(Family):
     linear = True
 
     def start(self, data: Data) -> Data:
-        return replace(data, original=None) if data.readings.censored is None else censoring.start(data)
+        if data.readings.censored is not None:
+            return censoring.start(data)
+        return replace(data, original=None) if data.readings.measured is None else data
 
     def refine(self, data: Data, held_out: Components) -> Data:
         return censoring.refine(data, held_out)

@@ -29,6 +29,9 @@ class Transformed(Family):
         way_out = "use family='hurdle' for true zeros, or give the detection limit as y and mark it in censored="
         refuse_rows(y == 0, f"family={cls.name!r} needs y above 0, but y has zeros", way_out)
 
+    def with_link(self, fields: dict[str, Tensor]) -> Self:
+        return replace(self, link=type(self.link)(**fields))
+
     def to_model(self, data: Data) -> Tensor:
         return self.link.to_model(data.readings.y)
 

@@ -39,6 +39,7 @@ def fit(
     exposure: Any = None,
     censored: Any = None,
     bounds: tuple[float, float] | None = None,
+    gaps: bool = False,
     time: Any = None,
     trend: str | None = None,
     varying: Any = None,
@@ -74,6 +75,8 @@ def fit(
         exposure: ``[n]`` or a number, for "poisson", "negbin" and "hurdle"; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
         bounds: The least and the greatest that y can be, for "logit"; by default (0, 1).
+        gaps: True for co-kriging. A missing value in ``[n, q]`` then means "not measured", and each outcome has its
+            own noise and range.
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
             covariates. "flexible" adds curves and interactions. By default it is "shrunk" if there are at least four
@@ -111,6 +114,7 @@ def fit(
         exposure=exposure,
         censored=censored,
         bounds=bounds,
+        gaps=gaps,
         time=time,
         trend=trend,
         varying=varying,

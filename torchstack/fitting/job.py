@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, read_candidates, takes_covariates
 from ..conjugate import Prior, read_prior
-from ..families import Family, name_model, read_outcome
+from ..families import Family, name_model, read_outcome, warnings_of
 from ..folds import read_folds
 from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, split_stations, warn
 from ..recipe import Recipe, is_plain_map
@@ -59,9 +60,27 @@ class Job:
 def read_job(request: Request) -> Job:
     """The terms and the trend come first, since they decide how X is read."""
     terms = list_terms(request.terms, request.varying)
+    if request.gaps is True:
+        request = _for_cokriging(request, terms)
     groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
     request = replace(request, terms=terms, varying=None, groups=groups, trend=_allowed_trend(request))
     return make_job(request, *read_outcome(request))
+
+
+def _for_cokriging(request: Request, terms: list[Term]) -> Request:
+    """Co-kriging has its own terms and candidates, a linear trend, and one sill."""
+    given = {
+        "candidates=": request.candidates is not None,
+        "prior=": request.prior is not None,
+        "terms= or varying=": bool(terms),
+        f"trend={request.trend!r}": request.trend in ("shrunk", "flexible"),
+        "local_sill=True": request.local_sill is True,
+        "dtype=torch.float32": request.dtype == torch.float32,
+    }
+    for name, is_given in given.items():
+        if is_given:
+            raise ValueError(f"gaps=True fits a model of its own, which cannot take {name}; leave that out")
+    return replace(request, trend=request.trend or "linear", local_sill=request.local_sill or False)
 
 
 def _allowed_trend(request: Request) -> str | None:
@@ -75,7 +94,7 @@ def _allowed_trend(request: Request) -> str | None:
 
 
 def warn_of_data(job: Job) -> None:
-    for message in job.family.warnings(job.data):
+    for message in warnings_of(job.family, job.data):
         warn(message)
 
 
@@ -112,7 +131,7 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
         method=request.method,
         folds=_name_folds(request.folds, labels, proposes),
         local_sill=local_sill and data.known_noise is None,
-        solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data)),
+        solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data) and not request.gaps),
         seed=seed,
         trend_terms=trend_terms,
     )

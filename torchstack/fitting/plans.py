@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..models import Model, Work
 from .blend import plan_blend
+from .cokriging import plan_cokriging
 from .job import Job
 from .product import plan_product
 from .steps import pose
@@ -22,4 +23,6 @@ PLANS: dict[str | None, Callable[[Job], Plan]] = {None: _plan_single, "blend": p
 
 def plan(job: Job) -> Plan:
     """Check all that the job's stacks need, and return the function that fits them."""
+    if job.data.readings.measured is not None:
+        return plan_cokriging(job)
     return PLANS[job.family.composite](job)

@@ -106,6 +106,8 @@ def _inner_folds(model: Model, recipe: Recipe, kept: Tensor) -> Tensor | None:
     n, labels = int(kept.sum()), next(model.singles()).problem.fold_labels()
     if isinstance(recipe.folds, int):
         return read_folds(min(recipe.folds, n), n, recipe.seed)
+    if labels is not None and (measured := model.data.readings.measured) is not None:
+        labels = labels[(measured.sum(1).cumsum(0) - 1).clamp_min(0).cpu()]  # from the long form's rows to their sites
     if recipe.folds == "labels" and labels is not None and len(labels[kept].unique()) > 1:
         return read_folds(labels[kept], n, recipe.seed)
     return None

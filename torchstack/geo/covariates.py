@@ -1,10 +1,12 @@
 """Covariates at points, from tables or from rasters on any grid."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyproj
+import shapely
 import xarray as xr
 from scipy.ndimage import map_coordinates
 
@@ -13,37 +15,88 @@ from ..raster.attributes import crs_of, warn_if_packed, without_no_data
 from ..raster.grids import east_first, refuse_holes
 
 
-def sample_rasters(X: Any, points: np.ndarray, schema: Schema) -> pd.DataFrame:
+class Layer(NamedTuple):
+    """A raster's ``[east, north]`` values, with NaN for no data; its cells' rising centres along each; and its CRS."""
+
+    name: str
+    values: np.ndarray
+    centres: tuple[np.ndarray, ...]
+    crs: Any
+
+    @classmethod
+    def of(cls, layer: xr.DataArray, name: str) -> "Layer":
+        layer = layer.squeeze() if layer.ndim > 2 else layer
+        if layer.ndim != 2 or min(layer.shape) < 2 or not set(layer.dims) <= set(layer.coords):
+            raise ValueError(f"layer {name!r} needs two dimensions with coordinates, but has {dict(layer.sizes)}")
+        dims, crs = east_first(layer), crs_of(layer)
+        layer = without_no_data(layer).sortby(dims).transpose(*dims)
+        return cls(name, layer.to_numpy(), tuple(layer[dim].to_numpy().astype(float) for dim in dims), crs)
+
+    @property
+    def edges(self) -> list[np.ndarray]:
+        return [np.r_[1.5 * x[0] - x[1] / 2, (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - x[-2] / 2] for x in self.centres]
+
+    def cells(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """For points in its own CRS: the index of the nearest cell, and a mask of the points that are in one."""
+        each = list(zip(self.edges, points.T, strict=True))
+        index = tuple((np.searchsorted(edges, x, "right") - 1).clip(0, len(edges) - 2) for edges, x in each)
+        return index, np.all([(edges[0] <= x) & (x <= edges[-1]) for edges, x in each], 0)
+
+    def sample(self, points: np.ndarray, schema: Schema, smooth: bool) -> pd.Series:
+        """At points in the fit's CRS. If `smooth`, bilinear; but the cell's own value next to a hole or the edge."""
+        points = reproject(points, schema.map_crs, self.crs)
+        index, inside = self.cells(points)
+        found = pd.Series(self.values[index])
+        if smooth and self.values.dtype.kind in "iuf":
+            position = [np.interp(x, own, np.arange(len(own))) for x, own in zip(points.T, self.centres, strict=True)]
+            between = map_coordinates(self.values.astype(float), np.nan_to_num(position), order=1, mode="nearest")
+            found = pd.Series(between).fillna(found)
+        return found.mask(~inside)
+
+    def place(self, polygon: Any, schema: Schema) -> Any:
+        """Take a polygon from the fit's CRS to its own."""
+        if (
+            self.crs is None
+            or schema.map_crs is None
+            or pyproj.CRS(self.crs).equals(schema.map_crs, ignore_axis_order=True)
+        ):
+            return polygon
+        dense = shapely.segmentize(polygon, polygon.length / 200)  # its edges will curve
+        return shapely.make_valid(shapely.transform(dense, lambda x: reproject(x, schema.map_crs, self.crs)))
+
+    def check_reach(self, shape: Any) -> None:
+        """Refuse a polygon, in its own CRS, that goes more than a cell beyond it."""
+        for edges, low, high in zip(self.edges, shape.bounds[:2], shape.bounds[2:], strict=True):
+            if not (2 * edges[0] - edges[1] <= low and high <= 2 * edges[-1] - edges[-2]):
+                raise ValueError(f"layer {self.name!r} does not cover all the areas; extend it, or clip them to it")
+
+    def cell_area(self, polygon: Any, schema: Schema) -> float:
+        """That of a cell near a polygon, in the fit's CRS."""
+        own = np.prod([np.median(np.diff(x)) for x in self.centres])
+        return own * polygon.area / self.place(polygon, schema).area
+
+    def has_crs_of(self, other: "Layer", schema: Schema) -> bool:
+        first, second = (layer.crs or schema.map_crs for layer in (self, other))
+        return (
+            first == second or None not in (first, second) and pyproj.CRS(first).equals(second, ignore_axis_order=True)
+        )
+
+    def is_geographic(self, schema: Schema) -> bool:
+        return schema.lonlat if self.crs is None else pyproj.CRS(self.crs).is_geographic
+
+
+def sample_rasters(X: Any, points: np.ndarray, schema: Schema, smooth: bool = True) -> pd.DataFrame:
     """At ``[m, 2]`` points in the fit's CRS. A number or a level stands for a layer that has it everywhere."""
     if not isinstance(X, Mapping):
         raise TypeError(f"X must be an xarray.Dataset or a dict of layers; got {type(X).__name__}")
     warn_if_packed(X)
-    names = [name for name in X if not schema.covariates.named or name in schema.covariates.names]
-    columns = {name: _sample(X[name], str(name), points, schema) for name in names}
+    factors, columns = schema.covariates.levels | schema.covariates.groups, {}
+    for name in [name for name in X if not schema.covariates.named or name in schema.covariates.names]:
+        if isinstance(X[name], xr.DataArray):
+            columns[name] = Layer.of(X[name], str(name)).sample(points, schema, smooth and str(name) not in factors)
+        elif np.ndim(X[name]) == 0:
+            columns[name] = X[name]
+        else:
+            raise TypeError(f"layer {name!r} must be an xarray.DataArray or one value; got {type(X[name]).__name__}")
     frame = pd.DataFrame(columns, index=range(len(points)))
     return refuse_holes(frame, "fill or extend the layer, or leave those places out")
-
-
-def _sample(layer: Any, name: str, points: np.ndarray, schema: Schema) -> Any:
-    """Bilinear; but the cell's own value for a factor, and next to a hole or the edge."""
-    if np.ndim(layer) == 0 and not isinstance(layer, xr.DataArray):
-        return layer
-    if not isinstance(layer, xr.DataArray):
-        raise TypeError(f"layer {name!r} must be an xarray.DataArray or one value; got {type(layer).__name__}")
-    layer = layer.squeeze() if layer.ndim > 2 else layer
-    if layer.ndim != 2 or min(layer.shape) < 2 or not set(layer.dims) <= set(layer.coords):
-        raise ValueError(f"layer {name!r} needs two dimensions with coordinates, but has {dict(layer.sizes)}")
-    dims, places = east_first(layer), reproject(points, schema.map_crs, crs_of(layer)).T
-    layer = without_no_data(layer).sortby(dims).transpose(*dims)
-    values, position = layer.to_numpy(), []
-    for dim, place in zip(dims, places, strict=True):
-        centres = layer[dim].to_numpy().astype(float)
-        ends = 1.5 * centres[[0, -1]] - 0.5 * centres[[1, -2]]
-        steps = np.r_[-0.5, np.arange(len(centres)), len(centres) - 0.5]
-        position.append(np.interp(place, np.r_[ends[0], centres, ends[1]], steps, np.nan, np.nan))
-    outside, inner = np.isnan(position).any(0), np.nan_to_num(position).clip(0, np.array(values.shape)[:, None] - 1)
-    found = pd.Series(values[tuple(inner.round().astype(int))])
-    if name not in schema.covariates.levels | schema.covariates.groups and values.dtype.kind in "iuf":
-        smooth = pd.Series(map_coordinates(values.astype(float), inner, order=1, mode="nearest"))
-        found = smooth.fillna(found)
-    return found.mask(outside)

@@ -7,17 +7,31 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import rioxarray  # noqa: F401
+import shapely
 import torch
 import xarray as xr
 from rasterio import Affine
 from torch import Tensor
 
 from ..distributions import Mixture
-from ..inputs import Place, Schema, as_count, as_geometries, as_tensor, check_alignment, check_level, compass
+from ..inputs import (
+    Place,
+    Schema,
+    as_count,
+    as_geometries,
+    as_tensor,
+    check_alignment,
+    check_level,
+    check_option,
+    compass,
+    describe_rows,
+    warn,
+)
 from ..raster.grids import read_levels
-from ..stack import Stack, Wanted, average
+from ..stack import Stack, Wanted, average, draw_map
+from .areas import cut_polygons
 from .covariates import sample_rasters
-from .regions import lay_grid, read_polygons, spread_points
+from .regions import lay_grid, read_polygons
 
 _POINTS = 30, 500  # the fewest and the most for one area
 _POINTS_IN_ALL = 2000  # for an area as large as the data's box
@@ -68,6 +82,8 @@ def predict_grid(
     *,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
     thresholds: Sequence[float] = (),
+    num_draws: int | None = None,
+    seed: int = 0,
     **options: Any,
 ) -> xr.Dataset:
     """Map a region. ``.rio.to_raster(path)`` writes the result as a GeoTIFF, and ``.to_netcdf(path)`` as NetCDF.
@@ -79,6 +95,8 @@ def predict_grid(
         X: A dict or ``Dataset`` with a raster for each covariate, on any grid and in any CRS, or one value.
         quantiles: As in `predict_points`.
         thresholds: As in `predict_points`.
+        num_draws: How many simulated maps to add, as the layer ``draws`` over (draw, y, x).
+        seed: For those.
         options: As in `predict_points`, with one value for all the cells.
 
     Returns:
@@ -92,12 +110,19 @@ def predict_grid(
     x, y, inside = lay_grid(region, spacing, schema)
     points = np.stack(np.meshgrid(x, y), -1)[inside]
     X = None if X is None else sample_rasters(X, points, schema)
+    count = None if num_draws is None else as_count(num_draws, "num_draws")
     prediction = stack.predict(schema.from_map(points), X, **options)
     result = xr.Dataset(coords={"y": y, "x": x})
-    for name, values in _summarise(prediction, levels, limits, schema).items():
-        cells = np.full(inside.shape, np.nan)
-        cells[inside] = values
-        result[name] = xr.Variable(("y", "x"), cells, {"long_name": name}, {"_FillValue": np.nan})
+    layers = _summarise(prediction, levels, limits, schema)
+    if count is not None:
+        draws = draw_map(stack, count, seed, schema.from_map(points), X, options)
+        layers |= _by_outcome({"draws": draws.movedim(0, -1)}, schema)
+    for name, values in layers.items():
+        cells = np.full((*values.shape[1:], *inside.shape), np.nan)
+        cells[..., inside] = values.T
+        result[name] = xr.Variable(
+            ("draw", "y", "x")[-cells.ndim :], cells, {"long_name": name}, {"_FillValue": np.nan}
+        )
     step = float(spacing)
     result = result.rio.write_transform(Affine(step, 0, x[0] - step / 2, 0, -step, y[0] + step / 2))
     if schema.map_crs is not None:
@@ -111,21 +136,27 @@ def predict_areas(
     areas: Any,
     X: Any = None,
     *,
+    weights: Any = None,
+    total: bool = False,
     level: float = 0.95,
     thresholds: Sequence[float] = (),
     time: Any = None,
     num_draws: int = 1000,
     seed: int = 0,
 ) -> gpd.GeoDataFrame:
-    """The response averaged over each polygon: ``mean``, ``stddev``, and the interval from ``lower`` to ``upper``.
+    """The response's mean or total over each polygon: ``mean``, ``stddev``, and an interval ``lower`` to ``upper``.
 
-    A polygon is cut into 30 to 500 cells. For the Gaussian and Student families with one sill, this is block kriging.
-    Otherwise all but the mean come from joint draws.
+    A polygon is cut into 30 to 500 pieces, and along the cells of any rasters, so that each cell counts by the share
+    of it that is covered. For the Gaussian and Student families with one sill and up to 2,000 pieces, this is block
+    kriging. Otherwise all but the mean come from joint draws, as in `Stack.totals`.
 
     Args:
         stack: A fit with two coordinates.
         areas: Polygons, whose index, geometry and CRS the result keeps.
         X: A row for each area, or rasters as in `predict_grid`. By default, the areas' own columns.
+        weights: A raster of the amount in each cell, such as people. No data means none. By default the weight is
+            area, in km² if there is a CRS.
+        total: True gives Σ weight × response, and False the weighted mean.
         level: The probability that the interval holds.
         thresholds: As in `predict_points`.
         time: One time, or one for each area, if the fit had times.
@@ -143,14 +174,15 @@ def predict_areas(
     wanted = Wanted(ends, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0))
     polygons, X = read_polygons(areas, schema, "areas"), _own_columns(X, areas, schema)
     check_alignment(areas=areas, X=X, time=time)
-    box = _box_area(stack)
-    spread = [
-        spread_points(x, np.clip(_POINTS_IN_ALL * x.area / box, *_POINTS).round(), schema.lonlat) for x in polygons
-    ]
-    (points, weights), sizes = map(np.concatenate, zip(*spread, strict=True)), [len(shares) for _, shares in spread]
-    X = sample_rasters(X, points, schema) if isinstance(X, Mapping) else _repeat(X, sizes, "X")
+    check_option(total, "total", (False, True))
+    counts = np.clip(_POINTS_IN_ALL * shapely.area(polygons) / _box_area(stack), *_POINTS).round()
+    points, amounts, sizes = cut_polygons(polygons, counts, X, weights, schema)
+    if not any(sizes):
+        raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
+    X = sample_rasters(X, points, schema, smooth=False) if isinstance(X, Mapping) else _repeat(X, sizes, "X")
     where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
-    found = average(stack, where, weights, sizes, wanted)
+    area = np.arange(len(sizes)).repeat(sizes)
+    found = average(stack, where, amounts if total else amounts / np.bincount(area, amounts)[area], sizes, wanted)
     columns = {
         "mean": found.mean,
         "stddev": found.stddev,
@@ -158,6 +190,12 @@ def predict_areas(
         "upper": found.quantiles[..., 1],
     }
     columns |= {_label("above", limit): found.above[..., j] for j, limit in enumerate(limits)}
+    if not total and not all(sizes):
+        empty = np.equal(sizes, 0)
+        warn(f"areas has no weight in {describe_rows(empty)}, so their weighted means are NaN")
+        columns = {
+            name: x.index_fill(0, x.new_tensor(empty.nonzero()[0]).long(), np.nan) for name, x in columns.items()
+        }
     geometries = as_geometries(areas)
     geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
     return gpd.GeoDataFrame(_by_outcome(columns, schema), geometries.index, geometry=geometries.array)

@@ -17,6 +17,7 @@ from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
+from .gaps import fill_gaps
 from .geometry import as_geometries, check_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
 from .odd_targets import far_covariates, far_targets, respelt_levels
@@ -24,7 +25,7 @@ from .repeats import first_rows, label_rows
 from .scales import space_units
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
-from .tables import Table, abridge, number_levels, read_labels
+from .tables import Table, abridge, number_levels, read_labels, sorted_labels
 from .times import Clock
 from .warning_signs import (
     collinearity,
@@ -67,9 +68,11 @@ __all__ = [
     "far_covariates",
     "far_targets",
     "respelt_levels",
+    "fill_gaps",
     "find_copies",
     "find_device",
     "find_wild",
+    "sorted_labels",
     "space_units",
     "empty_levels",
     "first_rows",

@@ -2,9 +2,10 @@
 
 A GPyTorch kernel takes one tensor, so `Sites.coords` holds them side by side:
 
-    space | time | switch | covariates
+    space | time | outcome | noise | reading | switch | covariates
 
-There is a time only if the data has one. The last two are there only if a term uses covariates.
+There is a time only if the data has one. The next three are for the long form of several outcomes. The last two
+are there only if a term uses covariates.
 """
 
 from dataclasses import dataclass
@@ -18,12 +19,18 @@ class Place(Enum):
     Attributes:
         SPACE: The coordinates.
         TIME: The time.
-        PLACES: Space and time together, which is what a given candidate's kernel sees.
+        OUTCOME: One column for each outcome, which is 1 in its own rows.
+        NOISE: The root of the relative noise.
+        READING: A number that is equal in the rows that share their noise.
+        PLACES: All of the above together, which is what a given candidate's kernel sees.
         SWITCH: 1 at real sites. At 0 it turns off all terms but the varying coefficients, to predict those alone.
     """
 
     SPACE = "space"
     TIME = "time"
+    OUTCOME = "outcome"
+    NOISE = "noise"
+    READING = "reading"
     PLACES = "places"
     SWITCH = "switch"
 
@@ -51,18 +58,22 @@ class Columns:
 
     has_time: bool = False
     covariates: int = 0
+    outcomes: int = 0
 
     def __getitem__(self, column: Column) -> slice:
         """For the last dimension of the coordinates."""
         after_places = self.covariates + 1 if self.covariates else 0
+        after_time = after_places + (self.outcomes + 2 if self.outcomes else 0)
         if column is Place.SPACE:
-            return slice(0, -(after_places + self.has_time) or None)
+            return slice(0, -(after_time + self.has_time) or None)
         if column is Place.PLACES:
             return slice(0, -after_places or None)
-        if column is Place.TIME:
-            start = -after_places - 1
-        elif column is Place.SWITCH:
-            start = -after_places
-        else:
+        if column is Place.OUTCOME:
+            return slice(-after_time, -after_places - 2)
+        if isinstance(column, int):
             start = column - self.covariates
+        elif column is Place.TIME:
+            start = -after_time - 1
+        else:
+            start = {Place.NOISE: -2, Place.READING: -1, Place.SWITCH: 0}[column] - after_places
         return slice(start, start + 1 or None)

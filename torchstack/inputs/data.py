@@ -27,6 +27,7 @@ class Readings:
     Attributes:
         size: The trials or exposure of a count.
         censored: Where y is a limit that the value lies below.
+        measured: ``[n, q]``, if some values are not. Those have stand-ins in y.
         guess: For pseudo-data, a first value on the model's scale, from which the default prior is made.
     """
 
@@ -35,6 +36,7 @@ class Readings:
     size: Tensor | None = None
     censored: Tensor | None = None
     guess: Tensor | None = None
+    measured: Tensor | None = None
 
     def __getitem__(self, rows: Any) -> "Readings":
         return replace(self, **{name: field[rows] for name, field in vars(self).items() if field is not None})
@@ -126,6 +128,7 @@ class Given:
     exposure: Any = None
     censored: Any = None
     bounds: Any = None
+    gaps: bool = False
     time: Any = None
     intercept: bool = True
     trend: str | None = "linear"
@@ -183,8 +186,5 @@ def _learn_outcome(y: Any) -> Table:
     except MissingValues as error:
         if np.ndim(y) < 2 or np.shape(y)[1] < 2:
             raise
-        raise ValueError(
-            f"{error}. Several outcomes must all be measured at every site; or else put the columns in long form with "
-            "time=, or fit one outcome with the others as covariates"
-        ) from None
+        raise ValueError(f"{error}. If some outcomes were not measured at some sites, pass gaps=True") from None
     return table

@@ -55,6 +55,7 @@ class Schema:
         crs: That of the points, as text, if they had one.
         unit: Its unit of length, if it is projected.
         trend: "linear", "shrunk" or "flexible". Unless it is linear, only the intercept has a flat prior.
+        long_outcomes: The number of outcomes, if the rows are their long form.
     """
 
     coords: Table
@@ -68,6 +69,7 @@ class Schema:
     crs: str | None = None
     unit: str | None = None
     trend: str = "linear"
+    long_outcomes: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "varying" in state:  # in pickles of release 2
@@ -97,7 +99,7 @@ class Schema:
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.clock is not None, len(self.kernel_covariates))
+        return Columns(self.clock is not None, len(self.kernel_covariates), self.long_outcomes)
 
     @property
     def range_units(self) -> dict[str, str | None]:

@@ -192,6 +192,27 @@ def read_labels(value: Any, argument: str) -> np.ndarray:
     return np.unique([_label(item) for item in items], return_inverse=True)[1]
 
 
+def sorted_labels(value: Any, argument: str) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels in their own order, and each row's position among them. A pandas category keeps its order."""
+    values = value.cpu().numpy() if isinstance(value, Tensor) else value
+    if np.ndim(values) != 1:
+        raise ValueError(f"{argument} must have one label for each row; join several columns into one, as text")
+    codes = read_labels(values, argument)
+    first = np.unique(codes, return_index=True)[1]
+    column = next(iter((_columns(values, argument) or {}).values()), None)
+    if column is not None:
+        labels = column[first.tolist()].to_list()
+    else:
+        labels = [values[row] for row in first.tolist()]
+        labels = [x.item() if isinstance(x, np.generic) and x.dtype.kind not in "Mm" else x for x in labels]
+    categories = list(getattr(getattr(values, "dtype", None), "categories", ()))
+    try:
+        order = sorted(range(len(labels)), key=lambda j: categories.index(labels[j]) if categories else labels[j])
+    except TypeError:
+        raise TypeError(f"{argument} has labels of several types, such as {labels[0]!r} and {labels[-1]!r}") from None
+    return [labels[j] for j in order], np.argsort(order)[codes]
+
+
 def _columns(value: Any, argument: str) -> dict[str, nw.Series] | None:
     """The columns of a frame or series, or None for anything else. A series without a name is called ""."""
     try:

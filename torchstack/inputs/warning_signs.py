@@ -13,7 +13,7 @@ from .directions import names_degrees
 from .least_squares import empty_levels, null_space
 from .repeats import label_rows
 from .schema import Schema
-from .wild_values import SMALLEST_CODE, find_wild, is_no_data_code, stragglers
+from .wild_values import SMALLEST_CODE, find_giants, find_wild, is_no_data_code, stragglers
 
 
 def data_warnings(data: Data, covariates: bool = True) -> list[str]:
@@ -34,8 +34,10 @@ def row_warnings(data: Data, covariates: bool = True) -> list[str]:
 
 
 def outcome_warnings(data: Data) -> list[str]:
-    """Those about y on the model's scale."""
+    """Those about y, chiefly on the model's scale."""
     wild = find_wild(data)
+    if data.original is not None and data.y is not data.readings.y:
+        wild |= find_giants(data)
     if not wild.any():
         return []
     y = data.readings.y.detach().cpu().double().numpy()

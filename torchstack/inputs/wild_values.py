@@ -17,6 +17,8 @@ _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a sk
 _TAIL = 10  # values from which that spacing is estimated
 _NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
 SMALLEST_CODE = 998
+_GIANT = 100  # times the next largest reading
+_NOISY = 100  # times the usual relative noise; such a reading is known to be bad
 _CODES = 3  # distinct ones at each end
 _NEIGHBOURS = 5  # that may agree with an extreme value
 _BY_CHANCE = 0.05  # the share of sets of scattered errors that may pass for a hot spot
@@ -68,6 +70,22 @@ def find_wild(data: Data) -> np.ndarray:
             flags[j] &= ~_in_hot_spots(data, flags[j], y[j], residual)
     flags |= codes
     return wild
+
+
+def find_giants(data: Data) -> np.ndarray:
+    """A mask of the readings that are absurd in their own units. A logarithm would make them look merely large."""
+    readings = data.readings
+    y, noise = (x.detach().cpu().double().numpy() for x in (readings.y, readings.relative_noise))
+    size = np.ones(len(y)) if readings.size is None else readings.size.detach().cpu().double().numpy()
+    ordinary_noise, found = noise <= _NOISY * np.median(noise), []
+    for column in y.reshape(len(y), -1).T:
+        largest = column == column.max()
+        others = ~largest & (column > 0)
+        is_giant = others.sum() >= _TAIL and all(
+            x[largest].min() > _GIANT * x[others].max() for x in (column, column / size)
+        )
+        found.append((_far_codes(column) | largest & is_giant) & ordinary_noise)
+    return np.stack(found, -1).reshape(y.shape)
 
 
 def _far_codes(values: np.ndarray) -> np.ndarray:

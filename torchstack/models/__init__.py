@@ -3,7 +3,22 @@
 from .base import Composite, Groups, Model, Targets, Work
 from .blend import Blend
 from .choice import COMPOSITES
+from .cokriging import Cokriging
+from .long_form import LongForm
 from .product import Product
 from .single import Sampled, Single
 
-__all__ = ["COMPOSITES", "Blend", "Composite", "Groups", "Model", "Product", "Sampled", "Single", "Targets", "Work"]
+__all__ = [
+    "COMPOSITES",
+    "Blend",
+    "Cokriging",
+    "Composite",
+    "LongForm",
+    "Groups",
+    "Model",
+    "Product",
+    "Sampled",
+    "Single",
+    "Targets",
+    "Work",
+]

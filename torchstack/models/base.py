@@ -9,15 +9,18 @@ from torch import Tensor
 
 from ..candidates import Candidates, as_candidates
 from ..conjugate import Draws
-from ..distributions import Mixture, blend
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, blend
 from ..families import Family
 from ..inputs import Data, Sites
 from ..recipe import Recipe
+from ..solvers import Drawing
 
 if TYPE_CHECKING:
     from .single import Single
 
 Kind = TypeVar("Kind", bound=Mixture)
+_BATCH_VALUES = 2**24
+_FEWEST_DRAWS = 32  # in a batch
 Groups = dict[str, dict[str, Any]]  # tensors by group and name, as a file holds them
 
 
@@ -113,8 +116,36 @@ class Model(ABC):
         """The distribution of the "outcome", "response", "signal" or "latent" field at each site."""
 
     @abstractmethod
-    def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
-        """Joint draws. With the sizes of `areas`, they are of the response, and are joint only within each."""
+    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
+        """Joint draws. With `response`, their outcome is the response, and their other fields may have no sites."""
+
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+        """Draws of the response, in batches of bounded memory. They may come sorted by candidate."""
+        size = self.draws_per_batch(targets)
+        for start in range(0, count, size):
+            yield self.draw(min(size, count - start), targets, drawing, response=True).outcome
+
+    def draws_per_batch(self, targets: Targets) -> int:
+        """Many, since each batch pays again for its candidates' factors."""
+        return max(_BATCH_VALUES // max(len(targets.sites) * self.data.y[0].numel(), 1), _FEWEST_DRAWS)
+
+    def coefficients(self) -> StudentTMixture:
+        """The marginal posteriors of β."""
+        return self.scale.mixture(lambda single: single.coefficients())
+
+    def sill(self) -> InverseGammaMixture:
+        return self.scale.mixture(lambda single: single.sill())
+
+    def nugget(self) -> InverseGammaMixture:
+        return self.scale.mixture(lambda single: single.nugget())
+
+    def correlation(self) -> Tensor:
+        """``[q, q]``, between the outcomes' departures from their trends."""
+        return self.scale.heaviest.correlation()
+
+    def outcome_rows(self) -> list[tuple[Data, float]] | None:
+        """If its stack has the outcomes in long form: each one's rows, and the variance that is 1 there."""
+        return None
 
     def sections(self) -> Mapping[str, "Model"]:
         """By label, the models that the summary describes one after another."""
@@ -133,6 +164,7 @@ class Composite(Model):
     """A model that is made of others. A file holds its `name`, its `parts`, and its `own_tensors`."""
 
     name: ClassVar[str]
+    shows_parts: ClassVar[bool] = True  # as stacks that a user can predict from
     parts: Mapping[str, Model]
 
     def singles(self) -> Iterator["Single"]:
@@ -142,6 +174,12 @@ class Composite(Model):
     def own_tensors(self) -> Groups:
         """All that `restore` needs beside the parts."""
 
+    def own_description(self) -> dict[str, Any]:
+        """The same, for what is no tensor."""
+        return {}
+
     @classmethod
     @abstractmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Any], tensors: Groups) -> Self: ...
+    def restore(
+        cls, recipe: Recipe | None, parts: dict[str, Any], tensors: Groups, description: Any = None
+    ) -> Self: ...

@@ -1,7 +1,8 @@
 """A mixture of whole stacks, such as one for each Box-Cox power."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..families import Family
 from ..inputs import Data
 from ..recipe import Recipe
 from ..runtime.tensors import concatenate
+from ..solvers import Drawing
 from .base import Composite, Groups, ModelScale, Targets, Work
 from .single import Single
 
@@ -65,19 +67,26 @@ class Blend(Composite):
     def predict(self, targets: Targets, target: str, work: Work) -> Mixture:
         return blend(self.shares, [part.predict(targets, target, work) for part in self.parts.values()])
 
-    def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
+    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
         """Choose a part for each draw, make each part's draws together, and put them back in the order chosen."""
-        chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
-        counts = chosen.bincount(minlength=len(self.parts)).tolist()
-        each, first = [], 0
-        for part, n in zip(self.parts.values(), counts, strict=True):
-            if n:
-                draws = part.draw(n, targets, generator, areas)
-                each.append(draws._replace(candidate=first + draws.candidate))
-            first += 0 if self.scale.same_candidates else len(part.weights)
+        chosen = torch.multinomial(self.shares, count, replacement=True, generator=drawing.generator)
+        each = [_renumbered(part.draw(n, targets, drawing, response), first) for part, n, first in self._deal(chosen)]
         order = chosen.argsort(stable=True).argsort()
         *fields, signal = (x[order] for x in concatenate([(*draws, draws.signal) for draws in each]))
         return Draws._make(fields)._replace(signal=signal)
+
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+        chosen = torch.multinomial(self.shares, count, replacement=True, generator=drawing.generator)
+        for part, n, _ in self._deal(chosen):
+            yield from part.response_batches(n, targets, drawing)
+
+    def _deal(self, chosen: Tensor) -> Iterator[tuple[Single, int, int]]:
+        """Each part that was chosen, how often, and the position of its first candidate among all."""
+        first = 0
+        for part, count in zip(self.parts.values(), chosen.bincount(minlength=len(self.parts)).tolist(), strict=True):
+            if count:
+                yield part, count, first
+            first += 0 if self.scale.same_candidates else len(part.weights)
 
     def describe_family(self) -> str:
         settings = " and ".join(self.family.settings)
@@ -100,5 +109,9 @@ class Blend(Composite):
         return {"stack": {name: getattr(self, name) for name in ("shares", "gap", "log_marginal_likelihood")}}
 
     @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups) -> Self:
+    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups, description: Any = None) -> Self:
         return cls.of(recipe, parts, **tensors["stack"])
+
+
+def _renumbered(draws: Draws, first: int) -> Draws:
+    return draws._replace(candidate=first + draws.candidate)

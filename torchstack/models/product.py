@@ -1,7 +1,7 @@
 """A hurdle: the chance of an amount, times that amount."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..families import Family
 from ..families.hurdle import Hurdle
 from ..inputs import Data, Readings
 from ..recipe import Recipe
+from ..solvers import Drawing
 from .base import Composite, Groups, Model, ModelScale, Targets, Work
 from .blend import Blend
 from .single import Single
@@ -73,11 +74,11 @@ class Product(Composite):
             return HurdleMixture(presence.mean, amount, targets.size)
         return _times_chance(amount, presence)
 
-    def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
-        amounts = self.parts["amount"].draw(count, targets, generator, areas)
-        presence = self.parts["presence"].draw(count, _one_trial(targets), generator, areas)
-        size = 1 if targets.size is None or areas is not None else targets.size
-        return amounts._replace(outcome=amounts.outcome * presence.outcome * size)
+    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
+        amounts = self.parts["amount"].draw(count, targets, drawing, response)
+        presence = self.parts["presence"].draw(count, _one_trial(targets), drawing, response).outcome
+        product = presence.detach().mul_(amounts.outcome)  # in place, since a map's draws are large
+        return amounts._replace(outcome=product if response or targets.size is None else product.mul_(targets.size))
 
     def sections(self) -> dict[str, Model]:
         return self.parts
@@ -90,7 +91,7 @@ class Product(Composite):
         return {"readings": vars(self.whole.readings)}
 
     @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Model], tensors: Groups) -> Self:
+    def restore(cls, recipe: Recipe | None, parts: dict[str, Model], tensors: Groups, description: Any = None) -> Self:
         readings, amount = Readings(**tensors["readings"]), parts["amount"]
         if not isinstance(amount, Single):
             return cls.of(recipe, parts, readings)

@@ -1,14 +1,16 @@
 """One stack of conjugate candidates."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, posterior, simulate
+from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, Simulation, choose_components, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
 from ..inputs import Data, Sites
@@ -16,6 +18,7 @@ from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.ranks import gather, share
 from ..runtime.tensors import CACHE, concatenate, requires_grad
+from ..solvers import Drawing
 from .base import Model, ModelScale, Targets, Work
 
 
@@ -86,13 +89,23 @@ class Single(Model):
             return self.family.response(components, weights)
         return components.mixture(weights)
 
-    def draw(self, count: int, targets: Targets, generator: torch.Generator, areas: list[int] | None = None) -> Draws:
-        def draw_outcome(signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
-            if areas is None:
-                return self.family.draw_outcome(signal, nugget, generator, targets)
-            return self.family.mean_outcome(signal, nugget)
+    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
+        return self._draw(choose_components(self.predictor(), count, drawing.generator), targets, drawing, response)
 
-        return simulate(self.predictor(), count, targets.sites, draw_outcome, generator, areas)
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+        predictor = self.predictor()
+        component = choose_components(predictor, count, drawing.generator)
+        candidate = component if self.local is None else predictor.owner[component]
+        for own in component[candidate.argsort(stable=True)].split(candidate.bincount().tolist()):
+            for batch in own.tensor_split(math.ceil(len(own) / self.draws_per_batch(targets))) if len(own) else ():
+                yield self._draw(batch, targets, drawing, response=True).outcome
+
+    def _draw(self, component: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        whole_map = response or len(targets.sites) > drawing.exact_targets
+        simulation, family = Simulation(self.predictor(), component, targets.sites, drawing, whole_map), self.family
+        if response:
+            return simulation.responses(family.mean_outcome)
+        return simulation.outcomes(partial(family.draw_outcome, generator=drawing.generator, rows=targets))
 
     def coefficients(self) -> StudentTMixture:
         """The marginal posteriors of β = origin + basis u."""

@@ -7,7 +7,19 @@ with needs_extra("plot", "matplotlib"):
 
 from .checks import calibration, density, intervals, weights
 from .curves import effects
+from .indices import totals
 from .maps import field, mean, stddev
 from .variograms import semivariogram
 
-__all__ = ["calibration", "density", "effects", "field", "intervals", "mean", "semivariogram", "stddev", "weights"]
+__all__ = [
+    "calibration",
+    "density",
+    "effects",
+    "field",
+    "intervals",
+    "mean",
+    "semivariogram",
+    "stddev",
+    "totals",
+    "weights",
+]

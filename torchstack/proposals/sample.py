@@ -83,7 +83,11 @@ class Sample:
         first, site = first_rows(coords)
         if len(first) > _SUBSET:
             layout = self.units.layout(coords[first], np.eye(len(self.units.space)))
-            wanted = wanted & np.isin(site, subset(layout, _SUBSET, seed))
+            wanted = wanted & (
+                _of_each_outcome(data, layout, seed)
+                if data.schema.long_outcomes
+                else np.isin(site, subset(layout, _SUBSET, seed))
+            )
         rows = np.flatnonzero(wanted)
         return torch.from_numpy(rows[np.lexsort(coords[rows].T)]).to(data.y.device)
 
@@ -134,6 +138,15 @@ class Sample:
         if self.units.columns.covariates and self.data.schema.covariates.named:
             kernel.covariate_names = self.data.schema.kernel_covariate_names
         return ConjugateGP(kernel, noise_ratio, sill=sill)
+
+
+def _of_each_outcome(data: Data, layout: np.ndarray, seed: int) -> np.ndarray:
+    """A mask of the long form's rows at a subset of each outcome's sites, so that a rare one is seen too."""
+    place, size, chosen = label_rows(layout), _SUBSET // data.schema.long_outcomes**2, []
+    for marks in data.array(Place.OUTCOME).T:
+        rows = np.flatnonzero(marks)
+        chosen.append(place[rows if len(rows) <= size else rows[subset(layout[rows], size, seed)]])
+    return np.isin(place, np.concatenate(chosen))
 
 
 def _standardise_outcomes(data: Data) -> Data:

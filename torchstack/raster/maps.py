@@ -10,8 +10,8 @@ import xarray as xr
 
 from ..fitting import fit
 from ..folds import gap_folds
-from ..inputs import reproject
-from ..stack import Stack
+from ..inputs import as_count, reproject
+from ..stack import Stack, draw_map
 from .attributes import crs_of, describe, missing, warn_if_packed
 from .grids import at_cells, cell_coords, cell_times, east_first, map_dims, read_layers, read_levels, wanted_cells
 
@@ -30,6 +30,8 @@ def predict(
     target: str = "outcome",
     trials: Any = None,
     exposure: Any = None,
+    num_draws: int | None = None,
+    seed: int = 0,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Predict at the cells of a grid, whose own values are not used.
@@ -44,7 +46,9 @@ def predict(
         quantiles: The probabilities to report.
         target: As in `Stack.predict`.
         trials: A grid or a number, for a binomial outcome.
-        exposure: Likewise, for a Poisson or negative binomial outcome.
+        exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
+        num_draws: How many simulated maps to add, as ``draws`` with a leading dimension ``draw``.
+        seed: For those.
         progress: As in `torchstack.fit`.
 
     Returns:
@@ -68,7 +72,9 @@ def predict(
     time = cell_times(grid, wanted) if grid.ndim == 3 or schema.columns.has_time else None
     layers = read_layers(X, grid, wanted)
     warn_if_packed(X or {})
-    prediction = stack.predict(coords, layers, time=time, target=target, progress=progress, **sizes)
+    count = None if num_draws is None else as_count(num_draws, "num_draws")
+    options = {"time": time, "target": target, "progress": progress, **sizes}
+    prediction = stack.predict(coords, layers, **options)
     labels: dict[str, Any] = {"outcome": list(schema.outcomes)} if schema.outcomes else {}
 
     def spread(values: torch.Tensor, *leading: str) -> tuple[Any, ...]:
@@ -79,6 +85,8 @@ def predict(
 
     variables = {"mean": spread(prediction.mean), "stddev": spread(prediction.stddev)}
     variables["quantiles"] = spread(prediction.quantiles(levels), "quantile")
+    if count is not None:
+        variables["draws"] = spread(draw_map(stack, count, seed, coords, layers, options), "draw")
     result = xr.Dataset(variables, coords=grid.coords).assign_coords(**labels, quantile=levels)
     return describe(result, grid, prediction.name)
 

@@ -7,13 +7,14 @@ from .base import Kriger, Products, Removed, Solver, System, gram_without_folds,
 from .choice import SOLVERS, SolverChoice, read_solver
 from .exact import Exact
 from .exact.prediction import covariance_root
-from .neighbors import OtherFolds, nearest
+from .neighbors import OtherFolds, nearest, take
 from .pooling import Pool, pool
+from .simulation import Drawing
 from .vecchia import Vecchia
-from .vecchia.local import take
 
 __all__ = [
     "SOLVERS",
+    "Drawing",
     "Exact",
     "Kriger",
     "OtherFolds",

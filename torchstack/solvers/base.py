@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
+from .simulation import Drawing
 
 
 class Removed(NamedTuple):
@@ -68,8 +69,8 @@ class Kriger(ABC):
         """j'K⁻¹M as ``[B, m, q]``, and the latent kriging variance R(s, s) − j'K⁻¹j as ``[B, m]``."""
 
     @abstractmethod
-    def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """``[count, m]`` joint draws of one candidate's latent kriging error, at σ² = 1."""
+    def draw(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:
+        """For one candidate: j'K⁻¹M as ``[m, q]``, and ``[count, m]`` joint draws of the latent error at σ² = 1."""
 
     @abstractmethod
     def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:

@@ -60,6 +60,11 @@ def _axes(form: np.ndarray) -> np.ndarray:
     return (scale[:, None] / scale.max() * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
 
 
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """``values[index]``, several times faster. An index of −1 gives row 0."""
+    return values.index_select(0, index.flatten().clamp_min(0)).unflatten(0, index.shape)
+
+
 def nearest(tree: KDTree, points: np.ndarray, k: int) -> Found:
     """Distances and indices, nearest first."""
     workers = torch.get_num_threads() if len(points) > 500 else 1
@@ -90,6 +95,18 @@ def _spiral(count: int, dimensions: int) -> np.ndarray:
     """Points in evenly spread directions, at radii from 0.8 to 2.5."""
     directions = ndtri(qmc.Halton(dimensions, scramble=False).random(count + 2)[2:])  # the first two can be 0
     return directions / np.linalg.norm(directions, axis=1)[:, None] * np.geomspace(0.8, 2.5, count)[:, None]
+
+
+def z_order(points: np.ndarray) -> np.ndarray:
+    """For points in [0, `EXTENT`], their places along a curve that fills one half of space before the other."""
+    d = points.shape[1]
+    bits = min(52 // d, 26)  # so that a code is exact as a float
+    cells = (points * (2**bits / EXTENT)).clip(0, 2**bits - 1).astype(np.int64)
+    codes = np.zeros(len(points), np.int64)
+    for bit in range(bits):
+        for axis in range(d):
+            codes |= (cells[:, axis] >> bit & 1) << (bit * d + axis)
+    return codes
 
 
 def ordering(n: int) -> np.ndarray:

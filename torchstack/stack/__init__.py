@@ -2,7 +2,9 @@
 
 from .averages import Wanted, average
 from .file import load
+from .sampling import draw_map
 from .stack import MCMCFit, Stack, face_of
+from .totals import Totals
 from .totals_check import wrong_total
 from .views import (
     candidate_covariances,
@@ -16,9 +18,11 @@ from .views import (
 __all__ = [
     "MCMCFit",
     "Stack",
+    "Totals",
     "Wanted",
     "average",
     "candidate_covariances",
+    "draw_map",
     "face_of",
     "latent_at_data",
     "load",

@@ -1,4 +1,4 @@
-"""The response, averaged over areas that are each given as weighted points."""
+"""The response, summed over areas that are each given as weighted points."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..distributions import StudentTMixture
 from ..inputs import Sites
-from ..models import Model, Single, Targets, Work
-from ..runtime.batching import batch_size
+from ..models import Model, Single
 from ..runtime.modes import full_precision
 from ..runtime.tensors import concatenate
 from .stack import Stack
 from .targets import read_targets
+from .totals import Groups, quantiles_of, total_draws, total_means
 
 _POINTS_AT_ONCE = 4000
+_LARGEST_BLOCK = 2000  # points; block kriging takes the covariance of every pair in an area
 
 
 class Averages(NamedTuple):
@@ -44,26 +45,26 @@ def average(stack: Stack, points: dict[str, Any], weights: np.ndarray, sizes: li
 
     Args:
         points: The keywords of `Stack.predict` that say where the points are.
-        weights: One for each point. An area's sum to 1.
-        sizes: Each area's number of consecutive points.
+        weights: One for each point.
+        sizes: Each area's number of consecutive points. It may be 0.
     """
     model = stack.model
     sites = read_targets(model, **points).sites
-    shares = sites.coords.new_tensor(weights)
-    generator = torch.Generator(shares.device).manual_seed(wanted.seed)
-    draws_bytes = 48 * wanted.num_draws * model.data.y[0].numel()
-    limit = min(_POINTS_AT_ONCE, 8 * batch_size(draws_bytes, shares.device))
-    parts = []
-    for rows, own in _batches(sizes, limit):
-        if isinstance(model, Single) and _is_linear(model):
-            parts.append(_by_block_kriging(model, sites[rows], shares[rows], own, wanted))
-        else:
-            parts.append(_by_draws(model, sites[rows], shares[rows], own, wanted, generator))
-    return concatenate(parts)
+    area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(sites.coords.device)
+    groups = Groups(area, sites.coords.new_tensor(weights), len(sizes))
+    if not _is_linear(model) or max(sizes) > _LARGEST_BLOCK or min(sizes) == 0:
+        return _by_draws(model, sites, groups, wanted)
+    assert isinstance(model, Single)
+    batches = _batches(sizes, _POINTS_AT_ONCE)
+    return concatenate(
+        [_by_block_kriging(model, sites[rows], groups.weights[rows], own, wanted) for rows, own in batches]
+    )
 
 
-def _is_linear(model: Single) -> bool:
-    """True if an average is a Student t under each candidate: the response is the signal, and has one sill."""
+def _is_linear(model: Model) -> bool:
+    """True if a sum is a Student t under each candidate: the response is the signal, and has one sill."""
+    if not isinstance(model, Single):
+        return False
     return model.family.linear and (model.local is None or not model.local.variants.neighbors.any())
 
 
@@ -74,18 +75,11 @@ def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:
         yield slice(int(ends[areas[0]]) - sizes[areas[0]], int(ends[areas[-1]])), [sizes[area] for area in areas]
 
 
-def _sums(values: Tensor, weights: Tensor, sizes: list[int]) -> Tensor:
-    """Each area's weighted sum, over the first dimension."""
-    area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(values.device)
-    weighted = values * weights.view(-1, *[1] * (values.ndim - 1))
-    return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, area, weighted)
-
-
 def _by_block_kriging(model: Single, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted) -> Averages:
     """Under each candidate, w′signal is a t with the location w′m and the squared scale σ̂² w′Cw."""
     predictor, locs, variances = model.predictor(), [], []
     for mean, covariances in predictor.joint(sites, sizes):
-        locs.append(_sums(mean, weights, sizes))
+        locs.append(torch.stack([w @ own for w, own in zip(weights.split(sizes), mean.split(sizes), strict=True)]))
         variances.append(torch.stack([w @ C @ w for w, C in zip(weights.split(sizes), covariances, strict=True)]))
     shape, rate = predictor.posterior.shape, predictor.posterior.rate
     scale = (torch.stack(variances, -1)[:, None] * (rate / shape).mT).clamp_min(torch.finfo(rate.dtype).tiny).sqrt()
@@ -94,14 +88,8 @@ def _by_block_kriging(model: Single, sites: Sites, weights: Tensor, sizes: list[
     return Averages(found.mean, found.stddev, found.quantiles(wanted.levels).movedim(0, -1), above)
 
 
-def _by_draws(
-    model: Model, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted, generator: torch.Generator
-) -> Averages:
-    """The mean needs no draws: it is that of the points' own."""
-    mean = _sums(model.predict(Targets(sites), "response", Work()).mean, weights, sizes)
-    draws = model.draw(wanted.num_draws, Targets(sites), generator, sizes).outcome
-    draws = _sums(draws.movedim(0, -1), weights, sizes)
-    quantiles = draws.quantile(draws.new_tensor(wanted.levels), -1).movedim(0, -1)
-    return Averages(
-        mean, draws.std(-1), quantiles, (draws[..., None] > draws.new_tensor(wanted.thresholds)).to(draws).mean(-2)
-    )
+def _by_draws(model: Model, sites: Sites, groups: Groups, wanted: Wanted) -> Averages:
+    draws = total_draws(model, sites, groups, wanted.num_draws, wanted.seed, None)
+    above = (draws[..., None] > draws.new_tensor(wanted.thresholds)).to(draws).mean(0)
+    quantiles = quantiles_of(draws, wanted.levels).movedim(0, -1)
+    return Averages(total_means(model, sites, groups), draws.std(0), quantiles, above)

@@ -12,6 +12,7 @@ from ..models import Model, Sampled, Targets
 from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
+from ..solvers import Drawing
 
 _CHAINS = 4  # a stack's draws are independent, but ArviZ's diagnostics need several
 _DRAWS = 1000
@@ -25,6 +26,8 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
         import xarray as xr
 
     schema, y = model.data.schema, model.data.readings.y
+    if (measured := model.data.readings.measured) is not None:
+        y = y.masked_fill(~measured, torch.nan)
     if isinstance(model, Sampled):
         if num_draws is not None or seed is not None:
             raise ValueError("a NUTS fit has its own draws; leave num_draws and seed out")
@@ -63,9 +66,9 @@ def _of_stack(model: Model, count: int, seed: int) -> tuple[dict[str, Tensor], T
     y = readings.y
     generator = torch.Generator(y.device).manual_seed(seed)
     nowhere = Targets(model.data.given_sites[:0], readings[:0].size)
-    draws = model.draw(_CHAINS * count, nowhere, generator)
+    draws = model.draw(_CHAINS * count, nowhere, Drawing(generator))
     posterior = {name: getattr(draws, name).unflatten(0, shape) for name in ("coefficients", "sill", "nugget")}
-    if model.family.discrete or readings.censored is not None:
+    if model.family.discrete or readings.censored is not None or readings.measured is not None:
         return posterior, None
     require_memory(80 * _CHAINS * count * y.numel(), y.device, "the pointwise log likelihood", "lower num_draws")
     return posterior, draw_log_likelihoods(held_out, y, _CHAINS * count, generator).unflatten(0, shape)

@@ -6,6 +6,7 @@ from typing import Any
 from ..candidates import fixed_sills
 from ..conjugate import describe_failures, holding_out, posterior
 from ..distributions import StudentTMixture, WarpedMixture
+from ..families import warnings_of
 from ..inputs import split_stations
 from ..kernels import Matern
 from ..models import Model, Sampled, Single
@@ -18,7 +19,7 @@ _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain t
 
 def notes(model: Model) -> list[str]:
     """The data's warnings, and then those of each section of the summary."""
-    found = model.family.warnings(model.data)
+    found = warnings_of(model.family, model.data)
     if model.recipe is not None and model.recipe.proposes:
         found += split_stations(model.data)
     found += filter(None, [wrong_total(model)])

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Draws, Predictor, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Data, as_count, check_option, find_device, warn
-from ..models import Blend, Composite, Model, Sampled, Single, Targets, Work
+from ..inputs import Data, as_count, check_alignment, check_option, find_device, warn
+from ..models import Blend, Composite, Model, Sampled, Targets, Work
 from ..runtime.modes import full_precision
 from ..runtime.ranks import agree
 from ..runtime.tensors import constant, requires_grad, snapshot
@@ -21,11 +21,14 @@ from ..storage import to_bytes, write_atomically
 from .effects import find_effect
 from .export import to_arviz
 from .old_pickles import model_from_state
+from .sampling import drawing_for
 from .summary import summarise
 from .tables import as_frames
 from .targets import place, read_targets
+from .totals import Totals, read_groups, total_draws, total_means
 from .totals_check import absurd_means
 
+_EXACT_TARGETS = 20_000  # `sample` is exact at up to this many, if the memory allows
 _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
 
 
@@ -88,7 +91,7 @@ class Stack:
     @property
     def parts(self) -> dict[str, "Stack"]:
         """The stacks inside, by label, if the family is made of several."""
-        if not isinstance(self.model, Composite):
+        if not (isinstance(self.model, Composite) and self.model.shows_parts):
             raise AttributeError(f"a fit with family={self.model.family.name!r} has no parts")
         return {label: Stack(part) for label, part in self.model.parts.items()}
 
@@ -96,7 +99,7 @@ class Stack:
     def shares(self) -> Tensor:
         """The weights of the `parts`, if the fit is a mixture of them."""
         if not isinstance(self.model, Blend):
-            raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares")
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares, though its parts may")
         return self.model.shares
 
     @property
@@ -112,7 +115,7 @@ class Stack:
         Beside a curve, a coefficient is the average slope: that of the straight line which best fits the covariate's
         curve over the data. It can be 0 for a covariate that matters much, so see `effect`.
         """
-        return self.model.scale.mixture(Single.coefficients)
+        return self.model.coefficients()
 
     @full_precision()
     def effect(self, column: str | int, values: Any = None) -> tuple[Any, StudentTMixture]:
@@ -134,6 +137,7 @@ class Stack:
             >>> values, effect = ts.fit(coords, y, X, trend="flexible").effect(0)
             >>> lower, upper = effect.interval(0.95)
         """
+        self._refuse_gaps("effect", "its trend is linear, so see coefficients")
         return find_effect(self.model, column, values)
 
     @torch.no_grad()
@@ -178,18 +182,18 @@ class Stack:
     @property
     def sill(self) -> InverseGammaMixture:
         """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
-        return self.model.scale.mixture(Single.sill)
+        return self.model.sill()
 
     @property
     def nugget(self) -> InverseGammaMixture:
         """The posterior of τ² = δ²σ²."""
-        return self.model.scale.mixture(Single.nugget)
+        return self.model.nugget()
 
     @property
     @full_precision()
     def correlation(self) -> Tensor:
         """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
-        return self.model.scale.heaviest.correlation()
+        return self.model.correlation()
 
     @full_precision()
     def predict(
@@ -230,7 +234,7 @@ class Stack:
             check_option(progress, "progress", (None, True, False))
             for name, value in {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}.items():
                 if value is not None and target != "outcome":
-                    raise ValueError(f'{name} applies to target="outcome" only; the {target} has no noise')
+                    raise ValueError(f'{name} applies to target="outcome" only; the {target} has no noise and no size')
             found = read_targets(self.model, coords, X, time, relative_noise, trials, exposure, target != "latent")
             stacks = [(single.data, single.weights, single.gram, single.local) for single in self.model.singles()]
             return found, {"targets": found, "stacks": stacks, "target": target}
@@ -255,8 +259,12 @@ class Stack:
         trials: Any = None,
         exposure: Any = None,
         seed: int | None = None,
+        progress: bool | None = None,
     ) -> Draws:
         """Joint draws of the candidate, the parameters, and the latent field and outcome at m sites.
+
+        The exact solver's draws are exact at up to 20,000 sites, if the memory allows. Beyond, and under `Vecchia`, the
+        field is simulated from its nearest neighbours, in time linear in m.
 
         Args:
             num_draws: How many.
@@ -267,13 +275,13 @@ class Stack:
             trials: As in `predict`.
             exposure: As in `predict`.
             seed: With a seed the global generator is left alone; without one it is used.
+            progress: As in `fit`.
 
         Example:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
-        return self.rsample(
-            num_draws, coords, X, time=time, relative_noise=relative_noise, trials=trials, exposure=exposure, seed=seed
-        )
+        rows = {"time": time, "relative_noise": relative_noise, "trials": trials, "exposure": exposure}
+        return self.rsample(num_draws, coords, X, **rows, seed=seed, progress=progress)
 
     @full_precision()
     def rsample(
@@ -287,6 +295,7 @@ class Stack:
         trials: Any = None,
         exposure: Any = None,
         seed: int | None = None,
+        progress: bool | None = None,
     ) -> Draws:
         """`sample`, with gradients. An `outcome` that jumps, as a count does, has none.
 
@@ -303,9 +312,11 @@ class Stack:
             targets = Targets(self.data.given_sites, self.data.readings.size)
         else:
             raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
-        generator = torch.Generator(self.gap.device).manual_seed(seed)
-        draws = self.model.draw(as_count(num_draws, "num_draws"), targets, generator)
+        count = as_count(num_draws, "num_draws")
+        with drawing_for(
+            self.model, count * len(targets.sites), seed, progress, exact_targets=_EXACT_TARGETS
+        ) as drawing:
+            draws = self.model.draw(count, targets, drawing)
         if requires_grad(self.weights):
             draws = self._follow_weights(draws, targets)
         return draws._replace(outcome=draws.outcome.detach()) if self.model.family.discrete else draws
@@ -327,6 +338,47 @@ class Stack:
 
     @torch.no_grad()
     @full_precision()
+    def totals(
+        self,
+        coords: Any,
+        X: Any = None,
+        *,
+        weights: Any = 1,
+        by: Any = None,
+        time: Any = None,
+        num_draws: int = 1000,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> Totals:
+        """Σ weight × response over the sites of each group, with joint draws.
+
+        The response is the mean of y given the signal, for one trial or one unit of exposure. So a density and the
+        cells' areas give a biomass, and a prevalence and the cells' people give the number infected.
+
+        Args:
+            coords: ``[m, d]``. To sum one map in several years, repeat its cells for each.
+            X: ``[m, p]``.
+            weights: ``[m]`` or a number, 0 or greater.
+            by: ``[m]`` labels of any one type. By default all the sites are one group, "total".
+            time: As in `predict`.
+            num_draws: How many.
+            seed: For those. With None, it comes from the global generator.
+            progress: As in `fit`.
+
+        Example:
+            >>> lower, upper = stack.totals(new_coords, new_X, weights=4.0).interval(0.95)
+        """
+        check_alignment(coords=coords, X=X, weights=weights, by=by, time=time)
+        count, sites = as_count(num_draws, "num_draws", 2), read_targets(self.model, coords, X, time).sites
+        labels, groups = read_groups(sites, weights, by)
+        draws, mean = (
+            total_draws(self.model, sites, groups, count, seed, progress),
+            total_means(self.model, sites, groups),
+        )
+        return Totals(labels, mean, draws, self.data.schema.outcome, tuple(self.data.schema.outcomes))
+
+    @torch.no_grad()
+    @full_precision()
     def next_sites(self, possible: Any, count: int, X: Any = None, *, time: Any = None) -> Tensor:
         """Where to sample next: each site most reduces the signal's variance over all, given the sites before it.
 
@@ -343,6 +395,7 @@ class Stack:
             >>> stack.next_sites(new_coords, 2).shape
             torch.Size([2])
         """
+        self._refuse_gaps("next_sites", "call it on a fit of the outcome that matters most")
         sites = read_targets(self.model, possible, X, time, trend=X is not None).sites
         if X is None:
             sites = replace(sites, X=self.data.sites.X.mean(0).expand_as(sites.X))
@@ -399,6 +452,10 @@ class Stack:
             >>> stack.save(folder / "stack.safetensors")
         """
         write_atomically(path, to_bytes(self.model))
+
+    def _refuse_gaps(self, method: str, way_out: str) -> None:
+        if self.data.readings.measured is not None:
+            raise ValueError(f"{method} does not take a fit with gaps=True; {way_out}")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"model": constant(self.model)}  # neither factors nor graphs travel

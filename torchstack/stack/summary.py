@@ -62,7 +62,7 @@ def summarise(model: Model) -> str:
         lines.append(_local_sill(heaviest))
     if data.original is None and (suggestion := suggest_family(data)):
         lines.append(f"Suggestion: {suggestion}.")
-    for label, section in model.sections().items():
+    for label, section in model.sections().items() if data.readings.measured is None else ():
         lead = f"Suggestion: for the {label}, " if label else "Suggestion: "
         lines += [_fill(f"{lead}{advice}.") for advice in suggest_terms(section.scale.heaviest)]
     lines += [_fill(f"Warning: {note}.") for note in notes(model)]
@@ -158,7 +158,7 @@ def _validation(model: Model) -> list[str]:
         return ", ".join(f"{name} {write(name, value)}" for name, value in scores.items())
 
     heading = f"{_scheme(next(model.singles()))} cross-validation:"  # the first stack has all the rows
-    if not 0 < len(model.data.schema.outcomes) <= _SHOWN_OUTCOMES:
+    if not 0 < len(model.data.schema.outcomes) <= _SHOWN_OUTCOMES and model.data.readings.measured is None:
         return [f"{heading} {text(tables.scores(model.held_out, model.data.readings))}"]
     return [heading, *(f"  {name}: {text(scores)}" for name, scores in tables.validation(model).items())]
 

@@ -12,11 +12,12 @@ import torch
 from ..candidates import ConjugateGP
 from ..distributions import CountMixture, Mixture, levels
 from ..families import log_score
-from ..inputs import Readings
+from ..inputs import Data, Readings
 from ..kernels import brief
-from ..models import Model, Sampled, Single
+from ..models import Model, Sampled
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
+from ..terms.between import SHARED_NOISE
 from ..terms.description import describe_terms
 from ..terms.varying import Varying
 from ..trends.flexible import richest_part
@@ -74,10 +75,11 @@ def candidates(model: Model) -> Table:
     for g in sorted(range(len(weights)), key=lambda g: -weights[g]):
         if weights[g] >= min(SHOWN_WEIGHT, max(weights)):
             single, own = owners[g]
-            rows = list(describe_terms(single.candidates[own].kernel, single.data).values())
+            rows = describe_terms(single.candidates[own].kernel, single.data)
             nugget = single.candidates[own].noise_ratio.item() * noise
-            total = nugget + sum(row["variance"] for row in rows)
-            table[g] = rows[0] | {"weight": weights[g], "nugget share": nugget / total}
+            total = nugget + sum(row["variance"] for row in rows.values())
+            nugget += rows[SHARED_NOISE]["variance"] if model.outcome_rows() else 0
+            table[g] = next(iter(rows.values())) | {"weight": weights[g], "nugget share": nugget / total}
             if model.data.schema.trend == "flexible":
                 table[g]["trend"] = richest_part(single.problem.regression.shrinkage, own)
             if not model.scale.same_candidates:
@@ -104,7 +106,7 @@ def terms(model: Model, each_outcome: bool = True) -> Table:
     table = {}
     for label, parts in found.items():
         variances, shares = total(label, "variance"), total(label, "variation") / all_variation
-        ranges = _geometric_means([((sill / all_variation).mean() * row["variance"], row) for sill, row in parts])
+        ranges = _geometric_means([((sill * row["variance"] / all_variation).mean(), row) for sill, row in parts])
         if each_outcome:
             for suffix, variance, share in zip(suffixes, variances, shares, strict=True):
                 table[label + suffix] = {"variance": variance, "share": share} | ranges
@@ -122,18 +124,31 @@ def _describe_all(model: Model) -> dict[str, list[tuple[np.ndarray, dict[str, An
         weighted = share * (predictor.weights[:, None] * sills).cpu().double().numpy()
         each = zip(predictor.order, weighted, predictor.noise_ratio.tolist(), describe_bases(single), strict=True)
         for g, sill, noise_ratio, bases in each:
-            rows = describe_terms(single.candidates[g].kernel, single.data) | bases
+            kernel = single.candidates[g].kernel
+            rows = describe_terms(kernel, single.data) | bases
             rows["nugget"] = dict.fromkeys(("variance", "variation"), noise_ratio * noise)
+            if outcomes := model.outcome_rows():
+                rows = _by_outcome(rows, kernel, outcomes)
             for label, row in rows.items():
                 found[label].append((sill, row))
     found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
     return found
 
 
+def _by_outcome(rows: Table, kernel: Any, outcomes: list[tuple[Data, float]]) -> Table:
+    """The long form's terms, with moments ``[q]`` in each outcome's units. Their shared noise joins the nugget."""
+    each, units = [describe_terms(kernel, data) for data, _ in outcomes], np.array([unit for _, unit in outcomes])
+    for label, moment in product(rows, ("variance", "variation")):
+        own = rows[label][moment] if label == "nugget" else np.array([terms[label][moment] for terms in each])
+        rows[label][moment] = units * own
+    shared = rows.pop(SHARED_NOISE)["variance"]
+    return rows | {"nugget": {moment: own + shared for moment, own in rows["nugget"].items()}}
+
+
 def covariates(model: Model) -> Table:
     """Each covariate's share of all the variance on the model's scale, the largest first."""
     single, outcomes = model.scale.heaviest, model.data.schema.outcomes
-    if not model.data.schema.covariates.encoded_names:
+    if not model.data.schema.covariates.encoded_names or model.data.readings.measured is not None:
         return {}
     variances, counted = covariate_variances(single), bent_terms(single)
     others = {
@@ -172,9 +187,9 @@ def coefficients(model: Model) -> Table:
     schema, scale = model.data.schema, model.scale
     outcomes = [f" of {name}" for name in schema.outcomes] or [""]
     references = {f"{name}[{x}]": first for name, (first, *others) in schema.covariates.levels.items() for x in others}
-    parts: list[tuple[list[str], Mixture]] = [(schema.coefficient_names, scale.mixture(Single.coefficients))]
+    parts: list[tuple[list[str], Mixture]] = [(schema.coefficient_names, model.coefficients())]
     if not scale.heaviest.problem.regression.fixed:
-        parts += [(["sill"], scale.mixture(Single.sill)), (["nugget"], scale.mixture(Single.nugget))]
+        parts += [(["sill"], model.sill()), (["nugget"], model.nugget())]
     table: Table = {}
     for names, posterior in parts:
         values = torch.stack([posterior.mean, posterior.stddev, *posterior.interval(0.95)], -1).reshape(-1, 4).tolist()
@@ -189,7 +204,7 @@ def coefficients(model: Model) -> Table:
 
 
 def correlation(model: Model) -> Table:
-    names, matrix = model.data.schema.outcomes, model.scale.heaviest.correlation().tolist()
+    names, matrix = model.data.schema.outcomes, model.correlation().tolist()
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix, strict=True)}
 
 
@@ -198,7 +213,11 @@ def validation(model: Model) -> Table:
     schema, held_out, readings = model.data.schema, model.held_out, model.data.readings
     if not schema.outcomes:
         return {schema.outcome: scores(held_out, readings)}
-    return {x: scores(held_out[:, j], replace(readings, y=readings.y[:, j])) for j, x in enumerate(schema.outcomes)}
+    table = {}
+    for j, name in enumerate(schema.outcomes):
+        rows = slice(None) if readings.measured is None else readings.measured[:, j]
+        table[name] = scores(held_out[rows, j], replace(readings, y=readings.y[rows, j]))
+    return table
 
 
 def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:

@@ -46,7 +46,8 @@ def place(model: Model, sites: Sites) -> Sites:
 
     def axes() -> Tensor:
         heaviest = model.scale.candidates[int(model.scale.weights.argmax())]
-        return linear_axes(heaviest.kernel, data.sites.coords)[space]
+        own = model.scale.heaviest.data
+        return linear_axes(heaviest.kernel, own.sites.coords)[own.schema.columns[Place.SPACE]]
 
     if message := far_targets(data.sites.coords[:, space], sites.coords[:, space], axes):
         warn(message)

@@ -28,22 +28,29 @@ def wrong_total(model: Model) -> str | None:
     index = torch.from_numpy(rows).to(readings.y.device)
     both = torch.stack([readings.y[index], model.held_out[index].mean])
     y, means = both.reshape(2, len(rows), -1).cpu().double().numpy()
-    groups = np.arange(len(rows)) if folds is None else np.unique(folds.cpu().numpy()[rows], return_inverse=True)[1]
-    for j in range(y.shape[1]):
-        if np.ptp(y[:, j]) > 0 and _is_wrong(y[:, j], means[:, j], groups):
+    is_by_row = folds is None or readings.measured is not None  # the long form's folds are not those of these rows
+    groups = np.arange(len(rows)) if folds is None or is_by_row else folds.cpu().numpy()[rows]
+    measured = np.ones(y.shape, bool) if readings.measured is None else readings.measured[index].cpu().numpy()
+    for j, own in enumerate(measured.T):
+        seen, predicted = y[own, j], means[own, j]
+        if (
+            own.any()
+            and np.ptp(seen) > 0
+            and _is_wrong(seen, predicted, np.unique(groups[own], return_inverse=True)[1])
+        ):
             of = f" of {model.data.schema.outcomes[j]!r}" if model.data.schema.outcomes else ""
             proposes = model.recipe is not None and model.recipe.proposes
             given = "" if model.recipe is None or proposes else "check the candidates' variances; or "
             return (
-                f"the held-out means{of} average {means[:, j].mean():.3g}, but the data's mean is "
-                f"{y[:, j].mean():.3g}, so the map's means and totals will be off too; "
+                f"the held-out means{of} average {predicted.mean():.3g}, but the data's mean is "
+                f"{seen.mean():.3g}, so the map's means and totals will be off too; "
                 f"{given}{suggest_for_means(model.family, readings, proposes)}"
             )
     return None
 
 
 @torch.no_grad()
-def absurd_means(model: Model, prediction: Mixture, size: Tensor | None) -> str | None:
+def absurd_means(model: Model, prediction: Mixture, size: Tensor | None, first_row: int = 0) -> str | None:
     """A warning if a family's exponential has taken some means far beyond all the readings."""
     family, readings = model.family, model.data.readings
     if family.linear or family.bounded:
@@ -54,7 +61,7 @@ def absurd_means(model: Model, prediction: Mixture, size: Tensor | None) -> str 
     far = ~(means <= _ABSURD * largest) & (largest > 0)
     if not far.any():
         return None
-    rows = describe_rows(far.reshape(len(far), -1).any(1).cpu().numpy())
+    rows = describe_rows(np.pad(far.reshape(len(far), -1).any(1).cpu().numpy(), (first_row, 0)))
     return (
         f"the mean is more than {_ABSURD} times the largest reading in {rows} of the targets, since the model's scale "
         "is extrapolated there; check their covariates, times and levels, and trust the medians more than the means"

@@ -45,7 +45,7 @@ def _write(model: Model) -> tuple[Groups, dict[str, Any]]:
         for label, part in model.parts.items():
             own, parts[label] = _write(part)
             groups |= {f"{label}:{group}": members for group, members in own.items()}
-        description: dict[str, Any] = {"parts": parts, "composite": model.name}
+        description: dict[str, Any] = {"parts": parts, "composite": model.name} | model.own_description()
     else:
         assert isinstance(model, Single)
         groups, description = _write_single(model)
@@ -107,7 +107,7 @@ def _read(tensors: dict[str, Tensor], prefix: str, description: dict[str, Any], 
         needed = given if not parts or has_user_kernel(own.get("kernels", [])) else None
         parts[label] = _read(tensors, f"{prefix}{label}:", own, needed)
     composite = COMPOSITES[description.get("composite") or str(_family_type(description).composite)]
-    return composite.restore(_read_recipe(groups, description), parts, groups)
+    return composite.restore(_read_recipe(groups, description), parts, groups, description)
 
 
 def _grouped(tensors: dict[str, Tensor], prefix: str) -> Groups:

@@ -65,7 +65,7 @@ def _moments(term: TermKernel, data: Data) -> dict[str, float]:
 
 def _describe_factor(column: Column, kernel: Kernel, data: Data) -> dict[str, Any]:
     if isinstance(kernel, FormulaKernel):
-        return {name: value.item() for name, value in kernel.values.items()}
+        return {name: value.item() for name, value in kernel.values.items() if kernel.factor.is_described}
     if isinstance(kernel, TermSum):  # a given sum that a varying coefficient borrows is described by its field
         return _describe_factor(*next(terms_in(kernel)).factors[0], data)
     if column is Place.TIME:

@@ -60,6 +60,7 @@ class Factor:
 
     column: Any
     parameters: ClassVar[Mapping[str, Parameter]] = {}
+    is_described = True  # by its parameters, in the summary
     prefix = ""  # sets its parameters' names apart from those of other factors
 
     def __init_subclass__(cls) -> None:
@@ -89,6 +90,10 @@ class Factor:
         By default there are none. None also lets it average clusters of sites, which few formulas can bear.
         """
         return x[:, :0]
+
+    def loadings(self, x: Tensor, *arguments: Any, **values: Any) -> Tensor | None:
+        """``[n, r]``, if the formula is the inner product of two such rows. Draws are then quicker."""
+        return None
 
     def bound(self, column: Column, prefix: str) -> Self:
         """A copy that knows its place in one model."""
@@ -143,10 +148,14 @@ class FormulaKernel(Kernel):
         values = {name: value.to(x1) for name, value in self.values.items()}
         return self.factor.formula(first, second, **values).to(x1)
 
+    def loadings(self, x: Tensor) -> Tensor | None:
+        return self.factor.loadings(x, **{name: value.to(x) for name, value in self.values.items()})
+
     @torch.no_grad()
     def neighbor_coordinates(self, x: Tensor) -> Tensor | None:
         return self.factor.neighbor_coordinates(x, **{name: value.to(x) for name, value in self.values.items()})
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value.item():.4g}" for name, value in self.values.items())
+        values = values if self.factor.is_described else "…"
         return f"{type(self.factor).__name__}({values})"

@@ -121,6 +121,9 @@ class Loading(Factor):
     def formula(self, first: Tensor, second: Tensor) -> Tensor:
         return first[..., 0] * second[..., 0]
 
+    def loadings(self, x: Tensor) -> Tensor:
+        return x
+
     def neighbor_coordinates(self, x: Tensor) -> None:
         return None
 

@@ -9,10 +9,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Column, Columns, as_tensor
-from ..kernels import UNUSED_CONSTRAINT, Features, brief, correlate, features, register
+from ..kernels import UNUSED_CONSTRAINT, Features, Part, brief, correlate, features, register
 from .factor import FormulaKernel
 from .factors import SameStation
 from .old_state import rename_old_state
+from .parts import term_parts
 
 
 class TermKernel(nn.Module):
@@ -125,6 +126,14 @@ class TermSum(Kernel):
             return torch.cat([part.double() for part in parts], 1)
 
         return embed
+
+    def independent_parts(self, coords: Tensor) -> list[Part]:
+        """As `kernels.independent_parts`."""
+        parts = []
+        for term in self.terms:
+            factors = [(kernel, coords[:, self.columns[column]]) for column, kernel in term.factors]
+            parts += term_parts(factors, term.variance)
+        return parts
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:
         rename_old_state(state_dict, prefix, self.state_dict())

@@ -6,8 +6,10 @@ from torch import Tensor
 
 from ...inputs import first_rows
 from ...kernels import correlate
-from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, require_memory
+from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
+from ...runtime.tensors import safe_sqrt
 from ..base import Kriger
+from ..simulation import Drawing, simulate
 
 
 class ExactKriger(Kriger):
@@ -28,15 +30,37 @@ class ExactKriger(Kriger):
         groups = zip(targets.split(sizes), self._whiten(self.factor[member], targets).split(sizes), strict=True)
         return [correlate(self.kernel, points, points) - cross @ cross.mT for points, cross in groups]
 
-    def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:
         # A repeated target would make the covariance singular, and its root several times as dear.
         first, copies = (torch.from_numpy(x).to(targets.device) for x in first_rows(targets))
-        targets, m = targets[first], len(first)
+        m = len(first)
         needed = (6 * m + 3 * len(self.coords)) * m * targets.element_size()
-        way_out = "draw at fewer sites, or fit with solver=torchstack.Vecchia()"
-        require_memory(needed, targets.device, f"an exact joint draw at {m:,} sites", way_out)
-        root = covariance_root(*self.covariances(member, targets, [m]))
-        return (root.new_empty(count, m).normal_(generator=generator) @ root.mT)[:, copies]
+        if m > drawing.exact_targets or needed > free_memory(targets.device):
+            return self._draw_by_kriging(member, targets, count, drawing)
+        targets = targets[first]
+        cross = self._whiten(self.factor[member], targets)
+        root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
+        errors = root.new_empty(count, m).normal_(generator=drawing.generator) @ root.mT
+        return (cross @ self.white[member])[copies], errors[:, copies]
+
+    def _draw_by_kriging(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:
+        """Simulate the field at the targets and the data, and take the error that kriging makes on it.
+
+        This is conditioning by kriging (Journel and Huijbregts, 1978). Only the simulation is approximate.
+        """
+        factor, m = self.factor[member], len(targets)
+        field = simulate(self.kernel, torch.cat([targets, self.coords]), count, drawing)
+        noise = factor.square().sum(1) - correlate(self.kernel, self.coords, self.coords, diag=True)
+        observed = field[m:] + safe_sqrt(noise)[:, None] * drawing.normal(field, len(noise), count)
+        white = torch.cat([self.white[member], torch.linalg.solve_triangular(factor, observed, upper=False)], 1)
+        solved, width = torch.linalg.solve_triangular(factor.mT, white, upper=True), self.white.shape[-1]
+
+        def krige(part: slice) -> Tensor:
+            kriged = correlate(self.kernel, targets[part], self.coords) @ solved
+            field[part] -= kriged[:, width:]
+            return kriged[:, :width].clone()
+
+        return torch.cat(in_batches(krige, m, batch_size(100 * len(noise), targets.device))), field[:m].mT
 
 
 def covariance_root(covariance: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from ...inputs import Sites
 from ...kernels import correlate
 from ...runtime.tensors import safe_sqrt
-from ..neighbors import EXTENT, nearest
-from .local import take
+from ..neighbors import EXTENT, nearest, take, z_order
+from ..simulation import Drawing
 
 _TOUCHING = 1e9  # clusters that reach into a tile are opened before all others
 _EXPOSED = 4  # a cluster counts as larger by this many times the gap that it faces
@@ -26,7 +26,7 @@ class ClusterTree:
     """
 
     def __init__(self, points: np.ndarray, exposure: np.ndarray) -> None:
-        codes = _z_order(points)
+        codes = z_order(points)
         self.order = np.argsort(codes, kind="stable")
         codes, n = codes[self.order], len(points)
         self.start, self.stop = np.zeros(2 * n - 1, np.int64), np.full(2 * n - 1, n)
@@ -109,17 +109,6 @@ def find_exposure(tree: KDTree) -> np.ndarray:
     return exposure
 
 
-def _z_order(points: np.ndarray) -> np.ndarray:
-    d = points.shape[1]
-    bits = min(52 // d, 26)  # so that a code is exact as a float
-    cells = (points * (2**bits / EXTENT)).clip(0, 2**bits - 1).astype(np.int64)
-    codes = np.zeros(len(points), np.int64)
-    for bit in range(bits):
-        for axis in range(d):
-            codes |= (cells[:, axis] >> bit & 1) << (bit * d + axis)
-    return codes
-
-
 class Clusters:
     """Some nodes of a tree, as observations of the field at their centroids.
 
@@ -160,11 +149,11 @@ class Clusters:
         variance = correlate(kernel, points, points) @ contrast @ contrast
         self.mismatch = columns.new_zeros(len(nodes)).index_copy(0, several, variance.clamp_min(0))
 
-    def draw_noise(self, noise_ratio: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def draw_noise(self, noise_ratio: Tensor, count: int, drawing: Drawing) -> Tensor:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
         steps = safe_sqrt(self.running_noise[ends].diff(prepend=self.running_noise[:1]))
-        walk = (steps[:, None] * steps.new_empty(len(ends), count).normal_(generator=generator)).cumsum(0)
+        walk = (steps[:, None] * drawing.normal(steps, len(ends), count)).cumsum(0)
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
-        own = self.mismatch.new_empty(len(noise), count).normal_(generator=generator)
+        own = drawing.normal(self.mismatch, len(noise), count)
         return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(self.mismatch)[:, None] * own

@@ -14,7 +14,8 @@ from ...runtime.tensors import concatenate
 from .. import neighbors
 from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
 from ..exact import Exact
-from .local import krige_locally, rows_per_batch, take
+from ..neighbors import take
+from .local import krige_locally, rows_per_batch
 from .prediction import Planner, VecchiaKriger, clusters_per_tile
 
 _WIDE = 32  # columns

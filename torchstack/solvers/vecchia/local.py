@@ -11,17 +11,13 @@ from ...inputs import Sites
 from ...kernels import correlate
 from ...runtime.batching import batch_size, in_batches
 from ...runtime.tensors import concatenate
+from ..neighbors import take
 
 _ABSENT = 1e30  # a neighbour with this much noise gets no weight, so short lists need no special case
 
 
 def rows_per_batch(k: int, device: torch.device) -> int:
     return batch_size(100 * (k + 1) ** 2, device)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """``values[index]``, several times faster. An index of −1 gives row 0."""
-    return values.index_select(0, index.flatten().clamp_min(0)).unflatten(0, index.shape)
 
 
 def krige_locally(

@@ -11,13 +11,12 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
-from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups, require_memory
+from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups
 from ..base import Kriger
 from ..exact import Exact
-from ..neighbors import Embedding, nearest
+from ..neighbors import Embedding, nearest, take
+from ..simulation import Drawing, simulate
 from .clusters import Clusters, ClusterTree, find_exposure
-from .local import take
-from .simulation import simulate
 from .tiles import Tiles, find_tiles
 
 _TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
@@ -176,22 +175,21 @@ class VecchiaKriger(Kriger):
             found.append(covariance * scale * scale[:, None])
         return found
 
-    def draw_errors(self, member: int, targets: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def draw(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:
         """Simulate the field at the targets and their clusters, and take the error that `predict` makes on it."""
-        m, noise_ratio = len(targets), self.noise_ratio[member, None]
+        m, width, noise_ratio = len(targets), self.columns.shape[1], self.noise_ratio[member, None]
         if m == 0:
-            return targets.new_zeros(count, 0)
+            return targets.new_zeros(0, width), targets.new_zeros(count, 0)
         plan = self.planner.plan(targets)
         clusters = self._clusters(plan)
-        points = torch.cat([targets, clusters.sites.coords])
-        require_memory(48 * len(points) * count, points.device, f"{count:,} joint draws", "draw fewer at a time")
-        field = simulate(self.kernel, points, count, min(3 * self.planner.neighbors, len(points)), generator)
-        errors, observed = field[:m], field[m:] + clusters.draw_noise(noise_ratio, count, generator)
+        field = simulate(self.kernel, torch.cat([targets, clusters.sites.coords]), count, drawing)
+        errors, observed = field[:m], field[m:] + clusters.draw_noise(noise_ratio, count, drawing)
+        kriged = targets.new_zeros(m, width)
         for rows, weight, index, factor, cross in self._batches(plan, clusters, noise_ratio, targets):
             kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False) * weight[..., None]
+            kriged.index_add_(0, rows.flatten(), (kriging @ take(clusters.columns, index)).flatten(0, 1))
             for start in range(0, count, step := index.shape[1]):  # as much memory as the factors
                 part = slice(start, start + step)
-                errors[:, part].index_add_(
-                    0, rows.flatten(), (kriging @ take(observed[:, part], index)).flatten(0, 1), alpha=-1
-                )
-        return errors.mT
+                found = kriging @ take(observed[:, part], index)
+                errors[:, part].index_add_(0, rows.flatten(), found.flatten(0, 1), alpha=-1)
+        return kriged, errors.mT

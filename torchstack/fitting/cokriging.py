@@ -1,0 +1,60 @@
+"""Fit outcomes that are measured at different sites, as one stack of their long form."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from ..conjugate.regression import FEWEST_DEGREES
+from ..families import link_tensors, outcomes_apart
+from ..families.gaussian import Gaussian
+from ..folds import read_folds
+from ..inputs import Data
+from ..models import Cokriging, LongForm, Work
+from ..terms.between import coregionalise
+from .job import Job
+from .steps import pose
+from .weighing import fit_single
+
+_MOST_OUTCOMES = 8  # each term has q (q + 1) / 2 parameters
+_FEWEST_VALUES = 5  # of each outcome
+
+
+def plan_cokriging(job: Job) -> Callable[[Work], Cokriging]:
+    measured = job.data.readings.measured
+    assert measured is not None
+    _check_counts(job.data)
+    families, outcomes = map(list, zip(*outcomes_apart(job.family, job.data), strict=True))
+    family, form = job.family.with_link(link_tensors(families)), LongForm.of(job.data, outcomes)
+    columns = zip(measured.unbind(1), outcomes, strict=True)
+    y = torch.stack([own.y.detach().mean().expand(len(rows)).masked_scatter(rows, own.y) for rows, own in columns], 1)
+    whole = replace(job.data, y=y)
+
+    long = form.data(whole)
+    folds = None if job.folds is None else read_folds(job.folds[measured.nonzero()[:, 0].cpu()], len(long.y), 0)
+    terms = coregionalise(job.recipe.terms, len(outcomes))
+    recipe = replace(job.recipe, family=Gaussian.name, terms=terms, folds="stations" if folds is None else "labels")
+    posed = pose(Job(recipe, Gaussian(), long, (), folds))
+    log_jacobian = sum(its.log_jacobian(own.readings) for its, own in zip(families, outcomes, strict=True))
+
+    def fit(work: Work) -> Cokriging:
+        stack = fit_single(posed, work)
+        evidence = stack.log_marginal_likelihood + log_jacobian - measured.sum(0).to(y) @ form.unit.log()
+        return Cokriging.of(job.recipe, family, stack, whole, form, evidence)
+
+    return fit
+
+
+def _check_counts(data: Data) -> None:
+    names, fewest = data.schema.outcomes, max(data.sites.X.shape[1] + FEWEST_DEGREES, _FEWEST_VALUES)
+    if len(names) > _MOST_OUTCOMES:
+        raise ValueError(
+            f"gaps=True takes up to {_MOST_OUTCOMES} outcomes, but y has {len(names)}; keep the most useful"
+        )
+    assert data.readings.measured is not None
+    for name, count in zip(names, data.readings.measured.sum(0).tolist(), strict=True):
+        if count < fewest:
+            raise ValueError(
+                f"y has {count} measured values of {name!r}, but each outcome needs at least {fewest} for this trend; "
+                "drop that outcome, or some covariates"
+            )
