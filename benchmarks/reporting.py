@@ -126,9 +126,9 @@ def _survey(family: str, seed: int, device: str) -> tuple[np.ndarray, np.ndarray
 
 
 def coverage(arguments: argparse.Namespace) -> None:
-    """A hundred simulated surveys of 250 sites for each family."""
+    """250 simulated surveys of 250 sites for each family."""
     for family in ("gaussian", "poisson", "binomial", "hurdle"):
-        truth, mean, covered = np.array([_survey(family, seed, arguments.device) for seed in range(100)]).transpose(
+        truth, mean, covered = np.array([_survey(family, seed, arguments.device) for seed in range(250)]).transpose(
             1, 0, 2
         )
         report(f"{family}: coverage of totals", covered[:, :2].mean(), 0.92, 0.98)

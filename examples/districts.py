@@ -31,11 +31,13 @@ prevalence = ts.geo.predict_areas(stack, districts, weights=people, thresholds=[
 
 print(infected.drop(columns="geometry").round())
 print(f"In all, {infected['mean'].sum():,.0f} people; the truth is {(people * risk).sum().item():,.0f}.")
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="compressed")
+figure, axes = plt.subplots(1, 3, figsize=(15, 4), layout="compressed")
 ts.plot.field(people, boundary=districts, label="people in a cell", ax=axes[0])
 infected.plot("mean", legend=True, legend_kwds={"label": "people infected"}, ax=axes[1])
 colours = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1, "edgecolor": "0.4"}
-prevalence.plot("above_0.2", legend=True, legend_kwds={"label": "chance that over 20% are"}, ax=axes[2], **colours)
+prevalence.plot(
+    "above_0.2", legend=True, legend_kwds={"label": "chance of a prevalence above 20%"}, ax=axes[2], **colours
+)
 for ax in axes:
     ax.set_axis_off()
 Path("output").mkdir(exist_ok=True)

@@ -159,10 +159,15 @@ def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> T
 
 
 def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:
-    """E[link⁻¹(signal + ε)] over the nugget ε. A short Gauss rule serves, since draws have their own error."""
+    """E[link⁻¹(signal + ε)] over the nugget ε. A short Gauss rule serves, since draws have their own error.
+
+    The draws are along the first dimension. Their tail is bounded as for the mean, or their sums would stray from it.
+    """
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     noise, total = nugget.sqrt(), torch.zeros_like(signal)
-    from_model = link.for_means(signal, noise)
+    if total.numel() == 0:
+        return total
+    from_model = link.for_means(signal.mean(0), (signal.var(0, correction=0) + nugget).sqrt())
     for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
         total += weight * from_model(signal + node * noise)
     return total
