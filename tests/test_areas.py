@@ -133,3 +133,31 @@ def test_an_area_with_nobody_has_a_total_of_zero_and_no_mean_and_needs_no_covari
 def test_bad_weights_are_refused(stack, weights, error, message):
     with pytest.raises(error, match=message):
         ts.geo.predict_areas(stack, AREAS, {"depth": 3.0}, weights=weights)
+
+
+def test_packed_weights_warn(stack):
+    with pytest.warns(UserWarning, match="'weights' has a scale"):
+        ts.geo.predict_areas(stack, AREAS, {"depth": 3.0}, weights=raster(500).assign_attrs(scale_factor=0.01))
+
+
+@pytest.mark.parametrize("fit_crs", [4326, 32660])
+@pytest.mark.parametrize("area_crs", [4326, 3832, 3338])
+def test_an_area_over_the_date_line_has_one_total_in_every_crs(fit_crs, area_crs):
+    lon, lat = np.random.default_rng(0).uniform([175, 55], [185, 65], (60, 2)).T
+    sites = gpd.GeoSeries.from_xy((lon + 180) % 360 - 180, lat, crs=4326).to_crs(fit_crs)
+    stack, box = ts.fit(sites, lon - 170 + 0.01 * np.sin(99 * lat)), shapely.box(178, 58, 182, 60).segmentize(0.05)
+    area = gpd.GeoSeries([box], crs=4326).to_crs(area_crs)
+    size = abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(box)[0]) / 1e6
+    close(ts.geo.predict_areas(stack, area, total=True)["mean"] / size, 10, 5e-3)
+    for west, count in ((-180, 360), (0, 360), (170, 20)):
+        axes = {"y": np.arange(50.5, 70), "x": west + 0.5 + np.arange(count)}
+        ones = xr.DataArray(np.ones((20, count)), axes, ("y", "x")).rio.write_crs(4326)
+        close(ts.geo.predict_areas(stack, area, weights=ones, total=True)["mean"], 80, 5e-3)
+    if fit_crs == 4326:
+        assert ts.geo.predict_grid(stack, area, 0.5)["mean"].count() == 32
+
+
+def test_a_polygon_around_a_pole_is_refused_in_degrees():
+    stack = ts.fit(RNG.uniform([-180, 80], [180, 89], (20, 2)), RNG.normal(size=20), lonlat=True)
+    with pytest.raises(ValueError, match="holds a pole"):
+        ts.geo.predict_areas(stack, gpd.GeoSeries([shapely.Point(0, 0).buffer(3e5)], crs=3413))

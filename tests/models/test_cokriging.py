@@ -177,12 +177,13 @@ def test_a_wild_value_names_its_outcome_and_its_row():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"gaps": False}, "missing.*pass gaps=True"),
+        ({"gaps": False}, "missing.*with gaps=True"),
         ({"y": np.where(np.arange(200)[:, None] < [3, 200], GAPPY, np.nan)}, "3 measured values of 'y0'.*at least 5"),
         ({"y": GAPPY * [np.nan, 1]}, "0 measured values of 'y0'"),
         ({"y": GAPPY[:, 0]}, "is for several outcomes"),
         ({"y": np.tile(GAPPY, 5)}, "up to 8 outcomes"),
         ({"y": np.where(GAPPY > 3, np.inf, GAPPY)}, "infinite"),
+        ({"X": pd.DataFrame({"use": ["crop"] * 150 + ["wood"] * 50})}, r"'y0' is measured.*\(use\[wood\]\)"),
         ({"family": "poisson"}, "takes one outcome"),
         ({"family": "lognormal"}, "negative values"),
         ({"candidates": ref.small_grid()}, "cannot take candidates="),

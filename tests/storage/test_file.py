@@ -251,19 +251,14 @@ def test_a_version_3_file_with_shrunk_columns_still_predicts_what_it_did():
     assert [term.name for term in stack.model.recipe.trend_terms] == ["smooth", "random", "season"]
 
 
-@pytest.mark.parametrize("family", ["negbin", "gamma"])
-def test_version_3_files_with_a_fitted_shape_still_predict_what_they_did(family):
-    folder = Path(__file__).parent / "version3"
-    prediction = ts.load(folder / f"{family}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
-    expected = json.loads((folder / "shapes.json").read_text())[family]
-    close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
-
-
-@pytest.mark.parametrize("name", ["logit", "amounts"])
-def test_version_3_files_with_bounds_or_a_blend_of_amounts_still_predict_what_they_did(name):
+@pytest.mark.parametrize(
+    ("name", "results"),
+    [("negbin", "shapes"), ("gamma", "shapes"), ("logit", "bounds-and-amounts"), ("amounts", "bounds-and-amounts")],
+)
+def test_version_3_files_of_the_newer_families_still_predict_what_they_did(name, results):
     folder = Path(__file__).parent / "version3"
     prediction = ts.load(folder / f"{name}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
-    expected = json.loads((folder / "bounds-and-amounts.json").read_text())[name]
+    expected = json.loads((folder / f"{results}.json").read_text())[name]
     close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
 
 

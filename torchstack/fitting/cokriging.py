@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ..conjugate.regression import FEWEST_DEGREES
 from ..families import link_tensors, outcomes_apart
 from ..families.gaussian import Gaussian
 from ..folds import read_folds
-from ..inputs import Data
+from ..inputs import Data, null_space
 from ..models import Cokriging, LongForm, Work
 from ..terms.between import coregionalise
 from .job import Job
@@ -23,7 +24,7 @@ _FEWEST_VALUES = 5  # of each outcome
 def plan_cokriging(job: Job) -> Callable[[Work], Cokriging]:
     measured = job.data.readings.measured
     assert measured is not None
-    _check_counts(job.data)
+    _check_outcomes(job.data)
     families, outcomes = map(list, zip(*outcomes_apart(job.family, job.data), strict=True))
     family, form = job.family.with_link(link_tensors(families)), LongForm.of(job.data, outcomes)
     columns = zip(measured.unbind(1), outcomes, strict=True)
@@ -45,7 +46,7 @@ def plan_cokriging(job: Job) -> Callable[[Work], Cokriging]:
     return fit
 
 
-def _check_counts(data: Data) -> None:
+def _check_outcomes(data: Data) -> None:
     names, fewest = data.schema.outcomes, max(data.sites.X.shape[1] + FEWEST_DEGREES, _FEWEST_VALUES)
     if len(names) > _MOST_OUTCOMES:
         raise ValueError(
@@ -57,4 +58,14 @@ def _check_counts(data: Data) -> None:
             raise ValueError(
                 f"y has {count} measured values of {name!r}, but each outcome needs at least {fewest} for this trend; "
                 "drop that outcome, or some covariates"
+            )
+    X = data.sites.X.detach().cpu().numpy()
+    for name, rows in zip(names, data.readings.measured.mT.cpu().numpy(), strict=True):
+        if len(unseen := null_space(X[rows])) > len(null_space(X)):
+            columns = [
+                x for x, size in zip(data.schema.coefficient_names, np.abs(unseen).max(0), strict=True) if size > 1e-9
+            ]
+            raise ValueError(
+                f"where {name!r} is measured, X has a level that never occurs, or a constant or collinear column "
+                f"({', '.join(columns)}), so its trend is unknown elsewhere; merge that level, or drop that column"
             )

@@ -15,6 +15,7 @@ from rasterio.features import rasterize
 from scipy.ndimage import binary_dilation
 
 from ..inputs import Schema, reproject
+from ..raster.attributes import warn_if_packed
 from ..runtime.batching import require_memory
 from .covariates import Layer
 from .regions import spread_points
@@ -37,7 +38,7 @@ def cut_polygons(polygons: np.ndarray, counts: np.ndarray, X: Any, weights: Any,
 
     A piece's weight is its part of a cell's amount, or without `weights` its area. Those with none are left out.
     """
-    amounts = None if weights is None else _read_weights(weights)
+    amounts = None if weights is None else _read_weights(weights, schema)
     layers = _layers(X, schema)
     if amounts is None and not layers:
         each = [spread_points(*own, schema.lonlat) for own in zip(polygons, counts, strict=True)]
@@ -55,10 +56,11 @@ def cut_polygons(polygons: np.ndarray, counts: np.ndarray, X: Any, weights: Any,
     return Pieces(points, found, [len(own) for _, own in each])
 
 
-def _read_weights(weights: Any) -> Layer:
+def _read_weights(weights: Any, schema: Schema) -> Layer:
     if not isinstance(weights, xr.DataArray):
         raise TypeError(f"weights must be a raster of amounts, as an xarray.DataArray; got {type(weights).__name__}")
-    layer = Layer.of(weights, "weights")
+    warn_if_packed({"weights": weights})
+    layer = Layer.of(weights, "weights", schema)
     if layer.values.dtype.kind not in "biuf":
         raise TypeError(f"weights must hold amounts, such as people in each cell; got {layer.values.dtype}")
     values = np.nan_to_num(layer.values.astype(float), nan=0, posinf=np.inf, neginf=-np.inf)
@@ -74,7 +76,7 @@ def _layers(X: Any, schema: Schema) -> list[Layer]:
     if not isinstance(X, Mapping):
         return []
     names = [name for name in X if not schema.covariates.named or name in schema.covariates.names]
-    return [Layer.of(X[name], str(name)) for name in names if isinstance(X[name], xr.DataArray)]
+    return [Layer.of(X[name], str(name), schema) for name in names if isinstance(X[name], xr.DataArray)]
 
 
 def _areas(polygons: np.ndarray, schema: Schema) -> np.ndarray:
@@ -98,10 +100,10 @@ def _along_cells(
     shape = lattice.place(polygon, schema)
     lattice.check_reach(shape)
     low, high = np.reshape(shape.bounds, (2, 2))
-    side, edges = math.sqrt(max(shape.area, np.prod(high - low) / _SLENDER) / count), list(lattice.edges)
+    side, edges = math.sqrt(max(shape.area, np.prod(high - low) / _SLENDER) / count), lattice.lines
     if finest is not None and finest is not lattice:
         if finest.has_crs_of(lattice, schema):
-            edges = [np.union1d(*both) for both in zip(edges, finest.edges, strict=True)]
+            edges = [np.union1d(*both) for both in zip(edges, finest.lines, strict=True)]
         else:
             side = min(side, math.sqrt(finest.cell_area(polygon, schema) * shape.area / polygon.area))
     centres, areas = _cut(shape, *(_refined(*each, side) for each in zip(edges, low, high, strict=True)))
@@ -110,9 +112,10 @@ def _along_cells(
         cell_areas = np.diff(lattice.edges[0])[cell[0]] * np.diff(lattice.edges[1])[cell[1]]
         weights = lattice.values[cell] * inside * areas / cell_areas
     else:
-        areas = areas * np.cos(np.radians(centres[:, 1])) if lattice.is_geographic(schema) else areas
+        areas = areas * np.cos(np.radians(centres[:, 1])) if lattice.in_degrees else areas
         weights = areas / areas.sum()
-    return reproject(centres[weights > 0], lattice.crs, schema.map_crs), weights[weights > 0]
+    centres = lattice.wrapped(centres[weights > 0])
+    return reproject(centres, lattice.crs, schema.map_crs), weights[weights > 0]
 
 
 def _refined(edges: np.ndarray, low: float, high: float, side: float) -> np.ndarray:

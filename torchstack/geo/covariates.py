@@ -9,10 +9,12 @@ import pyproj
 import shapely
 import xarray as xr
 from scipy.ndimage import map_coordinates
+from shapely.affinity import translate
 
 from ..inputs import Schema, reproject
 from ..raster.attributes import crs_of, warn_if_packed, without_no_data
 from ..raster.grids import east_first, refuse_holes
+from .regions import move_polygon
 
 
 class Layer(NamedTuple):
@@ -22,15 +24,24 @@ class Layer(NamedTuple):
     values: np.ndarray
     centres: tuple[np.ndarray, ...]
     crs: Any
+    in_degrees: bool
 
     @classmethod
-    def of(cls, layer: xr.DataArray, name: str) -> "Layer":
-        layer = layer.squeeze() if layer.ndim > 2 else layer
+    def of(cls, layer: xr.DataArray, name: str, schema: Schema) -> "Layer":
+        sizes, layer = dict(layer.sizes), layer.squeeze() if layer.ndim > 2 else layer
         if layer.ndim != 2 or min(layer.shape) < 2 or not set(layer.dims) <= set(layer.coords):
-            raise ValueError(f"layer {name!r} needs two dimensions with coordinates, but has {dict(layer.sizes)}")
+            raise ValueError(f"layer {name!r} needs two dimensions with coordinates and several cells, but has {sizes}")
         dims, crs = east_first(layer), crs_of(layer)
         layer = without_no_data(layer).sortby(dims).transpose(*dims)
-        return cls(name, layer.to_numpy(), tuple(layer[dim].to_numpy().astype(float) for dim in dims), crs)
+        centres = tuple(layer[dim].to_numpy().astype(float) for dim in dims)
+        return cls(
+            name, layer.to_numpy(), centres, crs, schema.lonlat if crs is None else pyproj.CRS(crs).is_geographic
+        )
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """With any longitudes in its own range, which may be from 0 to 360."""
+        west = self.edges[0][0]
+        return points - np.outer((points[:, 0] - west) // 360, [360, 0]) if self.in_degrees else points
 
     @property
     def edges(self) -> list[np.ndarray]:
@@ -38,13 +49,13 @@ class Layer(NamedTuple):
 
     def cells(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """For points in its own CRS: the index of the nearest cell, and a mask of the points that are in one."""
-        each = list(zip(self.edges, points.T, strict=True))
+        each = list(zip(self.edges, self.wrapped(points).T, strict=True))
         index = tuple((np.searchsorted(edges, x, "right") - 1).clip(0, len(edges) - 2) for edges, x in each)
         return index, np.all([(edges[0] <= x) & (x <= edges[-1]) for edges, x in each], 0)
 
     def sample(self, points: np.ndarray, schema: Schema, smooth: bool) -> pd.Series:
         """At points in the fit's CRS. If `smooth`, bilinear; but the cell's own value next to a hole or the edge."""
-        points = reproject(points, schema.map_crs, self.crs)
+        points = self.wrapped(reproject(points, schema.map_crs, self.crs))
         index, inside = self.cells(points)
         found = pd.Series(self.values[index])
         if smooth and self.values.dtype.kind in "iuf":
@@ -54,19 +65,28 @@ class Layer(NamedTuple):
         return found.mask(~inside)
 
     def place(self, polygon: Any, schema: Schema) -> Any:
-        """Take a polygon from the fit's CRS to its own."""
-        if (
-            self.crs is None
-            or schema.map_crs is None
-            or pyproj.CRS(self.crs).equals(schema.map_crs, ignore_axis_order=True)
-        ):
+        """Take a polygon from the fit's CRS to its own. Each part goes to the turn of the globe that it covers."""
+        if not (self.crs is None or schema.map_crs is None or _is_same(self.crs, schema.map_crs)):
+            polygon = move_polygon(polygon, schema.map_crs, self.crs)
+            if polygon is None:
+                raise ValueError(f"some areas cannot be taken to the CRS of layer {self.name!r}; reproject the layer")
+        if not self.in_degrees:
             return polygon
-        dense = shapely.segmentize(polygon, polygon.length / 200)  # its edges will curve
-        return shapely.make_valid(shapely.transform(dense, lambda x: reproject(x, schema.map_crs, self.crs)))
+        parts = shapely.get_parts(polygon)
+        turns = np.round((self.centres[0][[0, -1]].mean() - shapely.get_x(shapely.centroid(parts))) / 360)
+        return shapely.union_all([translate(part, 360 * turn) for part, turn in zip(parts, turns, strict=True)])
+
+    @property
+    def lines(self) -> list[np.ndarray]:
+        """The `edges`. Those of a layer that goes round the globe go on round it."""
+        east, north = self.edges
+        if self.in_degrees and np.ptp(east) > 360 - np.diff(east).min() / 2:
+            east = np.unique(np.r_[east - 360, east, east + 360])
+        return [east, north]
 
     def check_reach(self, shape: Any) -> None:
         """Refuse a polygon, in its own CRS, that goes more than a cell beyond it."""
-        for edges, low, high in zip(self.edges, shape.bounds[:2], shape.bounds[2:], strict=True):
+        for edges, low, high in zip(self.lines, shape.bounds[:2], shape.bounds[2:], strict=True):
             if not (2 * edges[0] - edges[1] <= low and high <= 2 * edges[-1] - edges[-2]):
                 raise ValueError(f"layer {self.name!r} does not cover all the areas; extend it, or clip them to it")
 
@@ -77,12 +97,11 @@ class Layer(NamedTuple):
 
     def has_crs_of(self, other: "Layer", schema: Schema) -> bool:
         first, second = (layer.crs or schema.map_crs for layer in (self, other))
-        return (
-            first == second or None not in (first, second) and pyproj.CRS(first).equals(second, ignore_axis_order=True)
-        )
+        return first == second or None not in (first, second) and _is_same(first, second)
 
-    def is_geographic(self, schema: Schema) -> bool:
-        return schema.lonlat if self.crs is None else pyproj.CRS(self.crs).is_geographic
+
+def _is_same(first: Any, second: Any) -> bool:
+    return pyproj.CRS(first).equals(second, ignore_axis_order=True)
 
 
 def sample_rasters(X: Any, points: np.ndarray, schema: Schema, smooth: bool = True) -> pd.DataFrame:
@@ -93,7 +112,9 @@ def sample_rasters(X: Any, points: np.ndarray, schema: Schema, smooth: bool = Tr
     factors, columns = schema.covariates.levels | schema.covariates.groups, {}
     for name in [name for name in X if not schema.covariates.named or name in schema.covariates.names]:
         if isinstance(X[name], xr.DataArray):
-            columns[name] = Layer.of(X[name], str(name)).sample(points, schema, smooth and str(name) not in factors)
+            columns[name] = Layer.of(X[name], str(name), schema).sample(
+                points, schema, smooth and str(name) not in factors
+            )
         elif np.ndim(X[name]) == 0:
             columns[name] = X[name]
         else:

@@ -5,10 +5,11 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pyproj
 import shapely
 import torch
 
-from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, refuse_rows
+from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, refuse_rows, reproject
 from ..runtime.batching import require_memory
 
 _SLENDER = 30  # a lattice over a polygon's box has at most this many cells for each that is wanted
@@ -35,11 +36,24 @@ def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
         refuse_rows(torch.tensor(rows), f"{argument} has {problem}", way_out)
     if series.crs is None or schema.map_crs is None or series.crs.equals(schema.map_crs, ignore_axis_order=True):
         return shapes
-    dense = gpd.GeoSeries(shapely.segmentize(shapes, shapely.length(shapes) / 100), crs=series.crs)  # edges will curve
-    moved = dense.to_crs(schema.map_crs).to_numpy()
-    lost = torch.tensor(~np.isfinite(shapely.bounds(moved)))
-    refuse_rows(lost, f"{argument} cannot be taken to the fit's CRS", "check that its own CRS is the right one")
+    moved = np.array([move_polygon(shape, series.crs, schema.map_crs) for shape in shapes])
+    way_out = "check that its own CRS is the right one; or if it holds a pole, fit in a polar CRS"
+    refuse_rows(torch.tensor(shapely.is_missing(moved)), f"{argument} cannot be taken to the fit's CRS", way_out)
     return moved
+
+
+def move_polygon(polygon: Any, source: Any, target: Any) -> Any:
+    """The polygon in another CRS, or None if it has no form there. Its longitudes run on past 180°, and do not jump."""
+    dense = shapely.segmentize(polygon, polygon.length / 100)  # its edges will curve
+    points = reproject(shapely.get_coordinates(dense), source, target)
+    if pyproj.CRS(target).is_geographic:
+        points[:, 0] += 360 * np.round((np.unwrap(points[:, 0], period=360) - points[:, 0]) / 360)
+        rings = shapely.get_num_coordinates(shapely.get_rings(shapely.get_parts(dense)))
+        if np.abs(points[rings.cumsum() - 1, 0] - points[rings.cumsum() - rings, 0]).max() > 180:  # it circles a pole
+            return None
+        points[:, 0] -= 360 * (points[:, 0].max() > 360) - 360 * (points[:, 0].min() < -360)
+    moved = shapely.transform(dense, lambda _: points)
+    return moved if moved.is_valid else shapely.union_all(shapely.buffer(shapely.get_parts(moved), 0))
 
 
 def lay_grid(region: Any, spacing: Any, schema: Schema) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -186,5 +186,7 @@ def _learn_outcome(y: Any) -> Table:
     except MissingValues as error:
         if np.ndim(y) < 2 or np.shape(y)[1] < 2:
             raise
-        raise ValueError(f"{error}. If some outcomes were not measured at some sites, pass gaps=True") from None
+        raise ValueError(
+            f"{error}. If some outcomes were not measured at some sites, fit can take that with gaps=True"
+        ) from None
     return table

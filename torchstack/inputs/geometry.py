@@ -1,6 +1,7 @@
 """GeoPandas points, and coordinate reference systems. Neither package is imported until a caller brings them."""
 
 import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -61,14 +62,19 @@ def read_points(geometries: Any, argument: str) -> np.ndarray:
 
 def reproject(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
     """``[n, 2]`` in another CRS. If either is unknown, the two are taken to be the same."""
-    if source is None or target is None:
+    transformer = None if source is None or target is None else _transformer(source, target)
+    if transformer is None:
         return points
-    with needs_extra("geo", "pyproj"):
-        from pyproj import CRS, Transformer
-    if CRS(source).equals(target, ignore_axis_order=True):
-        return points
-    transformer = Transformer.from_crs(source, target, always_xy=True)
     moved = np.column_stack(transformer.transform(*points.T.tolist()))
-    problem = f"some points cannot be taken from {CRS(source).name} to {CRS(target).name}"
+    problem = f"some points cannot be taken from {transformer.source_crs.name} to {transformer.target_crs.name}"
     refuse_rows(torch.tensor(~np.isfinite(moved)), problem, "check that their CRS is the right one")
     return moved
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: Any, target: Any) -> Any:
+    """None if the two are the same. Making one takes far longer than moving a polygon."""
+    with needs_extra("geo", "pyproj"):
+        from pyproj import CRS, Transformer
+    is_same = CRS(source).equals(target, ignore_axis_order=True)
+    return None if is_same else Transformer.from_crs(source, target, always_xy=True)

@@ -196,7 +196,9 @@ def sorted_labels(value: Any, argument: str) -> tuple[list[Any], np.ndarray]:
     """The distinct labels in their own order, and each row's position among them. A pandas category keeps its order."""
     values = value.cpu().numpy() if isinstance(value, Tensor) else value
     if np.ndim(values) != 1:
-        raise ValueError(f"{argument} must have one label for each row; join several columns into one, as text")
+        raise ValueError(
+            f"{argument} must have one label for each row; pass a column itself, or several joined as text"
+        )
     codes = read_labels(values, argument)
     first = np.unique(codes, return_index=True)[1]
     column = next(iter((_columns(values, argument) or {}).values()), None)

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from ..inputs import refuse_several
 from ..stack import Totals
 from .common import array, axes
 
@@ -20,7 +19,8 @@ def totals(index: Totals, *, level: float = 0.95, ax: Axes | None = None) -> Axe
     """
     if not isinstance(index, Totals):
         raise TypeError(f"index must come from Stack.totals; got {type(index).__name__}")
-    refuse_several(index.mean, "plot.totals", "plot the rows of its table() yourself")
+    if index.outcomes:
+        raise ValueError("plot.totals takes the totals of one outcome; for several, plot the rows of their table()")
     mean, lower, upper = (array(x) for x in (index.mean, *index.interval(level)))
     ax, first, band = axes(ax), index.labels[0], f"{100 * level:g}% interval"
     is_date = isinstance(first, np.datetime64) or hasattr(first, "toordinal")

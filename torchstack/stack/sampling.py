@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inputs import as_count, check_option
 from ..models import Model
-from ..runtime.batching import progress_bar
+from ..runtime.batching import progress_bar, require_memory
 from ..runtime.modes import full_precision
 from ..solvers import Drawing
 from .targets import read_targets
@@ -40,6 +40,10 @@ def draw_map(stack: "Stack", count: int, seed: int | None, coords: Any, X: Any, 
     model, target = stack.model, options.get("target", "outcome")
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         targets = read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")
-    with drawing_for(model, count * len(targets.sites), seed, options.get("progress")) as drawing:
+    m, way_out = len(targets.sites), "lower num_draws, or map a part at a time"
+    require_memory(
+        40 * count * m * model.data.y[0].numel(), model.gap.device, f"{count:,} maps of {m:,} cells", way_out
+    )
+    with drawing_for(model, count * m, seed, options.get("progress")) as drawing:
         draws = model.draw(count, targets, drawing, response=target == "response")
     return getattr(draws, target if target in ("signal", "latent") else "outcome")
