@@ -13,6 +13,7 @@ from ..models import Model
 
 _FAR = 0.12  # of the observed total
 _CLEAR = 2.2  # standard errors
+_CLEAR_FOR_COUNTS = 1.5  # a fit to counts that is right follows their total more closely
 _ABSURD = 50  # times the largest reading
 _VALUES = 20_000  # these stand for all
 
@@ -31,13 +32,11 @@ def wrong_total(model: Model) -> str | None:
     is_by_row = folds is None or readings.measured is not None  # the long form's folds are not those of these rows
     groups = np.arange(len(rows)) if folds is None or is_by_row else folds.cpu().numpy()[rows]
     measured = np.ones(y.shape, bool) if readings.measured is None else readings.measured[index].cpu().numpy()
+    clear = _CLEAR_FOR_COUNTS if model.family.counts else _CLEAR
     for j, own in enumerate(measured.T):
         seen, predicted = y[own, j], means[own, j]
-        if (
-            own.any()
-            and np.ptp(seen) > 0
-            and _is_wrong(seen, predicted, np.unique(groups[own], return_inverse=True)[1])
-        ):
+        own_groups = np.unique(groups[own], return_inverse=True)[1]
+        if own.any() and np.ptp(seen) > 0 and _is_wrong(seen, predicted, own_groups, clear):
             of = f" of {model.data.schema.outcomes[j]!r}" if model.data.schema.outcomes else ""
             proposes = model.recipe is not None and model.recipe.proposes
             given = "" if model.recipe is None or proposes else "check the candidates' variances; or "
@@ -68,7 +67,7 @@ def absurd_means(model: Model, prediction: Mixture, size: Tensor | None, first_r
     )
 
 
-def _is_wrong(y: np.ndarray, means: np.ndarray, groups: np.ndarray) -> bool:
+def _is_wrong(y: np.ndarray, means: np.ndarray, groups: np.ndarray, clear: float) -> bool:
     """The rows of one fold err together. A few absurd means would hide in their own spread, so that of y caps it."""
     errors = means - y
     if not np.isfinite(errors).all():
@@ -77,4 +76,4 @@ def _is_wrong(y: np.ndarray, means: np.ndarray, groups: np.ndarray) -> bool:
     by_fold = np.bincount(groups, errors - errors.mean()).std() * count / math.sqrt(max(count - 1, 1))
     by_row = errors.std() * math.sqrt(len(y))
     spread = min(max(by_row, by_fold), y.std() * math.sqrt(np.square(np.bincount(groups)).sum()))
-    return bool(abs(errors.sum()) > max(_FAR * np.abs(y).sum(), _CLEAR * spread))
+    return bool(abs(errors.sum()) > max(_FAR * np.abs(y).sum(), clear * spread))
