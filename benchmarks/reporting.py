@@ -127,7 +127,7 @@ def _survey(family: str, seed: int, device: str) -> tuple[np.ndarray, np.ndarray
 
 def coverage(arguments: argparse.Namespace) -> None:
     """250 simulated surveys of 250 sites for each family."""
-    for family in ("gaussian", "poisson", "binomial", "hurdle"):
+    for family in arguments.families:
         truth, mean, covered = np.array([_survey(family, seed, arguments.device) for seed in range(250)]).transpose(
             1, 0, 2
         )
@@ -159,4 +159,10 @@ def cokriging(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = [cod, draws, approximation, coverage, cokriging]
-    main(__doc__, parts, surveys={"help": "folder of pcod_survey.csv, pcod_survey_grid.csv and kola_metals.csv"})
+    families = {"nargs": "+", "default": ["gaussian", "poisson", "binomial", "hurdle"], "help": "for coverage"}
+    main(
+        __doc__,
+        parts,
+        families=families,
+        surveys={"help": "folder of pcod_survey.csv, pcod_survey_grid.csv and kola_metals.csv"},
+    )

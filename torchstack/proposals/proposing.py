@@ -25,6 +25,7 @@ from .trends import select_trends
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
 _REACH = 4  # by this much
 _SILL_STEP = math.log(2)
+_BROAD_DECAY, _BROAD_SILL = math.log(2), math.log(0.5)  # in standard units
 _NO_NUGGET = -7  # a log noise ratio
 
 
@@ -78,11 +79,12 @@ def _longer_scales(form: Form) -> list[Form]:
 
 
 def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list[Form]:
-    """Three more forms for counts, which have neither a t's tails nor a local sill. `forms` has the best first.
+    """More forms for counts, which have neither a t's tails nor a local sill. `forms` has the best first.
 
     Counts can seldom tell a nugget from a field that changes between neighbouring sites, but the response's intervals
     depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill. The
-    third is the best form with a smaller sill.
+    third is the best form with a smaller sill. Proportions can hardly rule out a broad field, on which the intervals of
+    their totals depend, so they get one if the rough form is not.
     """
     rough = next((form for form in forms if form.nu == 0.5), forms[0].but(nu=0.5))
     growth = np.logaddexp(0, rough["noise_ratio"])  # of the log sill
@@ -90,4 +92,7 @@ def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before
     no_nugget = rough.but(noise_ratio=_NO_NUGGET, decay=decay, sill=rough["sill"] + growth)
     larger = min(no_nugget["sill"] + _SILL_STEP, math.log(math.exp(no_nugget["sill"]) + family.most_added_sill))
-    return [no_nugget, no_nugget.but(sill=larger), forms[0].but(sill=forms[0]["sill"] - _SILL_STEP)]
+    more = [no_nugget, no_nugget.but(sill=larger), forms[0].but(sill=forms[0]["sill"] - _SILL_STEP)]
+    if family.bounded and (decay > _BROAD_DECAY or no_nugget["sill"] < _BROAD_SILL):
+        more.append(no_nugget.but(decay=min(decay, _BROAD_DECAY), sill=max(no_nugget["sill"], _BROAD_SILL)))
+    return more
