@@ -128,8 +128,8 @@ def test_gradients_reach_every_column():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ts.fit(COORDS, np.where(Y[7, 1] == Y, np.nan, Y)), "row 7.*long form with time=.*as covariates"),
-        (lambda: ts.fit(COORDS, pd.DataFrame(Y).mask(Y[7, 1] == Y)), "column '1'.*row 7.*long form"),
+        (lambda: ts.fit(COORDS, np.where(Y[7, 1] == Y, np.nan, Y)), "row 7.*gaps=True"),
+        (lambda: ts.fit(COORDS, pd.DataFrame(Y).mask(Y[7, 1] == Y)), "column '1'.*row 7.*gaps=True"),
         (lambda: ts.fit(COORDS, Y, family="lognormal"), r"negative values \(rows"),
         (lambda: ts.fit(COORDS, Y > 0, family="binomial"), "3 columns, but family='binomial' takes one"),
         (lambda: ts.fit(COORDS, Y, censored=X > 1), "3 columns, but censored= takes one"),
