@@ -1,7 +1,6 @@
 """Polygons, cut into pieces that each have one value of every layer."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -14,10 +13,10 @@ from rasterio import Affine
 from rasterio.features import rasterize
 from scipy.ndimage import binary_dilation
 
-from ..inputs import Schema, reproject
-from ..raster.attributes import warn_if_packed
+from ..inputs import Schema
+from ..raster.reading import read_layer
 from ..runtime.batching import require_memory
-from .covariates import Layer
+from .layers import Lattice, Layer
 from .regions import spread_points
 
 _DISTORTION = 0.01  # within this of the ground's, a polygon's area is that in its projection, as a GIS gives it
@@ -33,23 +32,21 @@ class Pieces(NamedTuple):
     sizes: list[int]
 
 
-def cut_polygons(polygons: np.ndarray, counts: np.ndarray, X: Any, weights: Any, schema: Schema) -> Pieces:
-    """Into at least about `counts` pieces each, and along the cells of the `weights` and the finest layer of X.
+def cut_polygons(
+    polygons: np.ndarray, counts: np.ndarray, layers: dict[Any, Any], weights: Any, schema: Schema
+) -> Pieces:
+    """Into at least about `counts` pieces each, and along the cells of the `weights` and the finest of the `layers`.
 
     A piece's weight is its part of a cell's amount, or without `weights` its area. Those with none are left out.
     """
     amounts = None if weights is None else _read_weights(weights, schema)
-    layers = _layers(X, schema)
-    if amounts is None and not layers:
+    lattices = [layer.lattice for layer in layers.values() if isinstance(layer, Layer)]
+    finest = min(lattices, key=lambda lattice: lattice.cell_area(polygons[0]), default=None)
+    lattice = finest if amounts is None else amounts.lattice
+    if lattice is None:
         each = [spread_points(*own, schema.lonlat) for own in zip(polygons, counts, strict=True)]
     else:
-        finest = min(layers, key=lambda layer: layer.cell_area(polygons[0], schema), default=None)
-        lattice = amounts or finest
-        assert lattice is not None
-        each = [
-            _along_cells(*own, lattice, finest, amounts is not None, schema)
-            for own in zip(polygons, counts, strict=True)
-        ]
+        each = [_along_cells(*own, lattice, finest, amounts) for own in zip(polygons, counts, strict=True)]
     if amounts is None:
         each = [(points, shares * area) for (points, shares), area in zip(each, _areas(polygons, schema), strict=True)]
     points, found = map(np.concatenate, zip(*each, strict=True))
@@ -59,24 +56,23 @@ def cut_polygons(polygons: np.ndarray, counts: np.ndarray, X: Any, weights: Any,
 def _read_weights(weights: Any, schema: Schema) -> Layer:
     if not isinstance(weights, xr.DataArray):
         raise TypeError(f"weights must be a raster of amounts, as an xarray.DataArray; got {type(weights).__name__}")
-    warn_if_packed({"weights": weights})
-    layer = Layer.of(weights, "weights", schema)
-    if layer.values.dtype.kind not in "biuf":
-        raise TypeError(f"weights must hold amounts, such as people in each cell; got {layer.values.dtype}")
-    values = np.nan_to_num(layer.values.astype(float), nan=0, posinf=np.inf, neginf=-np.inf)
-    if bad := int(((values < 0) | np.isinf(values)).sum()):
+    if weights.dtype.kind not in "biuf":
+        raise TypeError(f"weights must hold amounts, such as people in each cell; got {weights.dtype}")
+    return Layer(read_layer(weights, "layer 'weights'"), schema)
+
+
+def _amounts_at(amounts: Layer, centres: np.ndarray) -> np.ndarray:
+    """The amount for each unit of area, at points along the layer's axes. No data means none."""
+    lattice = amounts.lattice
+    (i, j), inside = lattice.cells(centres)
+    values = amounts.read(lattice.order[0][i], lattice.order[1][j]).astype(float)
+    values = np.where(inside & ~np.isnan(values), values, 0)
+    if (bad := (values < 0) | np.isinf(values)).any():
         raise ValueError(
-            f"weights has {bad:,} negative or infinite cells, such as {values[(values < 0) | np.isinf(values)][0]:g}; "
+            f"weights has negative or infinite cells, such as {values[bad][0]:g}; "
             "if that means no data, declare it with rio.write_nodata"
         )
-    return layer._replace(values=values)
-
-
-def _layers(X: Any, schema: Schema) -> list[Layer]:
-    if not isinstance(X, Mapping):
-        return []
-    names = [name for name in X if not schema.covariates.named or name in schema.covariates.names]
-    return [Layer.of(X[name], str(name), schema) for name in names if isinstance(X[name], xr.DataArray)]
+    return values / (np.diff(lattice.edges[0])[i] * np.diff(lattice.edges[1])[j])
 
 
 def _areas(polygons: np.ndarray, schema: Schema) -> np.ndarray:
@@ -94,28 +90,26 @@ def _areas(polygons: np.ndarray, schema: Schema) -> np.ndarray:
 
 
 def _along_cells(
-    polygon: Any, count: float, lattice: Layer, finest: Layer | None, weighted: bool, schema: Schema
+    polygon: Any, count: float, lattice: Lattice, finest: Lattice | None, amounts: Layer | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A polygon's pieces along the cells of the `lattice`: their centres, and their amounts or shares of its area."""
-    shape = lattice.place(polygon, schema)
+    shape = lattice.place(polygon)
     lattice.check_reach(shape)
     low, high = np.reshape(shape.bounds, (2, 2))
     side, edges = math.sqrt(max(shape.area, np.prod(high - low) / _SLENDER) / count), lattice.lines
     if finest is not None and finest is not lattice:
-        if finest.has_crs_of(lattice, schema):
+        if finest.has_axes_of(lattice):
             edges = [np.union1d(*both) for both in zip(edges, finest.lines, strict=True)]
         else:
-            side = min(side, math.sqrt(finest.cell_area(polygon, schema) * shape.area / polygon.area))
+            side = min(side, math.sqrt(finest.cell_area(polygon) * shape.area / polygon.area))
     centres, areas = _cut(shape, *(_refined(*each, side) for each in zip(edges, low, high, strict=True)))
-    if weighted:
-        cell, inside = lattice.cells(centres)
-        cell_areas = np.diff(lattice.edges[0])[cell[0]] * np.diff(lattice.edges[1])[cell[1]]
-        weights = lattice.values[cell] * inside * areas / cell_areas
-    else:
-        areas = areas * np.cos(np.radians(centres[:, 1])) if lattice.in_degrees else areas
+    centres = lattice.wrapped(centres)
+    if amounts is None:
+        areas = areas * lattice.ground_scale(centres)
         weights = areas / areas.sum()
-    centres = lattice.wrapped(centres[weights > 0])
-    return reproject(centres, lattice.crs, schema.map_crs), weights[weights > 0]
+    else:
+        weights = areas * _amounts_at(amounts, centres)
+    return lattice.to_fit(centres[weights > 0]), weights[weights > 0]
 
 
 def _refined(edges: np.ndarray, low: float, high: float, side: float) -> np.ndarray:

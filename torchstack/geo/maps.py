@@ -1,6 +1,7 @@
 """Predictions at points, on a grid, and averaged over polygons."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -27,10 +28,12 @@ from ..inputs import (
     describe_rows,
     warn,
 )
-from ..raster.grids import read_levels
-from ..stack import Stack, Wanted, average, draw_map
+from ..raster.mapping import Layers, map_cells, read_levels
+from ..raster.results import as_dataset
+from ..stack import Stack, Wanted, average
 from .areas import cut_polygons
-from .covariates import sample_rasters
+from .grids import grid_cells, read_chunks
+from .layers import open_layers, sample_layers
 from .regions import lay_grid, read_polygons
 
 _POINTS = 30, 500  # the fewest and the most for one area
@@ -68,9 +71,11 @@ def predict_points(
     if geometries is None:
         raise TypeError(f"points must be a GeoSeries or a GeoDataFrame; got {type(points).__name__}")
     if isinstance(X, Mapping):
-        X = sample_rasters(X, schema.read_map_points(geometries, "points"), schema).set_axis(geometries.index)
+        places = schema.read_map_points(geometries, "points")
+        X = sample_layers(open_layers(X, schema), places).set_axis(geometries.index)
     prediction = stack.predict(geometries, _own_columns(X, points, schema), **options)
-    return gpd.GeoDataFrame(_summarise(prediction, levels, limits, schema), geometries.index, geometry=geometries.array)
+    columns = _by_outcome(_summarise(levels, limits, prediction), schema)
+    return gpd.GeoDataFrame(columns, geometries.index, geometry=geometries.array)
 
 
 @torch.no_grad()
@@ -84,6 +89,7 @@ def predict_grid(
     thresholds: Sequence[float] = (),
     num_draws: int | None = None,
     seed: int = 0,
+    chunks: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """Map a region. ``.rio.to_raster(path)`` writes the result as a GeoTIFF, and ``.to_netcdf(path)`` as NetCDF.
@@ -97,6 +103,8 @@ def predict_grid(
         thresholds: As in `predict_points`.
         num_draws: How many simulated maps to add, as the layer ``draws`` over (draw, y, x).
         seed: For those.
+        chunks: For a map larger than memory: the side of a chunk in cells, a pair or dict for y and x, or "auto".
+            The result is then backed by Dask, and nothing is computed yet.
         options: As in `predict_points`, with one value for all the cells.
 
     Returns:
@@ -107,27 +115,21 @@ def predict_grid(
         (5, 10)
     """
     schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
-    x, y, inside = lay_grid(region, spacing, schema)
-    points = np.stack(np.meshgrid(x, y), -1)[inside]
-    X = None if X is None else sample_rasters(X, points, schema)
-    count = None if num_draws is None else as_count(num_draws, "num_draws")
-    prediction = stack.predict(schema.from_map(points), X, **options)
-    result = xr.Dataset(coords={"y": y, "x": x})
-    layers = _summarise(prediction, levels, limits, schema)
-    if count is not None:
-        draws = draw_map(stack, count, seed, schema.from_map(points), X, options)
-        layers |= _by_outcome({"draws": draws.movedim(0, -1)}, schema)
-    for name, values in layers.items():
-        cells = np.full((*values.shape[1:], *inside.shape), np.nan)
-        cells[..., inside] = values.T
-        result[name] = xr.Variable(
-            ("draw", "y", "x")[-cells.ndim :], cells, {"long_name": name}, {"_FillValue": np.nan}
-        )
-    step = float(spacing)
+    grid = lay_grid(region, spacing, schema, in_memory=chunks is None)
+    chunks = None if chunks is None else read_chunks(chunks, grid)
+    cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
+    layers, title = map_cells(stack, cells, partial(_summarise, levels, limits), num_draws, seed, chunks)
+    draws = {"draws": layers.pop("draws").swapaxes(0, -3 if schema.outcomes else 0)} if "draws" in layers else {}
+    variables = {
+        name: xr.Variable(("draw", "y", "x")[-values.ndim :], values, {"long_name": name}, {"_FillValue": np.nan})
+        for name, values in (_by_outcome(layers, schema) | _by_outcome(draws, schema)).items()
+    }
+    x, y, step = grid.x, grid.y, float(spacing)
+    result = as_dataset(variables, {"y": y, "x": x})
     result = result.rio.write_transform(Affine(step, 0, x[0] - step / 2, 0, -step, y[0] + step / 2))
     if schema.map_crs is not None:
         result = result.rio.write_crs(schema.map_crs).rio.write_coordinate_system()
-    return result.assign_attrs(title=prediction.name)
+    return result.assign_attrs(title=title)
 
 
 @torch.no_grad()
@@ -176,10 +178,11 @@ def predict_areas(
     check_alignment(areas=areas, X=X, time=time)
     check_option(total, "total", (False, True))
     counts = np.clip(_POINTS_IN_ALL * shapely.area(polygons) / _box_area(stack), *_POINTS).round()
-    points, amounts, sizes = cut_polygons(polygons, counts, X, weights, schema)
+    layers = open_layers(X, schema) if isinstance(X, Mapping) else None
+    points, amounts, sizes = cut_polygons(polygons, counts, layers or {}, weights, schema)
     if not any(sizes):
         raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
-    X = sample_rasters(X, points, schema, smooth=False) if isinstance(X, Mapping) else _repeat(X, sizes, "X")
+    X = _repeat(X, sizes, "X") if layers is None else sample_layers(layers, points, smooth=False)
     where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
     area = np.arange(len(sizes)).repeat(sizes)
     found = average(stack, where, amounts if total else amounts / np.bincount(area, amounts)[area], sizes, wanted)
@@ -198,7 +201,7 @@ def predict_areas(
         }
     geometries = as_geometries(areas)
     geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
-    return gpd.GeoDataFrame(_by_outcome(columns, schema), geometries.index, geometry=geometries.array)
+    return gpd.GeoDataFrame(_by_outcome(_sites_last(columns), schema), geometries.index, geometry=geometries.array)
 
 
 def _schema(stack: Stack) -> Schema:
@@ -241,14 +244,18 @@ def _label(kind: str, value: float) -> str:
     return f"{kind}_{value:.12g}"
 
 
-def _summarise(prediction: Mixture, levels: np.ndarray, limits: np.ndarray, schema: Schema) -> dict[str, np.ndarray]:
+def _summarise(levels: np.ndarray, limits: np.ndarray, prediction: Mixture) -> Layers:
     columns = {"mean": prediction.mean, "stddev": prediction.stddev}
     columns |= {_label("quantile", level): prediction.icdf(level) for level in levels}
-    return _by_outcome(columns | {_label("above", limit): 1 - prediction.cdf(limit) for limit in limits}, schema)
+    return _sites_last(columns | {_label("above", limit): 1 - prediction.cdf(limit) for limit in limits})
 
 
-def _by_outcome(columns: dict[str, Tensor], schema: Schema) -> dict[str, np.ndarray]:
-    arrays = {name: values.cpu().numpy() for name, values in columns.items()}
+def _sites_last(columns: dict[str, Tensor]) -> Layers:
+    return {name: values.movedim(0, -1).cpu().numpy() for name, values in columns.items()}
+
+
+def _by_outcome(layers: Layers, schema: Schema) -> Layers:
+    """With several outcomes, split each array along its first dimension."""
     if not schema.outcomes:
-        return arrays
-    return {f"{outcome}_{name}": x[:, j] for j, outcome in enumerate(schema.outcomes) for name, x in arrays.items()}
+        return layers
+    return {f"{outcome}_{name}": x[j] for j, outcome in enumerate(schema.outcomes) for name, x in layers.items()}

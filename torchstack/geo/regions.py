@@ -1,7 +1,7 @@
 """Polygons, and the points that stand for them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -9,10 +9,11 @@ import pyproj
 import shapely
 import torch
 
-from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, refuse_rows, reproject
+from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, is_same_crs, refuse_rows, reproject
 from ..runtime.batching import require_memory
 
 _SLENDER = 30  # a lattice over a polygon's box has at most this many cells for each that is wanted
+_FEW_CELLS = 2**16  # a grid with more is not too coarse for its region
 
 
 def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
@@ -34,7 +35,7 @@ def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
     }
     for problem, (rows, way_out) in problems.items():
         refuse_rows(torch.tensor(rows), f"{argument} has {problem}", way_out)
-    if series.crs is None or schema.map_crs is None or series.crs.equals(schema.map_crs, ignore_axis_order=True):
+    if is_same_crs(series.crs, schema.map_crs):
         return shapes
     moved = np.array([move_polygon(shape, series.crs, schema.map_crs) for shape in shapes])
     way_out = "check that its own CRS is the right one; or if it holds a pole, fit in a polar CRS"
@@ -56,8 +57,22 @@ def move_polygon(polygon: Any, source: Any, target: Any) -> Any:
     return moved if moved.is_valid else shapely.union_all(shapely.buffer(shapely.get_parts(moved), 0))
 
 
-def lay_grid(region: Any, spacing: Any, schema: Schema) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells' centres east and north, from the top left, and a ``[north, east]`` mask of those in the region."""
+class Grid(NamedTuple):
+    """The cells' centres east and north, from the top left; and the region, unless it is the whole box."""
+
+    x: np.ndarray
+    y: np.ndarray
+    region: Any
+
+    def inside(self) -> np.ndarray:
+        """A ``[north, east]`` mask of the cells in the region."""
+        if self.region is None:
+            return np.ones((len(self.y), len(self.x)), bool)
+        shapely.prepare(self.region)
+        return shapely.contains_xy(self.region, self.x, self.y[:, None])
+
+
+def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid:
     step = as_number(spacing, "spacing").item()
     if isinstance(region, list | tuple | np.ndarray) and not any(isinstance(x, shapely.Geometry) for x in region):
         box = as_tensor(region, "region").numpy()
@@ -72,14 +87,15 @@ def lay_grid(region: Any, spacing: Any, schema: Schema) -> tuple[np.ndarray, np.
         west, north = step * math.floor(west / step + 1e-9), step * math.ceil(north / step - 1e-9)
     columns, rows = (max(math.ceil(side / step - 1e-9), 1) for side in (east - west, north - south))
     work = f"a grid of {rows:,} × {columns:,} cells"
-    require_memory(200 * rows * columns, torch.device("cpu"), work, f"raise the spacing, which is in {unit}")
-    x, y = west + step * (np.arange(columns) + 0.5), north - step * (np.arange(rows) + 0.5)
-    inside = np.ones((rows, columns), bool) if shape is None else shapely.contains_xy(shape, x, y[:, None])
-    if step > extent or not inside.any():
+    needed = 200 * (rows * columns if in_memory else rows + columns)
+    way_out = f"raise the spacing, which is in {unit}" + ", or pass chunks=" * in_memory
+    require_memory(needed, torch.device("cpu"), work, way_out)
+    grid = Grid(west + step * (np.arange(columns) + 0.5), north - step * (np.arange(rows) + 0.5), shape)
+    if step > extent or (rows * columns <= _FEW_CELLS and not grid.inside().any()):
         raise ValueError(
             f"a spacing of {step:g} is too wide for the region, which is {extent:g} across; it is in {unit}"
         )
-    return x, y, inside
+    return grid
 
 
 def spread_points(polygon: Any, count: float, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:

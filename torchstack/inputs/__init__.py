@@ -18,7 +18,7 @@ from .compass import compass
 from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .gaps import fill_gaps
-from .geometry import as_geometries, check_crs, reproject
+from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
 from .odd_targets import far_covariates, far_targets, respelt_levels
 from .repeats import first_rows, label_rows
@@ -37,6 +37,7 @@ from .warning_signs import (
 from .wild_values import find_wild
 
 __all__ = [
+    "WGS84",
     "snap_to_whole",
     "FEWEST_SITES",
     "Clock",
@@ -77,6 +78,7 @@ __all__ = [
     "empty_levels",
     "first_rows",
     "is_north_first",
+    "is_same_crs",
     "label_rows",
     "merge_stations",
     "names_degrees",

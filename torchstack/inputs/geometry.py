@@ -62,13 +62,19 @@ def read_points(geometries: Any, argument: str) -> np.ndarray:
 
 def reproject(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
     """``[n, 2]`` in another CRS. If either is unknown, the two are taken to be the same."""
-    transformer = None if source is None or target is None else _transformer(source, target)
-    if transformer is None:
+    if is_same_crs(source, target):
         return points
-    moved = np.column_stack(transformer.transform(*points.T.tolist()))
+    transformer = _transformer(source, target)
+    axes = points.T.tolist() if len(points) == 1 else points.T  # pyproj takes an array of one for a number
+    moved = np.column_stack(transformer.transform(*axes))
     problem = f"some points cannot be taken from {transformer.source_crs.name} to {transformer.target_crs.name}"
     refuse_rows(torch.tensor(~np.isfinite(moved)), problem, "check that their CRS is the right one")
     return moved
+
+
+def is_same_crs(first: Any, second: Any) -> bool:
+    """True also if either is unknown."""
+    return first is None or second is None or _transformer(first, second) is None
 
 
 @lru_cache(maxsize=16)

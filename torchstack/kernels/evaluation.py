@@ -1,9 +1,14 @@
 """The values of any GPyTorch kernel, as plain tensors."""
 
+import threading
+
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .matern import Matern, TwoScale
+
+# While GPyTorch evaluates a kernel, it changes that kernel's `active_dims`, and a global setting.
+_ONE_THREAD = threading.RLock()
 
 
 def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
@@ -15,7 +20,8 @@ def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Ten
         return kernel.forward(x1, x2, diag)
     if x1.shape[-2] == 0 or x2.shape[-2] == 0:
         return x1.new_zeros(x1.shape[:-1] if diag else (*x1.shape[:-1], x2.shape[-2]))
-    return kernel(x1, x2, diag=diag).to_dense()
+    with _ONE_THREAD:
+        return kernel(x1, x2, diag=diag).to_dense()
 
 
 def brief(kernel: Kernel) -> str:

@@ -14,7 +14,7 @@ from ..inputs import check_option, refuse_several
 from ..metrics import read_prediction
 from ..stack import MCMCFit, Stack, weighted_candidates
 from ..stack.summary import write
-from .common import array, axes, name_of
+from .common import array, axes, label_axes, name_of
 
 _MOST_BARS = 15
 _MOST_INTERVALS = 1000
@@ -33,7 +33,7 @@ def weights(stack: Stack, *, ax: Axes | None = None) -> Axes:
         reach = f"range {write('range', row.get('range'))}{f' {unit}' * bool(unit)}, " * bool(row.get("range"))
         labels.append(f"{row['model']}\n{reach}nugget {write('nugget share', row['nugget share'])}")
     ax.bar_label(ax.barh(range(len(rows)), [row["weight"] for row in rows], height=0.6), fmt="%.3f", padding=3)
-    ax.set_yticks(range(len(rows)), labels, fontsize="small" if len(rows) <= 8 else "xx-small")
+    ax.set_yticks(range(len(rows)), labels, fontsize="small" if len(rows) <= 8 else "xx-small", parse_math=False)
     ax.set(xlabel="weight", xlim=(0, 1.2 * rows[0]["weight"]), ylim=(max(len(rows), 3) - 0.5, -0.5))
     return ax
 
@@ -54,7 +54,7 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
         ax.plot(observed[rows], centre[rows], ".", color=colour, markersize=4, label=f"mean and interval, {label}")
     ax.axline((observed.mean(), observed.mean()), slope=1, color="black", linewidth=0.8, label="predicted = observed")
     ax.legend(fontsize="small")
-    ax.set(xlabel=f"observed {name_of(prediction)}", ylabel=f"predicted {name_of(prediction)}")
+    label_axes(ax, f"observed {name_of(prediction)}", f"predicted {name_of(prediction)}")
     ax.set_title(f"{100 * level:g}% intervals cover {inside.mean():.1%}")
     return ax
 
@@ -80,7 +80,8 @@ def calibration(prediction: Distribution, y: Any, *, label: str | None = None, a
         low, high = (binom.ppf(tail, len(needed), nominal) / len(needed) for tail in (0.025, 0.975))
         ax.plot([0, 1], [0, 1], color="black", linewidth=0.8, label="calibrated")
         ax.fill_between(nominal, low, high, color="0.85", label="95% band, if errors are independent")
-    ax.set(xlabel="level of the interval", ylabel=f"share of {name_of(prediction)} covered", aspect="equal")
+    label_axes(ax, "level of the interval", f"share of {name_of(prediction)} covered")
+    ax.set_aspect("equal")
     ax.legend(fontsize="small", loc="upper left")
     return ax
 
@@ -110,7 +111,8 @@ def density(
             ax.plot(edges.repeat(2), np.r_[0, heights.repeat(2), 0], label=label)
     if truth is not None:
         ax.axvline(truth, color="black", linestyle="--", linewidth=0.8, label="truth")
-    ax.set(xlabel=parameter, ylabel="density", ylim=(0, None))
+    label_axes(ax, parameter, "density")
+    ax.set_ylim(0, None)
     ax.legend(fontsize="small")
     return ax
 

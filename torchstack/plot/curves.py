@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..inputs import Data, Place, check_level, refuse_several
 from ..stack import Stack, name_scale, ranked_effects
-from .common import array
+from .common import array, label_axes
 
 _MOST_PANELS = 12
 _MOST_NAMED = 25  # levels; more are ranked, and have no names
@@ -55,13 +55,13 @@ def effects(stack: Stack, columns: Any = None, *, level: float = 0.95, ax: Any =
         name = effect.name.removeprefix("effect of ")
         lines = [array(x) for x in (effect.mean, *effect.interval(level))]
         panel.axhline(0, color="0.6", linewidth=0.6)
-        panel.set_xlabel(name)
+        label_axes(panel, name)
         if isinstance(values, list):
             _draw_levels(panel, values, *lines)
         else:
             _draw_curve(panel, values, _observed(stack.data, name, values), *lines)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel(f"effect on {name_scale(stack)}")
+            label_axes(panel, y=f"effect on {name_scale(stack)}")
     return panels
 
 
@@ -111,7 +111,7 @@ def _draw_levels(ax: Axes, levels: list[str], mean: np.ndarray, lower: np.ndarra
     ax.vlines(x, lower[order], upper[order], color="C0", alpha=0.6 if few else 0.25, linewidth=1.5 if few else 0.6)
     ax.plot(x, mean[order], "o", color="C0", markersize=4 if few else 1)
     if few:
-        ax.set_xticks(x, levels, fontsize="small" if len(levels) <= 12 else "xx-small")
+        ax.set_xticks(x, levels, fontsize="small" if len(levels) <= 12 else "xx-small", parse_math=False)
         if len(levels) * max(map(len, levels)) > 28:
             plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
         ax.set_xlim(-0.5, len(levels) - 0.5)

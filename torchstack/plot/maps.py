@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..inputs import Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject
 from ..inputs.geometry import read_points
 from ..inputs.tables import column_names
-from .common import array, axes, name_of
+from .common import Literal, array, axes, label_axes, name_of
 
 
 def field(
@@ -52,9 +52,8 @@ def field(
             f"a map needs coords [m, 2] and values [m]; got {list(points.shape)} and {list(colours.shape)}"
         )
     ax = axes(ax)
-    _colour_bar(
-        ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label or getattr(values, "name", None) or ""
-    )
+    label = label or Literal(getattr(values, "name", None) or "")
+    _colour_bar(ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label)
     size = 12
     if sites is not None:
         marked, source, _ = _read(sites, "sites", north_first)
@@ -84,7 +83,8 @@ def mean(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **sty
     Example:
         >>> ax = plot.mean(new_coords, stack.predict(new_coords, new_X))
     """
-    return field(coords, prediction.mean, ax=ax, **{"label": f"mean of {name_of(prediction)}"} | style)
+    defaults: dict[str, Any] = {"label": Literal(f"mean of {name_of(prediction)}")}
+    return field(coords, prediction.mean, ax=ax, **defaults | style)
 
 
 def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -93,7 +93,7 @@ def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **s
     Example:
         >>> ax = plot.stddev(new_coords, stack.predict(new_coords, new_X))
     """
-    defaults: dict[str, Any] = {"label": f"standard deviation of {name_of(prediction)}", "cmap": "magma"}
+    defaults: dict[str, Any] = {"label": Literal(f"standard deviation of {name_of(prediction)}"), "cmap": "magma"}
     return field(coords, prediction.stddev, ax=ax, **defaults | style)
 
 
@@ -120,7 +120,8 @@ def _draw(ax: Axes, points: np.ndarray, colours: np.ndarray, style: dict[str, An
 
 def _colour_bar(ax: Axes, drawn: Any, label: str) -> None:
     """The layout leaves it room as usual, and it then follows the map, which its aspect may have shrunk."""
-    bar = ax.figure.colorbar(drawn, ax=ax, label=label).ax
+    bar = ax.figure.colorbar(drawn, ax=ax).ax
+    bar.set_ylabel(label, parse_math=not isinstance(label, Literal))
 
     def beside(*_: Any) -> Bbox:
         bar.set_box_aspect(None)  # the layout sets it again each time
@@ -152,4 +153,4 @@ def _frame(ax: Axes, points: np.ndarray, names: list[str]) -> None:
     ax.set_aspect(aspect if 0 < spans.max() < 10 * spans.min() else "auto")
     ax.locator_params(nbins=4)
     if names:
-        ax.set(xlabel=names[0], ylabel=names[1])
+        label_axes(ax, *names)

@@ -14,7 +14,7 @@ from ..candidates.variogram import lag_bins
 from ..inputs import Data, Given, Place, as_tensor, compass, read_data, refuse_several, trend_residuals
 from ..solvers import covariance_root
 from ..stack import Stack, candidate_covariances, model_scale_data
-from .common import array, axes
+from .common import array, axes, label_axes
 
 _SITES = 2000  # the pairs among this many are plenty
 _CURVES = 12
@@ -74,7 +74,8 @@ def semivariogram(
             _band(ax, lags, np.array([_semivariances(fields, pairs & (bins == b)) for b in np.flatnonzero(used)]))
     unit = f" ({schema.distance_unit})" * bool(schema.distance_unit)
     scale = "" if data.original is None else ", on the model's scale"
-    ax.set(xlabel=f"distance{unit}", ylabel=f"semivariance of {schema.outcome}{scale}", xlim=(0, None), ylim=(0, None))
+    label_axes(ax, f"distance{unit}", f"semivariance of {schema.outcome}{scale}")
+    ax.set(xlim=(0, None), ylim=(0, None))
     ax.legend(fontsize="small", ncols=1 if directions is None else 2)
     return ax
 

@@ -1,6 +1,8 @@
 """Predict onto a grid, or fill its gaps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,21 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from ..distributions import Mixture
 from ..fitting import fit
 from ..folds import gap_folds
-from ..inputs import as_count, reproject
-from ..stack import Stack, draw_map
-from .attributes import crs_of, describe, missing, warn_if_packed
-from .grids import at_cells, cell_coords, cell_times, east_first, map_dims, read_layers, read_levels, wanted_cells
+from ..inputs import WGS84
+from ..stack import Stack
+from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
+from .georeference import is_plain_degrees
+from .mapping import Layers, map_cells, read_levels
+from .reading import Raster, read_layers
+from .results import describe, on_coordinates_of
 
-_BY_CELL = "folds", "relative_noise", "trials", "exposure", "censored"
+_SIZES = "trials", "exposure"
+_BY_CELL = "folds", "relative_noise", "censored", *_SIZES
 
 
-@torch.no_grad()
 def predict(
     stack: Stack,
     grid: xr.DataArray,
@@ -53,42 +59,30 @@ def predict(
 
     Returns:
         ``mean`` and ``stddev`` on the grid, and ``quantiles`` with a leading ``quantile`` dimension. Several
-        outcomes add a dimension ``outcome`` before the grid's.
+        outcomes add a dimension ``outcome`` before the grid's. If the grid or a layer is backed by Dask, so is the
+        result, with the same chunks, and nothing is computed yet.
 
     Example:
         >>> grid = xr.DataArray(coords={"y": [0.9, 0.5], "x": [0.2, 0.4, 0.6]}, dims=("y", "x"))
         >>> raster.predict(ts.fit(coords, y, candidates=candidates), grid)["mean"].shape
         (2, 3)
     """
-    levels, wanted = read_levels(quantiles), wanted_cells(grid, mask)
-    schema = stack.data.schema
-    if dims is None and schema.coords.named and set(schema.coords.names) == set(map_dims(grid)):
+    if not isinstance(stack, Stack):
+        raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
+    levels, raster, schema = read_levels(quantiles), read_grid(grid, X), stack.data.schema
+    if dims is None and schema.coords.named and set(schema.coords.names) == set(raster.space_dims):
         dims = schema.coords.names
-    coords = cell_coords(grid, east_first(grid) if dims is None else dims).to_numpy()
-    coords = schema.from_map(coords) if dims is None else coords
-    crs = crs_of(grid)  # plain longitudes and latitudes share any datum that the grid has
-    coords = reproject(coords[wanted], crs, schema.map_crs if str(crs).startswith("PROJ") else schema.crs)
-    sizes = at_cells({"trials": trials, "exposure": exposure}, grid, wanted)
-    time = cell_times(grid, wanted) if grid.ndim == 3 or schema.columns.has_time else None
-    layers = read_layers(X, grid, wanted)
-    warn_if_packed(X or {})
-    count = None if num_draws is None else as_count(num_draws, "num_draws")
-    options = {"time": time, "target": target, "progress": progress, **sizes}
-    prediction = stack.predict(coords, layers, **options)
-    labels: dict[str, Any] = {"outcome": list(schema.outcomes)} if schema.outcomes else {}
+    order = raster.east_first()[:: -1 if schema.north_first else 1] if dims is None else dims
+    layers = None if X is None else read_layers(X, schema)
+    sizes = {"trials": trials, "exposure": exposure}
+    chunks = _find_chunks(raster, [*(layers or {}).values(), mask, *sizes.values()])
+    cells = _read_cells(raster, order, mask, layers, sizes, schema.columns.has_time, chunks)
+    cells = replace(cells, options=cells.options | {"target": target, "progress": progress})
+    cells = _place(cells, raster, schema.crs, schema.lonlat)
 
-    def spread(values: torch.Tensor, *leading: str) -> tuple[Any, ...]:
-        values = values.movedim(len(leading), -1)
-        cells = np.full((*values.shape[:-1], grid.size), np.nan)
-        cells[..., wanted] = values.cpu().numpy()
-        return (*leading, *labels, *grid.dims), cells.reshape(*values.shape[:-1], *grid.shape)
-
-    variables = {"mean": spread(prediction.mean), "stddev": spread(prediction.stddev)}
-    variables["quantiles"] = spread(prediction.quantiles(levels), "quantile")
-    if count is not None:
-        variables["draws"] = spread(draw_map(stack, count, seed, coords, layers, options), "draw")
-    result = xr.Dataset(variables, coords=grid.coords).assign_coords(**labels, quantile=levels)
-    return describe(result, grid, prediction.name)
+    summarise = partial(_summarise, levels)
+    found, name = map_cells(stack, cells, summarise, num_draws, seed, chunks and tuple(chunks.values()))
+    return describe(_as_dataset(found, raster, levels, schema.outcomes), raster, name)
 
 
 @torch.no_grad()
@@ -113,39 +107,110 @@ def fill(
             ``relative_noise``, ``trials``, ``exposure`` and ``censored`` are grids too. Censored cells are predicted.
 
     Returns:
-        As `predict`. The attribute ``summary`` holds the fit's summary.
+        As `predict`, but always in memory. The attribute ``summary`` holds the fit's summary.
 
     Example:
         >>> image = xr.DataArray([[1, 2, 3], [2, np.nan, 4], [3, 4, 5]], {"y": [2, 1, 0], "x": [0, 1, 2]})
         >>> round(raster.fill(image, candidates=candidates)["mean"][1, 1].item())
         3
     """
-    read_levels(quantiles)
-    wanted, values = wanted_cells(image, mask), image.to_numpy().ravel()
-    if options.get("candidates") is None and str(crs_of(image)).startswith("GEOG"):
-        options.setdefault("lonlat", True)
-    if dims is None:
-        # Without lonlat the order only has to be the same for an image and its transpose.
-        dims = east_first(image, fallback=not options.get("lonlat"))
-    holes = missing(image).ravel()
-    coords, seen, gaps = cell_coords(image, dims), wanted & ~holes, wanted & holes
-    read_layers(X, image, gaps)  # a hole in a layer should not wait for the fit to be found
-    sizes: dict[str, Any] = {name: options.get(name) for name in ("trials", "exposure")}
-    options |= at_cells({name: options[name] for name in _BY_CELL if name in options}, image, seen)
-    known = coords[seen].reset_index(drop=True)
+    levels, raster = read_levels(quantiles), read_grid(image, X)
     if "time" in options:
         raise ValueError("fill takes its times from the image; give that a dimension called time, and leave time= out")
-    options["time"] = cell_times(image, seen) if image.ndim == 3 else None
+    if options.get("candidates") is None and raster.crs is not None and raster.crs.is_geographic:
+        options.setdefault("lonlat", True)
+    lonlat = bool(options.get("lonlat"))
+    # Without lonlat the order only has to be the same for an image and its transpose.
+    order = raster.east_first(fallback=not lonlat) if dims is None else dims
+    by_cell = {name: options.pop(name) for name in _BY_CELL if name in options}
+    layers = None if X is None else read_layers(X, None)
+    cells = _place(_read_cells(raster, order, mask, layers, by_cell, image.ndim == 3), raster, None, lonlat)
+    names = list(cell_coords(raster, order)) if cells.crs[0] is None else ["longitude", "latitude"]
+
+    values = _observed_values(raster)
+    seen, gaps = cells.wanted & ~pd.isna(values), cells.wanted & pd.isna(values)
+    known, known_X, known_options = cells.at(seen)
+    targets, _, target_options = cells.at(gaps)  # a hole in a layer should not wait for the fit to be found
+    coords, options = pd.DataFrame(known, columns=names), options | known_options
     if "folds" not in options and gaps.any() and seen.sum() > 1:
         shared = {name: options[name] for name in ("lonlat", "seed") if name in options}
-        times = {"time": options["time"], "target_time": cell_times(image, gaps)} if image.ndim == 3 else {}
-        options["folds"] = gap_folds(known, coords[gaps].reset_index(drop=True), **shared, **times)
-    stack = fit(known, pd.Series(values[seen], name=image.name), read_layers(X, image, seen), **options)
+        times = {"time": options["time"], "target_time": target_options["time"]} if image.ndim == 3 else {}
+        options["folds"] = gap_folds(coords, pd.DataFrame(targets, columns=names), **shared, **times)
+    stack = fit(coords, pd.Series(values[seen], name=image.name), known_X, **options)
     if stack.data.readings.censored is not None:  # a limit is no value to keep
         seen[seen] = ~stack.data.readings.censored.cpu().numpy()
-    empty, progress = (seen | ~wanted).reshape(image.shape), options.get("progress")
-    result = predict(stack, image, X, dims=dims, mask=empty, quantiles=quantiles, progress=progress, **sizes)
-    observed = seen.reshape(image.shape)
+
+    for_targets = {name: x for name, x in cells.options.items() if name in ("time", *_SIZES)}
+    cells = replace(cells, wanted=cells.wanted & ~seen, options=for_targets | {"progress": options.get("progress")})
+    found, _ = map_cells(stack, cells, partial(_summarise, levels))
     for name, value in (("mean", values[seen]), ("stddev", 0), ("quantiles", values[seen])):
-        result[name].values[..., observed] = value
-    return describe(result, image, stack.data.schema.outcome, same_units=True).assign_attrs(summary=str(stack))
+        found[name][..., seen] = value
+    result = describe(_as_dataset(found, raster, levels, ()), raster, stack.data.schema.outcome, same_units=True)
+    return result.assign_attrs(summary=str(stack))
+
+
+def _observed_values(image: Raster) -> np.ndarray:
+    """With NaN for no data. All the values are at hand, so all of them decide which attributes still hold."""
+    values = image.array.to_numpy()
+    if image.declared is None:
+        return values
+    no_data = image.declared.settle(values)
+    image.declared._replace(codes=no_data.codes).warn_of_code_among(values)
+    return no_data.blank(values)
+
+
+def _find_chunks(grid: Raster, others: list[Any]) -> dict[Hashable, tuple[int, ...]] | None:
+    """Along each dimension, those of the first input that is backed by Dask. None if no input is."""
+    sizes, found = grid.array.sizes, []
+    for other in (grid, *others):
+        array = other.array if isinstance(other, Raster) else other
+        if (own := getattr(array, "chunks", None)) is not None:
+            found.append(dict(zip(getattr(array, "dims", sizes), own, strict=False)))
+    if not found:
+        return None
+    chunks = {}
+    for dim, size in sizes.items():
+        own = next((each[dim] for each in found if dim in each), (size,))
+        # A layer may reach beyond the grid.
+        chunks[dim] = own if sum(own) == size else tuple(np.diff(np.r_[0 : size : max(own), size]).tolist())
+    return chunks
+
+
+def _read_cells(
+    grid: Raster,
+    dims: Sequence[Hashable],
+    mask: Any,
+    layers: dict[Any, Any] | None,
+    options: dict[str, Any],
+    has_time: bool,
+    chunks: dict[Hashable, tuple[int, ...]] | None = None,
+) -> Cells:
+    coords = [x if chunks else np.asarray(x) for x in cell_coords(grid, dims).values()]
+    options, times = {name: on_grid(x, grid, name, chunks) for name, x in options.items()}, None
+    if has_time or grid.array.ndim == 3:
+        options["time"], times = cell_times(grid)
+    if layers is not None:
+        layers = {name: on_grid(layer, grid, f"layer {name!r}", chunks) for name, layer in layers.items()}
+    return Cells(grid.array.shape, tuple(coords), wanted_cells(mask, grid, chunks), layers, options, times)
+
+
+def _place(cells: Cells, grid: Raster, fit_crs: str | None, lonlat: bool) -> Cells:
+    """Say how the cells get to a fit's CRS. Plain longitudes and latitudes share any datum that the grid has."""
+    target = fit_crs or (WGS84 if lonlat else None)
+    source, unit = grid.crs_beside(target)
+    if source is None or (fit_crs is None and is_plain_degrees(source)):
+        return cells
+    return replace(cells, coords=tuple(unit * x.astype(float) for x in cells.coords), crs=(source, target))
+
+
+def _summarise(levels: np.ndarray, prediction: Mixture) -> Layers:
+    layers = {"mean": prediction.mean.movedim(0, -1), "stddev": prediction.stddev.movedim(0, -1)}
+    layers["quantiles"] = prediction.quantiles(levels).movedim(1, -1)
+    return {name: values.cpu().numpy() for name, values in layers.items()}
+
+
+def _as_dataset(layers: Layers, grid: Raster, levels: np.ndarray, outcomes: Sequence[str]) -> xr.Dataset:
+    labels: dict[str, Any] = {"outcome": list(outcomes)} if outcomes else {}
+    leading = {"quantiles": ["quantile"], "draws": ["draw"]}
+    variables = {name: ((*leading.get(name, ()), *labels, *grid.array.dims), x) for name, x in layers.items()}
+    return on_coordinates_of(grid, variables, labels | {"quantile": levels})

@@ -2,6 +2,7 @@
 
 from .averages import Wanted, average
 from .file import load
+from .prediction import predict_part, warn_if_far
 from .sampling import draw_map
 from .stack import MCMCFit, Stack, face_of
 from .totals import Totals
@@ -28,7 +29,9 @@ __all__ = [
     "load",
     "model_scale_data",
     "name_scale",
+    "predict_part",
     "ranked_effects",
+    "warn_if_far",
     "weighted_candidates",
     "wrong_total",
 ]

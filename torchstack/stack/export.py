@@ -13,6 +13,7 @@ from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..solvers import Drawing
+from .tables import unused_label
 
 _CHAINS = 4  # a stack's draws are independent, but ArviZ's diagnostics need several
 _DRAWS = 1000
@@ -35,7 +36,10 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
     else:
         count = as_count(_DRAWS if num_draws is None else num_draws, "num_draws")
         posterior, likelihood = _of_stack(model, count, 0 if seed is None else as_count(seed, "seed", 0))
-    labels = {"coefficient": schema.coefficient_names, "site": range(len(y)), "outcome": list(schema.outcomes)}
+    coefficients: list[str] = []
+    for name in schema.coefficient_names:
+        coefficients.append(unused_label(name, coefficients))
+    labels = {"coefficient": coefficients, "site": range(len(y)), "outcome": list(schema.outcomes)}
     labels |= {name: range(size) for name, size in zip(("chain", "draw"), posterior["sill"].shape, strict=False)}
 
     def dataset(values: dict[str, Tensor], *leading: str) -> Any:

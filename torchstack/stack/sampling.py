@@ -36,7 +36,7 @@ def drawing_for(
 @full_precision()
 def draw_map(stack: "Stack", count: int, seed: int | None, coords: Any, X: Any, options: dict[str, Any]) -> Tensor:
     """``[count, m]`` joint draws of what `Stack.predict` gives for these keywords. That has checked them."""
-    sizes = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
+    sizes: dict[str, Any] = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
     model, target = stack.model, options.get("target", "outcome")
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         targets = read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")

@@ -11,22 +11,21 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Draws, Predictor, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Data, as_count, check_alignment, check_option, find_device, warn
+from ..inputs import Data, as_count, check_alignment, check_option, find_device
 from ..models import Blend, Composite, Model, Sampled, Targets, Work
 from ..runtime.modes import full_precision
-from ..runtime.ranks import agree
 from ..runtime.tensors import constant, requires_grad, snapshot
 from ..solvers import Solver
 from ..storage import to_bytes, write_atomically
 from .effects import find_effect
 from .export import to_arviz
 from .old_pickles import model_from_state
+from .prediction import predict
 from .sampling import drawing_for
 from .summary import summarise
 from .tables import as_frames
 from .targets import place, read_targets
 from .totals import Totals, read_groups, total_draws, total_means
-from .totals_check import absurd_means
 
 _EXACT_TARGETS = 20_000  # `sample` is exact at up to this many, if the memory allows
 _DRAWS_USED = 10  # of a NUTS fit, by `next_sites`
@@ -195,7 +194,6 @@ class Stack:
         """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
         return self.model.correlation()
 
-    @full_precision()
     def predict(
         self,
         coords: Any,
@@ -228,24 +226,7 @@ class Stack:
             >>> lower.shape
             torch.Size([5])
         """
-
-        def read() -> tuple[Targets, dict[str, Any]]:
-            check_option(target, "target", ("outcome", "response", "signal", "latent"))
-            check_option(progress, "progress", (None, True, False))
-            for name, value in {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}.items():
-                if value is not None and target != "outcome":
-                    raise ValueError(f'{name} applies to target="outcome" only; the {target} has no noise and no size')
-            found = read_targets(self.model, coords, X, time, relative_noise, trials, exposure, target != "latent")
-            stacks = [(single.data, single.weights, single.gram, single.local) for single in self.model.singles()]
-            return found, {"targets": found, "stacks": stacks, "target": target}
-
-        targets = agree(read, group, self.gap.device)
-        prediction = self.model.predict(targets, target, Work(group, progress))
-        if target in ("outcome", "response") and (message := absurd_means(self.model, prediction, targets.size)):
-            warn(message)
-        outcome = self.data.schema.outcome
-        prediction.name = outcome if target == "outcome" else f"{outcome} ({target})"
-        return prediction
+        return predict(self.model, coords, X, time, target, relative_noise, trials, exposure, group, progress)
 
     @torch.no_grad()
     def sample(

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -194,9 +195,7 @@ def coefficients(model: Model) -> Table:
     for names, posterior in parts:
         values = torch.stack([posterior.mean, posterior.stddev, *posterior.interval(0.95)], -1).reshape(-1, 4).tolist()
         for (name, suffix), row in zip(product(names, outcomes), values, strict=True):
-            label = name + suffix
-            while label in table:  # a covariate may have any name
-                label += "′"
+            label = unused_label(name + suffix, table)
             table[label] = dict(zip(("mean", "sd", "2.5%", "97.5%"), row, strict=True))
             if references:
                 table[label]["reference"] = references.get(name)
@@ -244,3 +243,10 @@ def draws(model: Sampled) -> Table:
             value = model.diagnostics[check].get(name)
             table[name][column] = None if value is None else value.item()
     return table
+
+
+def unused_label(label: str, taken: Container[str]) -> str:
+    """With primes until it is new. A covariate may have any name, even "intercept"."""
+    while label in taken:
+        label += "′"
+    return label

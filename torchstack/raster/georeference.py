@@ -1,0 +1,163 @@
+"""Where a raster is: its CRS and its axes, as rioxarray and pyproj read them.
+
+Those are imported only for a raster that says something about its place, so plain grids need xarray alone.
+"""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..inputs import direction, warn
+from ..runtime.extras import needs_extra
+
+_MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_OFF_LATTICE = 0.01  # of a cell
+
+
+def rio(raster: xr.DataArray | xr.Dataset) -> Any:
+    with needs_extra("raster", "rioxarray", "a raster with a CRS"):
+        import rioxarray  # noqa: F401
+    return raster.rio
+
+
+def is_grid_mapping(variable: Any) -> bool:
+    return isinstance(variable, xr.DataArray) and variable.size == 1 and bool(_MAPPING_ATTRS & set(variable.attrs))
+
+
+def _declared_mapping(raster: xr.DataArray) -> str | None:
+    """CF's longer form, "crs: x y", starts with the name too."""
+    declared = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping"))
+    return str(declared).split(":")[0].strip() if declared else None
+
+
+def grid_mapping(raster: xr.DataArray) -> Hashable | None:
+    """The name of the coordinate that holds the CRS. Arithmetic loses the encoding that says which."""
+    holders = [name for name, coordinate in raster.coords.items() if is_grid_mapping(coordinate)]
+    declared = _declared_mapping(raster)
+    return declared if declared in holders else next(iter(holders), None)
+
+
+def with_grid_mapping(raster: xr.DataArray, siblings: Mapping[Any, Any]) -> xr.DataArray:
+    """Plain ``open_dataset`` leaves the CRS in a variable of its own. Find it beside the raster, or in its file."""
+    name = _declared_mapping(raster)
+    if name is None or grid_mapping(raster) is not None:
+        return raster
+    holder, source = siblings.get(name), raster.encoding.get("source")
+    if source is not None and getattr(holder, "encoding", {}).get("source", None) != source:
+        holder = None  # it may be another file's
+        with suppress(OSError, ValueError), xr.open_dataset(source, decode_cf=False) as file:
+            holder = file.get(name)
+    if holder is None or not is_grid_mapping(holder):
+        return raster
+    return raster.assign_coords({name: xr.Variable((), 0, holder.attrs)})
+
+
+def read_crs(raster: xr.DataArray, name: str) -> Any:
+    """A ``pyproj.CRS``, or None. One that is declared but cannot be read gets a warning."""
+    mapping = grid_mapping(raster)
+    if mapping is None and "crs" not in raster.attrs:
+        if lost := _declared_mapping(raster):
+            warn(
+                f"{name} has lost its CRS, {lost!r}, and so is taken to be in the fit's; "
+                "open its file with decode_coords='all', or use rio.write_crs"
+            )
+        return None
+    # A stand-in, since rioxarray looks under one name only, and remembers its first answer.
+    holder = {} if mapping is None else {"spatial_ref": xr.Variable((), 0, raster[mapping].attrs)}
+    stand_in = xr.DataArray(0, holder, attrs={key: x for key, x in raster.attrs.items() if key == "crs"})
+    accessor = rio(stand_in)
+    import pyproj
+
+    with suppress(ValueError, pyproj.exceptions.CRSError):
+        if accessor.crs is not None:
+            crs = pyproj.CRS(accessor.crs)
+            return crs.sub_crs_list[0] if crs.is_compound else crs  # heights play no part in a map
+    if "crs" in raster.attrs or set(raster[mapping].attrs) & _MAPPING_ATTRS != {"GeoTransform"}:
+        warn(f"{name} has a CRS that rioxarray cannot read, and so is taken to be in the fit's; use rio.write_crs")
+    return None
+
+
+def is_plain_degrees(crs: Any) -> bool:
+    """True for longitudes from Greenwich and latitudes, on any datum. A rotated pole's are neither."""
+    import pyproj
+
+    crs = pyproj.CRS(crs)
+    crs = crs.source_crs if crs.is_bound else crs  # with a shift of datum attached
+    if not crs.is_geographic or crs.is_derived:
+        return False
+    return crs.axis_info[0].unit_name.lower() == "degree" and crs.prime_meridian.longitude == 0
+
+
+def unit_of_axes(axis: xr.Variable, raster: xr.DataArray, crs: Any, name: str) -> float:
+    """One step of a coordinate, in the units of its CRS. Weather models often give kilometres for a CRS in metres."""
+    units = str(axis.attrs.get("units", "")).lower()
+    if not crs.is_projected or not units.startswith(("km", "kilomet", "rad")):
+        return 1.0
+    mapping = grid_mapping(raster)
+    attrs = {} if mapping is None else raster[mapping].attrs
+    has_text = "crs_wkt" in attrs or "spatial_ref" in attrs
+    if units.startswith("rad") or (not has_text and (attrs.get("false_easting") or attrs.get("false_northing"))):
+        raise ValueError(
+            f"{name} has coordinates in {units}, which its CRS does not know of; "
+            "convert them to the CRS's units with assign_coords, and give that CRS with rio.write_crs"
+        )
+    return 1000 / crs.axis_info[0].unit_conversion_factor
+
+
+def _direction(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+    """From a coordinate's name, or else from what CF says of it."""
+    clues = name, *(attrs.get(key, "") for key in ("axis", "standard_name", "units"))
+    return next(filter(None, (direction(str(clue)) for clue in clues)), None)
+
+
+def east_first(raster: xr.DataArray, dims: list[Hashable]) -> list[Hashable] | None:
+    """The two dimensions of space in the order east, north; or None if nothing says which is which."""
+    if hasattr(raster, "rio"):
+        with suppress(RuntimeError):  # rioxarray's, if it finds none
+            found = [raster.rio.x_dim, raster.rio.y_dim]
+            if set(found) == set(dims):
+                return found
+    ranks = [{"east": -1, None: 0, "north": 1}[_direction(dim, raster[dim].attrs)] for dim in dims]
+    if ranks[0] == ranks[1]:
+        return None
+    return dims if ranks[0] < ranks[1] else dims[::-1]
+
+
+def centre_coordinates(raster: xr.DataArray, dims: list[Hashable], name: str) -> dict[Hashable, xr.Variable]:
+    """The two coordinates of the cells' centres, east first, for `dims` in that order.
+
+    Each follows one dimension, unless the grid is rotated or curved.
+    """
+    if all(dim in raster.coords for dim in dims):
+        return {dim: raster[dim].variable for dim in dims}
+    spread = {key: x.variable for key, x in raster.coords.items() if set(x.dims) == set(dims)}
+    if {"xc", "yc"} <= set(spread):  # rioxarray's names for a rotated GeoTIFF's
+        return {key: spread[key] for key in ("xc", "yc")}
+    by_direction = {_direction(key, x.attrs): key for key, x in spread.items()}
+    if {"east", "north"} <= set(by_direction):
+        return {by_direction[side]: spread[by_direction[side]] for side in ("east", "north")}
+    mapping = grid_mapping(raster)
+    if mapping is None or "GeoTransform" not in raster[mapping].attrs:
+        absent = [dim for dim in dims if dim not in raster.coords]
+        raise ValueError(f"{name} has no coordinates for {absent}; add them with assign_coords")
+    a, b, c, d, e, f = rio(raster.rio.write_grid_mapping(mapping)).transform()[:6]
+    column, row = (xr.Variable(dim, np.arange(raster.sizes[dim]) + 0.5) for dim in dims)
+    if b == d == 0:
+        return {"x": a * column + c, "y": e * row + f}
+    return {"xc": a * column + b * row + c, "yc": d * column + e * row + f}
+
+
+def fit_transform(east: xr.Variable, north: xr.Variable, dims: list[Hashable]) -> np.ndarray | None:
+    """``[2, 3]``, from (column, row, 1) at the cells' corners to a rotated grid's coordinates. None if it is curved."""
+    columns, rows = (np.unique(np.linspace(0, east.sizes[dim] - 1, 5).round().astype(int)) for dim in dims)
+    if min(len(columns), len(rows)) < 2:
+        return None
+    some = dict(zip(dims, (columns, rows), strict=True))
+    places = np.column_stack([x.isel(some).transpose(*dims).to_numpy().ravel() for x in (east, north)])
+    cells = np.array([(column + 0.5, row + 0.5, 1) for column in columns for row in rows])
+    transform = np.linalg.lstsq(cells, places - places[0], rcond=None)[0].T
+    is_lattice = np.abs(cells @ transform.T + places[0] - places).max() <= _OFF_LATTICE * np.abs(transform[:, :2]).max()
+    return transform + np.outer(places[0], [0, 0, 1]) if is_lattice else None

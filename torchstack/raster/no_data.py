@@ -1,0 +1,161 @@
+"""Which of a raster's values mean "no data".
+
+Attributes survive arithmetic, so a no-data value or a valid range may describe values that are gone. Neither xarray nor
+rioxarray checks that, or applies a valid range at all. So what the attributes declare is held against the values.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..inputs import warn
+
+CODE_NAMES = "_FillValue", "missing_value", "fill_value", "nodata", "nodatavals", "NoData", "nodata_value"
+PACKING = {"scale_factor": 1, "add_offset": 0, "scales": 1, "offsets": 0}
+_NUMBER = re.compile(r"(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf)", re.IGNORECASE)
+_FEW_CELLS = 0.1  # of all
+_FEW_CODES = 16  # as many as products reserve for cloud, water, night and the like
+_APART = 0.25  # of the valid values' range
+_IF_LEFT_OVER = "if that attribute is left over from arithmetic, remove it with drop_attrs(deep=False)"
+
+Range = tuple[float, float]
+
+
+class NoData(NamedTuple):
+    """The values that mean no data: some codes, and all that lie outside a range."""
+
+    codes: tuple[float, ...] = ()
+    valid: Range = (-np.inf, np.inf)
+
+    def find(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):  # a float32 holds its code rounded
+            codes = np.array(self.codes, values.dtype if values.dtype.kind == "f" else float)
+        return (values < self.valid[0]) | (values > self.valid[1]) | np.isin(values, codes)
+
+    def blank(self, values: np.ndarray) -> np.ndarray:
+        """With NaN for no data. Integers become float64."""
+        return np.where(self.find(values), np.nan, values)
+
+
+class Declared(NamedTuple):
+    """What a raster's attributes say means no data.
+
+    Attributes:
+        name: What messages call the raster.
+        codes: The no-data values.
+        ranges: The valid range, in each of the units that it may have been given in, the likeliest first.
+        is_as_read: True if the values seem to come straight from a file. Arithmetic drops the sign of that.
+    """
+
+    name: str
+    codes: tuple[float, ...]
+    ranges: tuple[Range, ...]
+    is_as_read: bool
+
+    @classmethod
+    def of(cls, raster: xr.DataArray, name: str) -> "Declared | None":
+        if raster.dtype.kind not in "iuf":
+            return None
+        # The encoding is in the file's units, so its codes say nothing about values that have been scaled since.
+        sources = [raster.attrs] if is_packed(raster.encoding) else [raster.attrs, raster.encoding]
+        codes = [code for source in sources for key in CODE_NAMES for code in _numbers(source.get(key))]
+        ranges = _valid_ranges(raster, name)
+        is_as_read = bool({"dtype", "rasterio_dtype", "source"} & set(raster.encoding))
+        return cls(name, tuple(codes), ranges, is_as_read) if codes or ranges else None
+
+    @property
+    def needs_values(self) -> bool:
+        """True if `settle` may overrule the attributes."""
+        return bool(self.ranges) or (not self.is_as_read and bool({0, 1} & set(self.codes)))
+
+    @property
+    def at_face_value(self) -> NoData:
+        return NoData(self.codes, *self.ranges[:1])
+
+    def settle(self, *samples: np.ndarray) -> NoData:
+        """Keep what some of the raster's values follow, and warn of a range that they do not."""
+        values = np.concatenate([sample.ravel() for sample in samples])
+        values = values[~np.isnan(values)]
+        other_codes = tuple(code for code in self.codes if code not in (0, 1))
+        if not self.is_as_read and set(np.unique(values[~NoData(other_codes).find(values)])[:3]) == {0, 1}:
+            return NoData(other_codes)  # a comparison, such as (cover == 2).astype(int)
+        values = values[~NoData(self.codes).find(values)]
+        for valid in self.ranges:
+            if self._is_followed(valid, values):
+                return NoData(self.codes, valid)
+        if not self.ranges:
+            return NoData(self.codes)
+        outside = values[self.at_face_value.find(values)]
+        low, high = self.ranges[0]
+        if np.ptp(outside) == 0 and len(np.unique(values)) > 2:
+            warn(
+                f"{self.name} holds {outside[0]:g}, just outside its valid range of {low:g} to {high:g}, so those "
+                f"cells count as missing; {_IF_LEFT_OVER}"
+            )
+            return self.at_face_value
+        warn(
+            f"{self.name} declares a valid range of {low:g} to {high:g}, but runs from {values.min():g} to "
+            f"{values.max():g}, so the range is left out; blank any invalid cells with where(), and remove the range "
+            "with drop_attrs(deep=False)"
+        )
+        return NoData(self.codes)
+
+    def _is_followed(self, valid: Range, values: np.ndarray) -> bool:
+        """True if the values outside the range show two of three signs of being invalid ones."""
+        is_outside = NoData((), valid).find(values)
+        outside, inside = values[is_outside].astype(float), values[~is_outside].astype(float)
+        if not len(outside) or not len(inside):
+            return not len(outside)
+        distance = np.abs(outside - outside.clip(inside.min(), inside.max())).min()
+        are_apart = distance > _APART * np.ptp(inside) > 0
+        are_codes = len(np.unique(outside)) <= min(_FEW_CODES, len(np.unique(inside)) // 4 + 1)
+        are_few = are_codes or is_outside.mean() <= _FEW_CELLS
+        return sum([self.is_as_read, bool(are_apart), bool(are_few)]) >= 2
+
+    def warn_of_code_among(self, values: np.ndarray) -> None:
+        """Arithmetic may have moved true values onto a code. A real code lies beyond all of them."""
+        others = values[~NoData(self.codes).find(values) & ~np.isnan(values)]
+        for code in () if self.is_as_read or not len(others) else self.codes:
+            if others.min() < code < others.max() and (count := int(NoData((code,)).find(values).sum())):
+                warn(
+                    f"{self.name} has the no-data value {code:g} in the midst of its values, and {count:,} cells that "
+                    f"hold it count as missing; {_IF_LEFT_OVER}"
+                )
+
+
+def is_packed(attributes: Mapping[Any, Any]) -> bool:
+    return any(number != plain for name, plain in PACKING.items() for number in _numbers(attributes.get(name)))
+
+
+def _numbers(value: Any) -> list[float]:
+    """Those in an attribute, without NaN. A GeoTIFF's tags come back as text, such as "[  0 100]"."""
+    items = _NUMBER.findall(value) if isinstance(value, str) else np.ravel(value).tolist()
+    return [float(item) for item in items if item is not None and not np.isnan(float(item))]
+
+
+def _valid_ranges(raster: xr.DataArray, name: str) -> tuple[Range, ...]:
+    """CF gives a packed variable's range in packed units, though some products give it in the values' own."""
+    attrs, encoding = raster.attrs, raster.encoding
+    if "valid_range" in attrs:
+        ends = _numbers(attrs["valid_range"])
+    elif "valid_min" in attrs or "valid_max" in attrs:
+        ends = _numbers(attrs.get("valid_min", -np.inf)) + _numbers(attrs.get("valid_max", np.inf))
+    else:
+        return ()
+    if len(ends) != 2:
+        warn(f"{name} has a valid range that is not two numbers, so it is left out; mend or remove that attribute")
+        return ()
+    stored = np.dtype(encoding.get("dtype", float))
+    if str(encoding.get("_Unsigned")).lower() == "true":  # NetCDF 3 stores 250 as the signed byte −6
+        ends = [end + 256**stored.itemsize if -np.inf < end < 0 else end for end in ends]
+    low, high = ends
+    if not is_packed(encoding):
+        return ((low, high),)
+    scale = _numbers(encoding.get("scale_factor", encoding.get("scales", 1)))[0]
+    offset = _numbers(encoding.get("add_offset", encoding.get("offsets", 0)))[0]
+    slack = 0.5 * (stored.kind in "iu")  # unpacking rounds, and the ends themselves are valid
+    first, second = sorted([(low - slack) * scale + offset, (high + slack) * scale + offset])
+    return (first, second), (low, high)

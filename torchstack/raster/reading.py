@@ -1,0 +1,147 @@
+"""The one door for grids, images and layers. Nothing here reads a raster's values until they are asked for."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..inputs import WGS84, Schema, names_degrees, warn
+from .georeference import (
+    centre_coordinates,
+    east_first,
+    is_grid_mapping,
+    is_plain_degrees,
+    read_crs,
+    unit_of_axes,
+    with_grid_mapping,
+)
+from .no_data import Declared, NoData, is_packed
+
+_WHOLE = 2**22  # cells; the attributes of a larger raster are held against a few windows of it
+_PROBE = 128  # the side of such a window
+
+
+class Raster:
+    """A ``DataArray``, with its place on the Earth and its no-data values.
+
+    Args:
+        array: The raster.
+        name: What messages call it.
+        siblings: The other variables of its dataset, one of which may hold its CRS.
+    """
+
+    def __init__(self, array: xr.DataArray, name: str, siblings: Mapping[Any, Any] | None = None) -> None:
+        self.array, self.name = with_grid_mapping(array, siblings or {}), name
+
+    @property
+    def space_dims(self) -> list[Hashable]:
+        """All but a cube's dimension of time."""
+        return [dim for dim in self.array.dims if self.array.ndim == 2 or not self.is_time(dim)]
+
+    def is_time(self, name: Hashable) -> bool:
+        return str(name).lower() in ("time", "t") or self.array[name].dtype.kind in "Mm"
+
+    def east_first(self, fallback: bool = False) -> list[Hashable]:
+        """The dimensions of space. With `fallback`, those that say no direction go in alphabetical order."""
+        found = east_first(self.array, self.space_dims)
+        if found is None and not fallback and any(dim in self.array.coords for dim in self.space_dims):
+            raise ValueError(
+                f"cannot tell which of the dimensions {self.array.dims} of {self.name} runs east; rename them to "
+                "x and y, or pass dims= to torchstack.raster"
+            )
+        return found or sorted(self.space_dims, key=str)
+
+    @cached_property
+    def centres(self) -> dict[Hashable, xr.Variable]:
+        """The two coordinates of the cells' centres by name, in the order of `east_first`."""
+        return centre_coordinates(self.array, self.east_first(fallback=True), self.name)
+
+    @cached_property
+    def crs(self) -> Any:
+        """A ``pyproj.CRS``, or None."""
+        return read_crs(self.array, self.name)
+
+    def crs_beside(self, fit_crs: Any) -> tuple[Any, float]:
+        """The CRS of its `centres`, or None if they are to be taken as the fit's; and their unit in that CRS."""
+        if fit_crs is None:
+            return None, 1.0
+        (east, axis), (north, other) = self.centres.items()
+        names = [str(east), str(north)]
+        is_degrees = names_degrees(names) == names or str(axis.attrs.get("units")).lower().endswith(("_east", "_e"))
+        if self.crs is not None and not (is_degrees and axis.ndim == 2 and not is_plain_degrees(self.crs)):
+            return self.crs, unit_of_axes(axis, self.array, self.crs, self.name)
+        # By CF, longitudes and latitudes need no grid mapping.
+        is_degrees = is_degrees and abs(float(other[(0,) * other.ndim])) <= 90
+        return WGS84 if is_degrees and not (fit_crs == WGS84 or is_plain_degrees(fit_crs)) else None, 1.0
+
+    @cached_property
+    def declared(self) -> Declared | None:
+        return Declared.of(self.array, self.name)
+
+    def _samples(self) -> list[xr.Variable]:
+        """All of a small raster, or nine windows of a large one. Neither depends on its chunks or on what is read."""
+        variable = self.array.variable
+        if variable.size <= _WHOLE:
+            return [variable]
+        starts = [np.unique(np.linspace(0, max(size - _PROBE, 0), 7)[1::2].astype(int)) for size in variable.shape]
+        return [variable[tuple(slice(start, start + _PROBE) for start in corner)] for corner in product(*starts)]
+
+    @cached_property
+    def no_data(self) -> NoData:
+        assert self.declared is not None
+        if not self.declared.needs_values:
+            return self.declared.at_face_value
+        return self.declared.settle(*(sample.to_numpy() for sample in self._samples()))
+
+    def blank(self, values: np.ndarray) -> np.ndarray:
+        """Some of its values, with NaN for no data."""
+        if self.declared is None:
+            return values
+        is_flagged = self.declared.at_face_value.find(values).any()
+        return (self.no_data if is_flagged or len(self.declared.ranges) > 1 else NoData()).blank(values)
+
+    def blank_lazily(self, values: Any) -> Any:
+        """As `blank`, for a Dask array."""
+        if self.declared is None:
+            return values
+        import dask
+
+        no_data: Any = self.declared.at_face_value
+        if self.declared.needs_values:
+            no_data = dask.delayed(self.declared.settle)(*(sample.chunk().data for sample in self._samples()))
+        dtype = np.result_type(values.dtype, np.nan)
+        return values.map_blocks(
+            _blank, dask.delayed(no_data, traverse=False), meta=np.empty((0,) * values.ndim, dtype)
+        )
+
+
+def _blank(values: np.ndarray, no_data: NoData) -> np.ndarray:
+    return no_data.blank(values)
+
+
+def read_layers(X: Any, schema: Schema | None) -> dict[Any, Any]:
+    """The layers that a fit uses, or all without one. Each is a `Raster`, or whatever else it was given as."""
+    if not isinstance(X, Mapping):
+        raise TypeError(f"X must be an xarray.Dataset or a dict of layers; got {type(X).__name__}")
+    if schema is not None and schema.covariates.named:
+        names = [name for name in X if name in schema.covariates.names]
+    else:
+        names = [name for name in X if not is_grid_mapping(X[name]) and name not in _bounds(X)]
+    return {name: read_layer(X[name], f"layer {name!r}", X) for name in names}
+
+
+def _bounds(X: Mapping[Any, Any]) -> set[Any]:
+    """The variables that hold cells' bounds. Plain ``open_dataset`` leaves them among the data."""
+    coordinates = [x for layer in X.values() if isinstance(layer, xr.DataArray) for x in layer.coords.values()]
+    return {(x.attrs | x.encoding).get(key) for x in coordinates for key in ("bounds", "climatology")}
+
+
+def read_layer(layer: Any, name: str, siblings: Mapping[Any, Any] | None = None) -> Any:
+    if not isinstance(layer, xr.DataArray):
+        return layer
+    if is_packed(layer.attrs):  # the fit may have seen it either way, so neither can be assumed
+        warn(f"{name} has a scale or an offset that is not applied; open it with mask_and_scale=True")
+    return Raster(layer, name, siblings)
