@@ -1,11 +1,17 @@
 """The Vecchia solver on large data."""
 
 import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import gpboost
 import numpy as np
 import pandas as pd
 import rdata
+import torch
+import torch.distributed as dist
 from common import cells, describe, elevation, in_new_process, main, normal, report, timed
 from scipy.ndimage import gaussian_filter
 
@@ -102,12 +108,16 @@ def peer(arguments: argparse.Namespace) -> None:
     report("CRPS over GPBoost's", scores["crps"] / peer_scores["crps"], high=1)
 
 
-def _fit_frame(n: int, device: str) -> tuple[float, float]:
+def _table(n: int) -> dict[str, Any]:
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.random(n), "y": rng.random(n), "height": rng.normal(size=n)})
     frame["soil"] = rng.choice(["clay", "loam", "sand"], n)
     outcome = np.sin(40 * frame.x) * np.cos(30 * frame.y) + frame.height + 0.3 * rng.normal(size=n)
-    inputs = {"coords": frame[["x", "y"]], "y": outcome, "X": frame[["height", "soil"]]}
+    return {"coords": frame[["x", "y"]], "y": outcome, "X": frame[["height", "soil"]]}
+
+
+def _fit_frame(n: int, device: str) -> tuple[float, float]:
+    inputs = _table(n)
     return timed(lambda: read_data(Given(**inputs)))[1], timed(lambda: ts.fit(**inputs, device=device))[1]
 
 
@@ -115,9 +125,40 @@ def scaling(arguments: argparse.Namespace) -> None:
     runs = [in_new_process(_fit_frame, n, arguments.device) for n in (10**5, 10**6)]
     ((_, small), _, small_peak), ((reading, large), _, large_peak) = runs
     report(f"time, {small:.0f} s to {large:.0f} s", large / small, high=13)
-    report(f"memory, {small_peak:.2f} to {large_peak:.2f} GiB", large_peak / small_peak, high=13)
+    report(f"GiB at a million sites, from {small_peak:.2f}", large_peak, high=2.5)
     report("share of the larger fit spent on reading its frame", reading / large, high=0.05)
 
 
+def _fit_on_rank(rank: int, size: int, folder: str) -> tuple[np.ndarray, float]:
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", init_method=f"file://{folder}/rendezvous", rank=rank, world_size=size)
+    inputs, fit = _table(10**6), ts.fit  # which imports the package
+    dist.barrier()
+    stack, seconds = timed(lambda: fit(**inputs, group=dist.group.WORLD if size > 1 else None))
+    dist.destroy_process_group()
+    return stack.weights.numpy(), seconds
+
+
+def _fit_on_ranks(size: int) -> tuple[np.ndarray, float, float]:
+    """The weights, and the most seconds and GiB of any rank."""
+    with TemporaryDirectory() as folder, ThreadPoolExecutor(size) as pool:
+        runs = list(pool.map(lambda rank: in_new_process(_fit_on_rank, rank, size, folder), range(size)))
+    return runs[0][0][0], max(seconds for (_, seconds), _, _ in runs), max(peak for _, _, peak in runs)
+
+
+def ranks(arguments: argparse.Namespace) -> None:
+    """A million sites on one and on two ranks, each with one thread of the CPU."""
+    os.environ["OMP_NUM_THREADS"], os.environ["GLOO_SOCKET_IFNAME"] = "1", "lo"
+    (alone, one, _), (shared, two, peak) = _fit_on_ranks(1), _fit_on_ranks(2)
+    del os.environ["OMP_NUM_THREADS"]
+    report(f"speed-up, {one:.0f} s to {two:.0f} s", one / two, low=1.7)
+    report("largest difference of a weight", np.abs(alone - shared).max(), high=1e-8)
+    report("GiB for each rank", peak, high=2.5)
+
+
 if __name__ == "__main__":
-    main(__doc__, [satellite, masked, peer, scaling, window], satellite={"help": "path of AllSatelliteTemps.RData"})
+    main(
+        __doc__,
+        [satellite, masked, peer, scaling, ranks, window],
+        satellite={"help": "path of AllSatelliteTemps.RData"},
+    )

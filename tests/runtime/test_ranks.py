@@ -7,13 +7,19 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import reference as ref
 import torch
 import torch.distributed as dist
 
 import torchstack as ts
+from torchstack.conjugate import local_scoring, scoring
+from torchstack.runtime.ranks import Rows
+from torchstack.runtime.tensors import tensors_in
+from torchstack.solvers import neighbors
 from torchstack.solvers.exact import dense
+from torchstack.solvers.vecchia import likelihood
 
 COORDS, Y, X = ref.field(30)
 
@@ -26,7 +32,7 @@ def test_three_ranks_agree_with_one_process_and_fail_together(tmp_path):
         subprocess.Popen([*command, str(rank)], env=environment, stderr=subprocess.PIPE, text=True) for rank in range(3)
     ]
     try:
-        errors = [rank.communicate(timeout=200)[1] for rank in ranks]
+        errors = [rank.communicate(timeout=400)[1] for rank in ranks]
     finally:
         for rank in ranks:
             rank.kill()
@@ -75,6 +81,75 @@ def results_equal_the_single_process_ones(group):
     return shared
 
 
+def vecchias_rows_are_split_and_their_sums_are_those_of_one_process(group):
+    coords, y, covariates = ref.field(200)
+    repeated, solver = coords[np.arange(200) % 70], ts.Vecchia(neighbors=6)
+    cases = [
+        {},
+        {"folds": 4, "method": "means"},
+        {"folds": np.arange(200) // 2, "trend": "flexible"},
+        {"coords": repeated},
+        {"coords": repeated, "time": np.arange(200) // 70},
+        {"y": np.c_[y, y * covariates[:, 0]]},
+        {"coords": coords[:3], "y": y[:3], "X": None, "candidates": ref.small_grid(), "local_sill": True},
+        *(options | {"X": None} for options in ref.outcomes(y).values()),
+    ]
+    for case in cases:
+        options = {"coords": coords, "y": y, "X": covariates, "solver": solver} | case
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(local_scoring, "_BLOCK_ROWS", (30, 30))
+            shared = ts.fit(**options, group=group)
+        alone = ts.fit(**options)
+        ref.close(shared.weights, alone.weights, 1e-8)
+        ref.close(shared.log_marginal_likelihood, alone.log_marginal_likelihood, 1e-8)
+        ref.same(shared.held_out, alone.held_out)
+
+    few, total = Rows(2, group), torch.ones(1)  # more ranks than rows
+    few.add_up(total)
+    assert total == 1 and few.join(torch.arange(2)[few.mine]).tolist() == [0, 1]
+
+    searched, regressed, pickled = [], [], []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(neighbors, "earlier", noting(neighbors.earlier, searched, len))
+        patch.setattr(likelihood, "krige_locally", noting(likelihood.krige_locally, regressed, lambda x: len(x[1][0])))
+        send = dist.all_gather_object
+        patch.setattr(dist, "all_gather_object", lambda out, x, group: pickled.append(x) or send(out, x, group))
+        stack = ts.fit(coords, y, candidates=ref.small_grid()[:1], solver=solver, group=group)
+    assert searched == regressed and searched in ([66], [67])
+    assert max(tensor.numel() for tensor in [total, *tensors_in(pickled)]) < 10
+    assert stack.predict(coords, group=group).mean.isfinite().all()  # which checks that all hold the same stack
+
+
+def noting(function, log, measure):
+    def noted(*arguments):
+        result = function(*arguments)
+        log.append(measure(result))
+        return result
+
+    return noted
+
+
+def a_rank_that_fails_among_the_sums_leaves_none_waiting(group, odd):
+    options = {"candidates": ref.small_grid(), "solver": ts.Vecchia(neighbors=5), "local_sill": True}
+    for module, name in ((likelihood, "krige_locally"), (scoring, "held_out"), (local_scoring, "_window")):
+        with pytest.MonkeyPatch.context() as patch, pytest.raises((RuntimeError, ZeroDivisionError), match="division"):
+            if odd:
+                patch.setattr(module, name, lambda *_: 1 / 0)
+            ts.fit(COORDS, Y, group=group, **options)
+
+    def short_of_memory(regression, products, *others):
+        if len(products.ok) > 1:
+            raise torch.OutOfMemoryError("the device is full")
+        return original(regression, products, *others)
+
+    with pytest.MonkeyPatch.context() as patch:
+        original = scoring.held_out
+        if odd:
+            patch.setattr(scoring, "held_out", short_of_memory)
+        halved = ts.fit(COORDS, Y, group=group, **options)
+    ref.close(halved.weights, ts.fit(COORDS, Y, **options).weights, 1e-8)
+
+
 def differences_and_errors_reach_every_rank(group, stack, odd):
     differences = {
         "data": {"y": Y + odd},
@@ -112,6 +187,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{sys.argv[1]}", rank=rank, world_size=3, timeout=timeout)
     stack = results_equal_the_single_process_ones(dist.group.WORLD)
+    vecchias_rows_are_split_and_their_sums_are_those_of_one_process(dist.group.WORLD)
+    a_rank_that_fails_among_the_sums_leaves_none_waiting(dist.group.WORLD, odd=rank == 1)
     differences_and_errors_reach_every_rank(dist.group.WORLD, stack, odd=int(rank == 1))
     a_death_is_an_error_for_the_others(dist.group.WORLD, dies=rank == 2)
     os._exit(0)  # a broken group cannot be shut down

@@ -3,9 +3,13 @@
 A site's residual e is its standardised error when kriged from its few nearest sites. A held-out fold must not reach
 its neighbours' residuals, so each e is also worked out without each fold that those few sites belong to.
 A shrunk trend has too many columns to keep their residuals, so it is taken as all the data fit it.
+
+The rows are taken in compact blocks. Each needs the residuals of its own sites and a rim around them, and leaves only a
+few sums for each row. So memory stays small, and the ranks of a group can split the blocks.
 """
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +19,12 @@ from torch import Tensor
 from ..candidates import Candidates
 from ..kernels import correlate, linear_axes
 from ..runtime.batching import batch_size, in_batches, require_memory
-from ..runtime.tensors import snapshot
+from ..runtime.ranks import Rows, once
+from ..runtime.tensors import concatenate, snapshot
 from ..solvers import OtherFolds, pool, take
 from . import posterior
 from .components import Components
-from .local_sill import LocalSill, Variants, read_neighbors, window_sums
+from .local_sill import LocalSill, Variants, read_neighbors, window_weights
 from .problem import Problem
 from .scoring import Scores
 
@@ -27,12 +32,22 @@ _NEIGHBORS = (6, 18, 54)  # k
 _STRENGTHS = (0.05, 4.0)  # ν₀, the number of observations that the global sill counts as
 _KRIGING_SITES = 12  # for each residual; the nearest few screen the rest
 _TIE = 1e-9  # relative; distances on a grid that differ by less are equal
+_BLOCK_BYTES = 2**26  # of residuals
+_BLOCK_ROWS = 2**11, 2**15  # the fewest, so that the rim stays thin, and the most
 
 
 class LocalScorer:
-    """The variants of some candidates: `variants` lists each one's global sill, and then its local ones."""
+    """The variants of some candidates.
 
-    def __init__(self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int]) -> None:
+    Attributes:
+        variants: Each candidate's global sill, and then its local ones.
+        windows: ``[n, sizes, 2 + q G]``. For each row and size of window: Σ w, Σ w², and each candidate's Σ w e².
+        squares: ``[sites, q, G]``, e² from all the data.
+    """
+
+    def __init__(
+        self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int], group: Any = None
+    ) -> None:
         self.problem, self.scores, self.chosen = problem, scores, chosen
         folds, like = problem.fold_labels(), problem.data.y
         self.pool = pool(problem.data.sites, folds, merge=folds is not None)
@@ -41,29 +56,23 @@ class LocalScorer:
         rate = regression.rates(len(scores.ok))[chosen]
         self.posterior = posterior.update(regression, scores.gram[chosen], len(like), rate)
         self.is_shrunk = regression.shrinkage is not None
-        n, q = len(coords), rate.shape[1] + regression.width * (not self.is_shrunk)
-        needed = 8 * n * (_KRIGING_SITES + 1) * (2 * q * len(chosen) + 3)
+        self.models = [candidates[g] for g in chosen]
+        self.columns = [self.pool.mean(columns) for columns in self._columns()]
+
+        n, site_bytes = len(coords), 8 * (_KRIGING_SITES + 1) * self.columns[0].shape[1] * len(chosen)
+        block_rows = int(np.clip(_BLOCK_BYTES // site_bytes, *_BLOCK_ROWS))
+        needed = 3 * site_bytes * min(n, block_rows) + 16 * len(like) * (6 + 4 * rate.numel())
         require_memory(needed, like.device, f"the local sill at {n:,} sites", "pass local_sill=False")
 
         # One metric serves all, and it must not be chosen by the outcomes that are held out.
-        self.axes = linear_axes(candidates[0].kernel, coords).to(like)
+        self.axes = once(lambda: linear_axes(candidates[0].kernel, coords).to(like), group, like.device)
         self.points = (coords - coords[0]) @ self.axes
-        self.host_points = self.points.detach().cpu().double().numpy()
-        self.host_folds = np.arange(n) if self.pool.folds is None else self.pool.folds.numpy()
-        self.folds = torch.from_numpy(self.host_folds).to(like.device)
-        self.search = OtherFolds(self.host_points, self.host_folds)
-
-        near = self._kriging_sites(min(_KRIGING_SITES, n - 1))
-        self.near_folds = self.folds[near].int()
-        tables = [
-            self._residuals(candidates[g].kernel, candidates[g].noise_ratio, near, self.pool.mean(columns))
-            for g, columns in zip(chosen, self._columns(), strict=True)
-        ]
-        self.residuals = torch.stack(tables, 2)
-        if not self.residuals.isfinite().all():
-            raise ValueError(
-                "a candidate cannot be factorised around a site; raise noise_ratio, or pass local_sill=False"
-            )
+        self.host_points, self.host_group = self.points.detach().cpu().double().numpy(), self.pool.group.cpu().numpy()
+        self.host_coords = coords.detach().cpu().numpy()
+        self.others = OtherFolds(self.host_points, np.arange(n))
+        self.search = self.others if self.pool.folds is None else OtherFolds(self.host_points, self.pool.folds.numpy())
+        self.folds = torch.from_numpy(self.search.folds).to(like.device, torch.int32)
+        self.windows, self.squares = self._sum_blocks(block_rows, group)
 
         windows = [(0, 0.0), *product(_NEIGHBORS, _STRENGTHS)]
         table = like.new_tensor([(g, *window) for g in chosen for window in windows], dtype=torch.float64)
@@ -79,33 +88,89 @@ class LocalScorer:
         design, outcomes = regression.split(regression.columns)
         return list((outcomes - design @ self.posterior.mean) * (n / (n - fitted).clamp_min(1)).sqrt()[:, None, None])
 
-    def _kriging_sites(self, k: int) -> Tensor:
-        """``[n, k]``. Ties break by position, so that neither the units nor the order of the rows matter."""
-        points, everyone = self.host_points, np.arange(len(self.host_points))
-        distance, index = OtherFolds(points, everyone).nearest(points, everyone, min(k + 4, len(points) - 1))
-        rank = np.lexsort(self.pool.sites.coords.detach().cpu().numpy().T).argsort()
-        shell = (np.diff(distance, prepend=0) > _TIE * distance).cumsum(1)
-        first = np.argsort(shell * len(points) + rank[index], axis=1)[:, :k]
-        return torch.from_numpy(np.take_along_axis(index, first, 1)).to(self.points.device)
+    def _sum_blocks(self, block_rows: int, group: Any) -> tuple[Tensor, Tensor]:
+        """`windows` and `squares`."""
+        n, device = len(self.host_group), self.points.device
+        rows, order = Rows(n, group), np.arange(n)
+        if n > block_rows or group is not None:
+            leaves = self.others.tree()[1].indices  # neighbours in the tree are near in space
+            order = once(lambda: np.argsort(leaves.argsort()[self.host_group], kind="stable"), group, device)
+        blocks = np.array_split(order[rows.mine], -(-(rows.mine.stop - rows.mine.start) // block_rows))
+        windows, squares = (rows.join(x) for x in concatenate([self._sum_block(block) for block in blocks]))
+        position, of_site = np.empty(n, np.int64), np.empty(len(self.points), np.int64)
+        position[order] = of_site[self.host_group[order]] = np.arange(n)
+        position, of_site = torch.from_numpy(np.r_[position, of_site]).to(device).split([n, len(of_site)])
+        return take(windows, position), take(squares, of_site)
 
-    def _residuals(self, kernel: Kernel, noise_ratio: Tensor, near: Tensor, columns: Tensor) -> Tensor:
-        """``[n, k + 1, q]``: each site's standardised residual of M without each neighbour's fold, then with all."""
-        sites, kernel = snapshot((self.pool.sites, kernel), dtype=torch.float64)
-        index = torch.column_stack([near, torch.arange(len(near), device=near.device)])
-        identity = torch.eye(index.shape[1], dtype=torch.float64, device=near.device)
+    def _sum_block(self, host_rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """For some rows that lie together, their `windows` and the `squares` of their sites."""
+        device, host_here = self.points.device, self.host_group[host_rows]
+        lengths, found = self.search.nearest(
+            self.host_points[host_here], self.search.folds[host_here], _NEIGHBORS[-1] + 1
+        )
+        is_needed = np.zeros(len(self.points), bool)
+        is_needed[found], is_needed[host_here] = True, True
+        needed, position = np.flatnonzero(is_needed), is_needed.cumsum(dtype=np.int32) - 1
+        # Each needed site's kriging sites, and then itself.
+        around = torch.from_numpy(np.column_stack([self._kriging_sites(needed), needed])).to(device)
+        each = zip(self.models, self.columns, strict=True)
+        table = torch.stack([self._residuals(x.kernel, x.noise_ratio, around, columns) for x, columns in each], 2)
+        if not table.isfinite().all():
+            raise ValueError(
+                "a candidate cannot be factorised around a site; raise noise_ratio, or pass local_sill=False"
+            )
+
+        index = np.column_stack([host_rows, host_here, position[host_here], position[found]])
+        on_device = torch.from_numpy(index).to(device)
+        (rows, here, own), neighbors = on_device[:, :3].unbind(1), on_device[:, 3:]
+        near_folds, slots = take(self.folds, around[:, :-1]), around.shape[1]
+        order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=device)
+        coefficients = self.scores.coefficients
+
+        def sums(part: slice) -> Tensor:
+            distance = read_neighbors((lengths[part], found[part]), self.points[here[part]], self.points)[1]
+            # The first of a neighbour's kriging sites that is in the held-out fold, or else the last slot.
+            in_fold = take(near_folds, neighbors[part]) == self.folds[here[part], None, None]
+            slot = slots - 1 - (in_fold * order).amax(-1)
+            residuals = take(table.flatten(0, 1), neighbors[part] * slots + slot)
+            u = None if coefficients is None else coefficients[:, rows[part]][self.chosen].transpose(0, 1)[:, None]
+            squares = self._squares(residuals, u).flatten(2)
+            return torch.stack([_window(distance, squares, k) for k in _NEIGHBORS], 1)
+
+        size = batch_size(8 * found.shape[1] * (4 * table[0, 0].numel() + slots), device)
+        return torch.cat(in_batches(sums, len(rows), size)), self._squares(table[own, -1], self.posterior.mean)
+
+    def _kriging_sites(self, sites: np.ndarray) -> np.ndarray:
+        """``[sites, k]``. Ties break by position, so that neither the units nor the order of the rows matter."""
+        points, k = self.host_points, min(_KRIGING_SITES, len(self.host_points) - 1)
+        distance, index = self.others.nearest(points[sites], sites, min(k + 4, len(points) - 1))
+        shell = (np.diff(distance, prepend=0) > _TIE * distance).cumsum(1)
+        tied = np.flatnonzero(shell[:, -1] < shell.shape[1])
+        keys = index[tied], *np.moveaxis(self.host_coords[index[tied]], -1, 0), shell[tied]
+        index[tied] = np.take_along_axis(index[tied], np.lexsort(keys), 1)
+        return index[:, :k]
+
+    def _residuals(self, kernel: Kernel, noise_ratio: Tensor, index: Tensor, columns: Tensor) -> Tensor:
+        """``[sites, k + 1, q]``: a site's standardised residual of M without each neighbour's fold, then with all."""
+        sites, kernel = self.pool.sites, snapshot(kernel, dtype=torch.float64)
+        identity = torch.eye(index.shape[1], dtype=torch.float64, device=index.device)
 
         def residuals(part: slice) -> Tensor:
-            points, folds = take(sites.coords, index[part]), self.near_folds[part]
-            noise = noise_ratio * take(sites.relative_noise, index[part])
+            points = take(sites.coords, index[part]).double()
+            noise = noise_ratio * take(sites.relative_noise, index[part]).double()
             precision = torch.linalg.inv_ex(correlate(kernel, points, points) + noise[..., None] * identity)[0]
             own, others = precision[:, -1:], precision[:, :-1]
             # Removing a fold is a Schur complement. Masked by fold, one matrix holds the blocks of all of them.
-            same = folds[:, :, None] == folds[:, None, :]
-            regression = torch.linalg.solve_ex(others[..., :-1] * same, others[..., -1:])[0]
-            rows = torch.cat([own - (same * regression.mT) @ others, own], 1)
+            if self.search.largest == 1:
+                removed = others * (others[..., -1] / others.diagonal(dim1=1, dim2=2))[..., None]
+            else:
+                folds = take(self.folds, index[part, :-1])
+                same = folds[:, :, None] == folds[:, None, :]
+                removed = (same * torch.linalg.solve_ex(others[..., :-1] * same, others[..., -1:])[0].mT) @ others
+            rows = torch.cat([own - removed, own], 1)
             return (rows * rows[..., -1:].rsqrt()).to(columns) @ take(columns, index[part])
 
-        return torch.cat(in_batches(residuals, len(near), batch_size(80 * identity.numel(), near.device)))
+        return torch.cat(in_batches(residuals, len(index), batch_size(80 * identity.numel(), index.device)))
 
     def _squares(self, residuals: Tensor, u: Tensor | None) -> Tensor:
         """e² ``[..., q, G]``, from residuals of M ``[..., G, p + q]`` and coefficients ``[..., G, p, q]``.
@@ -124,36 +189,33 @@ class LocalScorer:
 
     def held_out(self, variants: Variants, rows: Tensor) -> Components:
         """The predictions of some rows, each from the other folds."""
-        scores, sizes, position = self.scores, variants.neighbors.tolist(), self._position(variants)
+        scores, position = self.scores, self._position(variants)
         assert scores.sill is not None
-        fields = scores.df, scores.loc, scores.scale, scores.nugget, scores.sill
-        df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows].movedim(0, -1) for x in fields)
-        q = loc.shape[1]
-        u = None if scores.coefficients is None else scores.coefficients[self.chosen].transpose(0, 1)
-        slots = self.residuals.shape[1]
-        order = torch.arange(slots - 1, 0, -1, dtype=torch.uint8, device=rows.device)
+        fields, q = (scores.df, scores.loc, scores.scale, scores.nugget, scores.sill), self.squares.shape[1]
+        # A global sill reads the first window, and makes no use of it.
+        sizes = [_NEIGHBORS.index(k) if k else 0 for k in variants.neighbors.tolist()]
+        columns = [
+            [[0] * len(sizes)] * q,
+            [[1] * len(sizes)] * q,
+            2 + np.add.outer(np.arange(q) * len(self.chosen), position),
+        ]
+        where = torch.from_numpy(np.array(columns) + self.windows.shape[2] * np.array(sizes)).to(rows.device)
 
-        def sums(part: slice) -> Tensor:
-            here = self.pool.group[rows[part]]
-            on_host = here.cpu().numpy()
-            found = self.search.nearest(self.host_points[on_host], self.host_folds[on_host], max(sizes) + 1)
-            index, distance = read_neighbors(found, self.points[here], self.points)
-            # The first of a neighbour's kriging sites that is in the held-out fold, or else the last slot.
-            in_fold = take(self.near_folds, index) == self.folds[here, None, None].int()
-            slot = slots - 1 - (in_fold * order).amax(-1)
-            residuals = take(self.residuals.flatten(0, 1), index.clamp_min(0).long() * slots + slot)
-            squares = self._squares(residuals, None if u is None else u[rows[part], None])[..., position]
-            ranked = distance[:, None]  # each row is a group of its own, and its neighbours come nearest first
-            return window_sums(ranked, ranked, squares.flatten(2), sizes * q)[:, 0].unflatten(2, (q, -1))
+        def predict(part: slice) -> Components:
+            df, loc, scale, nugget, sill = (x[variants.candidate[:, None], rows[part]].movedim(0, -1) for x in fields)
+            shape, rate = variants.sill(self.windows[rows[part]].flatten(1)[:, where], df / 2, sill * df / 2)
+            ratio = rate / shape / sill
+            return Components.of(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
 
-        size = batch_size(
-            8 * (max(sizes) + 1) * (2 * self.residuals[0, 0].numel() + q * len(sizes) + slots), rows.device
-        )
-        shape, rate = variants.sill(torch.cat(in_batches(sums, len(rows), size)), df / 2, sill * df / 2)
-        ratio = rate / shape / sill
-        return Components.of(2 * shape, loc, scale * ratio.sqrt(), nugget * ratio)
+        return concatenate(in_batches(predict, len(rows), batch_size(50 * where.numel(), rows.device)))
 
     def local_sill(self, variants: Variants, weights: Tensor) -> LocalSill:
         """What these variants need at new sites, with e² from all the data."""
-        squares = self._squares(self.residuals[:, -1], self.posterior.mean)[..., self._position(variants)].squeeze(1)
+        squares = self.squares[..., self._position(variants)].squeeze(1)
         return LocalSill(variants, weights, self.pool.sites.coords, self.axes, squares)
+
+
+def _window(distance: Tensor, squares: Tensor, k: int) -> Tensor:
+    """``[m, 2 + C]``: Σ w, Σ w² and each Σ w e², from ``[m, K]`` rising squared distances and ``[m, K, C]`` e²."""
+    weight = window_weights(distance[:, :k], distance[:, k, None])
+    return torch.column_stack([weight.sum(1), weight.square().sum(1), (weight[:, None] @ squares[:, :k])[:, 0]])

@@ -129,6 +129,11 @@ def read_neighbors(found: tuple[np.ndarray, np.ndarray], targets: Tensor, points
     return index, distance.where(index >= 0, distance.amax(1, keepdim=True))
 
 
+def window_weights(distance: Tensor, edge: Tensor) -> Tensor:
+    """w, from squared distances and that of the first site outside the window."""
+    return (edge - distance).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
+
+
 def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[int]) -> Tensor:
     """Σ w, Σ w² and Σ w e² as ``[T, m, 3, C]``, for T groups of m targets that each see K sites.
 
@@ -142,7 +147,7 @@ def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[i
     for k in set(sizes) - {0}:
         edge, columns = ranked[..., k, None], [c for c, size in enumerate(sizes) if size == k]
         seen = slice(k if distance is ranked else None)
-        window = (edge - distance[..., seen]).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
+        window = window_weights(distance[..., seen], edge)
         sums[..., 0, columns] = window.sum(-1, keepdim=True)
         sums[..., 1, columns] = window.norm(dim=-1, keepdim=True).square()
         sums[..., 2, columns] = window @ squares[:, seen, columns]

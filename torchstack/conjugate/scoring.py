@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..candidates import Candidates, by_kernel
 from ..inputs import warn
 from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
-from ..runtime.ranks import gather, share
+from ..runtime.ranks import gather, once, share, together
 from ..runtime.tensors import concatenate, requires_grad, snapshot
 from ..solvers import System, gram_without_folds, or_else
 from . import posterior
@@ -71,24 +72,34 @@ def score(
     kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * data.y.numel() + 16 * width**2
     needed = working_bytes + count * kept_bytes
 
+    by_rows = problem.row_group(group)
+    by_candidates = group if by_rows is None else None
+
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
             problem.solver.check_memory(data.sites, folds, count)
         require_memory(needed, device, f"the table of {count} candidates", "use fewer candidates")
-        system, mine = problem.bind(folds), range(count)[share(count, group)]
+        system, mine = problem.bind(folds, by_rows), range(count)[share(count, by_candidates)]
 
         def score_batch(part: slice) -> Scores:
             batch = slice(mine.start + part.start, mine.start + part.stop)
             own = None if log_variances is None else log_variances[batch]
-            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local, own)
+            arguments = kernels[batch], noise_ratio[batch], rate[batch], local, own
+            return together(partial(score_together, problem, system, folds, *arguments), by_rows, device)
 
         with progress_bar(len(mine), "candidates", progress) as bar:
             size = system.candidates_per_batch
             if width > regression.flat_width + 1:  # many columns can outweigh the factorisation
                 size = min(size, batch_size(working_bytes, device))
+            size = min(gather(lambda: size, by_rows, device))  # ranks that split the rows keep in step
             return in_batches(score_batch, len(mine), size, bar) if mine else []
 
-    scores = concatenate([batch for batches in gather(score_share, group, device) for batch in batches])
+    shares = gather(lambda: together(score_share, by_rows, device), by_candidates, device)
+    scores = concatenate([batch for batches in shares for batch in batches])
+    del shares
+    # A stack must be the same on every rank, to the last bit, even on unlike machines.
+    ok, log_marginal, gram = once(lambda: scores[:3], by_rows, device)
+    scores = scores._replace(ok=ok, log_marginal=log_marginal, gram=gram)
     if order != sorted(order):
         scores = Scores(*(field[np.argsort(order).tolist()] for field in scores if field is not None))
     if not scores.ok.any():

@@ -10,7 +10,6 @@ from .joining import join
 from .levels import levels
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
-from .quadrature import moments
 from .scaled import HurdleMixture, ScaledMixture
 from .student import CERTAIN, StudentT
 from .warped import WarpedMixture
@@ -45,7 +44,6 @@ __all__ = [
     "in_type",
     "join",
     "levels",
-    "moments",
     "gradient_through_weights",
     "rough_mean",
 ]

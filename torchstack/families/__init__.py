@@ -11,10 +11,11 @@ from .choice import (
     read_size,
 )
 from .gaps import link_tensors, outcomes_apart, warnings_of
-from .iteration import Iteration, find_pseudo_data
+from .iteration import Iteration, PseudoData, find_pseudo_data
 from .suggestion import suggest_family, suggest_for_means
 
 __all__ = [
+    "PseudoData",
     "FAMILIES",
     "Family",
     "Iteration",

@@ -5,7 +5,7 @@ family choose the pseudo-observation that moves that prediction as the reading d
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,9 +44,9 @@ class PseudoData(NamedTuple):
 class Iteration:
     """Keeps one system, and so its neighbours, while `data` improves. Call it without gradients."""
 
-    def __init__(self, family: Family, data: Data, prior: Prior | None, solver: Solver) -> None:
+    def __init__(self, family: Family, data: Data, prior: Prior | None, solver: Solver, group: Any = None) -> None:
         self.family, self.data, self.prior, self.solver = family, data, prior, solver
-        self.system = solver.bind(data.sites)
+        self.system = solver.bind(data.sites, group=group)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
         self.shrinkages: dict[ConjugateGP, Shrinkage] = {}  # of the candidates that have shrunk columns
 
@@ -143,9 +143,14 @@ def _damped(old: Data, new: Data, step_size: float) -> Data:
 
 
 @torch.no_grad()
-def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool) -> PseudoData:
-    """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`."""
-    iteration, leads = Iteration(family, problem.data, prior, problem.solver), list(models)
+def find_pseudo_data(
+    family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool, group: Any = None
+) -> PseudoData:
+    """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`.
+
+    The ranks of a `group` all iterate, and split the solver's rows.
+    """
+    iteration, leads = Iteration(family, problem.data, prior, problem.solver, group), list(models)
     if (shrinkage := problem.regression.shrinkage) is not None:
         iteration.shrinkages = {model: shrinkage.select([g]) for g, model in enumerate(models)}
     if not ranked and len(models) > 1:

@@ -95,7 +95,8 @@ def fit(
             candidates, up to 500.
         lonlat: Whether coords starts with longitude and latitude in degrees. Distances are then chords in kilometres.
         relative_noise: ``[n]``; observation i has noise variance nugget × relative_noise[i].
-        group: A ``torch.distributed`` group whose ranks all make this call, and split the candidates.
+        group: A ``torch.distributed`` group whose ranks all make this call. Under `Vecchia` they split the rows, and
+            otherwise the candidates.
         device: By default, that of the input.
         dtype: ``torch.float64``, the default, or ``torch.float32``.
         seed: For random folds, and the subset that `propose` takes from large data.

@@ -1,18 +1,19 @@
 """The steps that every stack takes: pose its problem, find its candidates, and cross-validate them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..candidates import Candidates, fixed_sills, read_candidates
 from ..conjugate import Problem, Regression, Scores, apply_prior, check_degrees, score, with_sills_from
-from ..families import find_pseudo_data
+from ..families import PseudoData, find_pseudo_data
 from ..folds import station_folds
 from ..inputs import Data, warn
 from ..models import Work
 from ..proposals import add_terms, propose_for
-from ..runtime.ranks import once
+from ..runtime.ranks import once, together
 from ..runtime.tensors import snapshot
 from .job import Job
 
@@ -73,11 +74,7 @@ def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
     warnings: list[str] = []
     correction = job.family.log_jacobian(data.readings)
     if data.pseudo:
-        found = once(
-            lambda: find_pseudo_data(job.family, problem, recipe.prior, models, ranked=recipe.proposes),
-            work.group,
-            data.y.device,
-        )
+        found = _iterate(posed, models, work)
         data, correction, warnings = _with_gradients_of(data, found.data), found.correction, found.warnings
         job = replace(job, family=found.family)
         regression = apply_prior(recipe.prior, data, found.sills, problem.regression.shrinkage)
@@ -89,6 +86,17 @@ def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
     scores = score(problem, models, work.group, work.progress, recipe.local_sill)
     scores = scores._replace(log_marginal=scores.log_marginal + correction)
     return Scored(job, problem, models, scores, tuple(warnings))
+
+
+def _iterate(posed: Posed, models: Candidates, work: Work) -> PseudoData:
+    """On one rank; or on all, if they can split the rows. One rank's result serves all, to the last bit."""
+    job, problem = posed
+    group, device = problem.row_group(work.group), problem.data.y.device
+    find = partial(find_pseudo_data, job.family, problem, job.recipe.prior, models, job.recipe.proposes, group)
+    if group is None:
+        return once(find, work.group, device)
+    found = together(find, group, device)
+    return once(lambda: found, group, device)
 
 
 def _with_gradients_of(start: Data, found: Data) -> Data:

@@ -13,7 +13,8 @@ from ..conjugate import Components, LocalScorer, LocalSill
 from ..families import log_score
 from ..inputs import Readings
 from ..models import Single, Work
-from ..runtime.ranks import once
+from ..runtime.batching import batch_size, in_batches
+from ..runtime.ranks import Rows, once, together
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
 from .steps import Posed, Scored, candidates_for, score_candidates
@@ -69,7 +70,7 @@ class _Weighted(NamedTuple):
 def weigh(scored: Scored, method: str, group: Any = None) -> Single:
     """Find the weights, by stacking densities or means (Yao, Vehtari, Simpson and Gelman, 2018), or take a "single"."""
     job, data = scored.job, scored.problem.data
-    weights, gap, components, local = once(lambda: _find_weights(scored, method), group, data.y.device)
+    weights, gap, components, local = together(lambda: _find_weights(scored, method, group), group, data.y.device)
     component_weights = weights[weights > 0] if local is None else local.weights
     return Single(
         recipe=replace(job.recipe, method=method),
@@ -87,64 +88,92 @@ def weigh(scored: Scored, method: str, group: Any = None) -> Single:
     )
 
 
-def _find_weights(scored: Scored, method: str) -> _Weighted:
+def _find_weights(scored: Scored, method: str, group: Any) -> _Weighted:
+    """The ranks split the work on the rows. One solves for all, so that they agree to the last bit."""
     job, scores = scored.job, scored.scores
     readings, y = scored.problem.data.readings, scored.problem.data.y
     if method == "single":
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
     some = job.unseen if y.ndim == 1 else _some_rows(y)
     rows = slice(None) if some is None else some
-    predictions = job.family.each(scores.held_out(scores.ok, rows), readings[rows])
-    table = tabulate(predictions, readings[rows][..., None], method)
-    contenders = _contenders(scored, predictions, readings[rows])
-    result = solve(table, readings.y[rows], method, contenders)
+    table = _tabulate_rows(scored, scores.held_out(scores.ok, rows), readings[rows], method, group)
+
+    def solve_table() -> tuple[Weights, Tensor | None]:
+        contenders = _contenders(scored, table if method != "means" else None, rows)
+        return solve(table, readings.y[rows], method, contenders), contenders
+
+    result, contenders = once(solve_table, group, y.device)
     weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
     if not job.recipe.local_sill:
         return _Weighted(weights, result.gap, scores.held_out(weights > 0))
-    with_variants = _weigh_variants(scored, weights, contenders, keep=method == "means")
+    with_variants = _weigh_variants(scored, weights, contenders, method == "means", group)
     return with_variants._replace(gap=with_variants.gap.maximum(result.gap))
 
 
-def _contenders(scored: Scored, predictions: Distribution, readings: Readings) -> Tensor | None:
+def _tabulate_rows(scored: Scored, held_out: Components, readings: Readings, method: str, group: Any) -> Tensor:
+    """`tabulate` for each component, in batches of rows."""
+    rows = Rows(len(readings.y), group)
+
+    def tabulate_batch(part: slice) -> Tensor:
+        own = slice(rows.mine.start + part.start, rows.mine.start + part.stop)
+        predictions = scored.job.family.each(Components(*(field[own] for field in held_out)), readings[own])
+        return tabulate(predictions, readings[own][..., None], method)
+
+    size = batch_size(80 * held_out.loc[0].numel(), readings.y.device)
+    return rows.join(torch.cat(in_batches(tabulate_batch, rows.mine.stop - rows.mine.start, size)))
+
+
+def _contenders(scored: Scored, log_scores: Tensor | None, rows: Tensor | slice) -> Tensor | None:
     """The candidates that get made-up rows. Those that a user gave get none."""
     regression, y = scored.problem.regression, scored.problem.data.y
     if not scored.job.recipe.proposes or len(y) > FEW_ROWS:
         return None
     parameters = y.new_tensor([model.fitted_parameters for model in scored.candidates])[scored.scores.ok]
     shrunk_columns = regression.width - regression.flat_width
-    return find_contenders(log_score(predictions, readings[..., None]), parameters, shrunk_columns)
+    if log_scores is None:
+        held_out = scored.scores.held_out(scored.scores.ok, rows)
+        log_scores = _tabulate_rows(scored, held_out, scored.problem.data.readings[rows], "densities", None)
+    return find_contenders(log_scores, parameters, shrunk_columns)
 
 
-def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, keep: bool) -> _Weighted:
+def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, keep: bool, group: Any) -> _Weighted:
     """Stack the densities of the local sill's variants, for the candidates with weight.
 
     With `keep`, each candidate keeps its weight, and all divide it among their variants in the same way.
     """
     data, chosen = scored.problem.data, weights.nonzero()[:, 0].tolist()
-    scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen)
+    scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen, group)
     everyone, some = torch.arange(len(data.y), device=data.y.device), _some_rows(data.y)
     rows = everyone if some is None else some
     components, readings = scorer.held_out(scorer.variants, rows), data.readings[rows]
-    density = log_score(scored.job.family.each(components, readings), readings[..., None])
-    if keep:
-        own = weights[chosen, None]
-        by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
-        result = stack_densities(by_variant)
-        shares = (own * result.weights.to(data.y)).flatten()
-    else:
-        among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
-        result = stack_densities(with_made_up_densities(density, among_chosen))
-        shares = result.weights.to(data.y)
+    density = _tabulate_rows(scored, components, readings, "densities", group)
+
+    def solve_table() -> tuple[Tensor, Tensor, Tensor | None]:
+        if keep:
+            own = weights[chosen, None]
+            by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
+            result = stack_densities(by_variant)
+            shares = (own * result.weights.to(data.y)).flatten()
+        else:
+            among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
+            result = stack_densities(with_made_up_densities(density, among_chosen))
+            shares = result.weights.to(data.y)
+        used = shares > 0
+        narrows = (
+            scored.job.recipe.proposes and len(data.y) >= _NARROWING_ROWS and scorer.variants.neighbors[used].any()
+        )
+        narrowing = _find_narrowing(components.select(used), shares[used], readings.y) if narrows else None
+        return shares, result.gap, narrowing
+
+    shares, gap, narrowing = once(solve_table, group, data.y.device)
     used = shares > 0
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
     totals = weights if keep else torch.zeros_like(weights).index_add(0, variants.candidate, shares[used])
-    local = scorer.local_sill(variants, shares[used])
-    if scored.job.recipe.proposes and len(data.y) >= _NARROWING_ROWS and variants.neighbors.any():
-        narrowing = _find_narrowing(components.select(used), shares[used], data.y[rows])
-        local = replace(local, narrowing=narrowing)
+    local = replace(scorer.local_sill(variants, shares[used]), narrowing=narrowing)
+    if narrowing is not None:
         held_out = held_out._replace(scale=held_out.scale * narrowing.sqrt(), nugget=held_out.nugget * narrowing)
-    return _Weighted(totals, result.gap, held_out, local)
+    return _Weighted(totals, gap, held_out, local)
 
 
 @torch.no_grad()

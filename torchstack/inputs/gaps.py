@@ -38,9 +38,6 @@ def fill_gaps(y: Any) -> tuple[Any, Tensor]:
     elif isinstance(y, Tensor):
         filled = y.gather(0, torch.from_numpy(rows).to(y.device))
     else:
-        filled = (
-            np.take_along_axis(values, rows, 0).tolist()
-            if values.dtype == object
-            else np.take_along_axis(values, rows, 0)
-        )
+        filled = np.take_along_axis(values, rows, 0)
+        filled = filled.tolist() if filled.dtype == object else filled
     return filled, torch.from_numpy(measured)

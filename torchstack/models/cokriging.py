@@ -71,7 +71,7 @@ class Cokriging(Composite):
     def predict(self, targets: Targets, target: str, work: Work) -> Mixture:
         sites = self.form.targets(self.whole, targets.sites, noisy=target == "outcome")
         found = self.long.components(sites, "outcome" if target == "outcome" else "signal", work)
-        df, loc, scale, _ = (x.expand_as(found.loc).unflatten(0, (-1, len(self.form.unit))) for x in found)
+        loc, scale = (x.unflatten(0, (-1, len(self.form.unit))) for x in (found.loc, found.scale))
         predictor, origin, unit = self.long.predictor(), self.form.origin[:, None], self.form.unit[:, None]
         sills = predictor.posterior.rate[:, 0] / predictor.posterior.shape[:, 0]
         nugget = targets.relative_noise[:, None, None] * sills * self._variances(predictor.order)[1].mT

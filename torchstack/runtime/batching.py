@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 # A CPU is fastest on pieces that stay in cache and in the allocator's pool; a GPU on a few large ones.
 _CPU_BATCH_BYTES = 30 * 2**20
-_HOST_OUT_OF_MEMORY = "can't allocate memory", "not enough memory"  # the second is Windows'
+# As Linux and Windows say it, and as another rank passes on a device's. All the ranks must halve a batch together.
+_OUT_OF_MEMORY = "can't allocate memory", "not enough memory", "failed with OutOfMemoryError"
 MOST_RIGHT_SIDES = 2**18  # CUDA's batched triangular solve is reported to be silently wrong above 524,280
 
 
@@ -60,7 +61,7 @@ def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
 
 
 def _out_of_memory(error: RuntimeError) -> bool:
-    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in _HOST_OUT_OF_MEMORY)
+    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in _OUT_OF_MEMORY)
 
 
 def in_batches(work: Callable[[slice], T], total: int, size: int, bar: tqdm | None = None) -> list[T]:

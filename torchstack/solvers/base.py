@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
@@ -95,16 +95,19 @@ class System(ABC):
 
 
 class Solver(ABC):
+    splits_rows: ClassVar[bool] = False  # among the ranks of a group; otherwise they split the candidates
+
     @abstractmethod
     def check_memory(self, sites: Sites, folds: Tensor | None, graphs: int) -> None:
         """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
 
     @abstractmethod
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
         """Bind to sites and fold labels (None for leave-one-out).
 
         With a `guide`, whatever is chosen to suit a kernel is chosen for that one, so that results are smooth in
-        the parameters of the others.
+        the parameters of the others. A solver that `splits_rows` does so among the `group`, whose ranks must then
+        all ask for the same `products`.
         """
 
 

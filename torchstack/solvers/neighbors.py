@@ -15,6 +15,7 @@ from ..kernels import features
 
 _GROUPS = 16  # trees built at each level of `OtherFolds`
 _CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
+_CACHE_BITS = 8  # along each axis
 EXTENT = 2**26  # of embedded data
 
 Found = tuple[np.ndarray, np.ndarray]
@@ -83,11 +84,16 @@ def surrounding(search: Callable[[np.ndarray, int], Found], points: np.ndarray, 
         return index
     radius = np.nan_to_num(distance[:, near - 1, None, None], posinf=0)
     around = search(points[:, None] + radius * _spiral(k - near, points.shape[1]), 1)[1][..., 0]
-    index = np.hstack([index[:, :near], around, index[:, near:]])
+    return first_distinct(np.hstack([index[:, :near], around, index[:, near:]]), k)
+
+
+def first_distinct(index: np.ndarray, k: int) -> np.ndarray:
+    """The first k distinct indices of each row, and then −1."""
     order = np.argsort(index, axis=1, kind="stable")
-    repeated = np.diff(np.take_along_axis(index, order, 1), prepend=-1) == 0
-    np.put_along_axis(index, order, np.where(repeated, -1, np.take_along_axis(index, order, 1)), 1)
-    return np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable")[:, :k], 1)
+    repeated = np.empty(index.shape, bool)
+    np.put_along_axis(repeated, order, np.diff(np.take_along_axis(index, order, 1), prepend=-1) == 0, 1)
+    first = np.argsort(repeated, axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(np.where(repeated, -1, index), first, 1)
 
 
 @cache
@@ -97,10 +103,10 @@ def _spiral(count: int, dimensions: int) -> np.ndarray:
     return directions / np.linalg.norm(directions, axis=1)[:, None] * np.geomspace(0.8, 2.5, count)[:, None]
 
 
-def z_order(points: np.ndarray) -> np.ndarray:
+def z_order(points: np.ndarray, most_bits: int = 26) -> np.ndarray:
     """For points in [0, `EXTENT`], their places along a curve that fills one half of space before the other."""
     d = points.shape[1]
-    bits = min(52 // d, 26)  # so that a code is exact as a float
+    bits = min(52 // d, most_bits)  # so that a code is exact as a float
     cells = (points * (2**bits / EXTENT)).clip(0, 2**bits - 1).astype(np.int64)
     codes = np.zeros(len(points), np.int64)
     for bit in range(bits):
@@ -114,23 +120,30 @@ def ordering(n: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(n)
 
 
-def earlier(points: np.ndarray, order: np.ndarray, k: int) -> np.ndarray:
-    """Each point's nearest among those that come before it in `order`."""
-    n, rank = len(points), np.argsort(order)
-    result, start = np.full((n, k), -1, np.int32), 0
+def in_cache_order(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Many rows of `points`, ordered so that consecutive searches visit the same part of a tree."""
+    return rows if len(rows) < _CHUNK // 4 else rows[np.argsort(z_order(points[rows], _CACHE_BITS), kind="stable")]
+
+
+def earlier(points: np.ndarray, order: np.ndarray, k: int, wanted: slice = slice(None)) -> np.ndarray:
+    """For each of the `wanted` points, its nearest among those that come before it in `order`."""
+    n, start, (first_row, last_row, _) = len(points), 0, wanted.indices(len(points))
+    result, rank = np.full((last_row - first_row, k), -1, np.int32), np.empty(n, np.int32)
+    rank[order] = np.arange(n)
     while start < n:
         # A tree that reaches a little past the block holds mostly earlier points, so short searches suffice.
         stop = min(max(start * 4 // 3, 2 * k + 2), n)
-        members = np.sort(order[:stop])  # the given order is often spatial, which suits the cache
-        tree, block = KDTree(points[members], balanced_tree=False), np.sort(order[start:stop])
-        for rows in np.array_split(block, -(-len(block) // _CHUNK)):
+        members, own = np.flatnonzero(rank < stop), rank[first_row:last_row]
+        tree = KDTree(points[members], balanced_tree=False)
+        block = in_cache_order(points, first_row + np.flatnonzero((start <= own) & (own < stop)))
+        for rows in np.array_split(block, len(block) // _CHUNK + 1):
             width = k + k // 2 + 1
             while len(rows):
                 index = nearest(tree, points[rows], width)[1]
                 found = members[index]
                 valid = (index >= 0) & (rank[found] < rank[rows, None])
                 first = np.argsort(~valid, axis=1, kind="stable")[:, :k]
-                result[rows] = np.take_along_axis(np.where(valid, found, -1), first, 1)
+                result[rows - first_row] = np.take_along_axis(np.where(valid, found, -1), first, 1)
                 rows, width = rows[valid.sum(1) < np.minimum(rank[rows], k)], 2 * width
         start = stop
     return result
@@ -148,12 +161,15 @@ class OtherFolds:
         self.trees: dict[int, tuple[np.ndarray, KDTree]] = {}
         self.groups: dict[int, tuple[np.ndarray, OtherFolds]] = {}
 
-    def _outside(self, group: int, queries: np.ndarray, k: int) -> Found:
-        """Among the points of the other groups; for group −1, among all."""
+    def tree(self, group: int = -1) -> tuple[np.ndarray, KDTree]:
+        """The points of the other groups, or for group −1 all the points; and their tree."""
         if group not in self.trees:
             members = np.flatnonzero(self.folds % _GROUPS != group)
             self.trees[group] = members, KDTree(self.points[members], balanced_tree=False)
-        members, tree = self.trees[group]
+        return self.trees[group]
+
+    def _outside(self, group: int, queries: np.ndarray, k: int) -> Found:
+        members, tree = self.tree(group)
         distance, index = nearest(tree, queries, k)
         return distance, np.append(members, -1)[index] if group >= 0 else index
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .neighbors import nearest, z_order
+from .neighbors import first_distinct, nearest, z_order
 
 DENSE = 1000  # at most this many points come first, and are drawn exactly
 _BLOCK = 16
@@ -80,7 +80,7 @@ def _in_blocks(found: np.ndarray) -> Iterator[Blocks]:
     for part, size in ((found[:whole], _BLOCK), (found[whole:], len(found) - whole)):
         if len(part):
             by_rank = part.reshape(-1, size, part.shape[1]).transpose(0, 2, 1)
-            yield Blocks(size, _distinct(by_rank.reshape(len(by_rank), -1)))
+            yield Blocks(size, first_distinct(by_rank.reshape(len(by_rank), -1), _GIVEN))
 
 
 def _tree(points: np.ndarray) -> KDTree:
@@ -96,12 +96,3 @@ def _nearest_earlier(tree: KDTree, recent: np.ndarray, points: np.ndarray) -> tu
         best = np.argsort(distance, axis=1, kind="stable")[:, :_EACH]
         distance, index = (np.take_along_axis(x, best, 1) for x in (distance, index))
     return distance, index.astype(np.int32)
-
-
-def _distinct(index: np.ndarray) -> np.ndarray:
-    """The first `_GIVEN` distinct entries of each row, and then −1."""
-    order = np.argsort(index, axis=1, kind="stable")
-    repeated = np.empty(index.shape, bool)
-    np.put_along_axis(repeated, order, np.diff(np.take_along_axis(index, order, 1), prepend=-1) == 0, 1)
-    first = np.argsort(repeated, axis=1, kind="stable")[:, :_GIVEN]
-    return np.take_along_axis(np.where(repeated, -1, index), first, 1)

@@ -29,8 +29,8 @@ def wrong_total(model: Model) -> str | None:
     index = torch.from_numpy(rows).to(readings.y.device)
     both = torch.stack([readings.y[index], model.held_out[index].mean])
     y, means = both.reshape(2, len(rows), -1).cpu().double().numpy()
-    is_by_row = folds is None or readings.measured is not None  # the long form's folds are not those of these rows
-    groups = np.arange(len(rows)) if folds is None or is_by_row else folds.cpu().numpy()[rows]
+    # The long form's folds are not those of these rows.
+    groups = np.arange(len(rows)) if folds is None or readings.measured is not None else folds.numpy()[rows]
     measured = np.ones(y.shape, bool) if readings.measured is None else readings.measured[index].cpu().numpy()
     clear = _CLEAR_FOR_COUNTS if model.family.counts else _CLEAR
     for j, own in enumerate(measured.T):

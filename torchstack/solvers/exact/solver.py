@@ -1,6 +1,7 @@
 """The exact solver."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -28,7 +29,7 @@ class Exact(Solver):
         way_out = "use solver=torchstack.Vecchia()" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"the exact solver on {n:,} sites", way_out)
 
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
         return bind_pooled(ExactSystem, _pool(sites, folds))
 
 

@@ -1,8 +1,15 @@
-"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites (Vecchia, 1988)."""
+"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites (Vecchia, 1988).
+
+log |K|, M'W'WM and W'WM are sums over the rows of W. So each rank of a group finds the neighbours and the factors of
+its own rows only, and adding up the ranks' sums approximates nothing further.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -10,6 +17,7 @@ from torch.nn.functional import embedding_bag
 
 from ...inputs import Sites
 from ...runtime.batching import in_batches
+from ...runtime.ranks import Rows
 from ...runtime.tensors import concatenate
 from .. import neighbors
 from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
@@ -19,11 +27,12 @@ from .local import krige_locally, rows_per_batch
 from .prediction import Planner, VecchiaKriger, clusters_per_tile
 
 _WIDE = 32  # columns
+_SEARCHES = 2**16  # at once, for the sites of other folds
 
 
 class VecchiaSystem(System):
-    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
-        self.sites, self.folds, self.guide = sites, folds, guide
+    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int, group: Any) -> None:
+        self.sites, self.folds, self.guide, self.rows = sites, folds, guide, Rows(len(sites), group)
         self.k, self.order = min(k, len(sites) - 1), neighbors.ordering(len(sites))
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
@@ -38,13 +47,20 @@ class VecchiaSystem(System):
         embed = neighbors.Embedding(kernel if self.guide is None else self.guide, self.sites.coords)
         if embed.key != self.key:
             points, device = embed(self.sites.coords), self.sites.coords.device
-            self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k)).to(device)
+            self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k, self.rows.mine)).to(device)
             if self.folds is not None:
-                labels = self.folds.numpy()
-                others = neighbors.OtherFolds(points, labels)
-                found = neighbors.surrounding(lambda queries, k: others.nearest(queries, labels, k), points, self.k)
-                self.in_other_folds = torch.from_numpy(found).to(device)
+                self.in_other_folds = torch.from_numpy(self._surrounding(points, self.folds.numpy())).to(device)
             self.key = embed.key
+
+    def _surrounding(self, points: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """For each of this rank's rows, k sites of other folds."""
+        others, mine = neighbors.OtherFolds(points, folds), self.rows.mine
+        found = np.empty((mine.stop - mine.start, self.k), np.int32)
+        ordered = neighbors.in_cache_order(points, np.arange(mine.start, mine.stop))
+        for rows in np.array_split(ordered, len(ordered) // _SEARCHES + 1):
+            search = partial(_in_other_folds, others, folds[rows])
+            found[rows - mine.start] = neighbors.surrounding(search, points[rows], self.k)
+        return found
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         runs = kernel_runs(kernels)
@@ -64,11 +80,11 @@ class VecchiaSystem(System):
         rows: Tensor | None = None,
         totals: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Residuals ``[B, T, q]``, variances ``[B, T]`` and success of `rows` (all by default) given `index`.
+        """Residuals ``[B, T, q]``, variances ``[B, T]`` and success of `rows` (by default this rank's), given `index`.
 
         `totals`, ``[n, B, q + 1]``, is increased by W'WM and, last, the diagonal of W'W.
         """
-        rows = torch.arange(len(index), device=index.device) if rows is None else rows
+        rows = torch.arange(self.rows.mine.start, self.rows.mine.stop, device=index.device) if rows is None else rows
 
         def regress(part: slice) -> tuple[Tensor, Tensor, Tensor]:
             own, others = rows[part], index[part]
@@ -91,8 +107,11 @@ class VecchiaSystem(System):
         n, q = columns.shape
         totals = columns.new_zeros(n, len(noise_ratio), q + 1) if held_out and self.folds is None else None
         residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.earlier, totals=totals)
-        ok, white = fine.all(1), residual * variance.rsqrt()[..., None]
-        likelihood = variance.log().sum(1), or_else(ok, white.mT @ white, 0)
+        white = residual * variance.rsqrt()[..., None]
+        failures, logdet, gram = (~fine).sum(1), variance.log().sum(1), white.mT @ white
+        self.rows.add_up(failures, logdet, gram, *([] if totals is None else [totals]))
+        ok = failures == 0
+        likelihood = logdet, or_else(ok, gram, 0)
         if totals is not None:
             variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
             residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
@@ -100,9 +119,11 @@ class VecchiaSystem(System):
         if not held_out:
             return Products(ok, *likelihood)
         residual, variance, fine = self._regress(kernel, noise_ratio, columns, self.in_other_folds)
-        return Products(
-            ok & fine.all(1), *likelihood, residual, variance, self._removed(kernel, noise_ratio, columns, white)
-        )
+        failures = (~fine).sum(1)
+        self.rows.add_up(failures)
+        residual, variance, white = (self.rows.join(x, 1) for x in (residual, variance, white))
+        removed = self._removed(kernel, noise_ratio, columns, white)
+        return Products(ok & (failures == 0), *likelihood, residual, variance, removed)
 
     def _removed(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Removed:
         """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
@@ -110,9 +131,10 @@ class VecchiaSystem(System):
         head = torch.from_numpy(self.order[: self.k + 1])
         touched = self.folds[head].unique()
         fold, position = (touched[:, None] != self.folds[head]).nonzero().mT
-        rows, own_fold, labels = (x.to(white.device) for x in (head[position], touched[fold], self.folds))
-        index = self.earlier[rows]
-        index = index.masked_fill(take(labels, index) == own_fold[:, None], -1)
+        is_neighbor = (torch.arange(self.k, device="cpu") < position[:, None]) & (
+            self.folds[head[:-1]] != touched[fold, None]
+        )
+        rows, index = (x.to(white.device) for x in (head[position], head[:-1].where(is_neighbor, -1)))
         residual, variance, _ = self._regress(kernel, noise_ratio, columns, index, rows)
         old = Removed.of(white[:, rows], touched[fold])
         new = Removed.of(residual * variance.rsqrt()[..., None], touched[fold], sign=-1)
@@ -125,6 +147,10 @@ class VecchiaSystem(System):
         if embedding.key not in self.planners:
             self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
         return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.planners[embedding.key])
+
+
+def _in_other_folds(others: neighbors.OtherFolds, folds: np.ndarray, queries: np.ndarray, k: int) -> neighbors.Found:
+    return others.nearest(queries, folds, k)
 
 
 def _is_wide(weights: Tensor, columns: Tensor) -> bool:

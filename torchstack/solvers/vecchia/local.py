@@ -9,8 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from ...inputs import Sites
 from ...kernels import correlate
-from ...runtime.batching import batch_size, in_batches
-from ...runtime.tensors import concatenate
+from ...runtime.batching import batch_size
 from ..neighbors import take
 
 _ABSENT = 1e30  # a neighbour with this much noise gets no weight, so short lists need no special case
@@ -32,21 +31,6 @@ def krige_locally(
     joint = correlate(kernel, points, points)
     noise = (noise_ratio[:, None, None] * take(sites.relative_noise, index)).masked_fill(index < 0, _ABSENT)
     return _Krige.apply(joint, noise)
-
-
-def krige_all(
-    kernel: Kernel, noise_ratio: Tensor, sites: Sites, index: Tensor, targets: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`krige_locally` in batches, where a failure is an error."""
-
-    def krige(part: slice) -> tuple[Tensor, Tensor, Tensor]:
-        return krige_locally(kernel, noise_ratio, sites, index[part], targets[part])
-
-    size = rows_per_batch(index.shape[1], index.device)
-    weights, variance, ok = concatenate(in_batches(krige, len(targets), size), 1)
-    if not ok.all():
-        raise ValueError(f"{kernel} cannot be factorised on the neighbours of a target; raise its noise_ratio")
-    return weights, variance
 
 
 class _Krige(torch.autograd.Function):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -27,6 +28,7 @@ class Vecchia(Solver):
     """
 
     neighbors: int = 20
+    splits_rows = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "neighbors", as_count(self.neighbors, "neighbors"))
@@ -38,5 +40,5 @@ class Vecchia(Solver):
         way_out = "use fewer neighbors" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
-        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors), pool(sites, folds))
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
+        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors, group=group), pool(sites, folds))
