@@ -1,4 +1,4 @@
-"""Split the candidates and the targets among processes.
+"""Split a fit and its targets among processes: the candidates here, and the rows of a fit with `Vecchia`.
 
 Launch it with torchrun, on as many machines as you have. Run alone, it starts two processes on this one.
 """
