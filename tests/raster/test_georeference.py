@@ -218,3 +218,39 @@ ts.raster.fill(image.assign_attrs(crs="EPSG:4326"))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout == "True\n" and "needs rioxarray, from the 'raster' extra" in result.stderr
+
+
+@pytest.mark.parametrize("lon", [np.arange(0, 360, 2.5), np.arange(0, 361, 2.5), np.arange(-178.75, 180, 2.5)])
+def test_a_global_layer_is_interpolated_across_its_seam(lon):
+    def east(degrees):
+        return 20 * np.sin(np.radians(degrees))
+
+    layers = {"east": xr.DataArray(np.tile(east(lon), (5, 1)), {"lat": np.arange(5.0), "lon": lon}).chunk(10)}
+    west = -4 if lon[0] == 0 else 176
+    sites = UNIT * [8, 4] + [west, 0]
+    fit = ts.fit(sites, Y + east(sites[:, 0]), pd.DataFrame({"east": east(sites[:, 0])}), lonlat=True)
+    for chunks in (None, 3):
+        row = geo.predict_grid(fit, (west, 1, west + 8, 1.25), 0.25, layers, chunks=chunks)["mean"][0]
+        close(row.values, fit.predict(np.c_[row.x, 0 * row.x + 1.125], east(row.x.values)).mean, 2e-3)
+
+
+def test_what_files_and_arithmetic_leave_behind_does_not_move_a_map(stack):
+    x, y, cells = cover(32632)
+    grid = xr.DataArray(height(cells).reshape(12, 15), {"y": y, "x": x})
+    placed = grid.rio.write_crs(32632)
+    layers = xr.Dataset({"height": grid}, attrs={"crs": "EPSG:32632"})
+    check(stack, layers.height, layers, cells)
+    converted = placed.assign_coords({dim: placed[dim].assign_attrs(units="km") for dim in "xy"})
+    check(stack, converted, {"height": converted}, cells)
+    one_band = placed.expand_dims(band=[1])
+    check(stack, one_band, {"height": one_band.rio.write_crs(25832)}, cells)
+    assert raster.fill(one_band.where(placed != placed[3, 3]))["mean"].dims == ("y", "x")
+    with pytest.raises(ValueError, match="not on the grid"):
+        raster.predict(stack, placed, {"height": grid.rio.write_crs(32633)})
+    degrees = cells.to_crs(4326)
+    numbered = grid.assign_coords(x=np.arange(15), y=np.arange(12))
+    numbered = numbered.assign_coords(
+        {k: (("y", "x"), v.to_numpy().reshape(12, 15)) for k, v in (("lon", degrees.x), ("lat", degrees.y))}
+    )
+    found = raster.predict(stack, numbered, {"height": numbered})["mean"]
+    close(found.values.ravel(), stack.predict(cells, height(cells)).mean, 1e-6)

@@ -58,7 +58,7 @@ def _read_weights(weights: Any, schema: Schema) -> Layer:
         raise TypeError(f"weights must be a raster of amounts, as an xarray.DataArray; got {type(weights).__name__}")
     if weights.dtype.kind not in "biuf":
         raise TypeError(f"weights must hold amounts, such as people in each cell; got {weights.dtype}")
-    return Layer(read_layer(weights, "layer 'weights'"), schema)
+    return Layer(read_layer(weights, "layer 'weights'", None, schema.map_crs is not None), schema)
 
 
 def _amounts_at(amounts: Layer, centres: np.ndarray) -> np.ndarray:

@@ -123,10 +123,10 @@ def _window(lattice: Lattice, x: np.ndarray, y: np.ndarray) -> list[tuple[int, i
     except ValueError:  # a corner has no place in the layer's CRS, though it may not be wanted
         return [(order.min(), order.max()) for order in lattice.order]
     window = []
-    for index, order in zip(cells, lattice.order, strict=True):
+    for index, order, period in zip(cells, lattice.order, lattice.periods, strict=True):
         # A projection may bulge between the outline's points, and interpolation needs one cell more.
         margin = 1 + max(np.abs(np.diff(index.reshape(_OUTLINE, _OUTLINE), axis=axis)).max() for axis in (0, 1))
-        own = order[max(index.min() - margin, 0) : index.max() + margin + 1]
+        own = order.take(np.arange(index.min() - margin, index.max() + margin + 1), mode="wrap" if period else "clip")
         window.append((own.min(), own.max()))
     return window
 

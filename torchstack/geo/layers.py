@@ -58,7 +58,15 @@ class Lattice(NamedTuple):
         x, y = (unit * axis.to_numpy().astype(float) for axis in (east, north))
         x = np.unwrap(x, period=360) if in_degrees else x  # it may jump from 180 to −180
         centres, order = zip(*(np.unique(axis, return_index=True) for axis in (x, y)), strict=True)
+        once = centres[0] < centres[0][0] + 359.999 if in_degrees else slice(None)  # it may have both 0 and 360
+        centres, order = (centres[0][once], centres[1]), (order[0][once], order[1])
         return cls(raster.name, centres, order, crs, schema.map_crs, in_degrees)
+
+    @property
+    def periods(self) -> tuple[float | None, None]:
+        """360 for longitudes that go round the globe, and otherwise None."""
+        east = self.edges[0]
+        return 360 if self.in_degrees and np.ptp(east) > 360 - np.diff(east).min() / 2 else None, None
 
     @property
     def edges(self) -> list[np.ndarray]:
@@ -68,7 +76,7 @@ class Lattice(NamedTuple):
     def lines(self) -> list[np.ndarray]:
         """The `edges`. Those of a layer that goes round the globe go on round it."""
         east, north = self.edges
-        if self.in_degrees and np.ptp(east) > 360 - np.diff(east).min() / 2:
+        if self.periods[0]:
             east = np.unique(np.r_[east - 360, east, east + 360])
         return [east, north]
 
@@ -109,7 +117,7 @@ class Lattice(NamedTuple):
         columns, rows = self.order
         i, j, points = i[inside], j[inside], points[inside]
         if smooth:
-            (other_i, u), (other_j, v) = map(_beside, self.centres, (i, j), points.T)
+            (other_i, u), (other_j, v) = map(_beside, self.centres, (i, j), points.T, self.periods)
             corners = columns[np.r_[i, other_i, i, other_i]], rows[np.r_[j, j, other_j, other_j]]
             own, along, across, diagonal = read(*corners).astype(float).reshape(4, -1)
             found = (1 - v) * ((1 - u) * own + u * along) + v * ((1 - u) * across + u * diagonal)
@@ -152,11 +160,13 @@ def _apply(transform: Affine, points: np.ndarray) -> np.ndarray:
     return points @ [[a, d], [b, e]] + [c, f]
 
 
-def _beside(centres: np.ndarray, own: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centre on the other side of x from its own cell's, and its weight. Beyond the last, there is no other."""
+def _beside(centres: np.ndarray, own: np.ndarray, x: np.ndarray, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The centre on the other side of x from its own cell's, and its weight. Beyond the last, there may be no other."""
     offset = x - centres[own]
-    other = (own + np.sign(offset).astype(int)).clip(0, len(centres) - 1)
-    return other, offset / np.where(other == own, np.inf, centres[other] - centres[own])
+    turn, other = np.divmod(own + np.sign(offset).astype(int), len(centres))
+    if period is None:
+        other, turn = np.where(turn == 0, other, own), 0 * turn
+    return other, offset / np.where(other == own, np.inf, centres[other] + (period or 0) * turn - centres[own])
 
 
 def spread(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -179,7 +189,7 @@ class Layer:
         if array.ndim != 2 or min(array.shape) < 2:
             sizes = dict(raster.array.sizes)
             raise ValueError(f"{raster.name} needs two dimensions with coordinates and several cells, but has {sizes}")
-        self.raster = raster if array is raster.array else Raster(array, raster.name)
+        self.raster = raster if array is raster.array else Raster(array, raster.name, on_earth=raster.on_earth)
         self.lattice = Lattice.of(self.raster, schema)
         self.values, self.dims = array.variable, self.raster.east_first()
         self.is_factor = is_factor or array.dtype.kind not in "iuf"
@@ -223,7 +233,7 @@ def open_layers(X: Any, schema: Schema) -> dict[Any, Any]:
     return layers
 
 
-WAY_OUT = "fill or extend the layer, or leave those places out"
+WAY_OUT = "check its CRS, fill or extend it, or leave those places out"
 
 
 def sample_layers(layers: dict[Any, Any], points: np.ndarray, smooth: bool = True) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..inputs import reproject
+from .georeference import grid_mapping
 from .reading import Raster
 
 
@@ -66,12 +67,17 @@ def refuse_holes(frame: pd.DataFrame, way_out: str) -> pd.DataFrame:
     return frame
 
 
-def read_grid(grid: Any, X: Any) -> Raster:
+def read_grid(grid: Any, X: Any, on_earth: bool) -> Raster:
     if not isinstance(grid, xr.DataArray):
         raise TypeError(f"the grid must be an xarray.DataArray; got {type(grid).__name__}")
-    raster = Raster(grid, "the grid", X if isinstance(X, xr.Dataset | dict) else None)
+    if "band" in grid.indexes and grid.sizes["band"] == 1 and grid.ndim > 2:  # as rioxarray opens a GeoTIFF
+        grid = grid.squeeze("band")
+    raster = Raster(grid, "the grid", X if isinstance(X, xr.Dataset | dict) else None, on_earth)
     if len(raster.space_dims) != 2:
-        raise ValueError(f"the grid must have 2 dimensions and perhaps time, but has {grid.dims}; select one band")
+        raise ValueError(
+            f"the grid must have 2 dimensions and perhaps time, but has {tuple(map(str, grid.dims))}; "
+            "select one band, or rename the dimension of times to time"
+        )
     return raster
 
 
@@ -144,7 +150,21 @@ def _aligned(layer: Raster, grid: Raster) -> xr.Variable:
             own = array[name].variable.isel(corners).transpose(*centres.dims)
             if not np.allclose(own, centres.isel(corners), rtol=1e-9, atol=0):
                 raise elsewhere
+    if _is_in_other_crs(layer, grid):
+        raise elsewhere
     return array.variable
+
+
+def _is_in_other_crs(layer: Raster, grid: Raster) -> bool:
+    """Tiles of neighbouring zones can have the same numbers. A shift of datum that is within a cell does not count."""
+    mappings = [grid_mapping(raster.array) for raster in (layer, grid)]
+    if None in mappings or layer.array[mappings[0]].attrs.get("crs_wkt", 0) == grid.array[mappings[1]].attrs.get(
+        "crs_wkt"
+    ):
+        return False
+    first = np.array([x[dict.fromkeys(x.dims, slice(2))].to_numpy().ravel()[[0, -1]] for x in grid.centres.values()]).T
+    shift = reproject(first, layer.crs, grid.crs) - first
+    return bool(np.abs(shift).max() > max(np.ptp(first, axis=0)) > 0)
 
 
 def _spread(variable: xr.Variable, grid: Raster) -> Any:

@@ -14,6 +14,7 @@ from ..inputs import direction, warn
 from ..runtime.extras import needs_extra
 
 _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_MOST_KM = 20_040  # half of the way round the Earth
 _OFF_LATTICE = 0.01  # of a cell
 
 
@@ -43,8 +44,11 @@ def grid_mapping(raster: xr.DataArray) -> Hashable | None:
 def with_grid_mapping(raster: xr.DataArray, siblings: Mapping[Any, Any]) -> xr.DataArray:
     """Plain ``open_dataset`` leaves the CRS in a variable of its own. Find it beside the raster, or in its file."""
     name = _declared_mapping(raster)
-    if name is None or grid_mapping(raster) is not None:
+    if grid_mapping(raster) is not None:
         return raster
+    if name is None:  # as with rioxarray, a dataset's own attribute serves all its layers
+        shared = getattr(siblings, "attrs", {}).get("crs")
+        return raster if shared is None or "crs" in raster.attrs else raster.assign_attrs(crs=shared)
     holder, source = siblings.get(name), raster.encoding.get("source")
     if source is not None and getattr(holder, "encoding", {}).get("source", None) != source:
         holder = None  # it may be another file's
@@ -96,13 +100,15 @@ def unit_of_axes(axis: xr.Variable, raster: xr.DataArray, crs: Any, name: str) -
     units = str(axis.attrs.get("units", "")).lower()
     if not crs.is_projected or not units.startswith(("km", "kilomet", "rad")):
         return 1.0
+    if np.abs(axis[dict.fromkeys(axis.dims, [0, -1])].to_numpy()).max() > _MOST_KM:
+        return 1.0  # they have been converted, and arithmetic has kept the attribute
     mapping = grid_mapping(raster)
     attrs = {} if mapping is None else raster[mapping].attrs
     has_text = "crs_wkt" in attrs or "spatial_ref" in attrs
     if units.startswith("rad") or (not has_text and (attrs.get("false_easting") or attrs.get("false_northing"))):
         raise ValueError(
             f"{name} has coordinates in {units}, which its CRS does not know of; "
-            "convert them to the CRS's units with assign_coords, and give that CRS with rio.write_crs"
+            "convert them to metres, set their units attribute to 'm', and give a CRS in metres with rio.write_crs"
         )
     return 1000 / crs.axis_info[0].unit_conversion_factor
 
@@ -126,18 +132,26 @@ def east_first(raster: xr.DataArray, dims: list[Hashable]) -> list[Hashable] | N
     return dims if ranks[0] < ranks[1] else dims[::-1]
 
 
-def centre_coordinates(raster: xr.DataArray, dims: list[Hashable], name: str) -> dict[Hashable, xr.Variable]:
+def _are_positions(coordinate: xr.DataArray) -> bool:
+    return "units" not in coordinate.attrs and bool((np.diff(coordinate) == 1).all())
+
+
+def centre_coordinates(
+    raster: xr.DataArray, dims: list[Hashable], name: str, on_earth: bool
+) -> dict[Hashable, xr.Variable]:
     """The two coordinates of the cells' centres, east first, for `dims` in that order.
 
     Each follows one dimension, unless the grid is rotated or curved.
     """
-    if all(dim in raster.coords for dim in dims):
-        return {dim: raster[dim].variable for dim in dims}
     spread = {key: x.variable for key, x in raster.coords.items() if set(x.dims) == set(dims)}
-    if {"xc", "yc"} <= set(spread):  # rioxarray's names for a rotated GeoTIFF's
-        return {key: spread[key] for key in ("xc", "yc")}
     by_direction = {_direction(key, x.attrs): key for key, x in spread.items()}
-    if {"east", "north"} <= set(by_direction):
+    if {"xc", "yc"} <= set(spread):  # rioxarray's names for a rotated GeoTIFF's
+        by_direction = {"east": "xc", "north": "yc"}
+    is_spread = {"east", "north"} <= set(by_direction)
+    has_axes = all(dim in raster.coords for dim in dims)
+    if has_axes and not (is_spread and on_earth and all(_are_positions(raster[dim]) for dim in dims)):
+        return {dim: raster[dim].variable for dim in dims}
+    if is_spread:
         return {by_direction[side]: spread[by_direction[side]] for side in ("east", "north")}
     mapping = grid_mapping(raster)
     if mapping is None or "GeoTransform" not in raster[mapping].attrs:

@@ -69,7 +69,8 @@ def predict(
     """
     if not isinstance(stack, Stack):
         raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
-    levels, raster, schema = read_levels(quantiles), read_grid(grid, X), stack.data.schema
+    levels, schema = read_levels(quantiles), stack.data.schema
+    raster = read_grid(grid, X, on_earth=schema.map_crs is not None)
     if dims is None and schema.coords.named and set(schema.coords.names) == set(raster.space_dims):
         dims = schema.coords.names
     order = raster.east_first()[:: -1 if schema.north_first else 1] if dims is None else dims
@@ -114,7 +115,7 @@ def fill(
         >>> round(raster.fill(image, candidates=candidates)["mean"][1, 1].item())
         3
     """
-    levels, raster = read_levels(quantiles), read_grid(image, X)
+    levels, raster = read_levels(quantiles), read_grid(image, X, on_earth=bool(options.get("lonlat")))
     if "time" in options:
         raise ValueError("fill takes its times from the image; give that a dimension called time, and leave time= out")
     if options.get("candidates") is None and raster.crs is not None and raster.crs.is_geographic:
@@ -124,7 +125,7 @@ def fill(
     order = raster.east_first(fallback=not lonlat) if dims is None else dims
     by_cell = {name: options.pop(name) for name in _BY_CELL if name in options}
     layers = None if X is None else read_layers(X, None)
-    cells = _place(_read_cells(raster, order, mask, layers, by_cell, image.ndim == 3), raster, None, lonlat)
+    cells = _place(_read_cells(raster, order, mask, layers, by_cell, has_time=False), raster, None, lonlat)
     names = list(cell_coords(raster, order)) if cells.crs[0] is None else ["longitude", "latitude"]
 
     values = _observed_values(raster)
@@ -134,7 +135,7 @@ def fill(
     coords, options = pd.DataFrame(known, columns=names), options | known_options
     if "folds" not in options and gaps.any() and seen.sum() > 1:
         shared = {name: options[name] for name in ("lonlat", "seed") if name in options}
-        times = {"time": options["time"], "target_time": target_options["time"]} if image.ndim == 3 else {}
+        times = {"time": options["time"], "target_time": target_options["time"]} if "time" in options else {}
         options["folds"] = gap_folds(coords, pd.DataFrame(targets, columns=names), **shared, **times)
     stack = fit(coords, pd.Series(values[seen], name=image.name), known_X, **options)
     if stack.data.readings.censored is not None:  # a limit is no value to keep

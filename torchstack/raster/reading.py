@@ -31,10 +31,14 @@ class Raster:
         array: The raster.
         name: What messages call it.
         siblings: The other variables of its dataset, one of which may hold its CRS.
+        on_earth: True if the fit has a CRS or `lonlat`, so that numbers of rows and columns cannot be its coordinates.
     """
 
-    def __init__(self, array: xr.DataArray, name: str, siblings: Mapping[Any, Any] | None = None) -> None:
-        self.array, self.name = with_grid_mapping(array, siblings or {}), name
+    def __init__(
+        self, array: xr.DataArray, name: str, siblings: Mapping[Any, Any] | None = None, on_earth: bool = False
+    ) -> None:
+        self.array = with_grid_mapping(array, {} if siblings is None else siblings)
+        self.name, self.on_earth = name, on_earth
 
     @property
     def space_dims(self) -> list[Hashable]:
@@ -42,7 +46,8 @@ class Raster:
         return [dim for dim in self.array.dims if self.array.ndim == 2 or not self.is_time(dim)]
 
     def is_time(self, name: Hashable) -> bool:
-        return str(name).lower() in ("time", "t") or self.array[name].dtype.kind in "Mm"
+        is_cftime = isinstance(self.array.indexes.get(name), xr.CFTimeIndex)
+        return str(name).lower() in ("time", "t") or self.array[name].dtype.kind in "Mm" or is_cftime
 
     def east_first(self, fallback: bool = False) -> list[Hashable]:
         """The dimensions of space. With `fallback`, those that say no direction go in alphabetical order."""
@@ -57,7 +62,7 @@ class Raster:
     @cached_property
     def centres(self) -> dict[Hashable, xr.Variable]:
         """The two coordinates of the cells' centres by name, in the order of `east_first`."""
-        return centre_coordinates(self.array, self.east_first(fallback=True), self.name)
+        return centre_coordinates(self.array, self.east_first(fallback=True), self.name, self.on_earth)
 
     @cached_property
     def crs(self) -> Any:
@@ -130,7 +135,8 @@ def read_layers(X: Any, schema: Schema | None) -> dict[Any, Any]:
         names = [name for name in X if name in schema.covariates.names]
     else:
         names = [name for name in X if not is_grid_mapping(X[name]) and name not in _bounds(X)]
-    return {name: read_layer(X[name], f"layer {name!r}", X) for name in names}
+    on_earth = schema is not None and schema.map_crs is not None
+    return {name: read_layer(X[name], f"layer {name!r}", X, on_earth) for name in names}
 
 
 def _bounds(X: Mapping[Any, Any]) -> set[Any]:
@@ -139,9 +145,9 @@ def _bounds(X: Mapping[Any, Any]) -> set[Any]:
     return {(x.attrs | x.encoding).get(key) for x in coordinates for key in ("bounds", "climatology")}
 
 
-def read_layer(layer: Any, name: str, siblings: Mapping[Any, Any] | None = None) -> Any:
+def read_layer(layer: Any, name: str, siblings: Mapping[Any, Any] | None, on_earth: bool) -> Any:
     if not isinstance(layer, xr.DataArray):
         return layer
     if is_packed(layer.attrs):  # the fit may have seen it either way, so neither can be assumed
         warn(f"{name} has a scale or an offset that is not applied; open it with mask_and_scale=True")
-    return Raster(layer, name, siblings)
+    return Raster(layer, name, siblings, on_earth)
