@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from .fitting import fit
-from .inputs import check_alignment
+from .inputs import check_alignment, fill_gaps
 from .runtime.extras import needs_extra
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["StackRegressor"]
@@ -21,10 +22,13 @@ __all__ = ["StackRegressor"]
 class StackRegressor(RegressorMixin, BaseEstimator):
     """`torchstack.fit` as an estimator. Its numeric ``X`` [n, columns] holds the coordinates and the covariates.
 
+    What belongs to each row goes to `fit`, `predict` and `score` as a keyword, which metadata routing can pass.
+
     Args:
         coords: The positions or names of the coordinate columns; by default the first two. The others are
             covariates.
         terms: As in `torchstack.fit`. A position counts among the covariates, without the coordinates.
+        varying: Likewise.
         family: This and the remaining arguments are those of `torchstack.fit`.
 
     Attributes:
@@ -38,7 +42,10 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     local_sill: bool | None = None  # for pickles that lack them
     family = "gaussian"
     bounds: tuple[float, float] | None = None
-    terms = None
+    terms = varying = None
+    gaps = False
+    dtype: torch.dtype | None = None
+    progress: bool | None = None
     trend: str | None = None
 
     def __init__(
@@ -47,7 +54,9 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         coords: Sequence[int | str] | None = None,
         family: str = "gaussian",
         bounds: tuple[float, float] | None = None,
+        gaps: bool = False,
         trend: str | None = None,
+        varying: Any = None,
         terms: Any = None,
         candidates: Any = None,
         prior: Any = None,
@@ -58,12 +67,16 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         solver: Any = None,
         lonlat: bool = False,
         device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         seed: int = 0,
+        progress: bool | None = None,
     ) -> None:
         self.coords = coords
         self.family = family
         self.bounds = bounds
+        self.gaps = gaps
         self.trend = trend
+        self.varying = varying
         self.terms = terms
         self.candidates = candidates
         self.prior = prior
@@ -74,25 +87,49 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         self.solver = solver
         self.lonlat = lonlat
         self.device = device
+        self.dtype = dtype
         self.seed = seed
+        self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.gaps
+        return tags
 
     @torch.no_grad()
-    def fit(self, X: Any, y: Any, *, trials: Any = None, exposure: Any = None, censored: Any = None) -> Self:
-        """Fit to ``X`` [n, columns] and ``y`` [n]. The keywords are those of `torchstack.fit`."""
-        if isinstance(self.terms, Iterator):
-            raise TypeError("terms must be a list, since a second fit would find an iterator empty")
-        each = {"trials": trials, "exposure": exposure, "censored": censored}
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        time: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
+        relative_noise: Any = None,
+    ) -> Self:
+        """Fit to ``X`` [n, columns] and ``y`` [n] or [n, q]. The keywords are those of `torchstack.fit`."""
+        for name in ("terms", "varying"):
+            if isinstance(getattr(self, name), Iterator):
+                raise TypeError(f"{name} must be a list, since a second fit would find an iterator empty")
+        each = {"time": time, "trials": trials, "exposure": exposure, "censored": censored}
+        each["relative_noise"] = relative_noise
         check_alignment(X=X, y=y, **each)
         frame = nw.from_native(X, pass_through=True)
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3)
+        if self.gaps:  # y has missing values, and `fit` checks the rest
+            X = validate_data(self, X, ensure_min_samples=3)
+        else:
+            several = np.shape(np.asarray(y))[1:] > (1,)
+            X, y = validate_data(self, X, y, y_numeric=True, multi_output=several, ensure_min_samples=3)
         names = list(getattr(self, "feature_names_in_", []))
-        wanted = range(min(2, X.shape[1])) if self.coords is None else self.coords
+        given = range(min(2, X.shape[1])) if self.coords is None else self.coords
+        wanted = np.atleast_1d(np.array(given, object)).tolist()  # NumPy's and pandas' own kinds become plain ones
         columns: list[Any] = [names.index(column) if column in names else column for column in wanted]
         if len(set(columns)) < len(columns) or not set(columns) <= set(range(X.shape[1])):
             raise ValueError(
                 f"coords must be distinct columns of X, from {names or list(range(X.shape[1]))}; got {wanted}"
             )
-        self.coord_columns_ = columns
+        self.coord_columns_ = columns = [int(column) for column in columns]
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "coords"}
         others = [j for j in range(X.shape[1]) if j not in columns]
 
@@ -102,18 +139,49 @@ class StackRegressor(RegressorMixin, BaseEstimator):
             return X[:, some]
 
         # By their names `fit` notices degrees and their order, and terms find their columns.
-        coords, covariates = select(columns, True), select(others, bool(self.terms or self.trend))
+        coords, covariates = (
+            select(columns, True),
+            select(others, bool(self.terms or self.trend) or self.varying is not None),
+        )
         self.stack_ = fit(coords, y, covariates, **each, **options)
         return self
 
     @torch.no_grad()
     def predict(
-        self, X: Any, return_std: bool = False, *, trials: Any = None, exposure: Any = None
+        self,
+        X: Any,
+        return_std: bool = False,
+        *,
+        time: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        relative_noise: Any = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictive mean ``[m]`` of the outcome, and with `return_std` its standard deviation too."""
+        """The outcome's predictive mean, ``[m]`` or ``[m, q]``, and with `return_std` its standard deviation too."""
         check_is_fitted(self)
-        check_alignment(X=X, trials=trials, exposure=exposure)
+        each = {"time": time, "trials": trials, "exposure": exposure, "relative_noise": relative_noise}
+        check_alignment(X=X, **each)
         X, columns = validate_data(self, X, reset=False), self.coord_columns_
-        prediction = self.stack_.predict(X[:, columns], np.delete(X, columns, 1), trials=trials, exposure=exposure)
+        prediction = self.stack_.predict(X[:, columns], np.delete(X, columns, 1), **each, progress=self.progress)
         mean = prediction.mean.cpu().numpy()
         return (mean, prediction.stddev.cpu().numpy()) if return_std else mean
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        time: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        relative_noise: Any = None,
+    ) -> float:
+        """R² of the predictions with these keywords. With `gaps`, each outcome counts where it was measured."""
+        mean = self.predict(X, time=time, trials=trials, exposure=exposure, relative_noise=relative_noise)
+        if not self.gaps:
+            return r2_score(y, mean, sample_weight=sample_weight)
+        filled, measured = fill_gaps(y)
+        weights = measured.numpy().T * (1 if sample_weight is None else np.asarray(sample_weight))
+        each = zip(np.asarray(filled, float).T, np.transpose(mean), weights, strict=True)
+        return float(np.mean([r2_score(truth, found, sample_weight=own) for truth, found, own in each]))
