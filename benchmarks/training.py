@@ -31,10 +31,13 @@ class ExactHead(gpytorch.models.ExactGP):
         return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(prior, y)
 
 
-def stepper(head: nn.Module, dtype: torch.dtype, device: str) -> Callable[[], None]:
+def stepper(head: nn.Module, dtype: torch.dtype, device: str, family: str = "gaussian") -> Callable[[], None]:
     """One step of Adam for a small network and its head."""
     setting = ts.experiments.Setting(decay=8, nu=1, nugget=0.1, coefficients=[0, 1, 1, 1])
     coords, y, X = (x.to(device, dtype) for x in ts.experiments.simulate(setting, BATCH, num_test=0).train)
+    if family != "gaussian":
+        torch.manual_seed(0)
+        y = torch.bernoulli(y.sigmoid()) if family == "binomial" else torch.poisson((y / 2).exp())
     network = nn.Sequential(nn.Linear(3, 64), nn.ReLU(), nn.Linear(64, FEATURES))
     optimizer = torch.optim.Adam(nn.ModuleList([network, head]).to(device, dtype).parameters())
 
@@ -62,6 +65,21 @@ def head(arguments: argparse.Namespace) -> None:
             report(f"our {ours} over their {theirs}", seconds[f"our {ours}"] / seconds[f"their {theirs}"], high=0.5)
 
 
+def counts(arguments: argparse.Namespace) -> None:
+    """The same sixteen kernels, for each family of counts beside the Gaussian."""
+    for kind, trained in (("frozen", False), ("trained", True)):
+        jobs = {}
+        for family in ("gaussian", "poisson", "binomial", "negbin"):
+            sill = None if family == "gaussian" else 1.0
+            candidates = [ts.ConjugateGP(ts.Matern(nu, lengthscale=length), 0.2, sill=sill) for nu, length in KERNELS]
+            layer = ts.nn.StackHead(candidates, family=family).requires_grad_(trained)
+            jobs[family] = stepper(layer, torch.float32, arguments.device, family)
+        seconds = medians(jobs, 40)
+        for family in list(jobs)[1:]:
+            name = f"{kind} kernels, {family} over the Gaussian's {1000 * seconds['gaussian']:.0f} ms"
+            report(name, seconds[family] / seconds["gaussian"], high=3)
+
+
 def launches(arguments: argparse.Namespace) -> None:
     """Counted on the tests' pretend device. They are no measure of a GPU's speed."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -85,4 +103,4 @@ def launches(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [head, launches])
+    main(__doc__, [head, counts, launches])

@@ -97,7 +97,7 @@ def test_the_energy_is_the_literal_posterior_and_has_its_gradient(solver, nu):
         prior = stats.logistic.logpdf(point[:-1]).sum() + stats.betaprime(2, 2, scale=1 / 3).logpdf(ratio) + point[-1]
         return -stats.multivariate_t(design @ ref.PRIOR.beta_mean, rate / 4 * K, df=8).logpdf(Y) - prior
 
-    first, second = (np.array(x, float)[-1 - len(target.priors) :] for x in ([0.3, -0.4, -1], [-2, 1, -4]))
+    first, second = (np.array(x, float)[-1 - len(target.priors.sampled) :] for x in ([0.3, -0.4, -1], [-2, 1, -4]))
     close(target.energy(first)[0] - target.energy(second)[0], literal(first) - literal(second), 1e-7)
     steps = 1e-5 * np.eye(len(first))
     close(target.energy(first)[1], [(literal(first + h) - literal(first - h)) / 2e-5 for h in steps], 1e-6)

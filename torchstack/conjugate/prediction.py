@@ -66,7 +66,7 @@ class Predictor:
             for start in range(run.start, run.stop, system.candidates_per_batch):
                 members = slice(start, min(start + system.candidates_per_batch, run.stop))
                 noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
-                kriger = system.kriger(kernel, noise_ratio, self.problem.regression.columns)
+                kriger = system.kriger(kernel, noise_ratio, self.problem.regression.columns_for(self.order[start]))
                 size += kriger.stored_bytes
                 made = [*made, (members, kriger)] if size <= _KEPT_BYTES else []
                 yield members, kriger

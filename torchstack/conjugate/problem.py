@@ -31,8 +31,8 @@ class Problem:
     def bind(self, folds: Tensor | None = None, group: Any = None) -> System:
         """Set the solver to work on the sites."""
         system = self.solver.bind(self.data.sites, folds, group=group)
-        if self.data.known_noise is not None:
-            system.candidates_per_batch = 1  # each has noise of its own pattern
+        if self.data.known_noise is not None or self.regression.own_outcomes is not None:
+            system.candidates_per_batch = 1  # each has noise of its own pattern, or an outcome of its own
         return system
 
     def prepare(self, system: System, noise_ratio: Tensor, rate: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ class Regression:
         fixed: True if the data does not update σ². With a shape of `CERTAIN`, σ² is then rate / shape.
         absolute: True if the prior covariance of u is not multiplied by σ², which must then be fixed.
         shrinkage: The last columns of the design, if any, whose prior differs between candidates. `shrink` adds it.
+        own_outcomes: ``[G, n]``, the last column of M for each candidate, if they differ. NUTS draws those for counts.
     """
 
     origin: Tensor
@@ -44,6 +45,7 @@ class Regression:
     fixed: bool = False
     absolute: bool = False
     shrinkage: Shrinkage | None = None
+    own_outcomes: Tensor | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state["trend_degrees"] = state.pop("spent", state.get("trend_degrees", 0))  # its name in release 2
@@ -58,6 +60,12 @@ class Regression:
     def flat_width(self) -> int:
         """The number of those that are not shrunk. They come first."""
         return self.width - (0 if self.shrinkage is None else self.shrinkage.width)
+
+    def columns_for(self, candidate: int) -> Tensor:
+        """M, with that candidate's own outcome if it has one."""
+        if self.own_outcomes is None:
+            return self.columns
+        return torch.column_stack([self.split(self.columns)[0], self.own_outcomes[candidate]])
 
     def with_shrinkage(self, shrinkage: Shrinkage | None, sites: Sites) -> "Regression":
         """A copy that has these columns too, at the data's sites."""

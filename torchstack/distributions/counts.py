@@ -68,6 +68,11 @@ class CountMixture(Mixture):
         raise NotImplementedError
 
     @classmethod
+    def log_likelihood(cls, f: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """log p(y | f), and its derivative in f."""
+        return y * f - size * cls._cumulant(f) + cls._constant(y, size), y - size * cls._slopes(f)[0]
+
+    @classmethod
     def tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, ...]:
         """For a normal f: the log probability of y, and the mean and variance of f given y."""
         return elementwise(cls._tilt, loc, scale, y, size).unbind(-1)

@@ -11,7 +11,7 @@ from .mixtures import Mixture, StudentTMixture
 from .warped import WarpedMixture
 
 
-def component_log_likelihoods(held_out: StudentTMixture | WarpedMixture, y: Tensor) -> Tensor:
+def component_log_likelihoods(held_out: Mixture, y: Tensor) -> Tensor:
     """``[C, *batch_shape]``, log p(y_i | the other folds) under each component."""
     return held_out._log_probs(y[..., None]).movedim(-1, 0)
 

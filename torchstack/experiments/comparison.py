@@ -4,17 +4,21 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import mcmc, metrics
 from ..candidates import ConjugateGP
+from ..families import find_family, read_size
 from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
 from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_several
 from ..models import Work
 from ..stack import MCMCFit, Stack, latent_at_data
 
 _METHODS = "means", "densities", "nuts"
+_SIZES = "trials", "exposure"
+_OPTIONS = "family", *_SIZES, "prior", "intercept", "solver", "lonlat", "relative_noise", "device"
 
 
 class Comparison(dict[str, dict[str, float]]):
@@ -74,7 +78,8 @@ def compare(
         folds: As in `fit`.
         nuts: Keywords for `mcmc.fit`.
         seed: For the folds and the chains.
-        options: Keywords for every method: prior, intercept, solver, lonlat, relative_noise, device.
+        options: Keywords for every method: family, trials, exposure, prior, intercept, solver, lonlat,
+            relative_noise, device. Trials or exposure are one number, or a pair for the training and the test sites.
 
     Example:
         >>> simulation = experiments.simulate("simulation3", 200)
@@ -97,17 +102,23 @@ def compare(
     for method in [methods] if isinstance(methods, str) else methods:
         check_option(method, "methods", _METHODS)
     for option in options:
-        check_option(option, "an option", ("prior", "intercept", "solver", "lonlat", "relative_noise", "device"))
+        check_option(option, "an option", _OPTIONS)
+    if find_family(options.get("family", "gaussian")).composite is not None:
+        raise ValueError(f"family={options['family']!r} is made of several stacks; fit it, and pass a dict of fits")
+    sizes = {name: _split_size(options[name], name) for name in _SIZES if options.get(name) is not None}
+    options, at_test = options | {name: x[0] for name, x in sizes.items()}, {name: x[1] for name, x in sizes.items()}
     coords, y, X = _parts(train, "train")
     request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
     job = read_job(request)
     posed, schema = pose(job), job.data.schema
     warn_of_data(job)
     refuse_several(job.data.y, "compare")
-    latent = _read_latent(latent, job.data, schema.read_outcome(new_y, schema.read(new_coords, new_X, None)))
+    targets = schema.read(new_coords, new_X, None)
+    read_size(type(job.family), targets.coords, **dict.fromkeys(_SIZES) | at_test)
+    latent = _read_latent(latent, job.data, schema.read_outcome(new_y, targets))
 
     def add(method: str, fit: Stack, seconds: float) -> None:
-        table[method], table.fits[method] = _score(fit, test, latent, {}) | {"seconds": seconds}, fit
+        table[method], table.fits[method] = _score(fit, test, latent, at_test) | {"seconds": seconds}, fit
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
@@ -120,6 +131,16 @@ def compare(
     if oracle is not None:
         add("oracle", *_timed(oracle.condition, coords, y, X, **options))
     return table
+
+
+def _split_size(size: Any, name: str) -> tuple[Any, Any]:
+    if isinstance(size, tuple | list) and len(size) == 2:
+        return size[0], size[1]
+    if isinstance(size, tuple | list) or np.ndim(size):
+        raise ValueError(
+            f"{name} must be one number, or a pair: that of the training sites, and that of the test sites"
+        )
+    return size, size
 
 
 def _cross_validate(posed: Posed) -> Any:

@@ -3,25 +3,29 @@
 from .base import Family, log_score
 from .choice import (
     FAMILIES,
-    conjugate_families,
+    check_sills,
     find_family,
+    gaussian_or_count_families,
     name_model,
     read_options,
     read_outcome,
     read_size,
 )
+from .dispersed import NegativeBinomial
 from .gaps import link_tensors, outcomes_apart, warnings_of
 from .iteration import Iteration, PseudoData, find_pseudo_data
 from .suggestion import suggest_family, suggest_for_means
 
 __all__ = [
-    "PseudoData",
     "FAMILIES",
     "Family",
     "Iteration",
-    "conjugate_families",
+    "NegativeBinomial",
+    "PseudoData",
+    "check_sills",
     "find_family",
     "find_pseudo_data",
+    "gaussian_or_count_families",
     "link_tensors",
     "log_score",
     "outcomes_apart",

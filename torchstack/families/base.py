@@ -117,6 +117,10 @@ class Family(ABC):
         """The family with better `settings`, given the same."""
         return self
 
+    def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+        """For counts: the log probability of each given its noisy signal, and the derivative of that."""
+        raise NotImplementedError
+
     def log_jacobian(self, readings: Readings) -> Tensor | float:
         """What a transform adds to the log likelihood on the model's scale."""
         return 0.0

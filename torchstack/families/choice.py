@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..candidates import Candidates, fixed_sills
 from ..inputs import (
     Data,
     Given,
@@ -46,6 +47,18 @@ def find_family(name: str) -> type[Family]:
 def conjugate_families() -> str:
     """The names of those that need no iteration, for a message."""
     return ", ".join(name for name, family in FAMILIES.items() if not family.iterated)
+
+
+def gaussian_or_count_families() -> str:
+    """Those, and the families of counts. NUTS and the head take them."""
+    return ", ".join(name for name, family in FAMILIES.items() if family.counts or not family.iterated)
+
+
+def check_sills(family: type[Family], candidates: Candidates) -> None:
+    if family.needs_sill and fixed_sills(candidates) is None:
+        raise ValueError(
+            f"family={family.name!r} needs candidates with a fixed sill; pass sill= to grid or to ConjugateGP"
+        )
 
 
 def read_outcome(given: Given) -> tuple[Family, Data]:

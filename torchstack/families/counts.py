@@ -63,6 +63,10 @@ class Counts(Family):
         _, mean, variance = self.kind.tilt(held_out.loc, held_out.scale, readings.y, readings.size)
         return matched(data, held_out, mean, variance)
 
+    def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+        assert readings.size is not None
+        return self.kind.log_likelihood(noisy, readings.y, readings.size)
+
     def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         return self.kind(weights, noisy.loc, noisy.scale, rows.size[..., None])
 

@@ -7,19 +7,26 @@ right whatever the true noise is. So it takes the nugget's place in the proposal
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..conjugate import Components
-from ..distributions import LEAST_SHAPE, GammaMixture, Mixture, NegativeBinomialMixture, PoissonMixture, draw_gamma
+from ..distributions import (
+    LEAST_SHAPE,
+    BinomialMixture,
+    GammaMixture,
+    Mixture,
+    NegativeBinomialMixture,
+    PoissonMixture,
+    draw_gamma,
+)
 from ..inputs import Data, Readings, refuse_rows, trend_residuals
 from .base import Rows, add_noise
 from .counts import LogLink, check_counts, matched
 
-_SHAPES = LEAST_SHAPE, 1e6
 _PRIOR = 1, 4  # the mean and the standard deviation of the log shape
 _ROWS = 5000  # these suffice for it
 _STEP = 0.2  # in the log shape, for its derivatives
@@ -28,11 +35,15 @@ _LONGEST_STEP = 1.5
 
 @dataclass(frozen=True)
 class Dispersed(LogLink):
-    """The mean of y is exp(signal), and the noise multiplies it. Its variance is the relative noise / `shape`."""
+    """The mean of y is exp(signal), and the noise multiplies it. Its variance is the relative noise / `shape`.
+
+    The shape is a tensor if it has a gradient, or if it differs between the draws of NUTS.
+    """
 
     has_nugget = False
     iterated = needs_sill = True
-    shape: float = 1.0
+    shapes: ClassVar[tuple[float, float]] = LEAST_SHAPE, 1e6  # the least and the most
+    shape: Any = 1.0
 
     @classmethod
     def of(cls, readings: Readings, shape: float = 1.0) -> Self:
@@ -42,7 +53,7 @@ class Dispersed(LogLink):
     def for_data(cls, data: Data) -> Self:
         """Start with half of what the trend leaves as noise."""
         variance = trend_residuals(cls().start(data)).var()
-        return cls(float(np.clip(2 / max(variance, 1e-6), *_SHAPES)))
+        return cls(float(np.clip(2 / max(variance, 1e-6), *cls.shapes)))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -60,16 +71,18 @@ class Dispersed(LogLink):
         """One Newton step in the held-out scores. At the iteration's fixed point, their slope is the likelihood's."""
         rows = slice(None, None, math.ceil(len(data.y) / _ROWS))
         loc, scale, readings = held_out.loc[rows], held_out.scale[rows], data.readings[rows]
-        logs = math.log(self.shape) + loc.new_tensor([-_STEP, 0, _STEP])
-        shapes = self._shapes(readings) * (logs.exp() / self.shape)[:, None]
-        scores = self.tilt(loc.expand(3, -1), scale, readings, shapes)[0].sum(1)
-        below, here, above = (scores - ((logs - _PRIOR[0]) / _PRIOR[1]).square() / 2).tolist()
+        shape = torch.as_tensor(self.shape, dtype=loc.dtype, device=loc.device)
+        steps = loc.new_tensor([-_STEP, 0, _STEP])
+        scores = self.tilt(loc.expand(3, -1), scale, readings, self._shapes(readings) * steps.exp()[:, None])[0].sum(1)
+        below, here, above = scores - ((shape.log() + steps - _PRIOR[0]) / _PRIOR[1]).square() / 2
         slope, curvature = (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
-        step = slope / max(curvature, abs(slope) / _LONGEST_STEP, 1e-9)
-        return replace(self, shape=float(np.clip(self.shape * math.exp(step), *_SHAPES)))
+        step = slope / curvature.maximum(slope.abs() / _LONGEST_STEP).clamp_min(1e-9)
+        shape = (shape * step.exp()).clamp(*self.shapes)
+        return replace(self, shape=shape if shape.requires_grad else shape.item())
 
-    def _shapes(self, rows: Rows) -> Tensor:
-        return (self.shape / rows.relative_noise.detach()).clamp(*_SHAPES)
+    def _shapes(self, rows: Rows, by_component: bool = False) -> Tensor:
+        noise = rows.relative_noise.detach()
+        return (self.shape / (noise[..., None] if by_component else noise)).clamp(*self.shapes)
 
     def _noise(self, like: Tensor, rows: Rows, generator: torch.Generator) -> Tensor:
         shapes = self._shapes(rows)
@@ -99,8 +112,15 @@ class NegativeBinomial(Dispersed):
         assert readings.size is not None
         return NegativeBinomialMixture.given(loc, scale, readings.y, readings.size, shape)
 
+    def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+        """In the signal it is a binomial's, with y + shape trials."""
+        assert readings.size is not None
+        y, shape = readings.y, self._shapes(readings)
+        value, slope = BinomialMixture.log_likelihood(noisy + (readings.size / shape).log(), y, y + shape)
+        return value - (y / shape).log1p(), slope
+
     def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
-        shape = self._shapes(rows)[..., None]
+        shape = self._shapes(rows, by_component=True)
         return NegativeBinomialMixture(weights, noisy.loc, noisy.scale, rows.size[..., None], shape)
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
@@ -131,7 +151,7 @@ class Gamma(Dispersed):
         return GammaMixture.given(loc, scale, readings.y.log(), shape)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
-        return GammaMixture(weights, noisy.loc, noisy.scale, self._shapes(rows)[..., None])
+        return GammaMixture(weights, noisy.loc, noisy.scale, self._shapes(rows, by_component=True))
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
         return add_noise(signal, nugget, generator).exp() * self._noise(signal, rows, generator)

@@ -42,7 +42,7 @@ class PseudoData(NamedTuple):
 
 
 class Iteration:
-    """Keeps one system, and so its neighbours, while `data` improves. Call it without gradients."""
+    """Keeps one system, and so its neighbours, while `data` improves. Only `sweep` is for gradients."""
 
     def __init__(self, family: Family, data: Data, prior: Prior | None, solver: Solver, group: Any = None) -> None:
         self.family, self.data, self.prior, self.solver = family, data, prior, solver
@@ -109,6 +109,16 @@ class Iteration:
             self.data = _damped(self.data, self.family.refine(self.data, held_out), step_size)
             last, last_change = held_out, change
         return False
+
+    def sweep(self, model: ConjugateGP, count: int) -> None:
+        """Improve the data a fixed number of times. Unlike `converge`, that is smooth, and keeps any gradients."""
+        for _ in range(count):
+            scores = self.score(model)
+            if not scores.ok:
+                raise none_factorised([model])
+            held_out = Components(*(field[:, 0] for field in scores.held_out()))
+            self.family = self.family.refit(self.data, held_out)
+            self.data = _damped(self.data, self.family.refine(self.data, held_out), _STEP_SIZE)
 
     def correction(self, scores: Scores) -> Tensor:
         """The sum of each reading's held-out log score, less that of its pseudo-observation."""

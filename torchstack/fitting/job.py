@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, read_candidates, takes_covariates
 from ..conjugate import Prior, read_prior
-from ..families import Family, name_model, read_outcome, warnings_of
+from ..families import Family, check_sills, name_model, read_outcome, warnings_of
 from ..folds import read_folds
 from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, split_stations, warn
 from ..recipe import Recipe, is_plain_map
@@ -151,12 +151,8 @@ def _name_folds(folds: Any, labels: Tensor | None, proposes: bool) -> str | int:
 
 
 def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family: Family, data: Data) -> None:
-    has_sills = fixed_sills(models) is not None
-    if family.needs_sill and not has_sills:
-        raise ValueError(
-            f"family={family.name!r} needs candidates with a fixed sill; pass sill= to grid or to ConjugateGP"
-        )
-    if data.y.ndim > 1 and has_sills:
+    check_sills(type(family), models)
+    if fixed_sills(models) is not None and data.y.ndim > 1:
         raise ValueError("each of several outcomes has a sill of its own, so the candidates cannot have sill=")
     family.check_candidates(models)
     mismatches = (message for g, model in enumerate(models) for message in _check_terms(model, g, summands, data))

@@ -15,17 +15,23 @@ Result = tuple[float, np.ndarray]
 _FAILED = math.inf, np.zeros(4)
 
 
+def sorted_pairs(coords: Tensor) -> tuple[Tensor, Tensor]:
+    """The distances between sites in rising order, and their flat places above the diagonal of an n × n matrix."""
+    n = len(coords)
+    rows, columns = torch.triu_indices(n, n, 1, device=coords.device)
+    distance, order = Distance.apply(coords, coords)[rows, columns].sort()
+    return distance, (rows * n + columns)[order]
+
+
 class Likelihood:
     """Gives −log p(y), and its gradient in the logs of the decay, ν, δ² and the prior rate of σ²."""
 
     def __init__(self, problem: Problem) -> None:
         self.regression, self.sites, self.pairs = problem.regression, problem.data.sites, None
-        coords, n = self.sites.coords, len(self.sites)
+        coords = self.sites.coords
         self.system = problem.solver.bind(self.sites, guide=Matern(0.5, decay=1).to(coords.device))
         if isinstance(problem.solver, Exact) and not pool(self.sites).repeats:
-            rows, columns = torch.triu_indices(n, n, 1, device=coords.device)
-            distance, order = Distance.apply(coords, coords)[rows, columns].sort()
-            self.upper = (rows * n + columns)[order]
+            distance, self.upper = sorted_pairs(coords)
             self.pairs = fixed_distances.FixedDistances(distance) if distance.all() else None
 
     def __call__(self, decay: float, nu: float, noise_ratio: float, rate: float) -> Result:

@@ -1,33 +1,31 @@
-"""Run the chains, and turn their draws into a stack."""
+"""The NUTS baseline, from its arguments to a stack."""
 
-import math
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from pyro.infer import NUTS
-from pyro.ops import stats
-from scipy.optimize import minimize
-from torch import Tensor, nn
+from torch import nn
 from torch.distributions import Distribution
-from tqdm.auto import tqdm
 
-from ..candidates import ConjugateGP, read_candidates
-from ..conjugate import Prior, posterior, score
-from ..families import conjugate_families, find_family
-from ..fitting import Job, Posed, Request, pose, read_job, warn_of_data
-from ..inputs import as_count, check_option, refuse_several, warn
-from ..kernels import Matern
+from ..conjugate import Prior, check_repeats
+from ..families import find_family, gaussian_or_count_families
+from ..fitting import Job, Request, pose, read_job, warn_of_data
+from ..inputs import as_count, check_option, refuse_several
 from ..models import Sampled
-from ..runtime.batching import progress_bar
+from ..runtime.batching import progress_bar, require_memory
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
-from ..solvers import Solver, read_solver
+from ..runtime.threads import one_numpy_thread
+from ..solvers import Exact, Solver, read_solver
 from ..stack import MCMCFit
-from ..stack.notes import describe_diagnostics
+from .assembly import assemble_counts, assemble_gaussian
+from .chains import Lengths, laplace, run_chains
+from .latent import LatentTarget
 from .target import Target
+
+MOST_COUNTS = 2000  # rows; each gradient costs their cube, and a default run takes hours here
 
 
 @full_precision()
@@ -37,11 +35,13 @@ def fit(
     X: Any = None,
     *,
     family: str = "gaussian",
+    trials: Any = None,
+    exposure: Any = None,
     bounds: tuple[float, float] | None = None,
     prior: Prior | None = None,
     decay: Distribution | float | None = None,
     nu: Distribution | float | None = None,
-    nugget: Distribution | None = None,
+    nugget: Distribution | float | None = None,
     num_samples: int = 500,
     warmup_steps: int = 200,
     num_chains: int = 2,
@@ -60,12 +60,16 @@ def fit(
         y: ``[n]``.
         X: ``[n, p]``.
         family: "gaussian", "lognormal", "logit", or "boxcox", which takes the power with the highest posterior mode.
+            Or, for up to 2,000 rows, "poisson", "binomial" or "negbin".
+        trials: As in `torchstack.fit`.
+        exposure: As in `torchstack.fit`.
         bounds: As in `torchstack.fit`.
-        prior: For β and the sill.
+        prior: For β and the sill. For counts, the root of the sill is by default half normal with a scale of 2.
         decay: A Pyro distribution, or a number to fix it. Default: LogNormal(log(10 / largest distance), 1.5).
         nu: A Pyro distribution, or a number to fix it. Default: Uniform(0.25, 2).
         nugget: A Pyro ``InverseGamma``, the family for which the sill integrates out. Default: shape 0.1, and
-            rate 10⁻⁴ times the least-squares residual variance.
+            rate 10⁻⁴ times the least-squares residual variance. For Poisson and binomial counts, any distribution or a
+            number; by default its root is half normal with a scale of 1.
         num_samples: The draws kept from each chain.
         warmup_steps: The draws discarded from each chain.
         num_chains: They run one after another.
@@ -80,6 +84,8 @@ def fit(
         y=y,
         X=X,
         family=family,
+        trials=trials,
+        exposure=exposure,
         bounds=bounds,
         prior=prior,
         intercept=intercept,
@@ -90,19 +96,19 @@ def fit(
         seed=seed,
     )
     check_option(progress, "progress", (None, True, False))
-    num_samples, num_chains = as_count(num_samples, "num_samples", 4), as_count(num_chains, "num_chains")
-    warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
+    lengths = Lengths(
+        kept=as_count(num_samples, "num_samples", 4),
+        chains=as_count(num_chains, "num_chains"),
+        warmup=as_count(warmup_steps, "warmup_steps", 0),
+    )
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
-        options = [(job, Target(problem, decay, nu, nugget)) for job, problem in constant(_problems(request))]
+        job = constant(_read(request))
         torch.default_generator.manual_seed(int(seed))
-        with progress_bar(num_chains * (warmup_steps + num_samples), "NUTS", progress) as bar:
-            job, target, centre, root = _likeliest(options)
-            chains = [_run_chain(target, centre, root, warmup_steps, num_samples, bar) for _ in range(num_chains)]
-        draws = target.constrain(torch.stack([points for points, _ in chains]))
-        return _assemble(job, target, draws, sum(count for _, count in chains), progress)
+        sample = _sample_counts if job.family.counts else _sample_gaussian
+        return MCMCFit(sample(job, (decay, nu, nugget), lengths, progress))
 
 
 def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.ModuleList:
@@ -119,115 +125,58 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
     return snapshot(nn.ModuleList(result.candidates[g] for g in chosen))
 
 
-def _problems(request: Request) -> list[Posed]:
-    """The problem under each of the family's alternatives, such as its powers."""
-    if find_family(request.family).iterated:
-        raise ValueError(f"mcmc.fit takes the families {conjugate_families()}, but not {request.family!r}; use fit")
+def _read(request: Request) -> Job:
+    kind = find_family(request.family)
+    if kind.iterated and not kind.counts:
+        raise ValueError(f"mcmc.fit takes the families {gaussian_or_count_families()}, but not {kind.name!r}; use fit")
     job = read_job(request)
     refuse_several(job.data.y, "mcmc.fit")
-    if job.data.pseudo:
+    if job.family.counts:
+        _check_size(job, request.solver)
+    elif job.data.pseudo:
         raise ValueError("mcmc.fit cannot take so many values on the bounds, which need an iteration; use fit")
     warn_of_data(job)
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
     recipe = replace(job.recipe, proposes=False, method="mcmc", folds="loo", local_sill=False, solver=solver)
+    return replace(job, recipe=recipe)
+
+
+def _check_size(job: Job, solver: Solver | None) -> None:
+    n = len(job.data.y)
+    way_out = "sum the rows that share a site and covariates, take a subset, or use torchstack.fit"
+    if n > MOST_COUNTS:
+        raise ValueError(f"for counts, mcmc.fit takes at most {MOST_COUNTS:,} rows, but there are {n:,}; {way_out}")
+    if not isinstance(solver, Exact | None):
+        raise ValueError("for counts, mcmc.fit samples the whole field with the exact solver; leave solver out")
+    require_memory(160 * n**2, job.data.y.device, f"NUTS on {n:,} counts", way_out)
+
+
+def _sample_gaussian(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress: bool | None) -> Sampled:
+    """Under the family's alternative, such as a power, whose posterior has the highest mode."""
     families = job.family.alternatives(job.data.readings).values()
-    return [pose(replace(job, recipe=recipe, family=family, data=family.start(job.data))) for family in families]
+    jobs = [replace(job, family=family, data=family.start(job.data)) for family in families]
+    targets = [Target(pose(each).problem, *priors) for each in jobs]
+    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
+        modes = [laplace(target.energy, target.starts()) for target in targets]
+        energies = [
+            target.energy(mode.numpy())[0] - float(each.family.log_jacobian(each.data.readings))
+            for each, target, (mode, _) in zip(jobs, targets, modes, strict=True)
+        ]
+        best = int(np.argmin(energies))
+        points, divergences = run_chains(targets[best].energy, *modes[best], lengths, bar)
+    return assemble_gaussian(jobs[best], targets[best], points, divergences, progress)
 
 
-def _likeliest(options: list[tuple[Job, Target]]) -> tuple[Job, Target, Tensor, Tensor]:
-    """The option whose posterior has the highest mode, with its `_laplace`."""
-    found = [(job, target, *_laplace(target)) for job, target in options]
-    energies = [
-        target.energy(mode.numpy())[0] - float(job.family.log_jacobian(job.data.readings))
-        for job, target, mode, _ in found
-    ]
-    return found[int(np.argmin(energies))]
-
-
-def _laplace(target: Target) -> tuple[Tensor, Tensor]:
-    """The mode and a root of the covariance there. Chains that start in these coordinates need little warm-up."""
-    start = min(target.starts(), key=lambda point: target.energy(point)[0])
-    level = target.energy(start)[0]
-    if not math.isfinite(level):
-        raise ValueError("K cannot be factorised near the priors' medians; check the priors for decay and nu")
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        energy, gradient = target.energy(x)
-        return min(energy - level, 1e10), gradient
-
-    bounds = [(x - 12, x + 12) for x in start.tolist()]
-    mode = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 40}).x
-    hessian = np.array([(objective(mode + h)[1] - objective(mode - h)[1]) / 0.02 for h in 0.01 * np.eye(len(mode))])
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return torch.from_numpy(mode), torch.from_numpy(vectors / np.sqrt(values.clip(0.25)))
-
-
-def _run_chain(target: Target, centre: Tensor, root: Tensor, warmup: int, count: int, bar: tqdm) -> tuple[Tensor, int]:
-    """The unconstrained draws ``[count, k]``, and the number of divergences after warm-up."""
-
-    def potential(state: dict[str, Tensor]) -> Tensor:
-        point = state["point"]
-        energy, gradient = target.energy((centre + root @ point.detach()).numpy())
-        slope = gradient @ root.numpy()
-        return point @ torch.from_numpy(slope) + (energy - point.detach().numpy() @ slope)  # Pyro asks autograd
-
-    state = {"point": 1.5 * torch.randn_like(centre)}  # overdispersed, so that R-hat can tell
-    while not potential(state).isfinite():
-        state["point"] /= 2
-    kernel = NUTS(potential_fn=potential, full_mass=True, max_plate_nesting=0)
-    kernel.initial_params = state
-    kernel.setup(warmup)
-    points = []
-    for _ in range(warmup + count):
-        state = kernel.sample(state)
-        points.append(state["point"].detach())
-        bar.update()
-    return centre + torch.stack(points[warmup:]) @ root.mT, len(kernel.diagnostics()["divergences"])
-
-
-@torch.no_grad()
-def _assemble(job: Job, target: Target, draws: dict[str, Tensor], divergences: int, progress: bool | None) -> MCMCFit:
-    """Make each draw a candidate, and draw its sill and coefficients exactly."""
-    family, data, shape = job.family, job.data, draws["decay"].shape
-    triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
-    models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], data)
-    draws = snapshot(draws, data.y.device)
-    regression = replace(target.problem.regression, rate=target.rate(draws["noise_ratio"].flatten()))
-    problem = replace(target.problem, regression=regression)
-    scores = score(problem, models, progress=progress)
-
-    generator = torch.Generator(data.y.device).manual_seed(int(torch.randint(2**62, ())))
-    each = posterior.update(regression, scores.gram, len(data.y), regression.rates(len(models)))
-    root = posterior.draw_covariance(each.shape, each.rate.sqrt()[..., None], generator)
-    sill, u = root.square().flatten(), posterior.draw_coefficients(each, root, generator)
-    draws["sill"] = sill.view(shape)
-    draws["nugget"] = draws["sill"] * draws["noise_ratio"]
-    draws["coefficients"] = regression.coefficients(u)[..., 0].unflatten(0, shape)
-    sampled = {name: x.cpu() for name, x in draws.items() if name not in target.fixed and x.numel()}
-    checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
-    diagnostics: dict[str, Any] = {
-        key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()
-    }
-    diagnostics["divergences"] = divergences
-    for problem_text in describe_diagnostics(diagnostics):
-        warn(problem_text)
-
-    # The draws have seen y_i. Dividing by its density under each gives the posterior that has not.
-    noisy = scores.held_out(scores.ok)
-    held_out = family.outcome(noisy, (-noisy.each().log_prob(data.y[:, None])).softmax(1), data.readings)
-    model = Sampled(
-        recipe=job.recipe,
-        family=family,
-        problem=problem,
-        candidates=models,
-        weights=scores.ok.to(sill) / scores.ok.sum(),
-        method="mcmc",
-        gap=sill.new_zeros(()),
-        gram=scores.gram,
-        held_out=held_out,
-        log_marginal_likelihood=scores.log_marginal + family.log_jacobian(data.readings),
-        draws=draws,
-        diagnostics=diagnostics,
-    )
-    return MCMCFit(model)
+@one_numpy_thread()
+def _sample_counts(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress: bool | None) -> Sampled:
+    given = job.recipe.prior
+    of_trend = Prior(given.beta_mean, given.beta_cov)
+    problem = pose(replace(job, recipe=replace(job.recipe, prior=of_trend))).problem
+    check_repeats(replace(job.data, known_noise=None))
+    target = LatentTarget(job.family, problem, given, *priors)
+    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
+        with torch.no_grad():
+            centre, root = laplace(target.energy, [target.settle(of_trend)])
+        points, divergences = run_chains(target.energy, centre, root, lengths, bar, latent=sum(target.sizes))
+    return assemble_counts(job, target, points, divergences, progress)

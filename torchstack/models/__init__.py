@@ -6,7 +6,7 @@ from .choice import COMPOSITES
 from .cokriging import Cokriging
 from .long_form import LongForm
 from .product import Product
-from .single import Sampled, Single
+from .single import Sampled, Single, family_of_draws
 
 __all__ = [
     "COMPOSITES",
@@ -21,4 +21,5 @@ __all__ = [
     "Single",
     "Targets",
     "Work",
+    "family_of_draws",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -84,10 +84,14 @@ class Single(Model):
         components = self.components(targets.sites, "signal" if target == "response" else target, work)
         weights = self.predictor().component_weights
         if target == "outcome":
-            return self.family.outcome(components, weights, targets)
+            return self._family_of(self.predictor().order).outcome(components, weights, targets)
         if target == "response":
             return self.family.response(components, weights)
         return components.mixture(weights)
+
+    def _family_of(self, candidates: Any) -> Family:
+        """The family, with any settings that differ between these candidates."""
+        return self.family
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
         return self._draw(choose_components(self.predictor(), count, drawing.generator), targets, drawing, response)
@@ -152,3 +156,20 @@ class Sampled(Single):
 
     draws: dict[str, Tensor] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    def _family_of(self, candidates: Any) -> Family:
+        return family_of_draws(self.family, self.draws, candidates)
+
+    def _draw(self, component: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        draws = super()._draw(component, targets, drawing, response)
+        family = self._family_of(draws.candidate[:, None])
+        if response or family is self.family:
+            return draws
+        nugget = draws.nugget[:, None] * targets.relative_noise
+        return draws._replace(outcome=family.draw_outcome(draws.signal, nugget, drawing.generator, targets))
+
+
+def family_of_draws(family: Any, draws: dict[str, Tensor], index: Any) -> Family:
+    """The family with the values that some of the draws have for its settings, if NUTS has sampled any."""
+    sampled = {name: draws[name].flatten()[index] for name in family.settings if name in draws}
+    return replace(family, **sampled) if sampled else family

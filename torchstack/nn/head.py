@@ -11,16 +11,17 @@ from torch import Tensor, nn
 from ..candidates import ConjugateGP, fixed_sills, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
-from ..families import conjugate_families, find_family, read_options, read_outcome
+from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
 from ..fitting import Request, make_job, plan
 from ..inputs import FEWEST_SITES, Data, data_warnings, find_device, read_mask, warn
 from ..models import Work
-from ..runtime.modes import full_precision, recording_gradients
-from ..runtime.tensors import constant, snapshot
+from ..runtime.modes import full_precision, outside_torch_func, recording_gradients
+from ..runtime.tensors import map_tensors, snapshot
 from ..solvers import Solver
 from ..stack import Stack
 from ..storage import from_bytes, to_bytes
 from .minibatches import held_out_loss, with_minibatch_prior
+from .saved_bytes import SavedBytes
 
 _FEWEST_UNSEEN = 10
 _IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
@@ -33,7 +34,8 @@ class StackHead(nn.Module):
 
     Args:
         candidates: As in `torchstack.fit`. They become submodules, and train if they require gradients.
-        family: "gaussian", "lognormal", "boxcox" or "logit". The others are fitted by an iteration without gradients.
+        family: "gaussian", "lognormal", "boxcox" or "logit"; or, for candidates with ``sill=``, "poisson", "binomial"
+            or "negbin".
         bounds: As in `fit`.
         prior: As in `fit`. By default, fewer than about twice as many rows as features get a ridge prior.
         solver: As in `fit`.
@@ -62,21 +64,24 @@ class StackHead(nn.Module):
         lonlat: bool = False,
     ) -> None:
         super().__init__()
-        if find_family(family).iterated:
+        kind = find_family(family)
+        if kind.iterated and not kind.counts:
             raise ValueError(
                 f"family={family!r} is fitted by an iteration that has no gradient, so StackHead takes only "
-                f"{conjugate_families()}; pass trained features to torchstack.fit instead"
+                f"{gaussian_or_count_families()}; pass trained features to torchstack.fit instead"
             )
-        read_options(find_family(family), bounds)
+        read_options(kind, bounds)
         self.bounds = bounds
         self.candidates = list_candidates(candidates)
+        check_sills(kind, self.candidates)
         self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
         self.stack: Stack | None = None
         self._idle = 0
 
     @torch.compiler.disable  # tracing the fit breaks the graph dozens of times, and gains nothing
+    @outside_torch_func()
     @full_precision()
-    def loss(self, coords: Any, y: Any, features: Any = None) -> Tensor:
+    def loss(self, coords: Any, y: Any, features: Any = None, *, trials: Any = None, exposure: Any = None) -> Tensor:
         """Minus the mean stacked log density of each row of a minibatch, given its other rows.
 
         One or two rows are too few to predict each other. They give 0, with a zero gradient for every input.
@@ -85,8 +90,10 @@ class StackHead(nn.Module):
             coords: ``[n, d]``.
             y: ``[n]``, or ``[n, q]``.
             features: ``[n, p]``.
+            trials: ``[n]`` or a number, for a binomial outcome.
+            exposure: Likewise, for a Poisson or negative binomial one.
         """
-        request = replace(self._request(coords, y, features), fewest_sites=1)
+        request = replace(self._request(coords, y, features, trials, exposure), fewest_sites=1)
         family, data = read_outcome(request)
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
@@ -99,19 +106,24 @@ class StackHead(nn.Module):
         return loss.to(_result_type(coords, y, features))
 
     @torch.compiler.disable
+    @outside_torch_func()
     @full_precision()
     @recording_gradients(False)
-    def condition(self, coords: Any, y: Any, features: Any = None, *, unseen: Any = None) -> Self:
+    def condition(
+        self, coords: Any, y: Any, features: Any = None, *, trials: Any = None, exposure: Any = None, unseen: Any = None
+    ) -> Self:
         """Fit the `stack` to these rows, without gradients. Call it again after any further training.
 
         Args:
             coords: ``[n, d]``.
             y: ``[n]``, or ``[n, q]``.
             features: ``[n, p]``.
+            trials: As in `loss`.
+            exposure: As in `loss`.
             unseen: ``[n]``, True for the rows that training never saw. They alone then set the weights and the sill,
                 while all rows make the map. Without it, a network that has overfitted gives narrow intervals.
         """
-        request = self._request(coords, y, features)
+        request = self._request(coords, y, features, trials, exposure)
         family, data = read_outcome(request)
         unseen = self._read_unseen(unseen, data)
         job = make_job(with_minibatch_prior(request, data), family, data)
@@ -122,12 +134,18 @@ class StackHead(nn.Module):
         return self
 
     @torch.compiler.disable
-    def forward(self, coords: Any, features: Any = None, *, target: str = "outcome") -> Mixture:
+    @outside_torch_func()
+    def forward(
+        self, coords: Any, features: Any = None, *, target: str = "outcome", trials: Any = None, exposure: Any = None
+    ) -> Mixture:
         """`Stack.predict`, with gradients in ``coords`` [m, d] and ``features`` [m, p]."""
         if self.stack is None:
-            raise RuntimeError("the head has no data yet; call condition(coords, y, features), or load a state_dict")
+            raise RuntimeError(
+                "the head has no data yet; call condition(coords, y, features), or load a state_dict that was saved "
+                "after that. A checkpoint from weight averaging (SWA or EMA) has none, so condition after loading it"
+            )
         with recording_gradients(torch.is_grad_enabled()):  # so that the factors are kept between calls
-            prediction = self.stack.predict(coords, features, target=target)
+            prediction = self.stack.predict(coords, features, target=target, trials=trials, exposure=exposure)
         prediction = snapshot(prediction, find_device(None, coords, features, self.stack.weights))
         return in_type(prediction, _result_type(coords, features))
 
@@ -135,11 +153,12 @@ class StackHead(nn.Module):
     def _device(self) -> torch.device:
         return self.candidates[0].raw_noise_ratio.device
 
-    def _request(self, coords: Any, y: Any, features: Any) -> Request:
+    def _request(self, coords: Any, y: Any, features: Any, trials: Any, exposure: Any) -> Request:
         device = find_device(None, coords, y, features, self.candidates[0].raw_noise_ratio)
         options: dict[str, Any] = {
             name: getattr(self, name) for name in ("family", "bounds", "prior", "solver", "lonlat")
         }
+        options |= {"trials": trials, "exposure": exposure}
         return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Data) -> Tensor | None:
@@ -155,20 +174,27 @@ class StackHead(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""
-        if self.stack is None:
-            return torch.empty(0, dtype=torch.uint8, device=self._device)
-        return torch.frombuffer(bytearray(to_bytes(self.stack.model)), dtype=torch.uint8).to(self._device)
+        content = b"" if self.stack is None else to_bytes(self.stack.model)
+        return SavedBytes.of(content, self._device)
 
     @recording_gradients(False)
     def set_extra_state(self, state: Tensor) -> None:
-        """What ``load_state_dict`` calls."""
-        content, models = state.cpu().numpy().tobytes(), constant(self.candidates)
-        self.stack = Stack(from_bytes(content, "the head's state", models, self._device)) if content else None
+        """What ``load_state_dict`` calls. It comes before the candidates are loaded, so they may still be on meta."""
+        if state.is_meta or not len(state):
+            self.stack = None
+            return
+        device = state.device if self._device.type == "meta" else self._device
+        models = map_tensors(
+            self.candidates, lambda x: torch.zeros_like(x, device=device) if x.is_meta else x.detach().clone()
+        )
+        self.stack = Stack(from_bytes(state.cpu().numpy().tobytes(), "the head's state", models, device))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""
         super()._apply(fn, recurse)
-        if self.stack is not None and self.stack.weights.device != self._device:
+        if self._device.type == "meta":  # which holds no values
+            self.stack = None
+        elif self.stack is not None and self.stack.weights.device != self._device:
             with recording_gradients(False):
                 self.stack = self.stack.to(self._device)
         return self

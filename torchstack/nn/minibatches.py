@@ -6,20 +6,30 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates, as_candidates, fixed_sills, list_candidates
-from ..conjugate import Prior
+from ..conjugate import Prior, apply_prior, score
 from ..conjugate.prior import VAGUE
 from ..conjugate.regression import FEWEST_DEGREES
-from ..families import Family, log_score
+from ..families import Family, Iteration, NegativeBinomial, find_family, log_score
 from ..fitting import Posed, Request, make_job, pose, pose_alternatives, score_candidates
 from ..inputs import Data
 from ..models import Work
 from ..weights import stack_densities
 
+_SWEEPS = 3
+_FIRST_SHAPE = 3.0  # of a negative binomial; those sweeps can take it 90 times as high or as low
+
 
 def with_minibatch_prior(request: Request, data: Data) -> Request:
-    """The default prior centres β on least squares, which overfits few rows. Give those a ridge prior instead."""
+    """The default prior centres β on least squares, which overfits few rows. Give those a ridge prior instead.
+
+    That of counts is a ridge already.
+    """
     X, y = data.sites.X[:, 1:], data.y.reshape(len(data.y), -1)
-    if request.prior is not None or len(X) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES:
+    if (
+        request.prior is not None
+        or find_family(request.family).counts
+        or len(X) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES
+    ):
         return request
     spread, variance = X.var(0).sum() if X.numel() else X.sum(), y.var(0).mean()
     slope = spread.where(spread > 0, 1).reciprocal()  # so that the features vary as much as the field
@@ -38,6 +48,7 @@ def held_out_loss(request: Request, family: Family, data: Data) -> Tensor:
     """
     job = make_job(with_minibatch_prior(request, data), family, data)
     parts = [posed for _, posed in pose_alternatives(pose(job), job.given)]
+    parts = [_with_pseudo_data(part) for part in parts] if family.counts else parts
     with torch.no_grad():
         found = stack_densities(torch.cat([_log_densities(part, job.given) for part in parts], 1))
     if not torch.is_grad_enabled():
@@ -50,9 +61,27 @@ def held_out_loss(request: Request, family: Family, data: Data) -> Tensor:
     return -torch.cat(terms, 1).logsumexp(1).mean()
 
 
+def _with_pseudo_data(posed: Posed) -> Posed:
+    """From a few sweeps under the middle candidate.
+
+    A fit iterates until nothing changes, under the likeliest. A fixed recipe is far quicker, and is a smooth function
+    whose gradient autograd gives exactly.
+    """
+    job, problem = posed
+    family = NegativeBinomial(_FIRST_SHAPE) if isinstance(job.family, NegativeBinomial) else job.family
+    iteration = Iteration(family, family.start(job.data), job.recipe.prior, problem.solver)
+    iteration.sweep(job.given[len(job.given) // 2], _SWEEPS)
+    regression = apply_prior(job.recipe.prior, iteration.data, fixed_sills(job.given))
+    return Posed(replace(job, family=iteration.family), replace(problem, data=iteration.data, regression=regression))
+
+
 def _log_densities(posed: Posed, models: Candidates) -> Tensor:
     """``[rows × outcomes, G]``; −inf for a candidate that failed."""
-    scores, readings = score_candidates(posed, models, Work(progress=None)).scores, posed.job.data.readings
+    if posed.job.family.counts:  # which have their pseudo-data
+        scores = score(posed.problem, models)
+    else:
+        scores = score_candidates(posed, models, Work(progress=None)).scores
+    readings = posed.job.data.readings
     return log_score(posed.job.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
 
 

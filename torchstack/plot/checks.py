@@ -18,7 +18,7 @@ from .common import array, axes, label_axes, name_of
 
 _MOST_BARS = 15
 _MOST_INTERVALS = 1000
-_SAMPLED = "decay", "nu", "noise_ratio"
+_SAMPLED = "decay", "nu", "noise_ratio", "shape"
 
 
 def weights(stack: Stack, *, ax: Axes | None = None) -> Axes:
@@ -126,5 +126,7 @@ def _marginal(fit: Stack, parameter: str) -> Any:
         return array(fit.draws[parameter]).ravel()
     check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names, *_SAMPLED])
     if parameter in ("sill", "nugget"):
+        if isinstance(fit, MCMCFit) and fit.data.pseudo:  # each draw of a count's fixes them
+            return array(fit.draws[parameter]).ravel()
         return getattr(fit, parameter)
     return fit.coefficients[fit.coefficient_names.index(parameter)]

@@ -17,9 +17,10 @@ def full_precision() -> Iterator[None]:
 @contextmanager
 def _exact_products() -> Iterator[None]:
     """Torch has an older setting for all backends and a newer one for each, and raises if they disagree."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
+    backends = [backend for backend in backends if hasattr(backend, "fp32_precision")]  # from torch 2.9
     each, overall = [backend.fp32_precision for backend in backends], "highest"
-    if set(each) <= {"none", "ieee"}:
+    if set(each) <= {"none", "ieee"} if backends else torch.get_float32_matmul_precision() == "highest":
         yield
         return
     with suppress(RuntimeError):
@@ -40,3 +41,17 @@ def recording_gradients(enabled: bool = True) -> Iterator[None]:
     """Leave inference mode, so that an inner optimiser can use autograd and results can be kept for later calls."""
     with torch.inference_mode(False), torch.set_grad_enabled(enabled):
         yield
+
+
+@contextmanager
+def outside_torch_func() -> Iterator[None]:
+    """Explain a failure under one of ``torch.func``'s transforms. Also a decorator."""
+    try:
+        yield
+    except (RuntimeError, TypeError, ValueError) as error:
+        if not torch._C._are_functorch_transforms_active():
+            raise
+        raise RuntimeError(
+            "torchstack has backward passes of its own and reads its input's values, so it cannot run under torch.func "
+            "(grad, jacrev or vmap); use torch.autograd.grad, or torch.autograd.functional.jacobian"
+        ) from error

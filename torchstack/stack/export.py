@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..distributions import StudentTMixture, WarpedMixture
 from ..distributions.likelihoods import component_log_likelihoods, draw_log_likelihoods
 from ..inputs import as_count
 from ..models import Model, Sampled, Targets
@@ -57,7 +56,6 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
 
 
 def _of_nuts(fit: Sampled) -> tuple[dict[str, Tensor], Tensor | None]:
-    assert isinstance(fit.held_out, StudentTMixture | WarpedMixture)
     likelihood = component_log_likelihoods(fit.held_out, fit.data.readings.y)
     if len(likelihood) < len(fit.weights):
         raise ValueError("some draws could not be factorised, and so have no likelihood; narrow the priors")

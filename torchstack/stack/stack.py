@@ -400,8 +400,8 @@ class Stack:
     def to_arviz(self, num_draws: int | None = None, *, seed: int | None = None) -> Any:
         """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.
 
-        From that likelihood, importance sampling recovers the densities of `held_out`. Outcomes that are discrete or
-        censored have none. The parameters are this stack's own; each of any `parts` can be exported too.
+        From that likelihood, importance sampling recovers the densities of `held_out`. A stack's discrete or censored
+        outcomes have none. The parameters are this stack's own; each of any `parts` can be exported too.
 
         Args:
             num_draws: For a stack, the independent draws in each of four chains; by default 1,000.
@@ -462,7 +462,10 @@ class MCMCFit(Stack):
 
     @property
     def draws(self) -> dict[str, Tensor]:
-        """By name: decay, nu, noise_ratio, sill and nugget ``[chain, draw]``, and coefficients ``[chain, draw, p]``."""
+        """By name: decay, nu, noise_ratio, sill and nugget ``[chain, draw]``, and coefficients ``[chain, draw, p]``.
+
+        A negative binomial has its shape too.
+        """
         return self.model.draws
 
     @property

@@ -116,7 +116,7 @@ def _section(model: Model) -> list[str]:
     few_outcomes = len(schema.outcomes) <= _SHOWN_OUTCOMES
     if isinstance(model, Sampled):
         table = tables.draws(model)
-        for name in {"nu", "decay"} - set(model.diagnostics["r_hat"]):
+        for name in set(table) & set(model.draws) - set(model.diagnostics["r_hat"]):
             table[name]["R-hat"] = "fixed"
         lines = _layout(table)
     else:

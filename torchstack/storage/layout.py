@@ -13,7 +13,7 @@ from ..conjugate import Components, LocalSill, Problem, Regression, Variants
 from ..distributions import CERTAIN
 from ..families import FAMILIES, Family
 from ..inputs import Data, Readings, Schema, Sites
-from ..models import COMPOSITES, Composite, Groups, Model, Sampled, Single
+from ..models import COMPOSITES, Composite, Groups, Model, Sampled, Single, family_of_draws
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
@@ -147,6 +147,7 @@ def _read_single(groups: Groups, description: dict[str, Any], given: Candidates 
     held_out = groups["held_out"]  # on the model's scale, with all its noise; a count's components are normal
     loc = held_out["loc"]
     noisy = Components(held_out.get("df", loc.new_tensor(CERTAIN)), loc, held_out["scale"], loc.new_zeros(()))
+    of_each = family_of_draws(family, groups["draws"], groups["stack"]["weights"] > 0)
     fields: dict[str, Any] = {
         **groups["stack"],
         "recipe": _read_recipe(groups, description),
@@ -154,7 +155,7 @@ def _read_single(groups: Groups, description: dict[str, Any], given: Candidates 
         "problem": Problem(data, regression, build_solver(description["solver"]), groups["data"].get("folds")),
         "candidates": read_candidates(given, groups, description, data),
         "method": description["method"],
-        "held_out": family.stored_outcome(noisy, held_out["weights"], data.readings),
+        "held_out": of_each.stored_outcome(noisy, held_out["weights"], data.readings),
         "warnings": tuple(description["warnings"]),
     }
     if groups["local_sill"]:

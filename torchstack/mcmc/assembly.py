@@ -1,0 +1,127 @@
+"""Turn the chains' draws into a stack, in which each draw is a candidate."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.ops import stats
+from torch import Tensor
+
+from ..candidates import Candidates, ConjugateGP, read_candidates
+from ..conjugate import Problem, Scores, none_factorised, posterior, score, score_together
+from ..distributions import Mixture
+from ..distributions.likelihoods import component_log_likelihoods
+from ..fitting import Job
+from ..inputs import warn
+from ..kernels import Matern
+from ..models import Sampled, family_of_draws
+from ..runtime.batching import progress_bar
+from ..runtime.tensors import concatenate, snapshot
+from ..stack.notes import describe_diagnostics
+from .latent import LatentTarget
+from .target import Target
+
+
+@torch.no_grad()
+def assemble_gaussian(job: Job, target: Target, points: Tensor, divergences: int, progress: bool | None) -> Sampled:
+    """Each draw's sill and coefficients are drawn exactly."""
+    family, data, draws = job.family, job.data, target.constrain(points)
+    triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
+    models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], data)
+    draws = snapshot(draws, data.y.device)
+    regression = replace(target.problem.regression, rate=target.rate(draws["noise_ratio"].flatten()))
+    problem = replace(target.problem, regression=regression)
+    scores = score(problem, models, progress=progress)
+    scores = scores._replace(log_marginal=scores.log_marginal + family.log_jacobian(data.readings))
+
+    sill, coefficients = _draw_parameters(problem, scores, points.shape[:2])
+    draws |= {"sill": sill, "nugget": sill * draws["noise_ratio"], "coefficients": coefficients}
+    noisy = scores.held_out(scores.ok)
+    held_out = family.outcome(noisy, _without_own_row(noisy.each().log_prob(data.y[:, None])), data.readings)
+    return _as_model(job, problem, models, scores, held_out, draws, set(target.priors.fixed), divergences)
+
+
+@torch.no_grad()
+def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences: int, progress: bool | None) -> Sampled:
+    """Given its η, a draw is a Gaussian problem with η as the outcome. The data's own y is their mean."""
+    data, draws = job.data, target.parameters(points)
+    models = read_candidates(target.candidates(draws), data)
+    draws = snapshot(draws, data.y.device)
+    signals, evidence = map(torch.stack, zip(*map(target.signal, points.flatten(0, 1).numpy()), strict=True))
+    regression = target.problem.regression.with_sills(draws["sill"].flatten())
+    regression = replace(regression, own_outcomes=signals - data.sites.X @ regression.origin)
+    problem = replace(target.problem, data=replace(data, y=signals.mean(0), known_noise=None), regression=regression)
+
+    system, rates, each = problem.bind(), regression.rates(len(models)), []
+    with progress_bar(len(models), "candidates", progress) as bar:
+        for g, model in enumerate(models):
+            own = replace(regression, columns=regression.columns_for(g))
+            alone = replace(problem, data=replace(problem.data, y=signals[g]), regression=own)
+            each.append(score_together(alone, system, None, [model.kernel], model.noise_ratio[None], rates[g, None]))
+            bar.update()
+    scores = concatenate(each)
+    if not scores.ok.any():
+        raise none_factorised(models)
+    scores = scores._replace(log_marginal=evidence.where(scores.ok, -torch.inf))
+
+    draws["coefficients"] = _draw_parameters(problem, scores, points.shape[:2])[1]
+    fixed = set(target.priors.fixed)
+    if "shape" in draws:
+        fixed |= {"nugget", "noise_ratio"}
+        family: Any = job.family
+        job = replace(job, family=replace(family, shape=draws["shape"].median().item()))
+    # Each row's own η is integrated out, which tames the importance weights (Vehtari and others, 2016).
+    noisy, family = scores.held_out(scores.ok), family_of_draws(job.family, draws, scores.ok)
+    alike = family.outcome(noisy, noisy.loc.new_ones(1), data.readings)
+    weights = _without_own_row(component_log_likelihoods(alike, data.readings.y).mT)
+    held_out = family.outcome(noisy, weights, data.readings)
+    return _as_model(job, problem, models, scores, held_out, draws, fixed, divergences)
+
+
+def _without_own_row(log_likelihoods: Tensor) -> Tensor:
+    """The draws have seen y_i. Dividing by its ``[n, draws]`` density under each gives the posterior that has not."""
+    return (-log_likelihoods).softmax(1)
+
+
+def _draw_parameters(problem: Problem, scores: Scores, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """σ² and β, one for each draw."""
+    regression, y = problem.regression, problem.data.y
+    generator = torch.Generator(y.device).manual_seed(int(torch.randint(2**62, ())))
+    each = posterior.update(regression, scores.gram, len(y), regression.rates(len(scores.ok)))
+    root = posterior.draw_covariance(each.shape, each.rate.sqrt()[..., None], generator)
+    u = posterior.draw_coefficients(each, root, generator)
+    return root.square().view(shape), regression.coefficients(u)[..., 0].unflatten(0, shape)
+
+
+def _as_model(
+    job: Job,
+    problem: Problem,
+    models: Candidates,
+    scores: Scores,
+    held_out: Mixture,
+    draws: dict[str, Tensor],
+    fixed: set[str],
+    divergences: int,
+) -> Sampled:
+    sampled = {name: x.cpu() for name, x in draws.items() if name not in fixed and x.numel()}
+    checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
+    diagnostics: dict[str, Any] = {
+        key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()
+    }
+    diagnostics["divergences"] = divergences
+    for message in describe_diagnostics(diagnostics):
+        warn(message)
+    return Sampled(
+        recipe=job.recipe,
+        family=job.family,
+        problem=problem,
+        candidates=models,
+        weights=scores.ok.to(scores.gram) / scores.ok.sum(),
+        method="mcmc",
+        gap=scores.gram.new_zeros(()),
+        gram=scores.gram,
+        held_out=held_out,
+        log_marginal_likelihood=scores.log_marginal,
+        draws=draws,
+        diagnostics=diagnostics,
+    )
