@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench test-oldest test-newest
 
 demo: .venv/installed
 	$(BIN)/python examples/quickstart.py
@@ -18,6 +18,13 @@ lint: .venv/installed
 bench: .venv/installed
 	$(BIN)/pip install -q -c constraints.txt -e '.[bench]'
 	$(BIN)/python benchmarks/speed.py
+
+# The suite at both ends of the supported versions. Each installs several gigabytes, so .ci/run leaves them out.
+test-oldest: CONSTRAINTS := -c constraints-oldest.txt
+test-oldest test-newest: test-%:
+	test -d .venv-$* || $(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install -q --upgrade --upgrade-strategy eager $(CONSTRAINTS) -e '.[dev]'
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2
 
 # torch goes first, so that no other package chooses its build.
 .venv/installed: setup.cfg constraints.txt
