@@ -21,10 +21,11 @@ bench: .venv/installed
 
 # The suite at both ends of the supported versions. Each installs several gigabytes, so .ci/run leaves them out.
 test-oldest: CONSTRAINTS := -c constraints-oldest.txt
+test-oldest: OPTIONS := -W ignore::DeprecationWarning  # old packages call what their newer dependencies deprecate
 test-oldest test-newest: test-%:
 	test -d .venv-$* || $(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/pip install -q --upgrade --upgrade-strategy eager $(CONSTRAINTS) -e '.[dev]'
-	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 .venv-$*/bin/python -m pytest -q -n 2 $(OPTIONS)
 
 # torch goes first, so that no other package chooses its build.
 .venv/installed: setup.cfg constraints.txt
