@@ -142,17 +142,24 @@ def proposals(options):
 
 
 def nuts(options):
-    """Any family that it takes has the medians of a stack of its draws, however short the chain."""
-    options = {key: value for key, value in options.items() if key in ("family", "y")}
+    """Any family that it takes has the medians of a stack of its draws."""
+    options = {key: value for key, value in options.items() if key in ("family", "y", "trials", "exposure")}
+    # For counts the field is sampled too, and the median of n draws has an error of 1.25 / √n standard deviations.
+    count = 150 if options["family"] in NEED_A_SILL else 8
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=8, warmup_steps=8, num_chains=1, **options)
-    ours, stacked = (each.predict(PLACES, X) for each in (result, fit(options, candidates=result.candidates)))
+        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=count, warmup_steps=8, num_chains=1, **options)
+    target = "signal" if options["family"] in NEED_A_SILL else "outcome"  # a count's median jumps by 1
+    ours, stacked = (
+        each.predict(PLACES, X, target=target) for each in (result, fit(options, candidates=result.candidates))
+    )
     assert ((ours.median - stacked.median).abs() < stacked.stddev / 2).all()
 
 
 def head(options):
-    module, stack = ts.nn.StackHead(FREE, family=options["family"]), fit(options, candidates=FREE)
-    same(module.condition(COORDS, options["y"], X)(PLACES, X), stack.predict(PLACES, X))
+    candidates = FIXED if options["family"] in NEED_A_SILL else FREE
+    module, stack = ts.nn.StackHead(candidates, family=options["family"]), fit(options, candidates=candidates)
+    sizes = {name: options[name] for name in ("trials", "exposure") if name in options}
+    same(module.condition(COORDS, options["y"], X, **sizes)(PLACES, X), stack.predict(PLACES, X))
 
 
 ROWS = {

@@ -113,6 +113,17 @@ def families(device, solver, folder):
     return outputs
 
 
+def counts_by_nuts_and_head(device, solver, folder):
+    options = ref.outcomes(Y)["negbin" if solver == ts.Exact() else "binomial"]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fit = ts.mcmc.fit(COORDS, X=X, **options, num_samples=4, warmup_steps=0, num_chains=1, device=device)
+    layer = ts.nn.StackHead(ts.grid(decay=3, nu=0.5, noise_ratio=0.2, sill=[0.5, 1]), family=options.pop("family"))
+    features = torch.tensor(X, device=device, requires_grad=True)
+    loss = layer.to(device).loss(COORDS, features=features, **options)
+    outputs = [fit.predict(TARGETS, NEW_X).mean, fit.sample(2, seed=0).outcome]
+    return [*outputs, loss, *torch.autograd.grad(loss, features)]
+
+
 def structure(device, solver, folder):
     """Time, two outcomes and a varying coefficient at once."""
     y, time = np.c_[Y, Y[::-1] * np.exp(4 * COORDS[np.arange(30) % 10, 0])], np.arange(30) // 10
@@ -197,6 +208,7 @@ JOBS = [
     stations,
     tiles,
     nuts,
+    counts_by_nuts_and_head,
     gradients,
     adapters,
 ]

@@ -9,7 +9,6 @@ import numpy as np
 import pyro.distributions as dist
 import pytest
 import reference as ref
-import torch
 from reference import close, same
 from scipy import special, stats
 
@@ -83,8 +82,7 @@ def target_for(family, prior, coords=COORDS, nugget=None):
     options = ref.outcomes(Y)[family] | {"relative_noise": np.linspace(0.5, 2, 30)}
     job = read_job(Request(coords=coords, X=X, prior=prior, **options))
     target = LatentTarget(job.family, pose(job).problem, job.recipe.prior, None, None, nugget)
-    with torch.no_grad():
-        return target, target.settle(job.recipe.prior)
+    return target, target.settle(job.recipe.prior)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .runtime.moved import register_moved_modules
+from .runtime.torchscript import lend_script
 
 if TYPE_CHECKING:
     from ._exports import *
@@ -46,6 +47,7 @@ __all__ = [
 _MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn", "terms")
 
 register_moved_modules()
+lend_script()
 
 
 def __getattr__(name: str) -> Any:

@@ -266,3 +266,10 @@ def test_a_version_3_file_of_cokriging_still_predicts_what_it_did():
     folder = Path(__file__).parent / "version3"
     stack, expected = ts.load(folder / "cokriging.safetensors"), json.loads((folder / "cokriging.json").read_text())
     close(stack.predict(expected["coords"], expected["X"]).quantiles([0.1, 0.5]), expected["quantiles"])
+
+
+def test_a_version_3_file_of_nuts_on_counts_still_predicts_what_it_did():
+    folder = Path(__file__).parent / "version3"
+    fit, expected = ts.load(folder / "nuts-negbin.safetensors"), json.loads((folder / "nuts-negbin.json").read_text())
+    close(fit.predict(COORDS[:3], X[:3], exposure=2).cdf(3), expected["cdf"])
+    close(fit.held_out.cdf(3), expected["held_out"])

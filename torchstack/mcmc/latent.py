@@ -86,6 +86,7 @@ class LatentTarget:
         self.mean = sites.X @ regression.origin + design @ prior_mean
         self.sizes = p, len(sites), len(sites)
 
+    @torch.no_grad()
     def settle(self, prior: Prior) -> np.ndarray:
         """Improve the pseudo-data and the mode of their approximation in turn, and return that mode."""
         iteration = Iteration(self.family, self.problem.data, prior, self.problem.solver)
@@ -110,7 +111,7 @@ class LatentTarget:
         each = zip(*(values[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio", "sill")), strict=True)
         return [ConjugateGP(Matern(nu, decay=decay), ratio, sill=sill) for decay, nu, ratio, sill in each]
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def energy(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log density, up to a constant, and its gradient. A divergence has infinite energy."""
         here, divergence = self.priors.at(point), (math.inf, np.zeros(len(point)))

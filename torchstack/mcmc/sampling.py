@@ -176,7 +176,6 @@ def _sample_counts(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress
     check_repeats(replace(job.data, known_noise=None))
     target = LatentTarget(job.family, problem, given, *priors)
     with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
-        with torch.no_grad():
-            centre, root = laplace(target.energy, [target.settle(of_trend)])
+        centre, root = laplace(target.energy, [target.settle(of_trend)])
         points, divergences = run_chains(target.energy, centre, root, lengths, bar, latent=sum(target.sizes))
     return assemble_counts(job, target, points, divergences, progress)
