@@ -9,15 +9,18 @@ from collections import Counter
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import torch
 from torch.utils import _pytree as pytree
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from torchstack import _exports, mcmc  # noqa: F401  (annotations name torch.Generator, which is replaced below)
 from torchstack.runtime import batching
 
-_setup_privateuseone_for_python_backend("gpu")
+if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+    pytest.skip("this torch cannot make a device in Python", allow_module_level=True)
+backend_registration._setup_privateuseone_for_python_backend("gpu")
 DEVICE, HOST = torch.device("gpu", 0), torch.device("cpu")
 MEMORY = 40 * 2**30
 MOST_RIGHT_SIDES = 524_280

@@ -142,17 +142,24 @@ def proposals(options):
 
 
 def nuts(options):
-    """Any family that it takes has the medians of a stack of its draws."""
+    """Any family that it takes has the medians of a stack of its draws, however short the chain."""
     options = {key: value for key, value in options.items() if key in ("family", "y", "trials", "exposure")}
-    # For counts the field is sampled too, and the median of n draws has an error of 1.25 / √n standard deviations.
-    count = 150 if options["family"] in NEED_A_SILL else 8
+    if options["family"] in NEED_A_SILL:
+        return nuts_on_counts(options)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=count, warmup_steps=8, num_chains=1, **options)
-    target = "signal" if options["family"] in NEED_A_SILL else "outcome"  # a count's median jumps by 1
-    ours, stacked = (
-        each.predict(PLACES, X, target=target) for each in (result, fit(options, candidates=result.candidates))
-    )
+        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=8, warmup_steps=8, num_chains=1, **options)
+    ours, stacked = (each.predict(PLACES, X) for each in (result, fit(options, candidates=result.candidates)))
     assert ((ours.median - stacked.median).abs() < stacked.stddev / 2).all()
+
+
+def nuts_on_counts(options):
+    """The field is sampled too, so it takes a longer chain to match the average of its kernels' own fits."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=150, warmup_steps=20, num_chains=1, **options)
+        each = [model.condition(COORDS, X=X, **options) for model in result.candidates[::10]]
+    ours = result.predict(PLACES, X, target="signal")
+    average = sum(one.predict(PLACES, X, target="signal").mean for one in each) / len(each)
+    assert ((ours.mean - average).abs() < ours.stddev / 2).all()
 
 
 def head(options):

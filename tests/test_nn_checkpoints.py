@@ -65,7 +65,7 @@ def test_a_module_on_meta_takes_a_state(trained, make, assign):
     close(model.training_step((COORDS, Y, X), 0), trained.training_step((COORDS, Y, X), 0))
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is deprecated")
 @pytest.mark.parametrize("by_helpers", [False, True])
 def test_a_distributed_checkpoint_restores_a_fresh_module(trained, by_helpers, tmp_path):
     read = get_model_state_dict if by_helpers else nn.Module.state_dict

@@ -110,7 +110,9 @@ def test_results_survive_netcdf_and_geotiff_with_their_crs_and_without_the_grids
         assert "range (km)" in result.summary
     else:
         coords, y, _ = ref.field()
-        result = raster.predict(ts.fit(coords * 2 + [5, 48], y, **OPTIONS), 1 * image, mask=mask)
+        result = raster.predict(
+            ts.fit(coords * 2 + [5, 48], y, **OPTIONS), (1 * image).assign_attrs(image.attrs), mask=mask
+        )
     assert set(result["stddev"].attrs) == {"source", "long_name"} and "elevation" not in result["mean"].long_name
     result.to_netcdf(tmp_path / "map.nc")
     result["stddev"].rio.to_raster(tmp_path / "map.tif")

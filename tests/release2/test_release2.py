@@ -30,6 +30,8 @@ def agrees(part, tolerance=1e-8):
     results, expected = program.record(part), RESULTS[part.__name__]
     assert list(results) == list(expected)
     for name, values in results.items():
+        if "draws" in name and not torch.__version__.startswith("2.13"):
+            continue  # torch does not promise the same random numbers from one release to the next
         np.testing.assert_allclose(
             values, expected[name], rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=name
         )

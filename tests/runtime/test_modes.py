@@ -10,10 +10,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchstack as ts
 
 COORDS, Y, X = ref.field(30)
-BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+BY_BACKEND = hasattr(torch.backends.mkldnn, "matmul")  # from torch 2.9
+BACKENDS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul) if BY_BACKEND else ()
 WAYS = {
     "overall": lambda: torch.set_float32_matmul_precision("medium"),
-    "flag": lambda: setattr(BACKENDS[0], "allow_tf32", True),
+    "flag": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
     "backend": lambda: setattr(BACKENDS[0], "fp32_precision", "tf32"),
     "all backends": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
 }
@@ -39,22 +40,22 @@ class Products(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-@pytest.fixture(params=WAYS)
+@pytest.fixture(params=WAYS if BY_BACKEND else ["overall", "flag"])
 def tf32(request):
     WAYS[request.param]()
     yield
     torch.set_float32_matmul_precision("highest")
-    for backend in (torch.backends, *BACKENDS):
+    for backend in (torch.backends, *BACKENDS) if BY_BACKEND else ():
         backend.fp32_precision = "none"
 
 
 def test_tf32_is_off_for_every_product_and_the_callers_setting_returns(tf32):
     before = settings()
-    assert before[1] == "tf32"
+    assert before[1] == "tf32" if BY_BACKEND else before != ("highest",)
     with Products() as products:
         stack = ts.fit(COORDS, Y, X, dtype=torch.float32)
         stack.predict(COORDS, X).interval(), stack.sample(2), stack.coefficients, str(stack)
-    assert products.seen == {("highest", "ieee", "ieee")} and settings() == before
+    assert products.seen == {("highest", *["ieee"] * len(BACKENDS))} and settings() == before
     with pytest.raises(ValueError, match="rows"):
         ts.fit(COORDS, Y[1:])
     assert settings() == before

@@ -103,7 +103,7 @@ def fit(
     )
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
-    on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    on_host = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
     with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
         job = constant(_read(request))
         torch.default_generator.manual_seed(int(seed))
