@@ -90,6 +90,7 @@ def _ranks(family: str, seed: int) -> dict[str, int]:
     else:
         noise = rng.gamma(1 / truth["noise"], truth["noise"], n) if family == "negbin" else 1
         y, options = rng.poisson(sizes * np.exp(signal) * noise), {"exposure": sizes}
+    options |= {} if family == "negbin" else {"nugget": dist.Gamma(0.5, 0.5)}
     options |= {"prior": ts.Prior(0.0, 0.5, 4, 3), "decay": dist.LogNormal(1.5, 0.7), "nu": 0.5, "seed": seed}
     with warnings.catch_warnings(action="ignore"):
         draws = ts.mcmc.fit(

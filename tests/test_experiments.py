@@ -64,3 +64,20 @@ def test_compare_scores_fits_that_exist_as_it_scores_its_own():
             experiments.compare(made.fits, simulation.test, **change)
     with pytest.raises(TypeError, match="dict of fits"):
         experiments.compare({"coords": COORDS}, simulation.test)
+
+
+def test_fits_of_several_families_each_take_their_own_size_and_bad_test_counts_are_refused():
+    y = ref.outcomes(Y)["binomial"]["y"]
+    fits = {"plain": ts.fit(COORDS, y), "rate": ts.fit(COORDS, y, family="poisson", exposure=8)}
+    fits["share"] = ts.fit(COORDS, y, family="binomial", trials=8)
+    table = experiments.compare(fits, (COORDS, y), trials=8, exposure=8)
+    close(table["share"]["rmspe"], ts.metrics.rmse(fits["share"].predict(COORDS, trials=8), y))
+    with pytest.warns(UserWarning, match="the fit had exposure="):
+        experiments.compare(fits, (COORDS, y), trials=8)
+    for sizes, message in (
+        ({"trials": 2}, "cannot give"),
+        ({"trials": (y, y)}, "not a pair"),
+        ({"exposure": 8}, "none of"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            experiments.compare({"share": fits["share"]}, (COORDS, y), **sizes)

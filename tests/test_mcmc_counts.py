@@ -69,6 +69,7 @@ def quadrature(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_posterior_of_three_counts_agrees_with_quadrature(family):
     options = {"prior": ts.Prior(0.0, 0.5, 4, 3), "decay": dist.Uniform(1.0, 8.0), "nu": 0.5, "warmup_steps": 100}
+    options |= {} if family == "negbin" else {"nugget": dist.Gamma(0.5, 0.5)}
     fit = mcmc.fit(SITES, COUNTS, family=family, **sizes(family, SIZES), **options, num_samples=400)
     noise = 1 / fit.draws["shape"] if family == "negbin" else fit.draws["nugget"]
     signal = fit.predict(NEW, target="signal").loc[0][np.argsort(fit.model.predictor().order)].view(2, -1)
@@ -185,3 +186,15 @@ def test_compare_runs_counts_with_the_sizes_of_each_set():
     ):
         with pytest.raises(ValueError, match=message):
             ts.experiments.compare(train, test, **{"family": "binomial"} | options)
+
+
+@pytest.mark.filterwarnings("ignore:the effective sample size", "ignore:R-hat", "ignore:NUTS had")
+def test_very_overdispersed_counts_keep_their_mean_or_warn():
+    rng = np.random.default_rng(0)
+    y, short = rng.poisson(rng.gamma(0.3, 20 / 0.3, 30)), {"num_chains": 1, "warmup_steps": 50, "num_samples": 100}
+    with warnings.catch_warnings(action="ignore"):
+        total = mcmc.fit(COORDS, y, family="negbin", **short).totals(COORDS + 0.01, weights=1 / 30)
+    lower, upper = total.interval(0.9)
+    assert lower < total.mean < upper and lower < 20 < upper
+    with pytest.warns(UserWarning, match="held-out means.*narrow the priors"):
+        mcmc.fit(COORDS, y, family="poisson", nugget=12, **short)

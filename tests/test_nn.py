@@ -7,6 +7,9 @@ import pickle
 import subprocess
 import sys
 
+import torchstack as ts  # before GPyTorch, since this file is also run as a program
+
+# isort: split
 import gpytorch.kernels as gk
 import numpy as np
 import pytest
@@ -17,7 +20,6 @@ import torch.distributed as dist
 from reference import close, same
 from torch import nn
 
-import torchstack as ts
 from torchstack.solvers.exact import dense
 
 COORDS, Y, X = map(torch.tensor, ref.field(41))

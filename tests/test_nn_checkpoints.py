@@ -70,7 +70,8 @@ def test_a_module_on_meta_takes_a_state(trained, make, assign):
 def test_a_distributed_checkpoint_restores_a_fresh_module(trained, by_helpers, tmp_path):
     read = get_model_state_dict if by_helpers else nn.Module.state_dict
     for name, saved, model in (("full", trained, Model()), ("empty", Model(), Model().condition())):
-        dcp.save({"model": read(saved)}, checkpoint_id=tmp_path / name)
+        # Copying ahead would ask the other tests' pretend device for a stream.
+        dcp.save({"model": read(saved)}, storage_writer=dcp.FileSystemWriter(tmp_path / name, per_thread_copy_ahead=0))
         state = {"model": read(model)}
         dcp.load(state, checkpoint_id=tmp_path / name)
         (set_model_state_dict if by_helpers else nn.Module.load_state_dict)(model, state["model"])
@@ -78,6 +79,13 @@ def test_a_distributed_checkpoint_restores_a_fresh_module(trained, by_helpers, t
             same(model(COORDS, X), trained(COORDS, X))
         else:
             assert model.head.stack is None
+
+
+def test_resetting_a_module_from_meta_restores_the_candidates_that_it_was_given():
+    model = Model().to("meta").to_empty(device="cpu")
+    for module in model.modules():
+        getattr(module, "reset_parameters", lambda: None)()
+    close(model.head.loss(COORDS, Y, X), Model().head.loss(COORDS, Y, X))
 
 
 def test_the_state_is_still_plain_tensors_to_everything_else(trained):

@@ -82,3 +82,10 @@ def test_outcomes_with_gaps_are_scored_where_they_were_measured():
 def test_it_takes_every_keyword_of_fit_but_a_process_group():
     taken = {*StackRegressor().get_params(), *inspect.signature(StackRegressor.fit).parameters}
     assert set(inspect.signature(ts.fit).parameters) - taken == {"group"}
+
+
+def test_a_score_without_the_exposure_that_the_fit_had_warns():
+    counts = RNG.poisson(EFFORT)
+    model = StackRegressor(family="poisson").fit(COORDS, counts, exposure=EFFORT)
+    with pytest.warns(UserWarning, match="the fit had exposure="):
+        model.score(COORDS, counts)

@@ -25,7 +25,7 @@ def test_layers_keep_their_names_in_memory_and_in_files_as_far_as_those_allow(tm
     layers.isel(x=slice(3)).to_netcdf(tmp_path / "map.nc")
     with netCDF4.Dataset(tmp_path / "map.nc") as file:
         stored = {x.long_name: x[:].data for x in file.get_variables_by_attributes(long_name=lambda x: x in names)}
-    close([stored[name] for name in names], layers.to_array()[..., :3])
+    close([stored[name] for name in names], layers.to_dataarray()[..., :3])
     layers.to_zarr(tmp_path / "map.zarr", consolidated=False)
     assert {x.attrs.get("long_name") for x in xr.open_zarr(tmp_path / "map.zarr", consolidated=False).values()} >= set(
         names

@@ -10,6 +10,7 @@ import torch
 from .fitting import fit
 from .inputs import check_alignment, fill_gaps
 from .runtime.extras import needs_extra
+from .stack import warn_if_size_is_missing
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -116,11 +117,10 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         each["relative_noise"] = relative_noise
         check_alignment(X=X, y=y, **each)
         frame = nw.from_native(X, pass_through=True)
-        if self.gaps:  # y has missing values, and `fit` checks the rest
+        if self.gaps or np.shape(np.asarray(y))[1:] > (1,):  # `fit` checks several outcomes, which may have gaps
             X = validate_data(self, X, ensure_min_samples=3)
         else:
-            several = np.shape(np.asarray(y))[1:] > (1,)
-            X, y = validate_data(self, X, y, y_numeric=True, multi_output=several, ensure_min_samples=3)
+            X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3)
         names = list(getattr(self, "feature_names_in_", []))
         given = range(min(2, X.shape[1])) if self.coords is None else self.coords
         wanted = np.atleast_1d(np.array(given, object)).tolist()  # NumPy's and pandas' own kinds become plain ones
@@ -179,6 +179,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """R² of the predictions with these keywords. With `gaps`, each outcome counts where it was measured."""
         mean = self.predict(X, time=time, trials=trials, exposure=exposure, relative_noise=relative_noise)
+        warn_if_size_is_missing(self.stack_, {"trials": trials, "exposure": exposure})
         if not self.gaps:
             return r2_score(y, mean, sample_weight=sample_weight)
         filled, measured = fill_gaps(y)

@@ -1,12 +1,13 @@
 """Presence and absence, from a network's features and a spatial field."""
 
+import torchstack as ts  # first, since GPyTorch needs its help under torch 2.16
+
+# isort: split
 import gpytorch
 import pandas as pd
 import torch
 from common import REPLICATES, network, train
 from torch import Tensor
-
-import torchstack as ts
 
 SITES, INDUCING = 1000, 100
 

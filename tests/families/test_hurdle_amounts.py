@@ -2,7 +2,6 @@
 
 import pickle
 
-import arviz as az
 import numpy as np
 import pytest
 import reference as ref
@@ -86,7 +85,7 @@ def test_it_survives_files_pickles_and_export(stack, tmp_path):
         same(clone.predict(NEW), stack.predict(NEW), 1e-12)
         assert str(clone) == str(stack)
     amount = stack.parts["amount"]
-    likelihood = az.extract(amount.to_arviz(500), group="log_likelihood").y.values
+    likelihood = amount.to_arviz(500).log_likelihood.y.values.reshape(2000, -1).T
     close(-np.log(np.exp(-likelihood).mean(1)).mean(), amount.held_out.log_prob(BETWEEN[PRESENT]).mean(), 0.005)
 
 

@@ -198,7 +198,7 @@ def test_a_cluster_streams_to_files_gets_the_stack_once_a_worker_and_survives_a_
         workers = arrivals.read_text().split()
         assert len(workers) == len(set(workers)) == 2
         with rasterio.open(tmp_path / "map.tif") as file:
-            np.testing.assert_allclose(file.read(), eager.to_array(), rtol=1e-9, atol=1e-9)
+            np.testing.assert_allclose(file.read(), eager.to_dataarray(), rtol=1e-9, atol=1e-9)
             assert file.crs == "EPSG:32631" and file.transform == eager.rio.transform()
 
         fuse.touch()

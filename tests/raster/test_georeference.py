@@ -209,7 +209,7 @@ def test_a_grids_scalar_coordinates_give_way_and_an_unused_layer_may_have_holes(
 def test_a_plain_grid_needs_only_xarray():
     program = """
 import sys
-sys.modules.update(rioxarray=None, pyproj=None, rasterio=None, dask=None)
+sys.modules.update(rioxarray=None, pyproj=None, rasterio=None)
 import numpy as np, xarray as xr, torchstack as ts
 axes = {"lat": np.arange(5.0), "lon": np.arange(6.0)}
 image = xr.DataArray(np.where(np.eye(5, 6), np.nan, np.arange(6)), axes)

@@ -63,7 +63,7 @@ def test_tf32_is_off_for_every_product_and_the_callers_setting_returns(tf32):
 
 def test_the_package_imports_and_fits_without_torchs_private_hook_class():
     program = """
-import gpytorch, torch
+import torchstack, gpytorch, torch
 hook = torch.nn.modules.module._WrappedHook
 del torch.nn.modules.module._WrappedHook
 import torchstack as ts

@@ -11,6 +11,11 @@ COORDS, Y, X = ref.field(50)
 FRAME = pd.DataFrame({"slope": X[:, 0], "soil": np.where(COORDS[:, 0] < 0.5, "clay", "sand")})
 
 
+def pointwise_loo(data):
+    found = az.loo(data, pointwise=True)
+    return found.elpd_i if hasattr(found, "elpd_i") else found.loo_i  # its names from ArviZ 1, and before
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape")  # a hundred draws are few
 @pytest.mark.parametrize("family", ["gaussian", "lognormal"])
 def test_arviz_finds_a_nuts_fits_names_diagnostics_and_leave_one_out_score(family, tmp_path):
@@ -28,7 +33,7 @@ def test_arviz_finds_a_nuts_fits_names_diagnostics_and_leave_one_out_score(famil
     prior = ts.Prior(0, 4, problem.shape, problem.rate[73])
     literal = model.condition(COORDS, y, FRAME, family=family, prior=prior).held_out.log_prob(y)
     close(data.log_likelihood.y[1, 23], literal)
-    close(az.loo(data, pointwise=True).loo_i, fit.held_out.log_prob(y), 0.03)
+    close(pointwise_loo(data), fit.held_out.log_prob(y), 0.03)
     with pytest.raises(ValueError, match="its own draws"):
         fit.to_arviz(10)
 
@@ -40,8 +45,7 @@ def test_arviz_finds_a_nuts_fits_names_diagnostics_and_leave_one_out_score(famil
 def test_loo_recovers_a_stacks_exact_held_out_density(options):
     stack = ts.fit(COORDS, X=FRAME, **options)
     data = stack.to_arviz()
-    found, exact = az.loo(data, pointwise=True), stack.held_out.log_prob(options["y"])
-    close(found.loo_i, exact, 0.03)
+    close(pointwise_loo(data), stack.held_out.log_prob(options["y"]), 0.03)
     error = (data.posterior.coefficients.mean(["chain", "draw"]) - ref.array(stack.coefficients.mean)).values
     assert (np.abs(error) < 4 * ref.array(stack.coefficients.stddev) / 4000**0.5).all()
     assert data.posterior.equals(stack.to_arviz(seed=0).posterior)
@@ -50,4 +54,4 @@ def test_loo_recovers_a_stacks_exact_held_out_density(options):
 @pytest.mark.parametrize("name", ["poisson", "hurdle", "censored"])
 def test_other_families_have_a_posterior_but_no_likelihood(name):
     data = ts.fit(COORDS, X=X, **ref.outcomes(Y)[name]).to_arviz(5)
-    assert data.groups() == ["posterior", "observed_data"] and data.posterior.coefficients.shape == (4, 5, 2)
+    assert set(data) == {"posterior", "observed_data"} and data.posterior.coefficients.shape == (4, 5, 2)

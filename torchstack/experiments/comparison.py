@@ -12,9 +12,9 @@ from .. import mcmc, metrics
 from ..candidates import ConjugateGP
 from ..families import find_family, read_size
 from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
-from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_several
+from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
 from ..models import Work
-from ..stack import MCMCFit, Stack, latent_at_data
+from ..stack import MCMCFit, Stack, latent_at_data, size_name, warn_if_size_is_missing
 
 _METHODS = "means", "densities", "nuts"
 _SIZES = "trials", "exposure"
@@ -96,7 +96,10 @@ def compare(
         given["methods"] = None if methods is _METHODS else methods
         _check_fits(train, [name for name, x in given.items() if x is not None], options)
         for name, fit in train.items():
-            table[name], table.fits[name] = _score(fit, test, _read_latent(latent, fit.data, new_y), options), fit
+            table[name], table.fits[name] = (
+                _score(fit, test, _read_latent(latent, fit.data, new_y), _own_options(fit, options)),
+                fit,
+            )
         return table
 
     for method in [methods] if isinstance(methods, str) else methods:
@@ -157,6 +160,16 @@ def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, 
         raise TypeError("a dict of fits must map names to what torchstack.fit or torchstack.mcmc.fit returned")
     for fit in fits.values():
         refuse_several(fit.data.y, "compare")
+    for name in _SIZES:
+        if isinstance(options.get(name), tuple) and any(map(np.ndim, options[name])):
+            raise ValueError(f"these fits exist already, so {name} is that of the test sites alone, and not a pair")
+        if options.get(name) is not None and name not in map(size_name, fits.values()):
+            raise ValueError(f"{name} applies to none of these fits; leave it out")
+
+
+def _own_options(fit: Stack, options: dict[str, Any]) -> dict[str, Any]:
+    """Fits of several families each take their own kind of size."""
+    return {name: x for name, x in options.items() if name not in _SIZES or name == size_name(fit)}
 
 
 def _read_latent(latent: Any, data: Data, new_y: Any) -> Tensor | None:
@@ -169,6 +182,10 @@ def _read_latent(latent: Any, data: Data, new_y: Any) -> Tensor | None:
 def _score(fit: Stack, test: Sequence[Any], latent: Tensor | None, options: dict[str, Any]) -> dict[str, float]:
     coords, y, X = _parts(test, "test")
     prediction = fit.predict(coords, X, **options)
+    warn_if_size_is_missing(fit, options)
+    if size_name(fit) is not None:
+        impossible = prediction.log_prob(y).isneginf()
+        refuse_rows(impossible, "the test set has values that this family cannot give", "check them and their sizes")
     row = {"rmspe": metrics.rmse(prediction, y).item()}
     if latent is not None:
         known = latent_at_data(fit)

@@ -22,7 +22,9 @@ def fill_gaps(y: Any) -> tuple[Any, Tensor]:
             "gaps=True is for several outcomes, as the columns of y; of one outcome, drop the missing rows"
         )
     values = np.ma.getdata(table)
-    gaps = np.isnan(values) if values.dtype.kind == "f" else np.vectorize(is_missing, [bool])(values)
+    gaps = (
+        np.isnan(values) if values.dtype.kind == "f" else np.reshape([is_missing(x) for x in values.flat], values.shape)
+    )
     measured = ~(gaps | np.ma.getmaskarray(table))
     names = frame.columns if isinstance(frame, nw.DataFrame) else [f"y{j}" for j in range(table.shape[1])]
     for name, own in zip(names, measured.T, strict=True):

@@ -229,12 +229,16 @@ class LatentTarget:
 
 
 def _variance_priors(family: Family, prior: Prior, nugget: Any) -> dict[str, Any]:
-    """By default σ is half normal with a scale of 2, and the noise's standard deviation with a scale of 1."""
+    """By default σ and the root of the nugget are half normal.
+
+    A rate's mean grows as exp(variance / 2), so under a log link it is finite only if their scales are below 1.
+    """
+    sill, noise = (dist.Gamma(0.5, rate) for rate in ((1 / 8, 1 / 2) if family.bounded else (1.0, 1.0)))
     if (prior.shape is None) != (prior.rate is None):
         raise ValueError("for counts, give the prior both the shape and the rate of the sill, or neither")
-    given = dist.Gamma(0.5, 1 / 8) if prior.shape is None else dist.InverseGamma(prior.shape, prior.rate)
+    given = sill if prior.shape is None else dist.InverseGamma(prior.shape, prior.rate)
     if family.has_nugget:
-        return {"sill": given, "nugget": dist.Gamma(0.5, 0.5) if nugget is None else nugget}
+        return {"sill": given, "nugget": noise if nugget is None else nugget}
     if nugget is not None:
         raise ValueError(f"family={family.name!r} has gamma noise in place of a nugget; leave nugget out")
     return {"sill": given, "shape": dist.InverseGamma(0.5, 0.5)}

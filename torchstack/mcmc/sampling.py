@@ -12,14 +12,14 @@ from torch.distributions import Distribution
 from ..conjugate import Prior, check_repeats
 from ..families import find_family, gaussian_or_count_families
 from ..fitting import Job, Request, pose, read_job, warn_of_data
-from ..inputs import as_count, check_option, refuse_several
+from ..inputs import as_count, check_option, refuse_several, warn
 from ..models import Sampled
 from ..runtime.batching import progress_bar, require_memory
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
 from ..runtime.threads import one_numpy_thread
 from ..solvers import Exact, Solver, read_solver
-from ..stack import MCMCFit
+from ..stack import MCMCFit, wrong_total
 from .assembly import assemble_counts, assemble_gaussian
 from .chains import Lengths, laplace, run_chains
 from .latent import LatentTarget
@@ -64,12 +64,12 @@ def fit(
         trials: As in `torchstack.fit`.
         exposure: As in `torchstack.fit`.
         bounds: As in `torchstack.fit`.
-        prior: For β and the sill. For counts, the root of the sill is by default half normal with a scale of 2.
+        prior: For β and the sill. For counts, the root of the sill is by default half normal.
         decay: A Pyro distribution, or a number to fix it. Default: LogNormal(log(10 / largest distance), 1.5).
         nu: A Pyro distribution, or a number to fix it. Default: Uniform(0.25, 2).
         nugget: A Pyro ``InverseGamma``, the family for which the sill integrates out. Default: shape 0.1, and
             rate 10⁻⁴ times the least-squares residual variance. For Poisson and binomial counts, any distribution or a
-            number; by default its root is half normal with a scale of 1.
+            number; by default its root is half normal.
         num_samples: The draws kept from each chain.
         warmup_steps: The draws discarded from each chain.
         num_chains: They run one after another.
@@ -108,7 +108,10 @@ def fit(
         job = constant(_read(request))
         torch.default_generator.manual_seed(int(seed))
         sample = _sample_counts if job.family.counts else _sample_gaussian
-        return MCMCFit(sample(job, (decay, nu, nugget), lengths, progress))
+        model = sample(job, (decay, nu, nugget), lengths, progress)
+    if job.family.counts and (message := wrong_total(model)):
+        warn(message)
+    return MCMCFit(model)
 
 
 def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.ModuleList:

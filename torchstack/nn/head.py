@@ -51,7 +51,8 @@ class StackHead(nn.Module):
         torch.Size([5])
     """
 
-    bounds: tuple[float, float] | None = None  # for pickles that lack it
+    bounds: tuple[float, float] | None = None  # for pickles that lack them
+    _given: dict[str, Tensor] = {}
 
     def __init__(
         self,
@@ -77,6 +78,12 @@ class StackHead(nn.Module):
         self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
         self.stack: Stack | None = None
         self._idle = 0
+        self._given = {name: x.detach().clone() for name, x in self.state_dict().items() if name != "_extra_state"}
+
+    def reset_parameters(self) -> None:
+        """Give the candidates the values that they came with, as after ``to_empty``, and forget any stack."""
+        self.load_state_dict(self._given, strict=False)
+        self.stack = None
 
     @torch.compiler.disable  # tracing the fit breaks the graph dozens of times, and gains nothing
     @outside_torch_func()

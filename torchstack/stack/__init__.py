@@ -13,6 +13,8 @@ from .views import (
     model_scale_data,
     name_scale,
     ranked_effects,
+    size_name,
+    warn_if_size_is_missing,
     weighted_candidates,
 )
 
@@ -31,7 +33,9 @@ __all__ = [
     "name_scale",
     "predict_part",
     "ranked_effects",
+    "size_name",
     "warn_if_far",
+    "warn_if_size_is_missing",
     "weighted_candidates",
     "wrong_total",
 ]

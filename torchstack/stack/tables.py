@@ -238,7 +238,10 @@ def draws(model: Sampled) -> Table:
     derived = {"range": ranges, "nugget share": found["noise_ratio"] / (1 + found["noise_ratio"])}
     # A Gaussian fit's sill has an exact posterior, which is shown with the coefficients.
     more = [name for name in ("sill", "nugget", "shape") if model.family.counts and name in found]
-    for name, values in (derived | {name: found[name] for name in ("nu", "decay", "noise_ratio", *more)}).items():
+    shown = derived | {name: found[name] for name in ("nu", "decay", "noise_ratio", *more)}
+    for name, values in shown.items():
+        if name.startswith(("nugget", "noise")) and not model.family.has_nugget:
+            continue
         quantiles = values.quantile(values.new_tensor([0.5, 0.025, 0.975])).tolist()
         table[name] = dict(zip(("median", "2.5%", "97.5%"), quantiles, strict=True))
         for column, check in (("R-hat", "r_hat"), ("ESS", "effective_sample_size")):

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..distributions import Mixture, rough_mean
 from ..families import suggest_for_means
 from ..inputs import describe_rows
-from ..models import Model
+from ..models import Model, Sampled
 
 _FAR = 0.12  # of the observed total
 _CLEAR = 2.2  # standard errors
@@ -40,6 +40,7 @@ def wrong_total(model: Model) -> str | None:
             of = f" of {model.data.schema.outcomes[j]!r}" if model.data.schema.outcomes else ""
             proposes = model.recipe is not None and model.recipe.proposes
             given = "" if model.recipe is None or proposes else "check the candidates' variances; or "
+            given = "narrow the priors of the variances; or with fit, " if isinstance(model, Sampled) else given
             return (
                 f"the held-out means{of} average {predicted.mean():.3g}, but the data's mean is "
                 f"{seen.mean():.3g}, so the map's means and totals will be off too; "

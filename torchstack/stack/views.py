@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..distributions import Mixture
-from ..inputs import Data
+from ..inputs import Data, warn
 from ..kernels import correlate
 from ..models import Targets, Work
 from . import tables
@@ -75,3 +75,15 @@ def name_scale(stack: Stack) -> str:
 def weighted_candidates(stack: Stack) -> tables.Table:
     """The summary's table of the candidates, which needs no pandas."""
     return tables.candidates(stack.model)
+
+
+def size_name(stack: Stack) -> str | None:
+    """The keyword for trials or exposure, if its family takes either."""
+    return stack.model.family.size_name
+
+
+def warn_if_size_is_missing(stack: Stack, options: dict[str, Any]) -> None:
+    """For scores. A prediction for a size of 1 is a fine map, but it cannot be held against counts of other sizes."""
+    name, size = size_name(stack), stack.data.readings.size
+    if name is not None and size is not None and options.get(name) is None and (size != 1).any():
+        warn(f"the fit had {name}=, but the scored rows have none, and so are taken to have 1; pass theirs too")
