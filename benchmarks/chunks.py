@@ -56,7 +56,7 @@ def _map(folder: Path, side: int, chunks: int | None, lock: Any = None) -> float
 
 def _on_cluster(folder: Path, side: int, workers: int) -> float:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
-    with LocalCluster(workers, threads_per_worker=1, **options) as cluster, Client(cluster):
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster):
         return _map(folder, side, CHUNK, Lock("map"))
 
 

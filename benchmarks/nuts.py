@@ -80,6 +80,7 @@ def _ranks(family: str, seed: int) -> dict[str, int]:
     rng, n = np.random.default_rng([seed, len(family)]), 20
     coords, x, sizes = rng.random((n, 2)), rng.normal(size=n), rng.choice([1, 4, 200], n)  # weak and strong counts
     truth = {"decay": rng.lognormal(1.5, 0.7), "sill": 3 / rng.gamma(4), "noise": rng.normal() ** 2}
+    truth["noise"] /= 2 if family == "poisson" else 1  # as the default priors have it
     truth["slope"], nugget = rng.normal(0, (0.5 * truth["sill"]) ** 0.5), truth["noise"]
     if family == "negbin":
         truth["noise"], nugget = float(np.clip(truth["noise"], 1e-6, 10)), 1e-4 * truth["sill"]
@@ -90,7 +91,6 @@ def _ranks(family: str, seed: int) -> dict[str, int]:
     else:
         noise = rng.gamma(1 / truth["noise"], truth["noise"], n) if family == "negbin" else 1
         y, options = rng.poisson(sizes * np.exp(signal) * noise), {"exposure": sizes}
-    options |= {} if family == "negbin" else {"nugget": dist.Gamma(0.5, 0.5)}
     options |= {"prior": ts.Prior(0.0, 0.5, 4, 3), "decay": dist.LogNormal(1.5, 0.7), "nu": 0.5, "seed": seed}
     with warnings.catch_warnings(action="ignore"):
         draws = ts.mcmc.fit(
@@ -104,7 +104,7 @@ def _ranks(family: str, seed: int) -> dict[str, int]:
 
 
 def calibration(arguments: argparse.Namespace) -> None:
-    """Simulation-based calibration (Talts and others, 2018): a right sampler gives uniform ranks."""
+    """Simulation-based calibration: a right sampler gives uniform ranks."""
     for family in ("poisson", "binomial", "negbin"):
         ranks = pd.DataFrame(_ranks(family, seed) for seed in range(arguments.replicates))
         for name, values in ranks.items():

@@ -16,6 +16,7 @@ import torchstack as ts
 from torchstack import mcmc
 from torchstack.fitting import Request, pose, read_job
 from torchstack.mcmc.latent import LatentTarget
+from torchstack.mcmc.priors import HalfNormalRoot
 
 COORDS, Y, X = ref.field(30)
 FAMILIES = "poisson", "binomial", "negbin"
@@ -69,7 +70,9 @@ def quadrature(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_posterior_of_three_counts_agrees_with_quadrature(family):
     options = {"prior": ts.Prior(0.0, 0.5, 4, 3), "decay": dist.Uniform(1.0, 8.0), "nu": 0.5, "warmup_steps": 100}
-    options |= {} if family == "negbin" else {"nugget": dist.Gamma(0.5, 0.5)}
+    options |= (
+        {} if family == "negbin" else {"nugget": HalfNormalRoot(1) if family == "binomial" else dist.Gamma(0.5, 0.5)}
+    )
     fit = mcmc.fit(SITES, COUNTS, family=family, **sizes(family, SIZES), **options, num_samples=400)
     noise = 1 / fit.draws["shape"] if family == "negbin" else fit.draws["nugget"]
     signal = fit.predict(NEW, target="signal").loc[0][np.argsort(fit.model.predictor().order)].view(2, -1)

@@ -187,7 +187,7 @@ def test_a_cluster_streams_to_files_gets_the_stack_once_a_worker_and_survives_a_
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path, "silence_logs": 50}
     with (
-        LocalCluster(2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options) as cluster,
         Client(cluster) as client,
         rioxarray.open_rasterio(tmp_path / "height.tif", chunks=6) as height,
     ):

@@ -70,7 +70,7 @@ def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences:
         fixed |= {"nugget", "noise_ratio"}
         family: Any = job.family
         job = replace(job, family=replace(family, shape=draws["shape"].median().item()))
-    # Each row's own η is integrated out, which tames the importance weights (Vehtari and others, 2016).
+    # Each row's own η is integrated out, which tames the importance weights.
     noisy, family = scores.held_out(scores.ok), family_of_draws(job.family, draws, scores.ok)
     alike = family.outcome(noisy, noisy.loc.new_ones(1), data.readings)
     weights = _without_own_row(component_log_likelihoods(alike, data.readings.y).mT)

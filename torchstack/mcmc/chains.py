@@ -74,10 +74,8 @@ def _run_chain(
     state["point"][:k] *= 1.5  # overdispersed, so that R-hat can tell
     while not potential(state).isfinite():
         state["point"] /= 2
-    # A warm-up is far too short to learn a matrix for hundreds of coordinates. And where counts cannot tell a variance
-    # from 0, its log has a long tail and a steep wall, on which longer steps diverge.
-    options = {"full_mass": False, "target_accept_prob": 0.9} if latent else {"full_mass": True}
-    kernel = NUTS(potential_fn=potential, max_plate_nesting=0, **options)
+    # A warm-up is far too short to learn a matrix for hundreds of coordinates.
+    kernel = NUTS(potential_fn=potential, full_mass=not latent, max_plate_nesting=0)
     kernel.initial_params = state
     kernel.setup(lengths.warmup)
     points = []

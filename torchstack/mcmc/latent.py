@@ -2,8 +2,8 @@
 
 Each count depends on η = Xβ + z + ε, whose prior is N(μ, C). Sampling η itself mixes badly when the counts are weak,
 and sampling its prior's white noise mixes badly when they are strong. So η is written as a draw from a normal
-approximation of its posterior, given pseudo-data ỹ with noise D. The idea is from Christensen, Roberts and Sköld
-(2006). From standard normal w = (w₀, w₁, w₂):
+approximation of its posterior, given pseudo-data ỹ with noise D.
+From standard normal w = (w₀, w₁, w₂):
 
     f = Z w₀ + L w₁        e = √D w₂        α = (C + D)⁻¹ (ỹ − μ − f − e)        η = ỹ − e − D α
 
@@ -29,7 +29,7 @@ from ..families import Family, Iteration, NegativeBinomial
 from ..kernels import Matern, fixed_distances
 from .chains import find_mode
 from .likelihood import sorted_pairs
-from .priors import Point, Priors, kernel_priors
+from .priors import HalfNormalRoot, Point, Priors, kernel_priors
 from .pseudo_data import Expansion, PseudoCounts
 
 TRACE_OF_NUGGET = 1e-4  # of the sill, where gamma noise takes its place; it keeps repeated sites factorisable
@@ -189,7 +189,7 @@ class LatentTarget:
         in_noise = (twice.diagonal() + scaled.square() + ((g - b) * noise - 1) / D) / 2 + g * alpha
         in_shape = pseudo.slope(a + b - slope, in_noise) - in_shape
         in_trend = self._trend_slope(prior, twice, v @ w0)
-        # The derivative in L is −b w₁′. It goes back through the factorisation as in Murray (2016).
+        # The derivative in L is −b w₁′. It goes back through the factorisation.
         lower = torch.outer(u, w1).tril_()
         lower.diagonal().mul_(0.5)
         back = torch.linalg.solve_triangular(prior.root, lower, upper=True)
@@ -233,7 +233,9 @@ def _variance_priors(family: Family, prior: Prior, nugget: Any) -> dict[str, Any
 
     A rate's mean grows as exp(variance / 2), so under a log link it is finite only if their scales are below 1.
     """
-    sill, noise = (dist.Gamma(0.5, rate) for rate in ((1 / 8, 1 / 2) if family.bounded else (1.0, 1.0)))
+    sill_scale, nugget_scale = (2, 1) if family.bounded else (0.5**0.5, 0.5**0.5)
+    # The sill trades against the range along a line in their logs, so it keeps that coordinate.
+    sill, noise = dist.Gamma(0.5, 0.5 / sill_scale**2), HalfNormalRoot(nugget_scale)
     if (prior.shape is None) != (prior.rate is None):
         raise ValueError("for counts, give the prior both the shape and the rate of the sill, or neither")
     given = sill if prior.shape is None else dist.InverseGamma(prior.shape, prior.rate)

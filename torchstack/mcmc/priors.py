@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
     Distribution,
+    PowerTransform,
     Transform,
     TransformedDistribution,
     biject_to,
@@ -42,13 +43,23 @@ class Point(NamedTuple):
         return self.gradient + [slopes[name] * slope for name, slope in self.log_slopes.items()]
 
 
+class HalfNormalRoot(dist.Gamma):
+    """The prior of a variance whose root is half normal. Its coordinate is that root, with either sign.
+
+    Where the data cannot tell the variance from 0, its log has a long tail and a steep wall, on which NUTS diverges.
+    """
+
+    def __init__(self, scale: float) -> None:
+        super().__init__(0.5, torch.tensor(0.5 / scale**2, dtype=torch.float64))
+
+
 class Priors:
     """Independent positive parameters. Each has a Pyro distribution, or a number that fixes it."""
 
     def __init__(self, given: dict[str, Any]) -> None:
         read = {name: _read_prior(x, name) for name, x in given.items()}
         self.sampled: dict[str, Any] = {name: x for name, x in read.items() if isinstance(x, Distribution)}
-        self.transforms = {name: biject_to(_support(x)) for name, x in self.sampled.items()}
+        self.transforms = {name: _transform(x) for name, x in self.sampled.items()}
         self.fixed = {name: x for name, x in read.items() if isinstance(x, float)}
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
@@ -65,12 +76,23 @@ class Priors:
         values, log_slopes = dict(self.fixed), {}
         energy, gradient = 0.0, np.zeros(len(self.sampled))
         for j, (name, prior) in enumerate(self.sampled.items()):
+            if isinstance(prior, HalfNormalRoot):
+                root, rate = float(point[j]), prior.rate.item()
+                if not 1e-100 < abs(root) < 1e100:
+                    return None
+                values[name], log_slopes[name] = root**2, 2 / root
+                energy, gradient[j] = energy + rate * root**2, 2 * rate * root
+                continue
             (below, values[name], above), density = _near(prior, self.transforms[name], point[j])
             if density is None:
                 return None
             energy, gradient[j] = energy - density[1], (density[0] - density[2]) / (2 * _STEP)
             log_slopes[name] = math.log(above / below) / (2 * _STEP)
         return Point(values, log_slopes, energy, gradient)
+
+
+def _transform(prior: Any) -> Transform:
+    return PowerTransform(prior.rate.new_tensor(2)) if isinstance(prior, HalfNormalRoot) else biject_to(_support(prior))
 
 
 def kernel_priors(coords: Tensor, decay: Any, nu: Any) -> dict[str, Any]:

@@ -157,7 +157,7 @@ def centre_coordinates(
     if mapping is None or "GeoTransform" not in raster[mapping].attrs:
         absent = [dim for dim in dims if dim not in raster.coords]
         raise ValueError(f"{name} has no coordinates for {absent}; add them with assign_coords")
-    a, b, c, d, e, f = rio(raster.rio.write_grid_mapping(mapping)).transform()[:6]
+    a, b, c, d, e, f = rio(raster).write_grid_mapping(mapping).rio.transform()[:6]
     column, row = (xr.Variable(dim, np.arange(raster.sizes[dim]) + 0.5) for dim in dims)
     if b == d == 0:
         return {"x": a * column + c, "y": e * row + f}
