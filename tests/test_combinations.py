@@ -155,7 +155,7 @@ def nuts(options):
 def nuts_on_counts(options):
     """The field is sampled too, so it takes a longer chain to match the average of its kernels' own fits."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=150, warmup_steps=20, num_chains=1, **options)
+        result = ts.mcmc.fit(COORDS, X=X, nu=0.5, num_samples=150, warmup_steps=80, num_chains=1, **options)
         each = [model.condition(COORDS, X=X, **options) for model in result.candidates[::10]]
     ours = result.predict(PLACES, X, target="signal")
     average = sum(one.predict(PLACES, X, target="signal").mean for one in each) / len(each)
