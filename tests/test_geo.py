@@ -217,6 +217,7 @@ def test_times_several_outcomes_and_awkward_polygons():
         (lambda fit: geo.predict_areas(fit, FIELDS, level=95), "level must be"),
         (lambda fit: geo.predict_areas(fit, FIELDS, X[:3]), "3 rows, but there are 2 areas"),
         (lambda fit: geo.predict_grid(fit, BOUNDARY, 5000), "too wide .* in m"),
+        (lambda fit: geo.predict_grid(fit, [shapely.box(x, x, x + 0.1, x + 0.1) for x in (0, 1000)], 2), "too wide"),
         (lambda fit: geo.predict_grid(fit, BOUNDARY, 0.001), "GiB"),
         (lambda fit: geo.predict_grid(fit, (1, 0, 0, 1), 0.1), "west, south, east, north"),
         (lambda fit: geo.predict_grid(fit, BOUNDARY, 50, {"h": X}), "DataArray or one value"),

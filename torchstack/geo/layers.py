@@ -180,7 +180,7 @@ class Layer:
     """A raster of one covariate, or of weights.
 
     Attributes:
-        values: ``[columns, rows]``, which may not have been read yet.
+        values: The raster in its own order of axes. It may not have been read yet.
         is_factor: True if its values are levels, which cannot be interpolated.
     """
 

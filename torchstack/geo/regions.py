@@ -13,7 +13,7 @@ from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, is_
 from ..runtime.batching import require_memory
 
 _SLENDER = 30  # a lattice over a polygon's box has at most this many cells for each that is wanted
-_FEW_CELLS = 2**16  # a grid with more is not too coarse for its region
+_STRIP = 2**16  # cells that are tested at once in the search for one in the region
 
 
 def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
@@ -71,6 +71,12 @@ class Grid(NamedTuple):
         shapely.prepare(self.region)
         return shapely.contains_xy(self.region, self.x, self.y[:, None])
 
+    def is_empty(self) -> bool:
+        """True if no cell's centre is in the region. The whole mask may not fit in memory, so it is never made."""
+        step = max(_STRIP // len(self.x), 1)
+        strips = (self._replace(y=self.y[top : top + step]) for top in range(0, len(self.y), step))
+        return not any(strip.inside().any() for strip in strips)
+
 
 def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid:
     step = as_number(spacing, "spacing").item()
@@ -91,7 +97,7 @@ def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid
     way_out = f"raise the spacing, which is in {unit}" + ", or pass chunks=" * in_memory
     require_memory(needed, torch.device("cpu"), work, way_out)
     grid = Grid(west + step * (np.arange(columns) + 0.5), north - step * (np.arange(rows) + 0.5), shape)
-    if step > extent or (rows * columns <= _FEW_CELLS and not grid.inside().any()):
+    if step > extent or grid.is_empty():
         raise ValueError(
             f"a spacing of {step:g} is too wide for the region, which is {extent:g} across; it is in {unit}"
         )
