@@ -142,3 +142,24 @@ def test_the_widest_proposal_does_not_take_over_the_mean_rate():
     stack = ts.fit(coords, observed, family="poisson")
     best = stack.candidates[0].condition(coords, observed, family="poisson")
     assert (stack.predict(coords + 0.2).mean / best.predict(coords + 0.2).mean).median() < 1.25
+
+
+def is_isotropic(candidate):
+    along, across = candidate.kernel(torch.zeros(1, 2).double(), 0.05 * torch.eye(2).double()).to_dense()[0]
+    diagonal = candidate.kernel(torch.zeros(1, 2).double(), torch.full((1, 2), 0.05 / 2**0.5).double()).to_dense()
+    return bool(torch.isclose(along, across) & torch.isclose(along, diagonal))
+
+
+@pytest.mark.parametrize(("ratio", "hedged"), [(1.6, True), (12, False)])
+def test_only_a_doubtful_anisotropy_gets_isotropic_candidates_beside_it(ratio, hedged):
+    mixed = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        coords = rng.random((150, 2))
+        stretched = coords * [ratio**0.5, ratio**-0.5]
+        field = np.linalg.cholesky(ref.matern(stretched, stretched, 6, 0.5)) @ rng.normal(size=150)
+        stack = ts.fit(coords, rng.poisson(np.exp(3 + field)), family="poisson")
+        if not is_isotropic(stack.candidates[0]):
+            mixed.append(any(map(is_isotropic, stack.candidates)))
+    assert len(mixed) >= 2
+    assert (np.mean(mixed) > 0.5) == hedged

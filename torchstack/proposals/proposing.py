@@ -20,6 +20,7 @@ from ..trends import Shrinkage
 from .alternation import select_in_turn
 from .blocks import WHOLE
 from .sample import Sample
+from .selection import without_doubtful_anisotropy
 from .trends import select_trends
 
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
@@ -58,9 +59,8 @@ def propose_for(
     if family.counts:
         more = _forms_for_counts(sample, family, forms)
         candidates, forms = candidates + [sample.candidate(form) for form in more], forms + more
-    if (
-        data.known_noise is not None and not family.needs_sill
-    ):  # the fit estimates their sills from all the rows, and for every power
+    # The fit estimates their sills from all the rows, and for every power.
+    if data.known_noise is not None and not family.needs_sill:
         for model in candidates:
             del model.raw_sill
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
@@ -85,8 +85,12 @@ def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list
     depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill. The
     third is the best form with a smaller sill. Proportions can hardly rule out a broad field, on which the intervals of
     their totals depend, so they get one if the rough form is not.
+
+    An anisotropy that only just passed its test may be chance, and all the fitted forms share it. The rough ones then
+    go without.
     """
     rough = next((form for form in forms if form.nu == 0.5), forms[0].but(nu=0.5))
+    rough = without_doubtful_anisotropy(sample, rough)
     growth = np.logaddexp(0, rough["noise_ratio"])  # of the log sill
     log_spacing = 0.5 - min(sample.likelihood(rough).highest_decay, 20)
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before

@@ -67,9 +67,8 @@ class Sample:
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
         # Counts have a scale of their own, and censored values have the units of y.
         self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
-        if (
-            not has_nugget
-        ):  # most of a large variance is then gamma noise, and a sill that large would inflate the means
+        # Most of a large variance is then gamma noise, and a sill that large would inflate the means.
+        if not has_nugget:
             self.sill_unit = min(self.sill_unit, _GAMMA_SILL)
         self.independence = _independence(data)
         blocks = blocks_for(terms, self.whole)

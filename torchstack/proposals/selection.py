@@ -68,6 +68,17 @@ def _fit_one_scale(sample: Sample, start: Form | None) -> tuple[Likelihood, Fitt
     return likelihood, rough, smooth
 
 
+def without_doubtful_anisotropy(sample: Sample, form: Form) -> Form:
+    """The form refitted as isotropic, if its anisotropy gains less than twice what it had to. Otherwise itself."""
+    if not form.stretches:
+        return form
+    values = {name: x for name, x in form.values.items() if name not in form.stretches}
+    start = replace(form, values=values, stretches={})
+    isotropic = fit_form(sample.likelihood(start), start)
+    gain = isotropic.loss - evaluate(sample.likelihood(form), form).loss
+    return isotropic.form if gain < 2 * _THRESHOLD * len(form.stretches) else form
+
+
 def _choose_who_is_stretched(likelihood: Likelihood, form: Form, sample: Sample) -> Fitted:
     """Fit the anisotropy to all the terms, and to the field alone. A wind stretches the weather, but not the ground."""
     shared = fit_form(likelihood, form)
