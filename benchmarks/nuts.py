@@ -52,7 +52,7 @@ def sets(arguments: argparse.Namespace) -> None:
     for name, family, size in SETS:
         table, frames = pd.read_csv(Path(arguments.sets) / f"{name}.csv"), []
         covariates = [column for column in table if column not in ("x", "y", "lon", "lat", "fold", "value", size)]
-        for fold in sorted(table.fold.unique()):
+        for fold in sorted(table.fold.unique())[: arguments.runs]:
             parts = table[table.fold != fold], table[table.fold == fold]
             train, test = ((x[["x", "y"]], x.value, x[covariates]) for x in parts)
             options = {"family": family, size: tuple(x[size] for x in parts), "device": arguments.device}
@@ -64,7 +64,7 @@ def simulation(arguments: argparse.Namespace) -> None:
     """Negative binomial counts with a shape of 4, at 150 sites. The true rate is known at 100 more."""
     _warm_up()
     setting, frames = ts.experiments.Setting(decay=7, nu=1, nugget=0.1, coefficients=[1, 0.5]), []
-    for seed in range(4):
+    for seed in range(arguments.runs):
         train, test, latent, _ = ts.experiments.simulate(setting, 250, num_test=100, seed=seed)
         rng, rate = np.random.default_rng(seed), (1 + torch.cat([train[2], test[2]])[:, 0] / 2 + latent).exp()
         y = rng.poisson(rate.numpy() * rng.gamma(4, 1 / 4, 250))
@@ -115,4 +115,5 @@ def calibration(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     flags = {"sets": {"help": "folder with loaloa.csv and rongelap.csv"}, "replicates": {"type": int, "default": 100}}
-    main(__doc__, [sets, simulation, calibration], **flags)
+    runs = {"type": int, "default": 5, "help": "folds of each set, and simulated surveys"}
+    main(__doc__, [sets, simulation, calibration], runs=runs, **flags)
