@@ -24,7 +24,7 @@ from ..runtime.tensors import concatenate, snapshot
 from ..solvers import OtherFolds, pool, take
 from . import posterior
 from .components import Components
-from .local_sill import LocalSill, Variants, read_neighbors, window_weights
+from .local_sill import LocalSill, Variants, read_neighbors, window_sums
 from .problem import Problem
 from .scoring import Scores
 
@@ -135,7 +135,8 @@ class LocalScorer:
             residuals = take(table.flatten(0, 1), neighbors[part] * slots + slot)
             u = None if coefficients is None else coefficients[:, rows[part]][self.chosen].transpose(0, 1)[:, None]
             squares = self._squares(residuals, u).flatten(2)
-            return torch.stack([_window(distance, squares, k) for k in _NEIGHBORS], 1)
+            each = (window_sums(distance[:, None, :k], distance[:, None, k], squares[:, :k]) for k in _NEIGHBORS)
+            return torch.cat(list(each), 1)
 
         size = batch_size(8 * found.shape[1] * (4 * table[0, 0].numel() + slots), device)
         return torch.cat(in_batches(sums, len(rows), size)), self._squares(table[own, -1], self.posterior.mean)
@@ -213,9 +214,3 @@ class LocalScorer:
         """What these variants need at new sites, with e² from all the data."""
         squares = self.squares[..., self._position(variants)].squeeze(1)
         return LocalSill(variants, weights, self.pool.sites.coords, self.axes, squares)
-
-
-def _window(distance: Tensor, squares: Tensor, k: int) -> Tensor:
-    """``[m, 2 + C]``: Σ w, Σ w² and each Σ w e², from ``[m, K]`` rising squared distances and ``[m, K, C]`` e²."""
-    weight = window_weights(distance[:, :k], distance[:, k, None])
-    return torch.column_stack([weight.sum(1), weight.square().sum(1), (weight[:, None] @ squares[:, :k])[:, 0]])

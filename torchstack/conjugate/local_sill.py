@@ -6,6 +6,7 @@
 A site's weight reaches 0 just as it leaves the k nearest, so the map is continuous. The means do not change.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,15 +69,16 @@ class LocalSill:
         """The ``[m, q, C]`` shape and rate of σ², from the ``[q, C]`` of the global sills."""
         points, targets = ((x - self.coords[0]) @ self.axes for x in (self.coords, targets))
         sizes = self.variants.neighbors.tolist() * len(rate)
-        sums = targets.new_zeros(len(targets), 3, len(sizes))
+        # The targets lie along the memory, since torch is slow to broadcast along a short last dimension.
+        sums = targets.new_zeros(3, len(sizes), len(targets)).movedim(-1, 0)
         if max(sizes) and len(targets):
             tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False)
             unsettled = self._sum_in_groups(sums, tree, points, targets, sizes)
             size = batch_size(8 * (max(sizes) + 1) * (len(sizes) + 4), sums.device)
             for rows in unsettled.nonzero()[:, 0].split(size):
                 found = nearest(tree, targets[rows].detach().cpu().numpy(), max(sizes) + 1)
-                index, distance = (x[:, None] for x in read_neighbors(found, targets[rows], points))
-                sums[rows] = window_sums(distance, distance, take(self.squares.flatten(1), index[:, 0]), sizes)[:, 0]
+                index, distance = read_neighbors(found, targets[rows], points)
+                sums[rows] = self._sums(distance[:, None], distance[:, None], index, sizes, lambda k: k)[:, 0]
         shape, rate = self.variants.sill(sums.unflatten(2, rate.shape), shape, rate)
         return shape, self.narrowed(rate)
 
@@ -88,7 +90,7 @@ class LocalSill:
 
         Those with the same nearest site share one wider search, which gives the same sums if it holds their windows.
         """
-        k, device = min(2 * max(sizes) + _SPARE, len(points)), targets.device
+        k, device = min(_shared_search(max(sizes)), len(points)), targets.device
         unsettled = torch.ones(len(targets), dtype=torch.bool, device=device)
         offset, site = (x[:, 0] for x in nearest(tree, targets.detach().cpu().numpy(), 1))
         crowded = np.bincount(site) >= _CROWD
@@ -96,18 +98,46 @@ class LocalSill:
         if k <= max(sizes) or len(dense) == 0:
             return unsettled
         radius, index = nearest(tree, tree.data[crowded.nonzero()[0]], k)
-        group = (crowded.cumsum() - 1)[site[dense]]
-        room = targets.new_tensor(np.inf if k == len(points) else radius[group, -1] - offset[dense]).expand(len(dense))
+        windows = sorted(set(sizes) - {0})
+        depths = np.array([_shared_search(size) for size in windows])
+        reach = np.where(depths < len(points), radius[:, depths.clip(max=k) - 1], np.inf)
+        limits, offsets = targets.new_tensor(reach), targets.new_tensor(offset)
         dense_rows, shared = (torch.from_numpy(x).to(device) for x in (dense, index))
-        size = batch_size(120 * k + 48 * len(sizes), device)
-        for groups, members, real in in_groups(group, len(sizes), size, device):
-            rows, near = dense_rows[members], shared[groups]
+        size = batch_size(60 * k + 48 * len(sizes), device)
+        for groups, members, real in in_groups((crowded.cumsum() - 1)[site[dense]], len(sizes), size, device):
+            rows, near = dense_rows.take(members), shared[groups]
             distance = squared_distances(take(targets, rows), take(points, near))
             ranked = _sorted(distance)
-            settled = real & (ranked[..., max(sizes)].sqrt() <= room[members])
-            sums[rows[settled]] = window_sums(distance, ranked, take(self.squares.flatten(1), near), sizes)[settled]
-            unsettled[rows[settled]] = False
+            holds = ranked[..., windows].sqrt() + offsets.take(rows)[..., None] <= limits[groups, None]
+            settled = (real & holds.all(-1)).flatten().nonzero()[:, 0]
+            found, rows = self._sums(distance, ranked, near, sizes, _shared_search).flatten(0, 1), rows.take(settled)
+            sums[rows], unsettled[rows] = take(found, settled), False
         return unsettled
+
+    def _sums(
+        self, distance: Tensor, ranked: Tensor, index: Tensor, sizes: list[int], depth: Callable[[int], int]
+    ) -> Tensor:
+        """Σ w, Σ w² and Σ w e² as ``[T, m, 3, C]``, for T groups of m targets that each see K sites.
+
+        Args:
+            distance: ``[T, m, K]``, squared.
+            ranked: The same, sorted.
+            index: ``[T, K]``, the sites.
+            sizes: Each variant's k.
+            depth: For a k, the number of the first sites among which its window lies.
+        """
+        sums = distance.new_zeros(3, len(sizes), *distance.shape[:2])
+        for k in set(sizes) - {0}:
+            columns, seen = [c for c, size in enumerate(sizes) if size == k], slice(depth(k))
+            squares = take(self.squares.flatten(1), index[:, seen])[..., columns]
+            found = window_sums(distance[..., seen], ranked[..., k], squares).movedim(-1, 0)
+            sums[0, columns], sums[1, columns], sums[2, columns] = found[0], found[1], found[2:]
+        return sums.permute(2, 3, 0, 1)
+
+
+def _shared_search(k: int) -> int:
+    """The neighbours of a site that usually hold the k nearest of each target around it."""
+    return 2 * k + _SPARE
 
 
 def _sorted(values: Tensor) -> Tensor:
@@ -129,26 +159,15 @@ def read_neighbors(found: tuple[np.ndarray, np.ndarray], targets: Tensor, points
     return index, distance.where(index >= 0, distance.amax(1, keepdim=True))
 
 
-def window_weights(distance: Tensor, edge: Tensor) -> Tensor:
-    """w, from squared distances and that of the first site outside the window."""
-    return (edge - distance).div_(edge.where(edge > 0, 1)).clamp_min_(0).square_()
-
-
-def window_sums(distance: Tensor, ranked: Tensor, squares: Tensor, sizes: list[int]) -> Tensor:
-    """Σ w, Σ w² and Σ w e² as ``[T, m, 3, C]``, for T groups of m targets that each see K sites.
+def window_sums(distance: Tensor, edge: Tensor, squares: Tensor) -> Tensor:
+    """Σ w, Σ w² and each Σ w e² as ``[T, m, 2 + C]``, for T groups of m targets that each see K sites.
 
     Args:
         distance: ``[T, m, K]``, squared.
-        ranked: The same, sorted.
+        edge: ``[T, m]``, that of the first site outside the window.
         squares: ``[T, K, C]``, e².
-        sizes: Each variant's k.
     """
-    sums = distance.new_zeros(*distance.shape[:2], 3, len(sizes))
-    for k in set(sizes) - {0}:
-        edge, columns = ranked[..., k, None], [c for c, size in enumerate(sizes) if size == k]
-        seen = slice(k if distance is ranked else None)
-        window = window_weights(distance[..., seen], edge)
-        sums[..., 0, columns] = window.sum(-1, keepdim=True)
-        sums[..., 1, columns] = window.norm(dim=-1, keepdim=True).square()
-        sums[..., 2, columns] = window @ squares[:, seen, columns]
-    return sums
+    scale = edge.where(edge > 0, 1)[..., None]
+    weight = (edge[..., None] - distance).div_(scale).clamp_min_(0).square_()
+    own = weight.sum(-1, keepdim=True), weight.norm(dim=-1, keepdim=True).square()
+    return torch.cat([*own, weight @ squares], -1)

@@ -11,7 +11,7 @@ from ..candidates import Candidates, by_kernel
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
 from ..runtime.tensors import concatenate
-from ..solvers import Kriger, kernel_runs
+from ..solvers import Kriger
 from ..trends import Unseen
 from . import posterior
 from .components import Components
@@ -62,14 +62,14 @@ class Predictor:
             return
         system, size = self.problem.bind(), 0
         made: list[tuple[slice, Kriger]] = []
-        for kernel, run in kernel_runs(self.kernels):
-            for start in range(run.start, run.stop, system.candidates_per_batch):
-                members = slice(start, min(start + system.candidates_per_batch, run.stop))
-                noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
-                kriger = system.kriger(kernel, noise_ratio, self.problem.regression.columns_for(self.order[start]))
-                size += kriger.stored_bytes
-                made = [*made, (members, kriger)] if size <= _KEPT_BYTES else []
-                yield members, kriger
+        for start in range(0, len(self.order), system.candidates_per_batch):
+            members = slice(start, min(start + system.candidates_per_batch, len(self.order)))
+            noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
+            columns = self.problem.regression.columns_for(self.order[start])
+            kriger = system.kriger(self.kernels[members], noise_ratio, columns)
+            size += kriger.stored_bytes
+            made = [*made, (members, kriger)] if size <= _KEPT_BYTES else []
+            yield members, kriger
         if made and not torch.is_inference_mode_enabled():
             self.kept = made
 

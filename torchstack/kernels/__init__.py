@@ -1,22 +1,23 @@
 """Correlation functions. A new kernel is a GPyTorch `Kernel` in a file here."""
 
 from .bessel import effective_argument, matern_and_derivative
-from .distance import Distance, squared_distances
-from .evaluation import brief, correlate
+from .distance import Between, distances, squared_distances
+from .evaluation import brief, correlate, correlate_between
 from .features import Features, features, linear_axes
-from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, correlate_distances_, is_isotropic_matern, register
+from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, is_isotropic_matern, register
 from .parts import Part, independent_parts
 
 __all__ = [
     "UNUSED_CONSTRAINT",
-    "Distance",
+    "Between",
     "Features",
     "Matern",
     "Part",
     "TwoScale",
     "brief",
     "correlate",
-    "correlate_distances_",
+    "correlate_between",
+    "distances",
     "effective_argument",
     "features",
     "independent_parts",

@@ -16,6 +16,7 @@ from scipy.special import digamma
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+_LOG_2 = math.log(2)  # torch's exp takes three times as long as its exp2 on some CPUs
 _NODES = 16  # Chebyshev nodes in each unit of u; only there is K_ν integrated
 _PIECES = 256  # cubics in each unit of u
 _SMALL = -18  # below this u, x² is lost in rounding and 1 − R is a pure power of x
@@ -34,17 +35,17 @@ def matern(x: Tensor, nu: float | Tensor) -> Tensor:
     return _Lookup.apply(x, nu)
 
 
-def matern_(distance: Tensor, decay: Tensor, nu: float | Tensor) -> Tensor:
-    """`matern` at decay × distance. Without gradients it overwrites the distances, which halves the time of a map."""
+def matern_at(distance: Tensor, decay: Tensor, nu: float | Tensor) -> Tensor:
+    """`matern` at decay × distance. Without gradients it works in place, which halves the time of a map."""
     if isinstance(nu, Tensor) or nu not in (0.5, 1.5, 2.5) or distance.requires_grad or decay.requires_grad:
         return matern(distance * decay, nu)
-    minus_x = distance.mul_(-decay)
+    power = distance * (decay / -_LOG_2)  # −x / log 2
     if nu == 0.5:
-        return minus_x.exp_()
-    value = minus_x.exp()
+        return power.exp2_()
+    value = power.exp2()
     if nu == 2.5:
-        minus_x.addcmul_(minus_x, minus_x, value=-1 / 3)
-    return value.addcmul_(value, minus_x, value=-1)
+        power.addcmul_(power, power, value=-_LOG_2 / 3)
+    return value.addcmul_(value, power, value=-_LOG_2)
 
 
 def matern_and_derivative(distance: Tensor, nu: float, log_rate: float) -> tuple[Tensor, Tensor]:
@@ -52,14 +53,15 @@ def matern_and_derivative(distance: Tensor, nu: float, log_rate: float) -> tuple
 
     The rate is the inverse lengthscale. It works in place, and so has no gradient.
     """
-    x = distance * (math.exp(log_rate) * math.sqrt(2 * nu))
-    value = x.clamp_max(100).neg_().exp_()  # further out, subnormal numbers would slow everything
+    # Further out, subnormal numbers would slow everything.
+    x = (distance * (math.exp(log_rate) * math.sqrt(2 * nu))).clamp_max_(100)
+    value = (x * (-1 / _LOG_2)).exp2_()
     derivative = (x * value).neg_()
     if nu == 0.5:
         return value, derivative
     if nu == 1.5:  # (1 + x) e⁻ˣ and −x² e⁻ˣ
         return value.sub_(derivative), derivative.mul_(x)
-    third = (derivative * x).div_(3)  # (1 + x + x²/3) e⁻ˣ and −x² (1 + x) e⁻ˣ / 3
+    third = (derivative * x).mul_(1 / 3)  # (1 + x + x²/3) e⁻ˣ and −x² (1 + x) e⁻ˣ / 3
     return value.sub_(derivative).sub_(third), third.addcmul_(third, x)
 
 
@@ -148,7 +150,7 @@ class _Lookup(torch.autograd.Function):
         position = flat.clamp_min(torch.finfo(x.dtype).tiny).log_().mul_(_PIECES).clamp_(first, first + len(table) - 1)
         floor = position.floor()
         piece, within = floor.int().sub_(first), position.sub_(floor)
-        value = _evaluate(table, piece, within).sub_(flat).exp_().view(x.shape)
+        value = _evaluate(table, piece, within).sub_(flat).div_(_LOG_2).exp2_().view(x.shape)
         ctx.save_for_backward(flat, piece, within, value, nu if isinstance(nu, Tensor) else None)
         return value
 

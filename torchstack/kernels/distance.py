@@ -1,32 +1,45 @@
 """Distances between sites."""
 
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..runtime.modes import full_precision
 
+_KEPT = 2  # anisotropies at a time: the field's, and that of the other terms
+
 
 def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
     """``[..., n, m]``, from exact differences."""
-    axes = zip(x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous(), strict=True)
-    steps = (a[..., :, None] - b[..., None, :] for a, b in axes)
+    first = x1.movedim(-1, 0).contiguous()
+    second = first if x2 is x1 else x2.movedim(-1, 0).contiguous()
+    steps = (a - b for a, b in zip(first[..., :, None], second[..., None, :], strict=True))
     square = next(steps).square_()
     for step in steps:
         square.addcmul_(step, step)
     return square
 
 
-class Distance(torch.autograd.Function):
-    """Euclidean distances from exact differences, with gradient 0 at distance 0. Twice as fast as ``cdist``."""
+def distances(x1: Tensor, x2: Tensor) -> Tensor:
+    """``[..., n, m]``, from exact differences, with gradient 0 at distance 0. Twice as fast as ``cdist``."""
+    if torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad):
+        return _Distances.apply(x1, x2)
+    if x1.shape[-1] == 1:
+        return (x1 - x2.mT).abs_()
+    square = squared_distances(x1, x2)
+    return square.rsqrt_().reciprocal_() if square.is_cpu else square.sqrt_()  # torch's CPU root takes twice as long
 
+
+class _Distances(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x1: Tensor, x2: Tensor) -> Tensor:
-        square = squared_distances(x1, x2)
-        ctx.save_for_backward(x1, x2, square.sqrt_())
-        return square
+        distance = distances(x1, x2)
+        ctx.save_for_backward(x1, x2, distance)
+        return distance
 
     @staticmethod
     @once_differentiable
@@ -36,3 +49,48 @@ class Distance(torch.autograd.Function):
         origin = x1[..., :1, :] if x1.shape[-2] else 0
         x1, x2, weight = x1 - origin, x2 - origin, (grad / distance).masked_fill_(distance == 0, 0)
         return x1 * weight.sum(-1)[..., None] - weight @ x2, x2 * weight.sum(-2)[..., None] - weight.mT @ x1
+
+
+class Between:
+    """Two sets of sites, and the distances between them. The kernels that are evaluated on one share those.
+
+    With `diag`, only matching rows are paired.
+    """
+
+    def __init__(self, x1: Tensor, x2: Tensor, diag: bool = False) -> None:
+        self.x1, self.x2, self.diag = x1, x2, diag
+        self._distances: dict[Hashable, Tensor] = {}
+        self._parts: dict[tuple[int, int, int], Between] = {}
+
+    def columns(self, which: slice) -> "Between":
+        """The same sites in some columns. If `x1` has one value there, as a map has one time, it becomes one row."""
+        key = which.indices(self.x1.shape[-1])
+        if key not in self._parts:
+            x1 = self.x1[..., which]
+            x2 = x1 if self.x2 is self.x1 else self.x2[..., which]
+            if x1.is_cpu and x1 is not x2 and not (self.diag or x1.requires_grad) and (x1 == x1[..., :1, :]).all():
+                x1 = x1[..., :1, :]
+            self._parts[key] = Between(x1, x2, self.diag)
+        return self._parts[key]
+
+    def distance(self, anisotropy: Tensor | None) -> Tensor:
+        """The lengths of (s − t)A. They must not be changed."""
+        key = _identify(anisotropy)
+        if key not in self._distances:
+            if len(self._distances) == _KEPT:
+                del self._distances[next(iter(self._distances))]
+            x1, x2 = self.x1, self.x2
+            if anisotropy is not None and key is not None:
+                origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # a far-off one would cost digits
+                x1 = (x1 - origin) @ anisotropy.to(x1)
+                x2 = x1 if self.x2 is self.x1 else (x2 - origin) @ anisotropy.to(x1)
+            self._distances[key] = (x1 - x2).norm(dim=-1) if self.diag else distances(x1, x2)
+        return self._distances[key]
+
+
+def _identify(anisotropy: Tensor | None) -> Hashable:
+    """Equal for equal matrices, and None for the identity. One with a graph, or on a GPU, equals only itself."""
+    if anisotropy is None or not anisotropy.is_cpu or anisotropy.requires_grad:
+        return anisotropy
+    values = anisotropy.tolist()
+    return None if values == np.eye(len(values)).tolist() else str(values)

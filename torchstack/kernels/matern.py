@@ -9,8 +9,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import as_number, as_tensor
-from .bessel import effective_argument, matern, matern_
-from .distance import Distance
+from .bessel import effective_argument, matern, matern_at
+from .distance import Between
 
 UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
 
@@ -119,15 +119,11 @@ class Matern(Kernel):
         self.decay = self._log_decay("lengthscale", value).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        return correlate_distances_(self, self._distance(x1, x2, diag, last_dim_is_batch))
+        return self.between(_read_sites(x1, x2, diag, last_dim_is_batch))
 
-    def _distance(self, x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Tensor:
-        if last_dim_is_batch:
-            raise ValueError("Matern does not support last_dim_is_batch; use one kernel a column, with active_dims")
-        if self.anisotropy is not None:
-            origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # far-off origins would cost digits in the product
-            x1, x2 = (x1 - origin) @ self.anisotropy.to(x1), (x2 - origin) @ self.anisotropy.to(x1)
-        return (x1 - x2).norm(dim=-1) if diag else Distance.apply(x1, x2)
+    def between(self, sites: Between) -> Tensor:
+        distance = sites.distance(self.anisotropy)
+        return matern_at(distance, self.decay.to(distance), self.nu)
 
     def __repr__(self) -> str:
         shape = ""
@@ -139,9 +135,10 @@ class Matern(Kernel):
         return f"Matern(nu={nu:.3g}, decay={self.decay.item():.4g}{shape})"
 
 
-def correlate_distances_(kernel: Matern, distance: Tensor) -> Tensor:
-    """It may overwrite them."""
-    return matern_(distance, kernel.decay.to(distance), kernel.nu)
+def _read_sites(x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Between:
+    if last_dim_is_batch:
+        raise ValueError("Matern does not support last_dim_is_batch; use one kernel a column, with active_dims")
+    return Between(x1, x2, diag)
 
 
 def is_isotropic_matern(kernel: Kernel) -> TypeGuard[Matern]:
@@ -162,11 +159,13 @@ class TwoScale(Kernel):
         register(self, "raw_share", as_number(share, "share").logit())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        distance = self.short._distance(x1, x2, diag, last_dim_is_batch)
-        long, share = (distance * -self.raw_long_decay.exp().to(x1)).exp_(), self.raw_share.sigmoid().to(x1)
-        if long.requires_grad:  # its backward pass needs the distances, and its own values
-            distance, long = distance.clone(), long.clone()
-        return long.lerp_(correlate_distances_(self.short, distance), share)
+        return self.between(_read_sites(x1, x2, diag, last_dim_is_batch))
+
+    def between(self, sites: Between) -> Tensor:
+        long = matern_at(sites.distance(self.short.anisotropy), self.raw_long_decay.exp().to(sites.x1), 0.5)
+        if long.requires_grad:  # its backward pass needs its own values
+            long = long.clone()
+        return long.lerp_(self.short.between(sites), self.raw_share.sigmoid().to(long))
 
     def __repr__(self) -> str:
         share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..conjugate import Problem, posterior
-from ..kernels import Distance, Matern, fixed_distances
+from ..kernels import Matern, distances, fixed_distances
 from ..solvers import Exact, pool
 from ..solvers.exact import dense
 
@@ -19,7 +19,7 @@ def sorted_pairs(coords: Tensor) -> tuple[Tensor, Tensor]:
     """The distances between sites in rising order, and their flat places above the diagonal of an n × n matrix."""
     n = len(coords)
     rows, columns = torch.triu_indices(n, n, 1, device=coords.device)
-    distance, order = Distance.apply(coords, coords)[rows, columns].sort()
+    distance, order = distances(coords, coords)[rows, columns].sort()
     return distance, (rows * n + columns)[order]
 
 

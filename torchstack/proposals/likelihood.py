@@ -22,7 +22,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..conjugate import Regression, posterior
-from ..kernels import Distance
+from ..kernels import distances
 from ..solvers import Pool, take
 from ..terms.assembly import priors_of, total_covariance
 from ..terms.base import Summand
@@ -181,10 +181,10 @@ class Likelihood:
 
     def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
         points = self.space @ self.space.new_tensor(form.anisotropy(self.space.shape[-1]))
-        distance = Distance.apply(points, points)
+        distance = distances(points, points)
         K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
-        if form.stretches:
+        if form.stretches and in_log_distance is not None:
             radial = (in_log_distance / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
             derivatives["sill"] = K.clone()

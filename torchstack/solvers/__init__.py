@@ -3,7 +3,7 @@
 A new solver is a folder here that implements the three classes of `base`, and an entry in `SOLVERS`.
 """
 
-from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, kernel_runs, or_else
+from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, or_else, runs_of
 from .choice import SOLVERS, SolverChoice, read_solver
 from .exact import Exact
 from .exact.prediction import covariance_root
@@ -27,7 +27,7 @@ __all__ = [
     "Vecchia",
     "covariance_root",
     "gram_without_folds",
-    "kernel_runs",
+    "runs_of",
     "nearest",
     "or_else",
     "pool",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -12,6 +12,8 @@ from torch import Tensor
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
 from .simulation import Drawing
+
+T = TypeVar("T")
 
 
 class Removed(NamedTuple):
@@ -59,7 +61,7 @@ class Products(NamedTuple):
 
 
 class Kriger(ABC):
-    """Prediction at new sites, for B candidates that share a kernel."""
+    """Prediction at new sites, for a batch of B candidates."""
 
     targets_per_batch: int
     stored_bytes: int
@@ -87,7 +89,8 @@ class System(ABC):
         """Factorise a batch. Adjacent candidates with the same kernel object share its evaluation."""
 
     @abstractmethod
-    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger: ...
+    def kriger(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        """Prepare a batch for prediction. Its candidates share whatever work they can."""
 
     @abstractmethod
     def use_noise(self, relative_noise: Tensor) -> None:
@@ -111,11 +114,16 @@ class Solver(ABC):
         """
 
 
-def kernel_runs(kernels: Sequence[Kernel]) -> Iterator[tuple[Kernel, slice]]:
-    """Each kernel, with the adjacent candidates that share it."""
-    for _, run in groupby(range(len(kernels)), key=lambda g: id(kernels[g])):
+def runs_of(items: Sequence[T]) -> Iterator[tuple[T, slice]]:
+    """Each object, such as a kernel, with the adjacent candidates that share it."""
+    for _, run in groupby(range(len(items)), key=lambda g: id(items[g])):
         members = list(run)
-        yield kernels[members[0]], slice(members[0], members[-1] + 1)
+        yield items[members[0]], slice(members[0], members[-1] + 1)
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Each row j of ``[..., m, n]`` as L⁻¹j."""
+    return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
 
 
 def gram_without_folds(rows: Tensor, folds: Tensor) -> Tensor:

@@ -110,5 +110,5 @@ class _PooledSystem(System):
         removed = removed.plus(Removed.of(within * ratio.rsqrt(), folds[group.cpu()]))
         return Products(*whole, residual + difference, variance + own_noise * (1 - share), removed)
 
-    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
-        return self.inner.kriger(kernel, noise_ratio, self.pool.mean(columns))
+    def kriger(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        return self.inner.kriger(kernels, noise_ratio, self.pool.mean(columns))

@@ -21,7 +21,7 @@ _SPEED_RANGE = 2  # at stations, a step along an axis may count as this much mor
 
 def matern_over_space(form: Form, units: Units, nu: float, log_decay: float) -> Matern:
     """The Matérn that has this inverse lengthscale in standard units, under the form's anisotropy."""
-    mean_unit = np.exp(np.log(units.space).mean())
+    mean_unit = units.space[0] * np.exp(np.log(units.space / units.space[0]).mean())  # exact if all are equal
     anisotropy = None
     if form.stretches or units.is_plain or np.ptp(units.space) > 0:
         anisotropy = (mean_unit / units.space)[:, None] * form.anisotropy(len(units.space))

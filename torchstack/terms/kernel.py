@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Column, Columns, as_tensor
-from ..kernels import UNUSED_CONSTRAINT, Features, Part, brief, correlate, features, register
+from ..kernels import UNUSED_CONSTRAINT, Between, Features, Part, brief, correlate_between, features, register
 from .factor import FormulaKernel
 from .factors import SameStation
 from .old_state import rename_old_state
@@ -76,12 +76,15 @@ class TermSum(Kernel):
         self.register_buffer("neighbor_scales", as_tensor(list(neighbor_scales.values()), "neighbor_scales"))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: bool) -> Tensor:
+        return self.between(Between(x1, x2, diag))
+
+    def between(self, sites: Between) -> Tensor:
         lent: dict[Kernel, Tensor] = {}  # several terms may use a given kernel, which is evaluated once
 
         def evaluate(column: Column, kernel: Kernel, is_given: bool) -> Tensor:
             if kernel in lent:
                 return lent[kernel]
-            value = correlate(kernel, x1[..., self.columns[column]], x2[..., self.columns[column]], diag)
+            value = correlate_between(kernel, sites.columns(self.columns[column]))
             return lent.setdefault(kernel, value) if is_given else value
 
         def product(term: TermKernel) -> Tensor:
@@ -89,10 +92,12 @@ class TermSum(Kernel):
 
         field, *others = self.terms
         total = product(field)
-        if len(field.kernels) == 1:  # then it is a kernel's own result, which its gradient or another term may need
-            total = total.clone()
+        shape = total.shape if sites.diag else (*total.shape[:-2], sites.x1.shape[-2], total.shape[-1])
+        # A lone factor is a kernel's own result, which its gradient or another term may need.
+        if len(field.kernels) == 1 or total.shape != shape:
+            total = total.expand(shape).clone(memory_format=torch.contiguous_format)
         for term in others:
-            total.addcmul_(product(term), term.variance.to(x1))
+            total.addcmul_(product(term), term.variance.to(total))
         return total
 
     def neighbor_features(self, coords: Tensor) -> Tensor | Features:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..inputs import Column, Columns, Data, Place, distance_per_unit, space_units, typical_step
-from ..kernels import Distance
+from ..kernels import distances
 
 
 class Axis(NamedTuple):
@@ -103,7 +103,7 @@ class Pairs:
     def isotropic_distance(self) -> Tensor:
         """The distance over space in standard units, without the anisotropy."""
         space = self.units.standard_space(self.coords)
-        return self.keep(Place.SPACE, lambda: Distance.apply(space, space))
+        return self.keep(Place.SPACE, lambda: distances(space, space))
 
     def lag(self, column: Column) -> Tensor:
         """The distance along one of the axes, in standard units."""

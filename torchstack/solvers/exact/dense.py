@@ -4,26 +4,26 @@ Matrices hold only their upper triangle, row by row. That is LAPACK's own layout
 is copied. A kernel is evaluated in *strips*: rows i:j of columns i:n.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ...kernels import Between
 from ...runtime.batching import batch_size
 from ...runtime.modes import full_precision
 from ..base import or_else
 
 
-def evaluate_strips(function: Callable[[Tensor, Tensor], Tensor], coords: Tensor) -> list[Tensor]:
-    """The upper triangle of the matrix of a function of two sites."""
-    n, strips, start = len(coords), [], 0
+def strip_sites(coords: Tensor) -> Iterator[Between]:
+    """The pairs of sites in each strip of the upper triangle."""
+    n, start = len(coords), 0
     while start < n:
         rows = min(batch_size(300 * (n - start), coords.device), max(n // 6, 2**16 // (n - start)))
-        strips.append(function(coords[start : start + rows], coords[start:]))
+        yield Between(coords[start : start + rows], coords[start:])
         start += rows
-    return strips
 
 
 def assemble(diagonal: Tensor, runs: list[tuple[slice, list[Tensor]]]) -> Tensor:
@@ -49,18 +49,25 @@ def _block(n: int) -> int:
     return min(max(n // 160 * 16, 64), 384)
 
 
+def _pivot_size(n: int, device: torch.device) -> int:
+    """Large pivots waste operations on their zeros, and small ones cost calls, which matter more on a GPU."""
+    return n if n <= 256 else max(n // 1024 * 16, 64) if device.type == "cpu" else 384
+
+
 def _invert_(U: Tensor) -> None:
     """Invert upper triangles by block elimination: n³/3 operations, nearly all in large matrix products."""
     n = U.shape[-1]
-    size = _block(n)
+    size = _pivot_size(n, U.device)
     identity = torch.eye(size, dtype=U.dtype, device=U.device)
     for start in range(0, n, size):
         stop = min(start + size, n)
         pivot, above, right = U[:, start:stop, start:stop], U[:, :start, start:stop], U[:, start:stop, stop:]
         inverse = torch.linalg.solve_triangular(pivot.mT, identity[: stop - start, : stop - start], upper=False).mT
-        right.copy_(-inverse @ right)
-        U[:, :start, stop:].baddbmm_(above, right)
-        above.copy_(above @ inverse)
+        if stop < n:
+            right.copy_(-inverse @ right)
+        if start:
+            U[:, :start, stop:].baddbmm_(above, right)
+            above.copy_(above @ inverse)
         pivot.copy_(inverse)
 
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...inputs import Sites
-from ...kernels import Distance, correlate, correlate_distances_, is_isotropic_matern
+from ...kernels import correlate, correlate_between
 from ...runtime.batching import batch_size
 from ...runtime.tensors import concatenate
-from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
+from ..base import Kriger, Products, Removed, System, or_else, runs_of
 from . import dense
 from .prediction import ExactKriger
 
@@ -32,7 +31,7 @@ class ExactSystem(System):
             distinct, counts = sizes.unique_consecutive(return_counts=True)
             self.sites, self.blocks = sites[self.order], list(zip(counts.tolist(), distinct.tolist(), strict=True))
         self.last: tuple[Kernel, Tensor, list[Tensor]] | None = None
-        self.distances: list[Tensor] = []
+        self.strips = list(dense.strip_sites(self.sites.coords)) if n <= _SHARED_DISTANCES else None
 
     def use_noise(self, relative_noise: Tensor) -> None:
         self.sites = replace(
@@ -47,14 +46,10 @@ class ExactSystem(System):
         return self.last[1] + noise_ratio[:, None] * self.sites.relative_noise, self.last[2]
 
     def _strips(self, kernel: Kernel) -> list[Tensor]:
-        coords = self.sites.coords
-        if len(coords) > _SHARED_DISTANCES or not is_isotropic_matern(kernel):
-            return dense.evaluate_strips(partial(correlate, kernel), coords)
-        self.distances = self.distances or dense.evaluate_strips(Distance.apply, coords)
-        return [correlate_distances_(kernel, strip.clone()) for strip in self.distances]
+        return [correlate_between(kernel, strip) for strip in self.strips or dense.strip_sites(self.sites.coords)]
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
-        parts = [(members, *self._evaluate(kernel, noise_ratio[members])) for kernel, members in kernel_runs(kernels)]
+        parts = [(members, *self._evaluate(kernel, noise_ratio[members])) for kernel, members in runs_of(kernels)]
         ok, logdet, gram, solved, *blocks = dense.products(
             torch.cat([diagonal for _, diagonal, _ in parts]),
             [(members, strips) for members, _, strips in parts],
@@ -79,9 +74,11 @@ class ExactSystem(System):
         back = self.order.argsort()
         return Products(ok, logdet, gram, residual[:, back], variance[:, back], Removed.of(white, self.sorted_folds))
 
-    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
-        diagonal, strips = self._evaluate(kernel, noise_ratio)
-        return ExactKriger(kernel, self.sites.coords, _factor(kernel, diagonal, strips), columns)
+    def kriger(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        runs = runs_of(kernels)
+        factors = [_factor(kernel, *self._evaluate(kernel, noise_ratio[members])) for kernel, members in runs]
+        factor = factors[0] if len(factors) == 1 else torch.cat([factor.mT for factor in factors]).mT
+        return ExactKriger(kernels, self.sites.coords, factor, columns)
 
 
 def _factor(kernel: Kernel, diagonal: Tensor, strips: list[Tensor]) -> Tensor:

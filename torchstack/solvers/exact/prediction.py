@@ -1,34 +1,40 @@
 """Kriging from every site, and joint draws of its errors."""
 
+from collections.abc import Sequence
+
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ...inputs import first_rows
-from ...kernels import correlate
+from ...kernels import Between, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
-from ...runtime.tensors import safe_sqrt
-from ..base import Kriger
+from ...runtime.tensors import concatenate, safe_sqrt
+from ..base import Kriger, runs_of, whiten
 from ..simulation import Drawing, simulate
 
 
 class ExactKriger(Kriger):
-    def __init__(self, kernel: Kernel, coords: Tensor, factor: Tensor, columns: Tensor) -> None:
-        self.kernel, self.coords, self.factor = kernel, coords, factor
+    def __init__(self, kernels: Sequence[Kernel], coords: Tensor, factor: Tensor, columns: Tensor) -> None:
+        self.kernels, self.coords, self.factor = kernels, coords, factor
         self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
         self.stored_bytes = factor.numel() * factor.element_size()
         self.targets_per_batch = min(max(batch_size(150 * len(coords), coords.device), 512), MOST_RIGHT_SIDES)
 
-    def _whiten(self, factor: Tensor, targets: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(factor, correlate(self.kernel, targets, self.coords).mT, upper=False).mT
+    def _whiten(self, member: int, targets: Tensor) -> Tensor:
+        return whiten(self.factor[member], correlate(self.kernels[member], targets, self.coords))
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        cross = self._whiten(self.factor, targets)
-        return cross @ self.white, correlate(self.kernel, targets, targets, diag=True) - cross.norm(dim=-1).square()
+        sites, parts = Between(targets, self.coords), []
+        for kernel, members in runs_of(self.kernels):
+            cross = whiten(self.factor[members], correlate_between(kernel, sites))
+            variance = correlate(kernel, targets, targets, diag=True) - cross.norm(dim=-1).square()
+            parts.append((cross @ self.white[members], variance))
+        return concatenate(parts)
 
     def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
-        groups = zip(targets.split(sizes), self._whiten(self.factor[member], targets).split(sizes), strict=True)
-        return [correlate(self.kernel, points, points) - cross @ cross.mT for points, cross in groups]
+        groups = zip(targets.split(sizes), self._whiten(member, targets).split(sizes), strict=True)
+        return [correlate(self.kernels[member], points, points) - cross @ cross.mT for points, cross in groups]
 
     def draw(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:
         # A repeated target would make the covariance singular, and its root several times as dear.
@@ -38,8 +44,8 @@ class ExactKriger(Kriger):
         if m > drawing.exact_targets or needed > free_memory(targets.device):
             return self._draw_by_kriging(member, targets, count, drawing)
         targets = targets[first]
-        cross = self._whiten(self.factor[member], targets)
-        root = covariance_root(correlate(self.kernel, targets, targets) - cross @ cross.mT)
+        cross = self._whiten(member, targets)
+        root = covariance_root(correlate(self.kernels[member], targets, targets) - cross @ cross.mT)
         errors = root.new_empty(count, m).normal_(generator=drawing.generator) @ root.mT
         return (cross @ self.white[member])[copies], errors[:, copies]
 
@@ -48,15 +54,15 @@ class ExactKriger(Kriger):
 
         This is conditioning by kriging (Journel and Huijbregts, 1978). Only the simulation is approximate.
         """
-        factor, m = self.factor[member], len(targets)
-        field = simulate(self.kernel, torch.cat([targets, self.coords]), count, drawing)
-        noise = factor.square().sum(1) - correlate(self.kernel, self.coords, self.coords, diag=True)
+        kernel, factor, m = self.kernels[member], self.factor[member], len(targets)
+        field = simulate(kernel, torch.cat([targets, self.coords]), count, drawing)
+        noise = factor.square().sum(1) - correlate(kernel, self.coords, self.coords, diag=True)
         observed = field[m:] + safe_sqrt(noise)[:, None] * drawing.normal(field, len(noise), count)
         white = torch.cat([self.white[member], torch.linalg.solve_triangular(factor, observed, upper=False)], 1)
         solved, width = torch.linalg.solve_triangular(factor.mT, white, upper=True), self.white.shape[-1]
 
         def krige(part: slice) -> Tensor:
-            kriged = correlate(self.kernel, targets[part], self.coords) @ solved
+            kriged = correlate(kernel, targets[part], self.coords) @ solved
             field[part] -= kriged[:, width:]
             return kriged[:, :width].clone()
 

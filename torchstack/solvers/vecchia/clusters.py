@@ -62,35 +62,48 @@ class ClusterTree:
         count, centre = len(reach), np.ascontiguousarray(centre.T)
 
         def rank(ball: np.ndarray, node: np.ndarray) -> np.ndarray:
-            square = np.zeros(len(ball))
-            for low, high, x in zip(self.low, self.high, centre[:, ball], strict=True):
-                square += np.square(x - x.clip(low[node], high[node]))
-            inner = np.square(reach[ball])
-            size = self.size[node] + _EXPOSED * np.minimum(self.exposure[node], 2 * reach[ball])
-            return size / np.where(square > inner, square**1.5 / reach[ball], inner / _TOUCHING)
+            square, radius = np.zeros(len(ball)), reach.take(ball)
+            for low, high, x in zip(self.low, self.high, centre.take(ball, 1), strict=True):
+                square += np.square(x - np.minimum(np.maximum(x, low.take(node)), high.take(node)))
+            inner = np.square(radius)
+            size = self.size.take(node) + _EXPOSED * np.minimum(self.exposure.take(node), 2 * radius)
+            return size / np.where(square > inner, square * np.sqrt(square) / radius, inner / _TOUCHING)
 
-        # The frontier: a ball, a node, and the slot in which its parent listed it.
-        ball, node, slot = np.arange(count), np.zeros(count, np.int64), np.full(count, -1)
-        priority, threshold, totals = rank(ball, node), 1 / reach, np.zeros(count, np.int64)
-        opened = []
-        while len(ball):
-            passes = priority >= threshold[ball]
-            added = np.bincount(ball[passes], minlength=count)
+        # The frontier: a ball, a node, the slot in which its parent listed it, and its priority.
+        ball, node = np.arange(count), np.zeros(count, np.int64)
+        frontier = [ball, node, np.full(count, -1), rank(ball, node)]
+        threshold, totals, opened = 1 / reach, np.zeros(count, np.int64), []
+        while len(ball := frontier[0]):
+            passes = frontier[3] >= threshold.take(ball)
+            passing = np.flatnonzero(passes)  # indices take a fraction of the time that masks do
+            opened.append([x.take(passing) for x in frontier])
+            added = np.bincount(opened[-1][0], minlength=count)
             threshold[(totals + 2 * added < k - 1) & (added < k // 8) | (added == 0)] /= _RELAXATION
-            waits = ~passes & ((added > 0) | (totals < k - 1))[ball]
-            opened.append(tuple(x[passes] for x in (ball, node, slot, priority)))
-            children = (self.left[node[passes], None] + [0, 1]).ravel()
-            inner = np.flatnonzero(self.left[children] >= 0)
-            new = ball[passes][inner // 2], children[inner], 2 * totals.sum() + inner
-            ball, node, slot, priority = (
-                np.r_[x[waits], y] for x, y in zip((ball, node, slot, priority), (*new, rank(*new[:2])), strict=True)
-            )
+            waiting = np.flatnonzero(~passes & ((added > 0) | (totals < k - 1)).take(ball))
+            children = self.left.take(opened[-1][1]).repeat(2)
+            children[1::2] += 1
+            inner = np.flatnonzero(self.left.take(children) >= 0)
+            ball, node = opened[-1][0].take(inner >> 1), children.take(inner)
+            new = ball, node, 2 * totals.sum() + inner, rank(ball, node)
+            frontier = [np.concatenate([x.take(waiting), y]) for x, y in zip(frontier, new, strict=True)]
             totals += added
         ball, node, slot, priority = map(np.concatenate, zip(*opened, strict=True))
-        best = np.lexsort((-priority, ball))[(totals.cumsum() - totals)[:, None] + np.arange(k - 1)]
+        best = _by_ball_and_priority(ball, priority)[(totals.cumsum() - totals)[:, None] + np.arange(k - 1)]
         closed = np.ones(2 * len(node) + 1, bool)
         closed[slot[best]] = False
-        return (self.left[node[best], None] + [0, 1])[closed[2 * best[..., None] + [0, 1]]].reshape(count, k)
+        slots = np.stack([2 * best, 2 * best + 1], -1).ravel()
+        slots = slots.compress(closed.take(slots))
+        return (self.left.take(node.take(slots >> 1)) + (slots & 1)).reshape(count, k)
+
+
+def _by_ball_and_priority(ball: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    """``np.lexsort((-priority, ball))``, in a tenth of its time. Priorities that agree to about five digits tie.
+
+    One integer holds the ball, the leading bits of the positive priority, and the position.
+    """
+    ball_bits, position_bits = int(ball.max()).bit_length(), len(ball).bit_length()
+    keys = ball << (63 - ball_bits) | (np.iinfo(np.int64).max - priority.view(np.int64)) >> ball_bits
+    return np.sort(keys >> position_bits << position_bits | np.arange(len(ball))) & (2**position_bits - 1)
 
 
 def find_exposure(tree: KDTree) -> np.ndarray:
@@ -115,10 +128,9 @@ class Clusters:
     Attributes:
         sites: The centroids, and the relative noise of each cluster's mean.
         columns: The means of M.
-        mismatch: The variance of the difference between the field's mean over a cluster and its value at the centroid.
     """
 
-    def __init__(self, tree: ClusterTree, nodes: np.ndarray, kernel: Kernel, sites: Sites, columns: Tensor) -> None:
+    def __init__(self, tree: ClusterTree, nodes: np.ndarray, sites: Sites, columns: Tensor) -> None:
         device, d, origin = columns.device, sites.coords.shape[1], sites.coords[0].detach()
         bounds = tree.start[nodes], tree.stop[tree.left[nodes].clip(0)], tree.stop[nodes], tree.order[tree.start[nodes]]
         self.start, middle, self.stop, first = torch.from_numpy(np.stack(bounds)).to(device)
@@ -145,15 +157,24 @@ class Clusters:
         lean = (half[:, 2 : 2 + d] / half[:, :1]).to(columns) - mean[several, 2 : 2 + d]
         share = (half[:, :1] / total[several, :1]).to(columns).clamp(1e-6, 1 - 1e-6)
         step, centre = lean * (12 / 5 * share / (1 - share)).sqrt(), coords[several]
-        points, contrast = torch.stack([centre - step, centre, centre + step], 1), columns.new_tensor([5, -10, 5]) / 18
-        variance = correlate(kernel, points, points) @ contrast @ contrast
-        self.mismatch = columns.new_zeros(len(nodes)).index_copy(0, several, variance.clamp_min(0))
+        self.several, self.rule = several, torch.stack([centre - step, centre, centre + step], 1)
 
-    def draw_noise(self, noise_ratio: Tensor, count: int, drawing: Drawing) -> Tensor:
+    def mismatch(self, kernel: Kernel) -> Tensor:
+        """The variance of the difference between the field's mean over each cluster and its value at the centroid."""
+        contrast = self.rule.new_tensor([5, -10, 5]) / 18
+        variance = correlate(kernel, self.rule, self.rule) @ contrast @ contrast
+        return variance.new_zeros(len(self.sites)).index_copy(0, self.several, variance.clamp_min(0))
+
+    def noise(self, kernel: Kernel, noise_ratio: Tensor) -> Tensor:
+        """``[B, clusters]``, the variance of each about the field at its centroid, for B noise ratios."""
+        return noise_ratio[:, None] * self.sites.relative_noise + self.mismatch(kernel)
+
+    def draw_noise(self, kernel: Kernel, noise_ratio: Tensor, count: int, drawing: Drawing) -> Tensor:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
         steps = safe_sqrt(self.running_noise[ends].diff(prepend=self.running_noise[:1]))
         walk = (steps[:, None] * drawing.normal(steps, len(ends), count)).cumsum(0)
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
-        own = drawing.normal(self.mismatch, len(noise), count)
-        return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(self.mismatch)[:, None] * own
+        mismatch = self.mismatch(kernel)
+        own = drawing.normal(mismatch, len(noise), count)
+        return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(mismatch)[:, None] * own

@@ -20,11 +20,12 @@ from ...runtime.batching import in_batches
 from ...runtime.ranks import Rows
 from ...runtime.tensors import concatenate
 from .. import neighbors
-from ..base import Kriger, Products, Removed, System, kernel_runs, or_else
+from ..base import Kriger, Products, Removed, System, or_else, runs_of
 from ..exact import Exact
 from ..neighbors import take
 from .local import krige_locally, rows_per_batch
-from .prediction import Planner, VecchiaKriger, clusters_per_tile
+from .planning import Planner, clusters_per_tile
+from .prediction import VecchiaKriger
 
 _WIDE = 32  # columns
 _SEARCHES = 2**16  # at once, for the sites of other folds
@@ -63,7 +64,7 @@ class VecchiaSystem(System):
         return found
 
     def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
-        runs = kernel_runs(kernels)
+        runs = runs_of(kernels)
         each = [self._products(kernel, noise_ratio[members], columns, held_out) for kernel, members in runs]
         whole = concatenate([products._replace(removed=None) for products in each])
         removed = [products.removed for products in each if products.removed is not None]
@@ -140,13 +141,17 @@ class VecchiaSystem(System):
         new = Removed.of(residual * variance.rsqrt()[..., None], touched[fold], sign=-1)
         return Removed.of(white, self.folds).plus(old).plus(new)
 
-    def kriger(self, kernel: Kernel, noise_ratio: Tensor, columns: Tensor) -> Kriger:
+    def kriger(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor) -> Kriger:
         if len(self.sites) <= clusters_per_tile(self.neighbors):  # one tile would hold every site
-            return Exact().bind(self.sites).kriger(kernel, noise_ratio, columns)
+            return Exact().bind(self.sites).kriger(kernels, noise_ratio, columns)
+        planners = {kernel: self._planner(kernel) for kernel, _ in runs_of(kernels)}
+        return VecchiaKriger(kernels, noise_ratio, self.sites, columns, [planners[kernel] for kernel in kernels])
+
+    def _planner(self, kernel: Kernel) -> Planner:
         embedding = neighbors.Embedding(kernel, self.sites.coords)
         if embedding.key not in self.planners:
             self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
-        return VecchiaKriger(kernel, noise_ratio, self.sites, columns, self.planners[embedding.key])
+        return self.planners[embedding.key]
 
 
 def _in_other_folds(others: neighbors.OtherFolds, folds: np.ndarray, queries: np.ndarray, k: int) -> neighbors.Found:

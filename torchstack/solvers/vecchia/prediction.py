@@ -1,175 +1,126 @@
 """Kriging by tiles: the targets of a tile share one small factorisation, and overlapping tiles blend."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...inputs import Sites
-from ...kernels import correlate
+from ...kernels import Between, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups
-from ..base import Kriger
+from ...runtime.tensors import concatenate
+from ..base import Kriger, runs_of, whiten
 from ..exact import Exact
-from ..neighbors import Embedding, nearest, take
+from ..neighbors import nearest, take
 from ..simulation import Drawing, simulate
-from .clusters import Clusters, ClusterTree, find_exposure
-from .tiles import Tiles, find_tiles
+from .clusters import Clusters
+from .planning import Plan, Planner
 
-_TILED_DIMENSIONS = 4  # with more, tiles would hold a target each, and overlap many times
-_EMPTY = 1.5  # a tile is in a gap if it must look this many times as far for its few sites as they must for theirs
-_GAP_FACTOR = 3  # the whole edge of a gap matters, and its tiles are few and large enough to afford that
 _AROUND = 200, 2500  # the fewest and the most sites that give a group of targets its correlations
-_TILES_AT_ONCE = 1024  # in the search for their clusters
-
-
-def clusters_per_tile(neighbors: int) -> int:
-    """About half are single sites. The constant pays for the way down the tree."""
-    return 5 * neighbors + 28
-
-
-class Plan(NamedTuple):
-    """The tiles that serve some targets. A tier lists T tiles, and their ``[T, k]`` clusters as places in `nodes`."""
-
-    tiles: Tiles
-    nodes: np.ndarray
-    tiers: list[tuple[np.ndarray, np.ndarray]]
-
-
-class Planner:
-    """What the kernels with one embedding share.
-
-    A centroid means nothing to a periodic or deep kernel. There, and in many dimensions, each target is its own
-    tile, and sees its nearest sites.
-    """
-
-    def __init__(self, embedding: Embedding, coords: Tensor, neighbors: int) -> None:
-        points, self.neighbors = embedding(coords), neighbors
-        self.embedding, self.tree = embedding, KDTree(points, balanced_tree=False)
-        self.tiled = embedding.linear and points.shape[1] <= _TILED_DIMENSIONS
-        if self.tiled:
-            self.clusters = ClusterTree(points, find_exposure(self.tree))
-        else:  # only its leaves are used, which need no places
-            self.clusters = ClusterTree(np.zeros((len(points), 1)), np.zeros(len(points)))
-        self.last: tuple[np.ndarray, Plan] | None = None
-
-    def plan(self, targets: Tensor) -> Plan:
-        points, last = self.embedding(targets), self.last
-        if last is not None and np.array_equal(last[0], points):
-            return last[1]
-        if self.tiled:
-            few, k = 12 * self.neighbors // 5, clusters_per_tile(self.neighbors)
-            tiles = find_tiles(self.tree, points, few)
-            empty = self._in_gap(tiles, few)
-            sizes = (np.flatnonzero(~empty), k), (np.flatnonzero(empty), min(_GAP_FACTOR * k, self.tree.n))
-            tiers = [(members, self._cut(tiles, members, size)) for members, size in sizes if len(members)]
-        else:
-            tiles, singles = (
-                Tiles(points, points, *[np.arange(len(points))] * 2),
-                np.flatnonzero(self.clusters.left < 0),
-            )
-            node_of_site = singles[np.argsort(self.clusters.order[self.clusters.start[singles]])]
-            tiers = [(tiles.tile, node_of_site[nearest(self.tree, points, 3 * self.neighbors)[1]])]
-        used = np.bincount(np.concatenate([nodes.ravel() for _, nodes in tiers])) > 0
-        position = (used.cumsum() - 1).astype(np.int32)
-        plan = Plan(tiles, np.flatnonzero(used), [(members, position[nodes]) for members, nodes in tiers])
-        self.last = points, plan
-        return plan
-
-    def _in_gap(self, tiles: Tiles, few: int) -> np.ndarray:
-        distance, index = nearest(self.tree, tiles.centre, few)
-        theirs = nearest(self.tree, self.tree.data[index[:, :: -few // 3]], few)[0][..., -1]
-        return distance[:, -1] > _EMPTY * theirs.min(1)
-
-    def _cut(self, tiles: Tiles, members: np.ndarray, k: int) -> np.ndarray:
-        centre, reach, parts = tiles.centre, tiles.reach, np.array_split(members, -(-len(members) // _TILES_AT_ONCE))
-        return np.concatenate([self.clusters.cut(centre[part], reach[part], k) for part in parts])
-
-    def blend(self, plan: Plan, targets: Tensor) -> Tensor:
-        if not self.tiled:
-            return targets.new_ones(len(targets))
-        return plan.tiles.blend(self.embedding.exactly(targets)).to(targets)
 
 
 class _Batch(NamedTuple):
-    """T tiles with up to w targets each, for B noise ratios. A padded place has weight 0."""
+    """T tiles with up to w targets each. A padded place has weight 0."""
 
-    rows: Tensor  # [T, w], the targets
+    rows: Tensor  # [T × w], the targets
     weight: Tensor  # [T, w]
     seen: Tensor  # [T, k], the clusters
-    factor: Tensor  # [B, T, k, k]
-    cross: Tensor  # [B, T, w, k], the whitened correlations
+    columns: Tensor  # [T, k, q], theirs
+    within: Between  # the clusters and themselves
+    across: Between  # the targets and the clusters
+
+    def factorise(self, kernel: Kernel, noise: Tensor, failed: Tensor) -> tuple[Tensor, Tensor]:
+        """L ``[B, T, k, k]`` and L⁻¹j ``[B, T, w, k]``, for ``[B, clusters]`` noise. A failure sets the flag."""
+        K = correlate_between(kernel, self.within)
+        K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
+        K.diagonal(dim1=2, dim2=3).add_(noise[:, self.seen])
+        out = None if K.requires_grad else (K.mT, K.new_empty(K.shape[:2], dtype=torch.int32))  # saves a copy
+        factor, info = torch.linalg.cholesky_ex(K.mT, out=out)
+        failed |= info.any()
+        return factor, whiten(factor, correlate_between(kernel, self.across))
+
+    def krige(self, kernel: Kernel, noise: Tensor, failed: Tensor) -> Tensor:
+        """j'K⁻¹M and then j'K⁻¹j, as ``[B, q + 1, T, w]``."""
+        factor, cross = self.factorise(kernel, noise, failed)
+        if cross.shape[-2] < self.columns.shape[-1]:  # solve for the targets or the columns, whichever are fewer
+            kriged = torch.linalg.solve_triangular(factor, cross, upper=False, left=False) @ self.columns
+        else:
+            kriged = cross @ torch.linalg.solve_triangular(factor, self.columns, upper=False)
+        return torch.cat([kriged.movedim(-1, 1), cross.norm(dim=-1).square()[:, None]], 1)
 
 
-def _tile_groups(plan: Plan, ratios: int, device: torch.device) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Batches of tiles: their clusters ``[T, k]``, their pairs ``[T, w]``, and which of those are not padding."""
+def _batches(planner: Planner, plan: Plan, clusters: Clusters, targets: Tensor, ratios: int) -> Iterator[_Batch]:
+    """Tiles with like numbers of targets, as many as leave room for this many noise ratios."""
+    device, blend = targets.device, planner.blend(plan, targets)
     for members, nodes in plan.tiers:
-        k, own = nodes.shape[1], np.flatnonzero(np.isin(plan.tiles.tile, members))
-        labels = np.searchsorted(members, plan.tiles.tile[own])
-        seen, pairs = (torch.from_numpy(x).to(device) for x in (nodes, own))
+        position = np.full(len(plan.tiles.corner), -1)
+        position[members] = np.arange(len(members))
+        own = np.flatnonzero(position[plan.tiles.tile] >= 0)
+        seen, target, pairs = (torch.from_numpy(x).to(device) for x in (nodes, plan.tiles.target[own], own))
+        k, weight = nodes.shape[1], take(blend, pairs)
         size = min(batch_size(64 * k * ratios, device), MOST_RIGHT_SIDES)
-        for tiles, places, real in in_groups(labels, k, size, device):
-            yield seen[tiles], pairs[places], real
+        for tiles, places, real in in_groups(position[plan.tiles.tile[own]], k, size, device):
+            rows, index = target.take(places), seen[tiles]
+            points, columns = take(clusters.sites.coords, index), take(clusters.columns, index)
+            between = Between(points, points), Between(take(targets, rows), points)
+            yield _Batch(rows.flatten(), weight.take(places) * real, index, columns, *between)
+
+
+def _check(failed: Tensor, kernels: Sequence[Kernel]) -> None:
+    if failed.any():
+        kernel = kernels[int(failed.nonzero()[0])]
+        raise ValueError(f"{kernel} cannot be factorised on the neighbours of a target; raise its noise_ratio")
 
 
 class VecchiaKriger(Kriger):
-    def __init__(self, kernel: Kernel, noise_ratio: Tensor, sites: Sites, columns: Tensor, planner: Planner) -> None:
-        self.kernel, self.noise_ratio = kernel, noise_ratio
-        self.sites, self.columns, self.planner = sites, columns, planner
-        self.stored_bytes = 0  # the planner's, which is linear in n
+    """Adjacent candidates with one planner share their tiles, clusters and distances."""
+
+    def __init__(
+        self, kernels: Sequence[Kernel], noise_ratio: Tensor, sites: Sites, columns: Tensor, planners: list[Planner]
+    ) -> None:
+        self.kernels, self.noise_ratio, self.planners = kernels, noise_ratio, planners
+        self.sites, self.columns = sites, columns
+        self.stored_bytes = 0  # the planners', which is linear in n
         # Large, so that few tiles are split between batches, to be factorised in each.
-        self.targets_per_batch = max(2**23 // (len(noise_ratio) * columns.shape[1] + 4), 1) if planner.tiled else 2**15
-
-    def _clusters(self, plan: Plan) -> Clusters:
-        return Clusters(self.planner.clusters, plan.nodes, self.kernel, self.sites, self.columns)
-
-    def _batches(self, plan: Plan, clusters: Clusters, noise_ratio: Tensor, targets: Tensor) -> Iterator[_Batch]:
-        blend, noise = self.planner.blend(plan, targets), noise_ratio[:, None] * clusters.sites.relative_noise
-        noise, failures = noise + clusters.mismatch, []
-        target = torch.from_numpy(plan.tiles.target).to(targets.device)
-        for index, pairs, real in _tile_groups(plan, len(noise_ratio), targets.device):
-            rows = target[pairs]
-            points = take(clusters.sites.coords, index)
-            K = correlate(self.kernel, points, points)
-            K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
-            K.diagonal(dim1=2, dim2=3).add_(noise[:, index])
-            out = None if K.requires_grad else (K.mT, K.new_empty(K.shape[:2], dtype=torch.int32))  # saves a copy
-            factor, info = torch.linalg.cholesky_ex(K.mT, out=out)
-            failures.append(info.any())
-            cross = correlate(self.kernel, take(targets, rows), points)
-            cross = torch.linalg.solve_triangular(factor, cross.mT, upper=False).mT
-            yield _Batch(rows, blend[pairs] * real, index, factor, cross)
-        if torch.stack(failures).any():
-            raise ValueError(f"{self.kernel} cannot be factorised on the neighbours of a target; raise its noise_ratio")
+        most = max(2**23 // (len(noise_ratio) * columns.shape[1] + 4), 1)
+        self.targets_per_batch = most if all(planner.tiled for planner in planners) else min(most, 2**15)
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        total = targets.new_zeros(len(targets), len(self.noise_ratio), self.columns.shape[1] + 1)
+        return concatenate([self._predict(members, targets) for _, members in runs_of(self.planners)])
+
+    def _predict(self, members: slice, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """For candidates that share a planner."""
+        planner, noise_ratio = self.planners[members.start], self.noise_ratio[members]
+        runs = list(runs_of(self.kernels[members]))
+        kernels = [kernel for kernel, _ in runs]
+        total = targets.new_zeros(len(noise_ratio), self.columns.shape[1] + 1, len(targets))
         if len(targets):
-            plan = self.planner.plan(targets)
-            clusters = self._clusters(plan)
-            for rows, weight, index, factor, cross in self._batches(plan, clusters, self.noise_ratio, targets):
-                columns = take(clusters.columns, index)
-                if cross.shape[-2] < columns.shape[-1]:  # solve for the targets or the columns, whichever are fewer
-                    kriged = torch.linalg.solve_triangular(factor, cross, upper=False, left=False) @ columns
-                else:
-                    kriged = cross @ torch.linalg.solve_triangular(factor, columns, upper=False)
-                terms = torch.cat([kriged, cross.norm(dim=-1, keepdim=True).square()], -1) * weight[..., None]
-                total.index_add_(0, rows.flatten(), terms.flatten(1, 2).transpose(0, 1))
-        return total[..., :-1].transpose(0, 1), correlate(self.kernel, targets, targets, diag=True) - total[..., -1].mT
+            plan = planner.plan(targets)
+            clusters = Clusters(planner.clusters, plan.nodes, self.sites, self.columns)
+            noises = [clusters.noise(kernel, noise_ratio[own]) for kernel, own in runs]
+            failed = targets.new_zeros(len(runs), dtype=torch.bool)
+            for batch in _batches(planner, plan, clusters, targets, max(map(len, noises))):
+                terms = torch.cat([batch.krige(*each) for each in zip(kernels, noises, failed, strict=True)])
+                total.index_add_(2, batch.rows, (terms * batch.weight).flatten(2))
+            _check(failed, kernels)
+        prior = [
+            correlate(kernel, targets, targets, diag=True).expand(own.stop - own.start, -1) for kernel, own in runs
+        ]
+        return total[:, :-1].mT, torch.cat(prior) - total[:, -1]
 
     def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
         """The tiles' variances, with the correlations that are left after kriging from the sites around a group."""
-        tree, found, start = self.planner.tree, [], 0
-        places, deviation = self.planner.embedding(targets), self.predict(targets)[1][member].clamp_min(0).sqrt()
+        planner, own, found, start = self.planners[member], slice(member, member + 1), [], 0
+        places, deviation = planner.embedding(targets), self._predict(own, targets)[1][0].clamp_min(0).sqrt()
         for size in sizes:
             group, start = slice(start, start + size), start + size
-            ranked = nearest(tree, places[group], min(3 * self.planner.neighbors, tree.n))[1].T.ravel()
+            ranked = nearest(planner.tree, places[group], min(3 * planner.neighbors, planner.tree.n))[1].T.ravel()
             near = ranked[np.sort(np.unique(ranked, return_index=True)[1])][: np.clip(6 * size, *_AROUND)]
             sites = self.sites[torch.from_numpy(near).to(targets.device)]
-            kriger = Exact().bind(sites).kriger(self.kernel, self.noise_ratio[member, None], sites.X)
+            kriger = Exact().bind(sites).kriger(self.kernels[own], self.noise_ratio[own], sites.X)
             (covariance,) = kriger.covariances(0, targets[group], [size])
             scale = (deviation[group] * covariance.diagonal().rsqrt()).nan_to_num(0, 0)
             found.append(covariance * scale * scale[:, None])
@@ -180,16 +131,20 @@ class VecchiaKriger(Kriger):
         m, width, noise_ratio = len(targets), self.columns.shape[1], self.noise_ratio[member, None]
         if m == 0:
             return targets.new_zeros(0, width), targets.new_zeros(count, 0)
-        plan = self.planner.plan(targets)
-        clusters = self._clusters(plan)
-        field = simulate(self.kernel, torch.cat([targets, clusters.sites.coords]), count, drawing)
-        errors, observed = field[:m], field[m:] + clusters.draw_noise(noise_ratio, count, drawing)
-        kriged = targets.new_zeros(m, width)
-        for rows, weight, index, factor, cross in self._batches(plan, clusters, noise_ratio, targets):
-            kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False) * weight[..., None]
-            kriged.index_add_(0, rows.flatten(), (kriging @ take(clusters.columns, index)).flatten(0, 1))
+        kernel, planner = self.kernels[member], self.planners[member]
+        plan, failed = planner.plan(targets), targets.new_zeros(1, dtype=torch.bool)
+        clusters = Clusters(planner.clusters, plan.nodes, self.sites, self.columns)
+        field = simulate(kernel, torch.cat([targets, clusters.sites.coords]), count, drawing)
+        errors, observed = field[:m], field[m:] + clusters.draw_noise(kernel, noise_ratio, count, drawing)
+        kriged, noise = targets.new_zeros(m, width), clusters.noise(kernel, noise_ratio)
+        for batch in _batches(planner, plan, clusters, targets, 1):
+            rows, index, (factor, cross) = batch.rows, batch.seen, batch.factorise(kernel, noise, failed)
+            kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False)
+            kriging = kriging * batch.weight[..., None]
+            kriged.index_add_(0, rows, (kriging @ batch.columns).flatten(0, 1))
             for start in range(0, count, step := index.shape[1]):  # as much memory as the factors
                 part = slice(start, start + step)
                 found = kriging @ take(observed[:, part], index)
-                errors[:, part].index_add_(0, rows.flatten(), found.flatten(0, 1), alpha=-1)
+                errors[:, part].index_add_(0, rows, found.flatten(0, 1), alpha=-1)
+        _check(failed, [kernel])
         return kriged, errors.mT

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..neighbors import EXTENT, nearest
 
-_OVERLAP = 0.1  # of a tile's side, on each side
+_OVERLAP = 0.06  # of a tile's side, on each side
 _MARGIN = 1.3  # the few sites are counted out to this many radii of the tile
 _CUBE = -1.45 * EXTENT, 4.0 * EXTENT  # its corner and its side; the data starts at 0
 
