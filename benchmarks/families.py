@@ -1,7 +1,9 @@
 """Counts, proportions, skewed amounts, outliers and detection limits."""
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,8 @@ import gpboost
 import numpy as np
 import pandas as pd
 from common import in_new_process, main, medians, report, timed
+from fields import lattice
+from floors import floor_of
 from scipy.special import expit
 
 import torchstack as ts
@@ -127,27 +131,58 @@ def _binary(n: int, device: str) -> None:
     ts.fit(data["coords"], data["binomial"], family="binomial", device=device)
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    for n in (200, 2000, 20_000):
+def _gpboost(coords: np.ndarray, y: np.ndarray, likelihood: str) -> None:
+    options = {"gp_approx": "vecchia", "num_neighbors": 20} if len(y) > 500 else {}
+    model = gpboost.GPModel(
+        gp_coords=coords, cov_function="matern", cov_fct_shape=1.5, likelihood=likelihood, **options
+    )
+    model.fit(y=y, X=np.ones((len(y), 1)))
+
+
+def _beside_gpboost(n: int, device: str) -> None:
+    data = survey(n)
+    for family, likelihood in (("poisson", "poisson"), ("binomial", "bernoulli_logit")):
+        ours = partial(ts.fit, data["coords"], data[family], family=family, device=device)
+        peer = partial(_gpboost, data["coords"], data[family], likelihood)
+        seconds = (
+            medians({"ours": ours, "peer": peer}, 9) if n <= 500 else {"ours": timed(ours)[1], "peer": timed(peer)[1]}
+        )
+        times = f"{family} at {n:,} sites: {seconds['ours']:.2f} s over GPBoost's {seconds['peer']:.2f} s"
+        report(times, seconds["ours"] / seconds["peer"], high=1.5)
+        report("share of the floor", floor_of(ours) / seconds["ours"])
+
+
+def small(arguments: argparse.Namespace) -> None:
+    """The default fit of 200 counts, beside one exact GPBoost model."""
+    _beside_gpboost(200, arguments.device)
+
+
+def quantiles(arguments: argparse.Namespace) -> None:
+    """The 95% interval of the response at 40,000 cells, for a hurdle and a Gaussian fit of the same catches."""
+    for n in (400, 2000):
         data = survey(n)
-        jobs = {
-            family: lambda data=data, family=family: ts.fit(
-                data["coords"], data[family], family=family, device=arguments.device
-            )
-            for family in ("gaussian", "poisson", "binomial")
-        }
-        seconds = medians(jobs, 3 if n < 10_000 else 1)
-        for family, likelihood in (("poisson", "poisson"), ("binomial", "bernoulli_logit")):
-            options = {"gp_approx": "vecchia", "num_neighbors": 20} if n > 500 else {}
-            model = gpboost.GPModel(
-                gp_coords=data["coords"], cov_function="matern", cov_fct_shape=1.5, likelihood=likelihood, **options
-            )
-            peer = timed(lambda model=model, y=data[family]: model.fit(y=y, X=np.ones((len(y), 1))))[1]
-            times = f"{family} at {n:,} sites: {seconds[family]:.2f} s, GPBoost {peer:.2f} s; over the Gaussian fit"
-            report(times, seconds[family] / seconds["gaussian"], high=3)
+        y, cells = data["binomial"] * np.exp(data["gaussian"]), lattice(data["coords"], 200)
+        with warnings.catch_warnings(action="ignore"):
+            fits = {
+                name: ts.fit(data["coords"], y, family=name, device=arguments.device) for name in ("hurdle", "gaussian")
+            }
+        jobs = {name: fit.predict(cells, target="response").interval for name, fit in fits.items()}
+        hurdle, gaussian = medians(jobs, 5).values()
+        report(f"{n:,} sites: {hurdle:.2f} s over {gaussian:.2f} s", hurdle / gaussian, high=5)
+        report("share of the floor", floor_of(jobs["hurdle"]) / hurdle)
+
+
+def speed(arguments: argparse.Namespace) -> None:
+    """Larger counts, beside one GPBoost model under Vecchia."""
+    for n in (2000, 20_000):
+        _beside_gpboost(n, arguments.device)
     _, total, peak = in_new_process(_binary, 100_000, arguments.device)
     report(f"100,000 binary sites ({total:.0f} s), GiB", peak, high=4)
 
 
 if __name__ == "__main__":
-    main(__doc__, [counts, amounts, outliers, censored, coverage, speed], sets={"help": "folder of the data sets"})
+    main(
+        __doc__,
+        [counts, amounts, outliers, censored, coverage, small, quantiles, speed],
+        sets={"help": "folder of the data sets"},
+    )

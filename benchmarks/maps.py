@@ -1,31 +1,23 @@
 """The whole job, from data to a map of means and standard deviations, beside one GPBoost model."""
 
 import argparse
+from itertools import product
 
 import gpboost
 import numpy as np
 import shapely
 import torch
-from common import cells, elevation, in_new_process, main, medians, normal, report, timed
+from common import in_new_process, main, medians, normal, report, timed
+from fields import FIELDS, lattice, spot_heights
+from floors import floor_of
 
 import torchstack as ts
 
-TARGETS = {150: 0.75, 800: 0.75, 2900: 0.5, 30_000: 0.3}  # sites, and the most time over GPBoost's
+TARGETS = {150: 0.3, 800: 0.1, 2900: 0.1, 30_000: 0.1}  # sites, and the most time over GPBoost's
 
 
-def spot_heights(n: int) -> tuple[np.ndarray, ...]:
-    """n cells of the jacksboro grid with their heights, and 2,000 others."""
-    coords, y = cells(elevation("jacksboro"))
-    seen, unseen = np.split(np.random.default_rng(0).permutation(len(y))[: n + 2000], [n])
-    return coords[seen], y[seen], coords[unseen], y[unseen]
-
-
-def lattice(coords: np.ndarray, side: int) -> np.ndarray:
-    return np.stack(np.meshgrid(*np.linspace(coords.min(0), coords.max(0), side).T), -1).reshape(-1, 2)
-
-
-def _job(n: int, device: str) -> None:
-    coords, y, unseen, truth = spot_heights(n)
+def _job(field: str, n: int, device: str) -> None:
+    coords, y, unseen, truth = FIELDS[field](n)
     targets, fits = lattice(coords, 400), {}
 
     def ours() -> tuple[torch.Tensor, torch.Tensor]:
@@ -42,9 +34,12 @@ def _job(n: int, device: str) -> None:
         fits["peer"].fit(y=y, X=np.ones((n, 1)))
         return predict(targets)
 
-    seconds = medians({"ours": ours, "peer": peer}, 3) if n <= 500 else {"ours": timed(ours)[1], "peer": timed(peer)[1]}
-    ours_seconds, peer_seconds, result = seconds["ours"], seconds["peer"], predict(unseen)
-    report(f"{n:,} sites: {ours_seconds:.2f} s over {peer_seconds:.2f} s", ours_seconds / peer_seconds, high=TARGETS[n])
+    seconds = (
+        medians({"ours": ours, "peer": peer}, 3) if n <= 500 else medians({"ours": ours}, 3) | {"peer": timed(peer)[1]}
+    )
+    times, result = f"{seconds['ours']:.2f} s over {seconds['peer']:.2f} s", predict(unseen)
+    report(f"{field}, {n:,} sites: {times}", seconds["ours"] / seconds["peer"], high=TARGETS[n])
+    report("share of the floor", floor_of(ours) / seconds["ours"])
     scores = [
         ts.metrics.crps(x, truth).item() for x in (fits["ours"].predict(unseen), normal(result["mu"], result["var"]))
     ]
@@ -53,8 +48,8 @@ def _job(n: int, device: str) -> None:
 
 def job(arguments: argparse.Namespace) -> None:
     """The default fit and 160,000 cells."""
-    for n in TARGETS:
-        _job(n, arguments.device)
+    for field, n in product(FIELDS, TARGETS):
+        _job(field, n, arguments.device)
 
 
 def sizes(arguments: argparse.Namespace) -> None:

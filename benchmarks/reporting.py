@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from common import in_new_process, main, medians, report, timed
-from maps import lattice, spot_heights
+from fields import lattice, spot_heights
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 import torch.distributed as dist
 from common import in_new_process, main, medians, report, sklearn_gp, timed
+from floors import floor_of
 
 import torchstack as ts
 from torchstack import experiments
@@ -69,8 +70,9 @@ def core(arguments: argparse.Namespace) -> None:
     }
     seconds = medians(jobs, 15)
     report("64 Cholesky factorisations, seconds", seconds["cholesky"])
-    for name, target in (("leave-one-out", 3), ("10-fold", 3.5)):
+    for name, target in (("leave-one-out", 2.2), ("10-fold", 3.5)):
         report(f"{name} fit over that", seconds[name] / seconds["cholesky"], high=target)
+    report("share of the floor, leave-one-out", floor_of(jobs["leave-one-out"]) / seconds["leave-one-out"])
     peers = {"GPyTorch": lambda: gpytorch_leave_one_out(coords, y), "refit": lambda: refit_per_fold(coords, y, X)}
     seconds = medians({"cholesky": factorise, **peers}, 3)
     for name in peers:
@@ -94,14 +96,6 @@ def nuts(arguments: argparse.Namespace) -> None:
     size = min(x.min().item() for x in result.diagnostics["effective_sample_size"].values())
     report(f"effective samples a second ({size:.0f} in {seconds:.0f} s)", size / seconds)
     report(f"time over the stack's {stacking:.2f} s", seconds / stacking)
-
-
-def scattered(arguments: argparse.Namespace) -> None:
-    """Vecchia at targets that seldom share a tile."""
-    stack = ts.fit(*wavy(100_000, arguments.device), candidates=ts.grid(decay=9, nu=1.5, noise_ratio=1))
-    for m in (100, 1000, 10_000):
-        draws = iter(torch.rand(4, m, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(m)))
-        report(f"{m:,} targets, seconds", medians({"map": lambda draws=draws: stack.predict(next(draws))}, 3)["map"])
 
 
 def gradient(arguments: argparse.Namespace) -> None:
@@ -176,4 +170,4 @@ def ranks(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [core, default, nuts, scattered, gradient, float32, memory, ranks])
+    main(__doc__, [core, default, nuts, gradient, float32, memory, ranks])

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
-from scipy.stats import wasserstein_distance
 from torch import Tensor
 
 from .inputs import Data, Place, Schema, as_count, distance_per_unit, find_device, label_rows, read_labels
@@ -81,11 +80,13 @@ def gap_folds(
     cuts = np.geomspace(max(low, 1e-6 * high), high, 100) * (1 + 1e-6)
     curves = np.stack([np.searchsorted(d, cuts) / len(d) for d in [np.sort(wanted), *offered]], 1)
     curves[-1] = 100  # the shares sum to one
-    shares = np.cumsum(nnls(curves[:, 1:], curves[:, 0], maxiter=100 * depth)[0])
+    shares = np.cumsum(scipy.optimize.nnls(curves[:, 1:], curves[:, 0], maxiter=100 * depth)[0])
 
     # Large blocks are few, so where they fall matters. Keep the best of several layouts.
     layouts = [_deal(_mix(blocks, shares / shares[-1], rng), rng) for _ in range(_LAYOUTS)]
-    misfits = [wasserstein_distance(wanted, _held_out_distances(points, x, _GAP_FOLDS, rng)) for x in layouts]
+    misfits = [
+        scipy.stats.wasserstein_distance(wanted, _held_out_distances(points, x, _GAP_FOLDS, rng)) for x in layouts
+    ]
     return torch.from_numpy(layouts[np.argmin(misfits)]).to(find_device(None, coords))
 
 

@@ -58,3 +58,8 @@ def is_plain_map(terms: Sequence[Summand], data: Data) -> bool:
 def default_solver(terms: Sequence[Summand], data: Data) -> Solver:
     """The one for proposed candidates."""
     return read_solver(None, is_plain_map(terms, data)).for_sites(count_sites(data))
+
+
+def rough_solver(data: Data) -> Solver:
+    """The one for steps that only lead up to a default fit, where Vecchia's errors cost nothing."""
+    return read_solver(None, default_map=True).for_sites(count_sites(data))

@@ -1,7 +1,7 @@
 """The empirical semivariogram of the trend's residuals."""
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
@@ -46,7 +46,7 @@ def sill_and_nugget(data: Data) -> tuple[float, float]:
     distance, unit = distance / distance.max(), semivariance.max()
     weight = np.sqrt(counts) / np.maximum(distance, 0.5 / _BINS)
     fits = [
-        nnls(np.stack([weight * -np.expm1(-distance / scale), weight], 1), weight * semivariance / unit)
+        scipy.optimize.nnls(np.stack([weight * -np.expm1(-distance / scale), weight], 1), weight * semivariance / unit)
         for scale in np.geomspace(0.03, 1, 40)
     ]
     best = min(fits, key=lambda fit: fit[1])[0] * unit

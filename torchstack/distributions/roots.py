@@ -23,7 +23,8 @@ def find_quantile(
     Args:
         evaluate: Gives ``[2, m]``: the probability below (sign 1) or above (sign −1) each value, and its density.
         tail: ``[m]``, the probability that is wanted.
-        precision: The share of it that may be missed, if more than rounding.
+        precision: If above 0, a last step is taken unchecked once less than this share of it is missed. That about
+            squares the share.
     """
     eps, goal, rising = torch.finfo(x.dtype).eps, torch.special.ndtri(tail), sign > 0
     close, direction = max(64 * eps, precision) * tail, sign / math.sqrt(math.tau)
@@ -37,7 +38,7 @@ def find_quantile(
         trial = x + step
         done |= (excess.abs_() <= close) | (trial == x) | (high - low <= x.abs().mul_(4 * eps))
         if done.all():
-            break
+            return trial.where(trial.clamp(low, high) == trial, x) if precision else x
         good = (trial.clamp(low, high) == trial) & (step.abs_() < longest)
         trial = x.where(done, trial.where(good, low.lerp(high, 0.5)))
         x, longest = trial, (trial - x).abs_().mul_(0.5)

@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .mixtures import Evaluator, Mixture, rough_mean
+from . import student
+from .links import Log
+from .mixtures import Evaluator, Mixture, StudentTMixture, rough_mean
+from .roots import find_quantile
+from .warped import WarpedMixture
 
 
 class ScaledMixture(Mixture):
@@ -59,8 +63,44 @@ class ScaledMixture(Mixture):
         low, high = self.base._bounds(tail, sign)
         return self.factor * low.amin(-1, keepdim=True), self.factor * high.amax(-1, keepdim=True)
 
+    def _solve(self, q: Tensor) -> Tensor:
+        """Under a log link, log y is a mixture of shifted t's, in which Newton's method needs only a few steps."""
+        if not (isinstance(self.base, WarpedMixture) and self.base._kind is Log):
+            return super()._solve(q)
+        with torch.no_grad():
+            sign, tail = torch.ones_like(q).masked_fill_(q > 0.5, -1), q.minimum(1 - q)
+            shifts = self.factor.clamp_min(torch.finfo(q.dtype).tiny).log()
+            y = _shifted_quantile(
+                self.base._model(), self.weights, shifts, tail.masked_fill(tail == 0, 0.5), sign
+            ).exp()
+        return self._at_fixed_level(y, q).masked_fill(q == 0, 0).masked_fill(q == 1, math.inf)
+
     def _draw(self, *parameters: Tensor) -> Tensor:
         return parameters[0] * self.base.sample(parameters[0].shape[: parameters[0].ndim - len(self.batch_shape)])
+
+
+def _shifted_quantile(base: StudentTMixture, weights: Tensor, shifts: Tensor, tail: Tensor, sign: Tensor) -> Tensor:
+    """That of the base plus one of K ``[m, K]`` shifts, with these weights."""
+
+    def by_row(x: Tensor) -> Tensor:
+        """``[C, m]``, since torch is slow to broadcast along a short last dimension."""
+        return x.expand(len(tail), -1).mT.contiguous()
+
+    own, loc, scale, shifts, weights = map(by_row, (base.weights, base.loc, base.scale, shifts, weights))
+    standard, slope = student.Standard(by_row(base.df)), sign / scale
+
+    def evaluate(x: Tensor) -> Tensor:
+        found, density = standard(((x - shifts)[:, None] - loc).mul_(slope))
+        each = torch.stack([found.mul_(own).sum(1), density.mul_(own / scale).sum(1)])
+        return (each * weights).sum(1)
+
+    lows, highs = (x.mT for x in base._bounds(tail[:, None], sign[:, None]))
+    low, high = lows.amin(0) + shifts.amin(0), highs.amax(0) + shifts.amax(0)
+    # The start takes the shifts as a normal.
+    shift, middle, offset = (weights * shifts).sum(0), (own * loc).sum(0), (own * ((lows + highs) / 2 - loc)).sum(0)
+    spread = (weights * (shifts - shift).square()).sum(0).sqrt() * torch.special.ndtri(tail)
+    x = (shift + middle - sign * offset.hypot(spread)).clamp(low, high)
+    return find_quantile(evaluate, tail, sign, x, low, high, precision=5e-5)
 
 
 class HurdleMixture(ScaledMixture):

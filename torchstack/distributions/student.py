@@ -29,6 +29,7 @@ _SERIES = (
 _LARGE_SHAPE = 20  # from this df/2 on, the series is exact to rounding for s below 1.5
 _HUGE_SHAPE = 500  # from this df/2 on, any larger s underflows
 _GAMMAS = gamma(np.arange(2 * len(_SERIES) - 1) + 0.5) / math.sqrt(math.pi)
+_LOG2_E = 1 / math.log(2)  # exp2 is the faster
 _BYTES = 800  # that a distribution function takes for each distinct df
 
 
@@ -99,9 +100,9 @@ class Standard:
         s = (size.square() / self.df).log1p_()
         density, u = torch.addcmul(self.log_peak, self.power, s).exp_(), (self.rate * s).clamp_max_(746)
         root = u.sqrt()
-        tails = root.erfc().addcmul_(u.neg().exp_().mul_(root), _polynomial(self.series, u)).clamp_min_(0)
+        tails = root.erfc().addcmul_((u * -_LOG2_E).exp2_().mul_(root), _polynomial(self.series, u)).clamp_min_(0)
         if self.recurrence is not None:
-            tails.addcmul_(size * density, _polynomial(self.recurrence, s.neg_().exp_()))
+            tails.addcmul_(size * density, _polynomial(self.recurrence, s.mul_(-_LOG2_E).exp2_()))
         tail = tails.mul_(0.5)
         return tail.where(z < 0, 1 - tail), density
 

@@ -92,23 +92,23 @@ class Iteration:
                 return scores, True
         return scores, False
 
-    def converge(self, model: ConjugateGP, sweeps: int) -> bool:
-        """Improve the data under one candidate, and return whether they have stopped changing."""
+    def converge(self, model: ConjugateGP, sweeps: int) -> Scores | None:
+        """Improve the data under one candidate. If they stop changing, return its scores on them."""
         step_size, last, last_change = _STEP_SIZE, None, torch.inf
         for _ in range(sweeps):
             scores = self.score(model)
             if not scores.ok:
-                return False
+                return None
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
             change = torch.inf if last is None else _change(last, held_out) / step_size
             before, self.family = self.family, self.family.refit(self.data, held_out)
             if change < _TOLERANCE / _STEP_SIZE and _have_settled(before, self.family):
-                return True
+                return scores
             overshot = change > last_change  # as rows that are updated together can
             step_size = max(step_size / 2, 0.05) if overshot else min(1.2 * step_size, _STEP_SIZE)
             self.data = _damped(self.data, self.family.refine(self.data, held_out), step_size)
             last, last_change = held_out, change
-        return False
+        return None
 
     def sweep(self, model: ConjugateGP, count: int) -> None:
         """Improve the data a fixed number of times. Unlike `converge`, that is smooth, and keeps any gradients."""
@@ -167,14 +167,15 @@ def find_pseudo_data(
         iteration.converge(models[len(models) // 2], 3)
         leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())
     for lead in leads:  # the noise changes with each sweep, so a factorisation can fail on the way
-        converged = iteration.converge(lead, MOST_SWEEPS)
-        scores = iteration.score(lead)
+        settled = iteration.converge(lead, MOST_SWEEPS)
+        # An estimated sill has moved since, and so has data that did not settle.
+        scores = iteration.score(lead) if settled is None or lead in iteration.sills else settled
         if scores.ok:
             break
     else:
         raise none_factorised(models)
     correction, warnings = iteration.correction(scores), []
-    if not converged:
+    if settled is None:
         warnings.append(
             f"the iteration for the pseudo-data did not converge in {MOST_SWEEPS} sweeps, so the fit may be rough"
         )

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import skew
 
 from ..inputs import Data, Readings, trend_residuals
 from .base import Family
@@ -29,10 +28,14 @@ def suggest_family(data: Data) -> str | None:
     if plain.std() <= 1e-9 * y.max() or logged.std() <= 1e-9:
         return None
     gain = np.log(plain.std() / logged.std()) - logs.mean().item()  # in log likelihood a row, from taking logs
-    if gain > _PLAIN_GAIN + 5 / len(y) and skew(logged) < 0.6 * skew(plain):
+    if gain > _PLAIN_GAIN + 5 / len(y) and _skew(logged) < 0.6 * _skew(plain):
         name = "hurdle" if zeros else "lognormal"
         return f"y is skewed, which suits family={name!r}{or_counts}"
     return None
+
+
+def _skew(values: np.ndarray) -> float:
+    return np.mean((values - values.mean()) ** 3) / values.std() ** 3
 
 
 def suggest_for_means(family: Family, readings: Readings, proposes: bool) -> str:

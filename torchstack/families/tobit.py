@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from ..distributions import ROUNDING, Bounded
 from ..inputs import Data, trend_residuals
@@ -36,18 +36,18 @@ class Tobit:
 
         some = self._some()
         limits = [(math.log(1e-6), 0), *_LINE_LIMITS]
-        found = optimize.minimize(loss, [_LOG_MARGIN[0], 0, 0, 0], method="L-BFGS-B", bounds=limits, tol=1e-12)
+        found = scipy.optimize.minimize(loss, [_LOG_MARGIN[0], 0, 0, 0], method="L-BFGS-B", bounds=limits, tol=1e-12)
         return 2 ** (round(2 * found.x[0] / math.log(2)) / 2)
 
     def expected(self, margin: float) -> np.ndarray:
         """Where each row would lie on average, if it lay beyond its bound."""
         some = self._some()
-        found = optimize.minimize(
+        found = scipy.optimize.minimize(
             lambda line: some.loss(margin, line), [0, 0, 0], method="L-BFGS-B", bounds=_LINE_LIMITS, tol=1e-13
         )
         mean, spread = found.x[0] + found.x[1] * self.trend, math.exp(found.x[2])
         beyond = self.side * (mean - self._log_odds(margin)[0]) / spread
-        hazard = np.exp(-(beyond**2) / 2 - special.log_ndtr(beyond)) / math.sqrt(math.tau)
+        hazard = np.exp(-(beyond**2) / 2 - scipy.special.log_ndtr(beyond)) / math.sqrt(math.tau)
         return mean + self.side * spread * hazard
 
     def loss(self, margin: float, line: np.ndarray) -> float:
@@ -55,7 +55,7 @@ class Tobit:
         z, log_slope = self._log_odds(margin)
         errors = (z - line[0] - line[1] * self.trend) / math.exp(line[2])
         inside = log_slope - errors**2 / 2 - line[2]
-        likelihood = np.where(self.side == 0, inside, special.log_ndtr(-self.side * errors)).sum()
+        likelihood = np.where(self.side == 0, inside, scipy.special.log_ndtr(-self.side * errors)).sum()
         return np.square(line / [10, 5, 1]).sum() / 2 - likelihood
 
     def _log_odds(self, margin: float) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from ..runtime.batching import batch_size, in_batches
 from ..runtime.ranks import Rows, once, together
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
+from .pruning import may_prune, prune
 from .steps import Posed, Scored, candidates_for, score_candidates
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
@@ -100,7 +101,10 @@ def _find_weights(scored: Scored, method: str, group: Any) -> _Weighted:
 
     def solve_table() -> tuple[Weights, Tensor | None]:
         contenders = _contenders(scored, table if method != "means" else None, rows)
-        return solve(table, readings.y[rows], method, contenders), contenders
+        own = table
+        if may_prune(scored) and method != "means" and not job.recipe.local_sill:  # or else its variants decide
+            own, contenders = prune(table, table.shape[-1], contenders)
+        return solve(own, readings.y[rows], method, contenders), contenders
 
     result, contenders = once(solve_table, group, y.device)
     weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
@@ -156,7 +160,8 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             shares = (own * result.weights.to(data.y)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
-            result = stack_densities(with_made_up_densities(density, among_chosen))
+            table = prune(density, len(chosen), among_chosen) if may_prune(scored) else (density, among_chosen)
+            result = stack_densities(with_made_up_densities(*table))
             shares = result.weights.to(data.y)
         used = shares > 0
         narrows = (

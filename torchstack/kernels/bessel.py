@@ -9,9 +9,9 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from numpy.polynomial import chebyshev, polynomial
-from scipy.optimize import brentq
 from scipy.special import digamma
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -72,7 +72,7 @@ def effective_argument(nu: float) -> float:
     def excess(x: float) -> float:
         return matern(torch.tensor([x], dtype=torch.float64, device="cpu"), nu).item() - 0.05
 
-    return brentq(excess, 0, 10 + 4 * math.sqrt(nu), xtol=1e-300, rtol=1e-14, maxiter=2000)
+    return scipy.optimize.brentq(excess, 0, 10 + 4 * math.sqrt(nu), xtol=1e-300, rtol=1e-14, maxiter=2000)
 
 
 def _bounds(nu: float) -> tuple[int, int]:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -92,5 +91,5 @@ def _identify(anisotropy: Tensor | None) -> Hashable:
     """Equal for equal matrices, and None for the identity. One with a graph, or on a GPU, equals only itself."""
     if anisotropy is None or not anisotropy.is_cpu or anisotropy.requires_grad:
         return anisotropy
-    values = anisotropy.tolist()
-    return None if values == np.eye(len(values)).tolist() else str(values)
+    values = tuple(map(tuple, anisotropy.tolist()))
+    return None if all(x == (i == j) for i, row in enumerate(values) for j, x in enumerate(row)) else values

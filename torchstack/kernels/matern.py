@@ -149,6 +149,7 @@ class TwoScale(Kernel):
     """``share`` of a short-range Matérn, and the rest an exponential with the same anisotropy, so R(s, s) = 1."""
 
     is_stationary = True
+    batch_shape = torch.Size()  # GPyTorch's property would import SymPy, which takes longer than a small fit
     raw_long_decay: Tensor
     raw_share: Tensor
 

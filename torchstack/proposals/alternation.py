@@ -1,7 +1,7 @@
 """Fit forms to pseudo-data. Those depend on the kernel, so the two are improved in turn."""
 
 from ..families import Family, Iteration
-from ..recipe import default_solver
+from ..recipe import rough_solver
 from ..runtime.tensors import snapshot
 from ..terms.form import Form
 from .optimiser import Fitted, evaluate, fit_form, optimise
@@ -11,10 +11,6 @@ from .trends import select_trends
 MOST_ROUNDS = 10
 _SWEEPS = 2  # in each round
 _TOLERANCE = 0.2  # a round that gains less log likelihood is the last
-
-
-def start_iteration(sample: Sample, family: Family) -> Iteration:
-    return Iteration(family, sample.data, None, default_solver(sample.summands, sample.data))
 
 
 def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
@@ -39,7 +35,7 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
 
 def select_in_turn(sample: Sample, family: Family) -> list[Fitted]:
     """As `select_trends`, for pseudo-data. All the forms end on those of the likeliest."""
-    iteration = start_iteration(sample, family)
+    iteration = Iteration(family, sample.data, None, rough_solver(sample.data))
     rough = alternate(sample, iteration, sample.start())
     first, *others = select_trends(sample, rough.form)
     best = alternate(sample, iteration, first.form)

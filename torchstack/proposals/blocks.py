@@ -1,5 +1,8 @@
 """The sites that the proposals' likelihood sees, and the blocks in which it sees them."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,6 +12,26 @@ _CLUSTER = 12  # sites in each of a subset's clusters
 WHOLE = 320  # up to here one block, which is exact, costs no more than several
 _OWN = 40  # sites that a block scores
 _GIVEN = 60  # earlier sites that it conditions on
+
+
+class Blocks(NamedTuple):
+    """How a likelihood sees the sites, under one anisotropy.
+
+    Attributes:
+        sites: ``[blocks, size]``, the indices of each one's.
+        own: A mask of those that it scores, which come last.
+        highest_decay: The log of the largest inverse lengthscale that the sites resolve. Variation at finer scales is
+            noise, and must not be interpolated.
+    """
+
+    sites: np.ndarray
+    own: np.ndarray
+    highest_decay: float
+
+    @classmethod
+    def of(cls, layout: np.ndarray, space: int, levels: np.ndarray | None) -> "Blocks":
+        """From `Units.layout`, whose first `space` columns are those of space."""
+        return cls(*blocks(layout, levels), _highest_decay(layout[:, :space]))
 
 
 def subset(points: np.ndarray, size: int, seed: int) -> np.ndarray:
@@ -39,6 +62,15 @@ def blocks(points: np.ndarray, levels: np.ndarray | None = None) -> tuple[np.nda
             distance[shared[np.argsort(distance[shared], kind="stable")[: _GIVEN // 2]]] = 0
         index.append(np.r_[earlier[np.argsort(distance, kind="stable")[: size - len(own)]], own])
     return np.array(index), block[np.array(index)] == np.arange(count + 1)[:, None]
+
+
+def _highest_decay(space: np.ndarray) -> float:
+    """Minus the log of the lower quartile of the distances between neighbouring places."""
+    places = np.unique(space, axis=0)
+    if len(places) == 1:
+        return math.inf
+    spacing = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25)
+    return -math.log(spacing) if spacing else math.inf
 
 
 def _rounded(points: np.ndarray) -> np.ndarray:

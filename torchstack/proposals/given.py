@@ -8,9 +8,9 @@ import torch
 from gpytorch.kernels import Kernel
 
 from ..candidates import Candidates, ConjugateGP, read_candidates
-from ..families import Family
+from ..families import Family, Iteration
 from ..inputs import Data
-from ..recipe import Recipe
+from ..recipe import Recipe, default_solver
 from ..runtime.ranks import once
 from ..runtime.tensors import constant, map_tensors, snapshot
 from ..runtime.threads import one_numpy_thread
@@ -19,7 +19,7 @@ from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
 from ..trends import Shrinkage
-from .alternation import alternate, start_iteration
+from .alternation import alternate
 from .optimiser import fit_form
 from .sample import Sample
 from .shrunk import centres
@@ -84,7 +84,7 @@ def _fit_all(
         sample.shrunk = (first or sample).shrunk
         start = _start(sample, model).but(**_optional_blocks(sample) | trend)
         if data.pseudo and is_new:  # the others use the same pseudo-data, as they will in the fit
-            fit = alternate(sample, start_iteration(sample, family), start)
+            fit = alternate(sample, Iteration(family, sample.data, None, default_solver(summands, sample.data)), start)
         else:
             fit = fit_form(sample.likelihood(start), start)
         if first is None and (more := add_bends(sample, fit.form)):

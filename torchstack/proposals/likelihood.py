@@ -13,26 +13,28 @@ across all the blocks. They are taken with the trend, and their K_i α is a part
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..conjugate import Regression, posterior
 from ..kernels import distances
-from ..solvers import Pool, take
+from ..solvers import Pool, cholesky_, take
 from ..terms.assembly import priors_of, total_covariance
 from ..terms.base import Summand
 from ..terms.factor import DISTANCE
 from ..terms.field import LONG_SCALE
 from ..terms.form import Form, Parameter
 from ..terms.units import Pairs, Units
-from .blocks import blocks
+from .blocks import Blocks
 from .shrunk import Shrunk, Variances
 
+_REMEMBERED = 16  # evaluations; the choice of forms comes back to many
 NOISE_RATIO = Parameter(centre=-2, width=3, reach=14)
 NO_NUGGET = Parameter(centre=-9, width=1, reach=1e-9)  # a trace keeps the matrices factorisable
 SILL = Parameter(centre=0, width=2, reach=14)  # where known noise stops it from being integrated out
@@ -46,6 +48,12 @@ class Evaluation(NamedTuple):
     information: np.ndarray
     kurtosis: float
     sill: float
+
+    def only(self, positions: list[int]) -> "Evaluation":
+        """With the derivatives in some of the values."""
+        return self._replace(
+            gradient=self.gradient[positions], information=self.information[np.ix_(positions, positions)]
+        )
 
 
 class Known(NamedTuple):
@@ -112,8 +120,7 @@ class Likelihood:
 
     Attributes:
         priors: Those of all the parameters that a form may have, apart from the stretches.
-        highest_decay: The log of the largest inverse lengthscale that the sites resolve. Variation at finer scales is
-            noise, and must not be interpolated.
+        highest_decay: As in `Blocks`. It bounds every decay.
     """
 
     def __init__(
@@ -123,7 +130,7 @@ class Likelihood:
         units: Units,
         groups: Pool,
         regressions: list[Regression],
-        anisotropy: np.ndarray,
+        blocks: Blocks,
         known: Known | None,
         independence: float,
         noise_ratio: Parameter,
@@ -134,12 +141,9 @@ class Likelihood:
         self.n = len(groups.group)
 
         coords, noise = groups.sites.coords, groups.sites.relative_noise
-        layout = units.layout(coords.cpu().numpy(), anisotropy)
-        self.highest_decay = _highest_decay(layout[:, : len(anisotropy)])
-        levels = shrunk.labels(groups.sites)
-        found = blocks(layout, None if levels is None else levels.cpu().numpy())
-        self.index, self.own = (torch.from_numpy(x).to(coords.device) for x in found)
-        self.scored = torch.from_numpy(np.flatnonzero(found[1])).to(coords.device)
+        self.highest_decay, levels = blocks.highest_decay, shrunk.labels(groups.sites)
+        self.index, self.own = (torch.from_numpy(x).to(coords.device) for x in (blocks.sites, blocks.own))
+        self.scored = torch.from_numpy(np.flatnonzero(blocks.own)).to(coords.device)
         each = () if levels is None else take(levels, self.index).unbind(-1)
         self.same_level = [(own[:, :, None] == own[:, None]).to(coords) for own in each]
         self.coords = take(coords, self.index)
@@ -148,10 +152,27 @@ class Likelihood:
         self.relative_noise = groups.noise * (noise > 0)[groups.group] if groups.repeats else noise
         self.identity = torch.eye(self.index.shape[1], dtype=coords.dtype, device=coords.device)
         self.kept: dict = {}
+        self.evaluated: deque[tuple[Form, Evaluation | None]] = deque(maxlen=_REMEMBERED)
+        # The last matrices are freed only once the next exist. Otherwise the allocator returns their pages to the
+        # system after each evaluation, and faulting them in again takes as long as the arithmetic.
+        self.held: _Factorised | None = None
+
+    @cached_property
+    def isotropic_distance(self) -> Tensor:
+        return distances(self.space, self.space)
 
     def __call__(self, form: Form) -> Evaluation | None:
         """Evaluate a form, or return None if it cannot be factorised."""
+        for earlier, found in self.evaluated:
+            if (positions := earlier.positions_of(form)) is not None:
+                return found and found.only(positions)
+        self.evaluated.appendleft((form, self._evaluate(form)))
+        return self.evaluated[0][1]
+
+    @torch.inference_mode()  # which takes a tenth off a small evaluation
+    def _evaluate(self, form: Form) -> Evaluation | None:
         shared, regressions = self._prepare(form)
+        self.held = shared
         values = torch.stack([self._outcome(form, shared, regression) for regression in regressions]).cpu().numpy()
         if not np.isfinite(values).all():
             return None
@@ -180,12 +201,14 @@ class Likelihood:
         return self._factorise(form, self.groups.with_noise(noise), nugget), regressions
 
     def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
-        points = self.space @ self.space.new_tensor(form.anisotropy(self.space.shape[-1]))
-        distance = distances(points, points)
+        points, distance = self.space, self.isotropic_distance
+        if any(form[name] for name in form.stretches):
+            points = points @ points.new_tensor(form.anisotropy(points.shape[-1]))
+            distance = distances(points, points)
         K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
         if form.stretches and in_log_distance is not None:
-            radial = (in_log_distance / distance.square_().mul_(2)).nan_to_num_(0, 0, 0)
+            radial = (in_log_distance / distance.square().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
             derivatives["sill"] = K.clone()
         variances = self.shrunk.variances(form) if self.shrunk.blocks else None
@@ -194,11 +217,11 @@ class Likelihood:
                 derivatives[f"level {j}"] = variances.logs[j].exp() * same
                 K = K + derivatives[f"level {j}"]
         K.diagonal(dim1=1, dim2=2).add_(take(groups.sites.relative_noise, self.index))
-        factor, info = torch.linalg.cholesky_ex(K)
+        factor, failed = cholesky_(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
         logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum()
-        logdet = logdet.where((info == 0).all(), math.inf)
-        W = inverse * self.own[..., None]
+        logdet = logdet.masked_fill(failed, math.inf)
+        W = inverse * self.own[..., None] if len(inverse) > 1 else inverse
         return _Factorised(groups, nugget, points, derivatives, radial, inverse, W, W.mT @ W, logdet, variances)
 
     def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
@@ -218,13 +241,14 @@ class Likelihood:
         T = posterior.gram_root(fit)
         standard, within = all_white @ T, rows.within @ T
         own = shared.W.mT @ standard
-        given = (shared.inverse - shared.W).mT @ standard
+        given = shared.inverse.mT @ (standard * ~self.own[..., None])
         effects = self._effects(form, shared, rows, own, given, within, T)
         nothing = _Effect(logdet.new_zeros(()), torch.zeros_like(own[..., 0]))
         gradient = torch.stack([effects.get(name, nothing).gradient for name in form.values])
         directions = torch.stack([effects.get(name, nothing).direction for name in form.values], -1)
-        is_noise = gradient.new_tensor([name in ("noise_ratio", "sill") for name in form.values])
-        within_scores = (rows.nugget_share * within[:, -1])[:, None] * is_noise
+        within_scores = gradient.new_zeros(len(within), len(gradient))
+        for j in (j for j, name in enumerate(form.values) if name in ("noise_ratio", "sill") and len(within)):
+            within_scores[:, j] = rows.nugget_share * within[:, -1]
         between_scores: Tensor | float = 0.0
         if shared.variances is not None:
             logs, derivatives = shared.variances
@@ -241,7 +265,9 @@ class Likelihood:
         mimicked[-1] /= (2 * fit.shape).sqrt()
         information = scores.mT @ scores + within_scores.mT @ within_scores - mimicked.mT @ mimicked
 
-        squared_errors = (own + given)[..., -1].square() / shared.inverse.square().sum(1) * self.own
+        squared_errors = (own + given)[..., -1].square() / shared.precision.diagonal(dim1=1, dim2=2).where(
+            self.own, math.inf
+        )
         kurtosis = squared_errors.square().sum() * self.own.sum() / squared_errors.sum().square().clamp_min(1e-300)
         return torch.cat([kurtosis[None], fit.rate / fit.shape, loss, gradient / 2, information.flatten() / 2])
 
@@ -257,10 +283,12 @@ class Likelihood:
         }
 
         noise_derivative = take(rows.noise_derivative, self.index)
-        on_diagonal = (loss_in_K.diagonal(dim1=1, dim2=2) * noise_derivative).sum()
-        within_sites = rows.logdet_derivative - rows.nugget_share @ within.square().sum(1)
-        through_means = 2 * (own * take(rows.mean_derivative @ T, self.index)).sum() if len(within) else 0
-        noise = _Effect(on_diagonal + within_sites + through_means, noise_derivative * alpha[..., 0])
+        in_noise = (loss_in_K.diagonal(dim1=1, dim2=2) * noise_derivative).sum()
+        if len(within):
+            within_sites = rows.logdet_derivative - rows.nugget_share @ within.square().sum(1)
+            through_means = 2 * (own * take(rows.mean_derivative @ T, self.index)).sum()
+            in_noise = in_noise + within_sites + through_means
+        noise = _Effect(in_noise, noise_derivative * alpha[..., 0])
         effects["noise_ratio"] = noise
         if self.known is not None:  # the sill scales the nugget too
             field = effects["sill"]
@@ -271,15 +299,6 @@ class Likelihood:
             gradients, directions = _stretch_effects(shared.points, shared.radial, loss_in_K, alpha, metrics)
             effects |= dict(zip(form.stretches, map(_Effect, gradients, directions), strict=True))
         return effects
-
-
-def _highest_decay(space: np.ndarray) -> float:
-    """Minus the log of the lower quartile of the distances between neighbouring places."""
-    places = np.unique(space, axis=0)
-    if len(places) == 1:
-        return math.inf
-    spacing = np.quantile(KDTree(places).query(places, 2)[0][:, 1], 0.25)
-    return -math.log(spacing) if spacing else math.inf
 
 
 def _stretch_effects(

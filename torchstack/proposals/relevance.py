@@ -4,8 +4,8 @@ With the field held as it is, the likelihood of a small surface is maximised by 
 """
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from ..conjugate import posterior
@@ -67,5 +67,7 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs) -> Tensor:
 
     start = np.zeros(3 + len(likely))
     options = {"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS}
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options=options)
+    found = scipy.optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options=options
+    )
     return scales_at(points.new_tensor(found.x))

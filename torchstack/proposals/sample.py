@@ -17,7 +17,7 @@ from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
 from ..trends import TrendTerm, blocks_for
-from .blocks import subset
+from .blocks import Blocks, subset
 from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
 
@@ -74,6 +74,7 @@ class Sample:
         blocks = blocks_for(terms, self.whole)
         self.shrunk = Shrunk(blocks, data.sites)
         self.trend_start = {name: x for block in blocks for name, x in centres(block.parameters).items()}
+        self.blocks: dict[tuple[bytes, int], Blocks] = {}
         self.use(data)
 
     def _choose_rows(self, data: Data, wanted: np.ndarray, seed: int) -> torch.Tensor:
@@ -112,7 +113,6 @@ class Sample:
         if "sill" in form.values:
             noise = self.data.known_noise
             known = Known(torch.zeros_like(self.data.y) if noise is None else noise, self.sill_unit)
-        anisotropy = form.anisotropy(len(self.units.space))
         regressions = self.regressions
         if columns := [self.shrunk.columns[block.basis.label] for block in self.shrunk.as_columns(form)]:
             regressions = [regression.with_columns(torch.cat(columns, 1)) for regression in regressions]
@@ -122,11 +122,20 @@ class Sample:
             self.units,
             self.pool,
             regressions,
-            anisotropy,
+            self._blocks(form.anisotropy(len(self.units.space))),
             known,
             self.independence,
             self.noise_ratio,
         )
+
+    def _blocks(self, anisotropy: np.ndarray) -> Blocks:
+        """They depend on the places alone, so they outlast any pseudo-data."""
+        key = anisotropy.tobytes(), len(self.pool.sites)
+        if key not in self.blocks:
+            layout = self.units.layout(self.pool.sites.coords.cpu().numpy(), anisotropy)
+            levels = self.shrunk.labels(self.pool.sites)
+            self.blocks[key] = Blocks.of(layout, len(anisotropy), None if levels is None else levels.cpu().numpy())
+        return self.blocks[key]
 
     def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
         """The form as a candidate for data in the caller's units."""

@@ -54,7 +54,10 @@ def _fit_one_scale(sample: Sample, start: Form | None) -> tuple[Likelihood, Fitt
     """The fits for ν = 0.5 and 1.5 with the anisotropy that the data supports, and a likelihood that suits it."""
     likelihood, first = fit_rough(sample, start)
     fits = sorted([first, _other_smoothness(likelihood, first.form)], key=_loss)
-    best = _add_axis_scales(likelihood, _with_unlike_units(likelihood, fits[0], sample), sample)
+    best = _with_unlike_units(likelihood, fits[0], sample)
+    if sample.directions is not None:  # the likelihood remembers it, and it has the scores for the axes too
+        likelihood(best.form.with_stretches(all_stretches(sample.directions)))
+    best = _add_axis_scales(likelihood, best, sample)
     best = _add_directions(likelihood, best, sample)
     if best.form.stretches:
         likelihood = sample.likelihood(best.form)

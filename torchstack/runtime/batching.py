@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .allocator import expect_large_blocks
 from .cgroups import headrooms
 
 T = TypeVar("T")
@@ -49,6 +50,7 @@ def batch_size(item_bytes: int, device: torch.device) -> int:
     """How many items of this size to work on at once."""
     budget = free_memory(device) // 8
     if device.type == "cpu":
+        expect_large_blocks()
         budget = min(budget, _CPU_BATCH_BYTES)
     return max(budget // max(item_bytes, 1), 1)
 

@@ -10,6 +10,7 @@ from .exact.prediction import covariance_root
 from .neighbors import OtherFolds, nearest, take
 from .pooling import Pool, pool
 from .simulation import Drawing
+from .small_factors import cholesky_
 from .vecchia import Vecchia
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "System",
     "Vecchia",
     "covariance_root",
+    "cholesky_",
     "gram_without_folds",
     "runs_of",
     "nearest",

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
 from scipy.spatial import KDTree
 from scipy.special import ndtri
-from scipy.stats import qmc
 from torch import Tensor
 
 from ..kernels import features
@@ -99,7 +99,9 @@ def first_distinct(index: np.ndarray, k: int) -> np.ndarray:
 @cache
 def _spiral(count: int, dimensions: int) -> np.ndarray:
     """Points in evenly spread directions, at radii from 0.8 to 2.5."""
-    directions = ndtri(qmc.Halton(dimensions, scramble=False).random(count + 2)[2:])  # the first two can be 0
+    directions = ndtri(
+        scipy.stats.qmc.Halton(dimensions, scramble=False).random(count + 2)[2:]
+    )  # the first two can be 0
     return directions / np.linalg.norm(directions, axis=1)[:, None] * np.geomspace(0.8, 2.5, count)[:, None]
 
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy
 
 from ..inputs import Data, Place, trend_residuals
 from ..models import Single
@@ -51,7 +51,7 @@ def _interacting(single: Single) -> tuple[str, str] | None:
     if not 2 <= len(owners) <= _MOST_PAIRED:
         return None
     z, X = _errors_and_covariates(single, list(owners))
-    ranks, names = unit_columns(rankdata(X, axis=0)), np.array(list(owners.values()))
+    ranks, names = unit_columns(scipy.stats.rankdata(X, axis=0)), np.array(list(owners.values()))
     sizes = np.square(ranks).T @ np.square(ranks)
     shares = np.max([np.square(ranks.T * own @ ranks) for own in z.T], 0) / sizes.clip(1e-12)
     shares[names[:, None] == names] = 0
@@ -72,7 +72,7 @@ def _curved(single: Single, skipped: set[str]) -> list[str]:
     if not numeric:
         return []
     z, X = _errors_and_covariates(single, list(numeric.values()))
-    ranks = unit_columns(rankdata(X, axis=0)) * len(X) ** 0.5
+    ranks = unit_columns(scipy.stats.rankdata(X, axis=0)) * len(X) ** 0.5
     earlier, explained = [unit_columns((X - X.mean(0)) / X.std(0).clip(1e-300))], np.zeros((len(numeric), z.shape[1]))
     for power in (2, 3):
         bend = unit_columns(ranks**power)

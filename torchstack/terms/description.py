@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy.optimize import brentq
 
 from ..inputs import Column, Data, Place, compass
 from ..kernels import Matern, TwoScale, correlate
@@ -109,4 +109,4 @@ def _two_scale_range(kernel: TwoScale) -> float:
         return share * near + (1 - share) * math.exp(-long_decay * distance) - 0.05
 
     end = 1.01 * max(short.effective_range.item(), 3 / long_decay)
-    return brentq(excess, 0, end, xtol=1e-12 * end)
+    return scipy.optimize.brentq(excess, 0, end, xtol=1e-12 * end)

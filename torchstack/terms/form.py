@@ -68,6 +68,17 @@ class Form:
         """The same kernel, with more parameters of anisotropy, which start at 0."""
         return replace(self, values=dict.fromkeys(stretches, 0.0) | self.values, stretches=stretches | self.stretches)
 
+    def positions_of(self, other: "Form") -> list[int] | None:
+        """Where the other's values are among these, if it is the same form but for stretches that are 0 here."""
+        settings = [(form.nu, form.along_nu, form.others_isotropic, id(form.given)) for form in (self, other)]
+        if settings[0] != settings[1] or not other.values.items() <= self.values.items():
+            return None
+        if any(name not in self.stretches or self[name] for name in self.values.keys() - other.values.keys()):
+            return None
+        if not all(np.array_equal(x, self.stretches.get(name, ())) for name, x in other.stretches.items()):
+            return None
+        return [list(self.values).index(name) for name in other.values]
+
     def _logarithm(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the anisotropy's matrix logarithm."""
         total = np.zeros((d, d))
@@ -77,6 +88,8 @@ class Form:
 
     def anisotropy(self, d: int) -> np.ndarray:
         """The ``[d, d]`` matrix A, for which a step h has the length ‖hA‖."""
+        if not self.stretches:
+            return np.eye(d)
         values, vectors = self._logarithm(d)
         return vectors * np.exp(values) @ vectors.T
 

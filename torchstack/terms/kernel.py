@@ -66,6 +66,7 @@ class TermSum(Kernel):
     """
 
     dense = True
+    batch_shape = torch.Size()  # as for `TwoScale`
     neighbor_scales: Tensor
     covariate_names: Sequence[str] = ()  # those that a proposal was fitted to, if they had names
 

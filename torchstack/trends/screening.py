@@ -1,7 +1,7 @@
 """Which of very many covariates deserve more than a share in one ridge."""
 
 import numpy as np
-from scipy.stats import chi2, rankdata
+import scipy
 
 MOST_APART = 30  # covariates or components that may each have a variance of their own
 _SPECTRA = 0.95  # if the first components hold this much of the variance, they stand for the covariates
@@ -40,13 +40,13 @@ def most_telling(Z: np.ndarray, y: np.ndarray, owners: np.ndarray) -> np.ndarray
     """
     used, y = owners >= 0, y.reshape(len(y), -1)
     present, index = np.unique(owners[used], return_inverse=True)
-    line = unit_columns(rankdata(Z[:, used], axis=0))
+    line = unit_columns(scipy.stats.rankdata(Z[:, used], axis=0))
     bend = unit_columns(len(line) * line**2)
     bend = unit_columns(bend - line * (line * bend).sum(0))
-    bound = chi2.isf(_BY_CHANCE / len(present) / y.shape[1], np.bincount(index, 1 + bend.any(0)))
+    bound = scipy.stats.chi2.isf(_BY_CHANCE / len(present) / y.shape[1], np.bincount(index, 1 + bend.any(0)))
     chosen, left = np.zeros(len(present), bool), y
     for _ in range(_ROUNDS):
-        ranks = unit_columns(rankdata(left, axis=0))
+        ranks = unit_columns(scipy.stats.rankdata(left, axis=0))
         explained = (np.square(line.T @ ranks) + np.square(bend.T @ ranks)).max(1)
         excess = np.where(chosen, 0, len(y) * np.bincount(index, explained) - bound)
         best = np.argsort(-excess, kind="stable")[: most_apart(len(y)) - chosen.sum()]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ...kernels import Between
+from ...runtime.allocator import large_empty
 from ...runtime.batching import batch_size
 from ...runtime.modes import full_precision
 from ..base import or_else
@@ -29,7 +30,7 @@ def strip_sites(coords: Tensor) -> Iterator[Between]:
 def assemble(diagonal: Tensor, runs: list[tuple[slice, list[Tensor]]]) -> Tensor:
     """The ``[B, n, n]`` matrices, from each run's strips and the ``[B, n]`` diagonals. Below it is not set."""
     count, n = diagonal.shape
-    matrices = diagonal.new_empty(count, n, n)
+    matrices = large_empty(diagonal, count, n, n)
     for members, strips in runs:
         for strip in strips:
             start = n - strip.shape[1]

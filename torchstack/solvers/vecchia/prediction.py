@@ -16,6 +16,7 @@ from ..base import Kriger, runs_of, whiten
 from ..exact import Exact
 from ..neighbors import nearest, take
 from ..simulation import Drawing, simulate
+from ..small_factors import cholesky_
 from .clusters import Clusters
 from .planning import Plan, Planner
 
@@ -37,9 +38,8 @@ class _Batch(NamedTuple):
         K = correlate_between(kernel, self.within)
         K = K[None] if len(noise) == 1 and not K.requires_grad else K.repeat(len(noise), 1, 1, 1)
         K.diagonal(dim1=2, dim2=3).add_(noise[:, self.seen])
-        out = None if K.requires_grad else (K.mT, K.new_empty(K.shape[:2], dtype=torch.int32))  # saves a copy
-        factor, info = torch.linalg.cholesky_ex(K.mT, out=out)
-        failed |= info.any()
+        factor, any_failed = cholesky_(K)
+        failed |= any_failed
         return factor, whiten(factor, correlate_between(kernel, self.across))
 
     def krige(self, kernel: Kernel, noise: Tensor, failed: Tensor) -> Tensor:
