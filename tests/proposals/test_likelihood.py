@@ -113,3 +113,22 @@ def test_with_shrunk_columns_the_gradient_equals_finite_differences(n, sites, le
     assert len(sample.shrunk.in_kernel) == (levels > 100)
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-5)
+
+
+def test_a_remembered_evaluation_serves_only_the_same_kernel():
+    sample = sample_of(*ref.field(50))
+    plain = forms.Form(1.5, {"noise_ratio": -1.0, "decay": 1.7})
+    likelihood = sample.likelihood(plain)
+    likelihood(plain.with_stretches(STRETCHES))
+    same = [plain, plain.with_stretches({"shear0,1": STRETCHES["shear0,1"]})]
+    others = [
+        plain.but(nu=0.5),
+        plain.but(decay=1.8),
+        plain.with_stretches({"axis0": STRETCHES["shear0,1"]}),
+        plain.with_stretches(STRETCHES).but(axis0=0.1),
+        plain.but(long_decay=0.0, share=0.0),
+    ]
+    for form in same + others:
+        for found, fresh in zip(likelihood(form), sample.likelihood(plain)(form), strict=True):
+            close(found, fresh)
+    assert len(likelihood.evaluated) == 1 + len(others)

@@ -9,9 +9,11 @@ from torch import Tensor
 from ...inputs import first_rows
 from ...kernels import Between, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
-from ...runtime.tensors import concatenate, safe_sqrt
+from ...runtime.tensors import concatenate, requires_grad, safe_sqrt
 from ..base import Kriger, runs_of, whiten
+from ..neighbors import take
 from ..simulation import Drawing, simulate
+from .patches import find_patches, krige_patch, suits_patches
 
 
 class ExactKriger(Kriger):
@@ -19,12 +21,32 @@ class ExactKriger(Kriger):
         self.kernels, self.coords, self.factor = kernels, coords, factor
         self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
         self.stored_bytes = factor.numel() * factor.element_size()
-        self.targets_per_batch = min(max(batch_size(150 * len(coords), coords.device), 512), MOST_RIGHT_SIDES)
+        self.targets_at_once = min(max(batch_size(150 * len(coords), coords.device), 512), MOST_RIGHT_SIDES)
+        self.has_patches = suits_patches(kernels, coords)
+        whole_map = min(2**23 // (len(factor) * columns.shape[1]), 2**18)  # patches pay only where targets are dense
+        self.targets_per_batch = max(self.targets_at_once, whole_map * self.has_patches)
 
     def _whiten(self, member: int, targets: Tensor) -> Tensor:
         return whiten(self.factor[member], correlate(self.kernels[member], targets, self.coords))
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        if len(targets) <= self.targets_at_once:
+            return self._predict_directly(targets)
+        found = targets.new_empty(len(self.factor), self.white.shape[-1] + 1, len(targets))
+        is_left = torch.ones(len(targets), dtype=torch.bool, device=targets.device)
+        if self.has_patches and not requires_grad((targets, self.coords, self.white, self.kernels)):
+            for patch in find_patches(self.kernels[0], self.coords, targets, found.shape[1]):
+                values = krige_patch(patch, self.kernels, self.coords, self.factor, self.white, targets)
+                if values is not None:
+                    found.index_copy_(2, patch.rows, values)
+                    is_left[patch.rows] = False
+        left = is_left.nonzero()[:, 0]
+        parts = (self._predict_directly(take(targets, rows)) for rows in left.split(self.targets_at_once))
+        kriged, variance = concatenate(list(parts), 1)
+        found.index_copy_(2, left, torch.cat([kriged.mT, variance[:, None]], 1))
+        return found[:, :-1].mT, found[:, -1]
+
+    def _predict_directly(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         sites, parts = Between(targets, self.coords), []
         for kernel, members in runs_of(self.kernels):
             cross = whiten(self.factor[members], correlate_between(kernel, sites))
