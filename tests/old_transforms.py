@@ -6,7 +6,7 @@ That gave wrong quantiles there. With those transforms put back, all else must s
 import pytest
 import torch
 
-from torchstack.distributions import Link, Log, Power
+from torchstack.distributions import Link, Log, Mixture, Power, ScaledMixture
 
 
 def log_to_model(self, y):
@@ -43,3 +43,4 @@ def old_transforms(monkeypatch):
     for link, methods in maps.items():
         for name, method in zip(("to_model", "from_model", "log_slope", "for_means"), methods, strict=True):
             monkeypatch.setattr(link, name, method)
+    monkeypatch.setattr(ScaledMixture, "_solve", Mixture._solve)  # its own takes `Log` to be a true logarithm

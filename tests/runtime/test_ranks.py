@@ -131,7 +131,7 @@ def noting(function, log, measure):
 
 def a_rank_that_fails_among_the_sums_leaves_none_waiting(group, odd):
     options = {"candidates": ref.small_grid(), "solver": ts.Vecchia(neighbors=5), "local_sill": True}
-    for module, name in ((likelihood, "krige_locally"), (scoring, "held_out"), (local_scoring, "_window")):
+    for module, name in ((likelihood, "krige_locally"), (scoring, "held_out"), (local_scoring, "window_sums")):
         with pytest.MonkeyPatch.context() as patch, pytest.raises((RuntimeError, ZeroDivisionError), match="division"):
             if odd:
                 patch.setattr(module, name, lambda *_: 1 / 0)

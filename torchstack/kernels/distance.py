@@ -9,6 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from ..runtime.modes import full_precision
 
+_MANY = 2**14  # values; with fewer, a call costs more than its arithmetic
 _KEPT = 2  # anisotropies at a time: the field's, and that of the other terms
 
 
@@ -30,7 +31,8 @@ def distances(x1: Tensor, x2: Tensor) -> Tensor:
     if x1.shape[-1] == 1:
         return (x1 - x2.mT).abs_()
     square = squared_distances(x1, x2)
-    return square.rsqrt_().reciprocal_() if square.is_cpu else square.sqrt_()  # torch's CPU root takes twice as long
+    # On a CPU, torch's root takes twice as long as these two steps.
+    return square.rsqrt_().reciprocal_() if square.is_cpu and square.numel() > _MANY else square.sqrt_()
 
 
 class _Distances(torch.autograd.Function):
@@ -58,33 +60,33 @@ class Between:
 
     def __init__(self, x1: Tensor, x2: Tensor, diag: bool = False) -> None:
         self.x1, self.x2, self.diag = x1, x2, diag
-        self._distances: dict[Hashable, Tensor] = {}
-        self._parts: dict[tuple[int, int, int], Between] = {}
+        self.known: dict[Hashable, Tensor] = {}
+        self.parts: dict[tuple[int, int, int], Between] = {}
 
     def columns(self, which: slice) -> "Between":
         """The same sites in some columns. If `x1` has one value there, as a map has one time, it becomes one row."""
         key = which.indices(self.x1.shape[-1])
-        if key not in self._parts:
+        if key not in self.parts:
             x1 = self.x1[..., which]
             x2 = x1 if self.x2 is self.x1 else self.x2[..., which]
             if x1.is_cpu and x1 is not x2 and not (self.diag or x1.requires_grad) and (x1 == x1[..., :1, :]).all():
                 x1 = x1[..., :1, :]
-            self._parts[key] = Between(x1, x2, self.diag)
-        return self._parts[key]
+            self.parts[key] = Between(x1, x2, self.diag)
+        return self.parts[key]
 
     def distance(self, anisotropy: Tensor | None) -> Tensor:
         """The lengths of (s − t)A. They must not be changed."""
         key = _identify(anisotropy)
-        if key not in self._distances:
-            if len(self._distances) == _KEPT:
-                del self._distances[next(iter(self._distances))]
+        if key not in self.known:
+            if len(self.known) == _KEPT:
+                del self.known[next(iter(self.known))]
             x1, x2 = self.x1, self.x2
             if anisotropy is not None and key is not None:
                 origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # a far-off one would cost digits
                 x1 = (x1 - origin) @ anisotropy.to(x1)
                 x2 = x1 if self.x2 is self.x1 else (x2 - origin) @ anisotropy.to(x1)
-            self._distances[key] = (x1 - x2).norm(dim=-1) if self.diag else distances(x1, x2)
-        return self._distances[key]
+            self.known[key] = (x1 - x2).norm(dim=-1) if self.diag else distances(x1, x2)
+        return self.known[key]
 
 
 def _identify(anisotropy: Tensor | None) -> Hashable:

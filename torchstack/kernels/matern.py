@@ -119,11 +119,7 @@ class Matern(Kernel):
         self.decay = self._log_decay("lengthscale", value).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        return self.between(_read_sites(x1, x2, diag, last_dim_is_batch))
-
-    def between(self, sites: Between) -> Tensor:
-        distance = sites.distance(self.anisotropy)
-        return matern_at(distance, self.decay.to(distance), self.nu)
+        return correlate_matern(self, _read_sites(x1, x2, diag, last_dim_is_batch))
 
     def __repr__(self) -> str:
         shape = ""
@@ -160,14 +156,19 @@ class TwoScale(Kernel):
         register(self, "raw_share", as_number(share, "share").logit())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
-        return self.between(_read_sites(x1, x2, diag, last_dim_is_batch))
-
-    def between(self, sites: Between) -> Tensor:
-        long = matern_at(sites.distance(self.short.anisotropy), self.raw_long_decay.exp().to(sites.x1), 0.5)
-        if long.requires_grad:  # its backward pass needs its own values
-            long = long.clone()
-        return long.lerp_(self.short.between(sites), self.raw_share.sigmoid().to(long))
+        return correlate_matern(self, _read_sites(x1, x2, diag, last_dim_is_batch))
 
     def __repr__(self) -> str:
         share, decay = self.raw_share.sigmoid().item(), self.raw_long_decay.exp().item()
         return f"{share:.2f} {self.short} + {1 - share:.2f} Exponential(decay={decay:.4g})"
+
+
+def correlate_matern(kernel: Matern | TwoScale, sites: Between) -> Tensor:
+    """The values of either kernel, from any distances that the sites already have."""
+    if isinstance(kernel, Matern):
+        distance = sites.distance(kernel.anisotropy)
+        return matern_at(distance, kernel.decay.to(distance), kernel.nu)
+    long = matern_at(sites.distance(kernel.short.anisotropy), kernel.raw_long_decay.exp().to(sites.x1), 0.5)
+    if long.requires_grad:  # its backward pass needs its own values
+        long = long.clone()
+    return long.lerp_(correlate_matern(kernel.short, sites), kernel.raw_share.sigmoid().to(long))

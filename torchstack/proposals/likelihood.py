@@ -169,7 +169,6 @@ class Likelihood:
         self.evaluated.appendleft((form, self._evaluate(form)))
         return self.evaluated[0][1]
 
-    @torch.inference_mode()  # which takes a tenth off a small evaluation
     def _evaluate(self, form: Form) -> Evaluation | None:
         shared, regressions = self._prepare(form)
         self.held = shared

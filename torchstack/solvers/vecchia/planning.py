@@ -18,11 +18,9 @@ _TILES_AT_ONCE = 1024  # in the search for their clusters
 
 
 def clusters_per_tile(neighbors: int) -> int:
-    """About half are single sites. The constant pays for the way down the tree.
-
-    By default it must not be a multiple of 128, at which LAPACK's rows collide in the cache and take twice the time.
-    """
-    return 5 * neighbors + 24
+    """About half are single sites. The constant pays for the way down the tree."""
+    count = 5 * neighbors + 28
+    return count if count % 64 else count - 4  # or a matrix's rows collide in the cache, which doubles its time
 
 
 class Plan(NamedTuple):
