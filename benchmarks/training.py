@@ -14,6 +14,12 @@ import torchstack as ts
 
 BATCH, FEATURES = 256, 16
 KERNELS = [(nu, 0.05 * 1.5**j) for nu in (0.5, 1.5) for j in range(8)]  # ν and the lengthscale
+RELEASE_2 = {  # the launches and synchronisations of its default fit, which must not rise
+    (300, ""): (831, 88),
+    (300, " with a local sill"): (933, 88),
+    (1000, ""): (5056, 182),
+    (1000, " with a local sill"): (3693, 161),
+}
 
 
 class ExactHead(gpytorch.models.ExactGP):
@@ -97,9 +103,9 @@ def launches(arguments: argparse.Namespace) -> None:
         rough = y * (3 * coords[:, 0]).exp()  # the local sill then has few degrees of freedom, which cost more
         with pretend_gpu() as counts:
             for label, values in (("", y), (" with a local sill", rough)):
-                most = (16_860 / 4, 705 / 4) if n == 300 else (torch.inf, torch.inf)
+                most = RELEASE_2[n, label]
                 fit = count(f"n = {n}, fit{label}", lambda: ts.fit(coords, values, X, device=DEVICE), most)  # noqa: B023
-                count(f"n = {n}, interval{label}", fit.predict(new, new_X).interval, (2102 / 4, torch.inf))
+                count(f"n = {n}, interval{label}", fit.predict(new, new_X).interval, (397, 12))
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ class Scores(NamedTuple):
 
     def held_out(self, which: Tensor | slice = slice(None), rows: Tensor | slice = slice(None)) -> Components:
         fields = self.df, self.loc, self.scale, self.nugget
+        which = which.nonzero()[:, 0] if isinstance(which, Tensor) else which  # each use of a mask makes a GPU wait
         return Components.of(*(field[:, rows][which].movedim(0, -1) for field in fields))
 
 

@@ -30,7 +30,7 @@ def with_made_up_densities(log_scores: Tensor, contenders: Tensor | None) -> Ten
     table = log_scores.flatten(0, -2)
     if contenders is None:
         return table
-    alone = table.new_ones(len(contenders)).diag()[contenders].log()
+    alone = torch.eye(len(contenders), dtype=table.dtype, device=table.device)[contenders].log_()
     alone = alone.repeat_interleave(table.shape[1] // len(contenders), 1)
     return torch.cat([table, alone.repeat(_MADE_UP * len(table) // len(log_scores), 1)])
 

@@ -171,7 +171,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
         return shares, result.gap, narrowing
 
     shares, gap, narrowing = once(solve_table, group, data.y.device)
-    used = shares > 0
+    used = shares.nonzero()[:, 0]  # each use of a mask would make a GPU wait
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
     totals = weights if keep else torch.zeros_like(weights).index_add(0, variants.candidate, shares[used])

@@ -1,6 +1,7 @@
 """Distances between sites."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -30,9 +31,11 @@ def distances(x1: Tensor, x2: Tensor) -> Tensor:
         return _Distances.apply(x1, x2)
     if x1.shape[-1] == 1:
         return (x1 - x2.mT).abs_()
-    square = squared_distances(x1, x2)
-    # On a CPU, torch's root takes twice as long as these two steps.
-    return square.rsqrt_().reciprocal_() if square.is_cpu and square.numel() > _MANY else square.sqrt_()
+    if x1.is_cpu and x1.shape[:-1].numel() * x2.shape[-2] > _MANY:
+        return squared_distances(x1, x2).rsqrt_().reciprocal_()  # torch's own root takes twice as long there
+    if x1.shape[-1] == 2:  # in the fewest calls
+        return (x1[..., :1] - x2[..., :1].mT).hypot_(x1[..., 1:] - x2[..., 1:].mT)
+    return squared_distances(x1, x2).sqrt_()
 
 
 class _Distances(torch.autograd.Function):
@@ -74,6 +77,13 @@ class Between:
             self.parts[key] = Between(x1, x2, self.diag)
         return self.parts[key]
 
+    @cached_property
+    def centred(self) -> tuple[Tensor, Tensor]:
+        """Both sets less one site, since a far-off origin would cost digits in a product."""
+        origin = self.x1[..., :1, :].detach() if self.x1.shape[-2] else 0
+        first = self.x1 - origin
+        return first, first if self.x2 is self.x1 else self.x2 - origin
+
     def distance(self, anisotropy: Tensor | None) -> Tensor:
         """The lengths of (s − t)A. They must not be changed."""
         key = _identify(anisotropy)
@@ -82,9 +92,9 @@ class Between:
                 del self.known[next(iter(self.known))]
             x1, x2 = self.x1, self.x2
             if anisotropy is not None and key is not None:
-                origin = x1[..., :1, :].detach() if x1.shape[-2] else 0  # a far-off one would cost digits
-                x1 = (x1 - origin) @ anisotropy.to(x1)
-                x2 = x1 if self.x2 is self.x1 else (x2 - origin) @ anisotropy.to(x1)
+                first, second = self.centred
+                x1 = first @ anisotropy.to(x1)
+                x2 = x1 if second is first else second @ anisotropy.to(x1)
             self.known[key] = (x1 - x2).norm(dim=-1) if self.diag else distances(x1, x2)
         return self.known[key]
 

@@ -30,11 +30,11 @@ class ExactKriger(Kriger):
         return whiten(self.factor[member], correlate(self.kernels[member], targets, self.coords))
 
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        if len(targets) <= self.targets_at_once:
+        if len(targets) <= self.targets_at_once or not self.has_patches:
             return self._predict_directly(targets)
         found = targets.new_empty(len(self.factor), self.white.shape[-1] + 1, len(targets))
         is_left = torch.ones(len(targets), dtype=torch.bool, device=targets.device)
-        if self.has_patches and not requires_grad((targets, self.coords, self.white, self.kernels)):
+        if not requires_grad((targets, self.coords, self.white, self.kernels)):
             for patch in find_patches(self.kernels[0], self.coords, targets, found.shape[1]):
                 values = krige_patch(patch, self.kernels, self.coords, self.factor, self.white, targets)
                 if values is not None:
