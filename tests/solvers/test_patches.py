@@ -27,13 +27,13 @@ CASES = {
 
 @pytest.fixture
 def accepted(monkeypatch):
-    """For each patch that is tried, whether its interpolation was accurate."""
+    """For each patch that is tried, the share of its cells that were accurate."""
     found, krige = [], prediction.krige_patch
 
     def spy(*arguments):
-        values = krige(*arguments)
-        found.append(values is not None)
-        return values
+        values, accurate = krige(*arguments)
+        found.append(accurate.double().mean().item())
+        return values, accurate
 
     monkeypatch.setattr(prediction, "krige_patch", spy)
     return found
@@ -62,6 +62,12 @@ def test_a_dense_map_agrees_with_the_kriging_equations(case, accepted):
     assert sum(accepted) >= 2
     assert np.abs(means[0, ::11, 0].numpy() - mean).max() < 1e-8
     assert np.abs(variances[0, ::11].numpy() - variance).max() < 1e-9
+
+
+def test_tiny_variances_keep_their_digits():
+    stack = ts.fit(SITES, np.sin(5 * SITES[:, 0]), candidates=ts.grid(decay=5, nu=2.5, noise_ratio=0))
+    whole, few = stack.predict(SQUARE).stddev[::97], stack.predict(SQUARE[::97]).stddev
+    assert (whole / few - 1).abs().max() < 1e-6
 
 
 def test_patches_that_do_not_suit_a_kernel_are_kriged_directly(accepted):

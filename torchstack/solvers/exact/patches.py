@@ -27,6 +27,7 @@ _MARGIN = 1.35  # sites within this many sides of a patch are near
 _TARGETS = 3000  # in a typical patch
 _MOST_COST = 0.6  # over that of kriging its targets directly; the rest is for Python
 _TOLERANCE = 1e-8  # for the last Chebyshev coefficients at σ² = 1, which are about thirty times the error
+_RELATIVE_TOLERANCE = 1e-5  # likewise, over a target's variance, which is tiny beside a site with no nugget
 
 _NODES = chebyshev.chebpts1(_ORDER)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDER - 1))
@@ -86,8 +87,8 @@ def _saves_time(targets: int, n: int, near: int, columns: int) -> bool:
 
 def krige_patch(
     patch: Patch, kernels: Sequence[Kernel], coords: Tensor, factor: Tensor, white: Tensor, targets: Tensor
-) -> Tensor | None:
-    """j'K⁻¹M and then 1 − j'K⁻¹j as ``[B, q + 1, rows]``, from L and L⁻¹M. None if it would not be accurate."""
+) -> tuple[Tensor, Tensor]:
+    """From L and L⁻¹M: j'K⁻¹M and then 1 − j'K⁻¹j as ``[B, q + 1, rows]``, and a mask of the rows that are accurate."""
 
     def correlations(sites: Between) -> Tensor:
         each = ((correlate_between(kernel, sites), own.stop - own.start) for kernel, own in runs_of(kernels))
@@ -104,11 +105,13 @@ def krige_patch(
 
     sizes = torch.nn.functional.pad(white.square().mean(1).sqrt(), (0, 1 + len(near)), value=1)
     last = torch.cat([series[..., -2:, :], series[..., -2:].mT], -1).abs().amax(-1)
-    if not (last[..., 1].maximum(last[..., 0] / 4) <= _TOLERANCE * sizes).all():  # one of two may be 0 by symmetry
-        return None
+    # The last two orders are judged, since one may be 0 by symmetry.
+    remainder = (last[..., 1].maximum(last[..., 0] / 4) / sizes.clamp_min(1e-300)).amax(1, keepdim=True)
 
     first, second = (patch.places.clamp(-1, 1).acos()[:, None] * torch.arange(_ORDER).to(w)[:, None]).cos_()
     values = series.flatten(0, 1).flatten(1) @ (first[:, None] * second).flatten(0, 1)
     kriged, explained, z = values.unflatten(0, (len(factor), -1)).split([white.shape[-1], 1, len(near)], 1)
     z = z.baddbmm(R, correlations(Between(take(coords, near), take(targets, patch.rows))))
-    return torch.cat([kriged.baddbmm(white.mT @ Q, z), 1 - explained - z.square_().sum(1, keepdim=True)], 1)
+    variance = 1 - explained - z.square().sum(1, keepdim=True)
+    accurate = remainder <= (_RELATIVE_TOLERANCE * variance[:, 0]).clamp_max(_TOLERANCE)
+    return torch.cat([kriged.baddbmm(white.mT @ Q, z), variance], 1), accurate.all(0)

@@ -36,10 +36,9 @@ class ExactKriger(Kriger):
         is_left = torch.ones(len(targets), dtype=torch.bool, device=targets.device)
         if not requires_grad((targets, self.coords, self.white, self.kernels)):
             for patch in find_patches(self.kernels[0], self.coords, targets, found.shape[1]):
-                values = krige_patch(patch, self.kernels, self.coords, self.factor, self.white, targets)
-                if values is not None:
-                    found.index_copy_(2, patch.rows, values)
-                    is_left[patch.rows] = False
+                values, accurate = krige_patch(patch, self.kernels, self.coords, self.factor, self.white, targets)
+                found.index_copy_(2, patch.rows, values)
+                is_left[patch.rows] = ~accurate
         left = is_left.nonzero()[:, 0]
         parts = (self._predict_directly(take(targets, rows)) for rows in left.split(self.targets_at_once))
         kriged, variance = concatenate(list(parts), 1)
