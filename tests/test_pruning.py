@@ -46,3 +46,11 @@ def test_given_candidates_are_never_dropped():
     table = ts.cross_validate(candidates, coords, y, X).log_prob(y[:, None])
     weights = ts.fit(coords, y, X, candidates=candidates).weights
     assert torch.allclose(weights, ts.stack_densities(table).weights, atol=1e-6) and (weights > 0).sum() > 1
+
+
+def test_folds_of_ones_own_keep_every_candidate(monkeypatch):
+    coords, y, X = ts.experiments.simulate("simulation4", 700).train
+    weights = ts.fit(coords, y, X, folds=ts.block_folds(coords)).weights
+    monkeypatch.setattr(pruning, "_LEAST_GAIN", np.inf)
+    assert torch.equal(ts.fit(coords, y, X, folds=ts.block_folds(coords)).weights, weights) and (weights > 0).sum() > 1
+    assert (ts.fit(coords, y, X).weights > 0).sum() == 1

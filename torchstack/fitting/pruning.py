@@ -11,10 +11,15 @@ _LEAST_GAIN = 0.001  # in log score for each row; that is a tenth of a percent o
 
 
 def may_prune(scored: Scored) -> bool:
-    """Shrunk columns overfit their held-out scores, and the further proposals for counts serve the intervals."""
+    """True for a large default fit that leaves out one row or one station at a time.
+
+    Other folds are for gaps, where a mixture is a safeguard that their few, noisy scores undervalue. Shrunk columns
+    overfit their held-out scores, and the further proposals for counts serve the intervals.
+    """
     job, problem = scored.job, scored.problem
     is_plain = problem.regression.shrinkage is None and not job.family.counts
-    return job.recipe.proposes and is_plain and len(problem.data.y) > _MANY_ROWS
+    is_default = job.recipe.proposes and job.recipe.folds in ("loo", "stations")
+    return is_default and is_plain and len(problem.data.y) > _MANY_ROWS
 
 
 def prune(log_scores: Tensor, count: int, contenders: Tensor | None) -> tuple[Tensor, Tensor | None]:
