@@ -50,7 +50,9 @@ def test_given_candidates_are_never_dropped():
 
 def test_folds_of_ones_own_keep_every_candidate(monkeypatch):
     coords, y, X = ts.experiments.simulate("simulation4", 700).train
-    weights = ts.fit(coords, y, X, folds=ts.block_folds(coords)).weights
+    weights = ts.fit(coords, y, X, folds=ts.block_folds(coords, 5)).weights
     monkeypatch.setattr(pruning, "_LEAST_GAIN", np.inf)
-    assert torch.equal(ts.fit(coords, y, X, folds=ts.block_folds(coords)).weights, weights) and (weights > 0).sum() > 1
+    assert (
+        torch.equal(ts.fit(coords, y, X, folds=ts.block_folds(coords, 5)).weights, weights) and (weights > 0).sum() > 1
+    )
     assert (ts.fit(coords, y, X).weights > 0).sum() == 1

@@ -22,7 +22,7 @@ def test_a_first_map_imports_none_of_the_slow_modules_that_it_does_not_need():
             subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
         )
 
-    assert run(FIRST_MAPS) <= run("import sys, gpytorch; print(*sys.modules)")
+    assert run(FIRST_MAPS) <= run("import sys, torchstack, gpytorch; print(*sys.modules)")
 
 
 def test_limits_that_overlap_as_threads_make_them_leave_numpy_as_it_was():

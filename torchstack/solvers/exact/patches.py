@@ -23,9 +23,9 @@ from ..base import runs_of, whiten
 from ..neighbors import take
 
 _ORDER = 12  # nodes along each side
-_MARGIN = 1.35  # sites within this many sides of a patch are near
+_MARGIN = 1.2  # sites within this many sides of a patch are near
 _TARGETS = 3000  # in a typical patch
-_MOST_COST = 0.6  # over that of kriging its targets directly; the rest is for Python
+_MOST_COST = 1.1  # in operations, over kriging its targets directly, whose triangular solve runs at half the speed
 _TOLERANCE = 1e-8  # for the last Chebyshev coefficients at σ² = 1, which are about thirty times the error
 _RELATIVE_TOLERANCE = 1e-5  # likewise, over a target's variance, which is tiny beside a site with no nugget
 
