@@ -1,10 +1,12 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import torchstack as ts
-from torchstack.fitting import pruning
+from torchstack.fitting import pruning, weighing
 
 RNG = np.random.default_rng(0)
 
@@ -48,11 +50,9 @@ def test_given_candidates_are_never_dropped():
     assert torch.allclose(weights, ts.stack_densities(table).weights, atol=1e-6) and (weights > 0).sum() > 1
 
 
-def test_folds_of_ones_own_keep_every_candidate(monkeypatch):
+@pytest.mark.parametrize("own_folds", [False, True])
+def test_nothing_is_dropped_under_folds_of_ones_own(own_folds, monkeypatch):
     coords, y, X = ts.experiments.simulate("simulation4", 700).train
-    weights = ts.fit(coords, y, X, folds=ts.block_folds(coords, 5)).weights
-    monkeypatch.setattr(pruning, "_LEAST_GAIN", np.inf)
-    assert (
-        torch.equal(ts.fit(coords, y, X, folds=ts.block_folds(coords, 5)).weights, weights) and (weights > 0).sum() > 1
-    )
-    assert (ts.fit(coords, y, X).weights > 0).sum() == 1
+    monkeypatch.setattr(weighing, "prune", spy := mock.Mock(wraps=pruning.prune))
+    ts.fit(coords, y, X, folds=ts.block_folds(coords, 5) if own_folds else None)
+    assert spy.called != own_folds

@@ -26,7 +26,7 @@ _ORDER = 12  # nodes along each side
 _MARGIN = 1.2  # sites within this many sides of a patch are near
 _TARGETS = 3000  # in a typical patch
 _MOST_COST = 1.1  # in operations, over kriging its targets directly, whose triangular solve runs at half the speed
-_TOLERANCE = 1e-8  # for the last Chebyshev coefficients at σ² = 1, which are about thirty times the error
+_TOLERANCE = 3e-9  # for the last Chebyshev coefficients at σ² = 1, which are several times the error
 _RELATIVE_TOLERANCE = 1e-5  # likewise, over a target's variance, which is tiny beside a site with no nugget
 
 _NODES = chebyshev.chebpts1(_ORDER)
