@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .mixtures import Evaluator, Kind, Mixture, rough_mean
-from .roots import find_quantile
+from .roots import find_quantile, smaller_tail
 
 
 def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
@@ -68,7 +68,7 @@ class BlendedMixture(Mixture):
         """In log y, between the parts' own quantiles, which may be many orders of magnitude apart."""
         with torch.no_grad():
             level = q.masked_fill((q == 0) | (q == 1), 0.5)
-            sign, tail = torch.ones_like(q).masked_fill_(level > 0.5, -1), level.minimum(1 - level)
+            tail, sign = smaller_tail(level)
             limits = torch.finfo(q.dtype)
             logs = torch.stack([part._solve(level) for part in self.parts], -1).clamp(limits.tiny, limits.max).log()
             each = self._evaluator(sign[:, None])

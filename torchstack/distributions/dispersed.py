@@ -13,7 +13,7 @@ from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .gamma import draw_gamma
 from .mixtures import Mixture
 from .quadrature import elementwise
-from .roots import find_quantile
+from .roots import find_quantile, smaller_tail
 
 LEAST_SHAPE = 0.1  # below, the integrals lose their accuracy
 
@@ -122,8 +122,7 @@ class GammaMixture(Mixture):
     def _solve(self, q: Tensor) -> Tensor:
         """In log y, since a small shape spreads the quantiles over hundreds of orders of magnitude."""
         with torch.no_grad():
-            sign, tail = torch.ones_like(q).masked_fill_(q > 0.5, -1), q.minimum(1 - q)
-            tail = tail.masked_fill(tail == 0, 0.5)
+            tail, sign = smaller_tail(q)
             z, (least, most) = torch.special.ndtri(tail[:, None] / 2), _log_gamma_range(self.shape, tail[:, None] / 2)
             low, high = (self.loc + self.scale * z + least).amin(1), (self.loc - self.scale * z + most).amax(1)
 

@@ -16,7 +16,7 @@ from ..runtime.batching import batch_size, in_batches
 from ..runtime.tensors import requires_grad, safe_sqrt, snapshot
 from . import student
 from .gamma import draw_gamma
-from .roots import find_quantile
+from .roots import find_quantile, smaller_tail
 from .student import read_value
 
 Evaluator = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -201,8 +201,7 @@ class Mixture(Distribution):
     def _solve(self, q: Tensor) -> Tensor:
         """For a flat batch. Each quantile is found in its smaller tail, which keeps its digits."""
         with torch.no_grad():
-            sign, tail = torch.ones_like(q).masked_fill_(q > 0.5, -1), q.minimum(1 - q)
-            tail = tail.masked_fill(tail == 0, 0.5)
+            tail, sign = smaller_tail(q)
             lows, highs = (x.clamp(*_finite_range(q)) for x in self._bounds(tail[:, None], sign[:, None]))
             each, unused = self._evaluator(sign[:, None]), self.weights == 0
 

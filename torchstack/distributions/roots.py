@@ -9,6 +9,12 @@ from torch import Tensor
 _MOST_STEPS = 2200  # enough to bisect the whole range of float64
 
 
+def smaller_tail(q: Tensor) -> tuple[Tensor, Tensor]:
+    """`find_quantile`'s tail and sign for these levels. One half stands in for a tail of 0."""
+    tail = q.minimum(1 - q)
+    return tail.masked_fill(tail == 0, 0.5), torch.ones_like(q).masked_fill_(q > 0.5, -1)
+
+
 def find_quantile(
     evaluate: Callable[[Tensor], Tensor],
     tail: Tensor,

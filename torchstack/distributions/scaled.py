@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from . import student
 from .links import Log
 from .mixtures import Evaluator, Mixture, StudentTMixture, rough_mean
-from .roots import find_quantile
+from .roots import find_quantile, smaller_tail
 from .warped import WarpedMixture
 
 
@@ -68,11 +68,9 @@ class ScaledMixture(Mixture):
         if not (isinstance(self.base, WarpedMixture) and self.base._kind is Log):
             return super()._solve(q)
         with torch.no_grad():
-            sign, tail = torch.ones_like(q).masked_fill_(q > 0.5, -1), q.minimum(1 - q)
+            tail, sign = smaller_tail(q)
             shifts = self.factor.clamp_min(torch.finfo(q.dtype).tiny).log()
-            y = _shifted_quantile(
-                self.base._model(), self.weights, shifts, tail.masked_fill(tail == 0, 0.5), sign
-            ).exp()
+            y = _shifted_quantile(self.base._model(), self.weights, shifts, tail, sign).exp()
         return self._at_fixed_level(y, q).masked_fill(q == 0, 0).masked_fill(q == 1, math.inf)
 
     def _draw(self, *parameters: Tensor) -> Tensor:

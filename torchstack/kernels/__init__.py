@@ -4,7 +4,7 @@ from .bessel import effective_argument, matern_and_derivative
 from .distance import Between, distances, squared_distances
 from .evaluation import brief, correlate, correlate_between
 from .features import Features, features, linear_axes
-from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, is_isotropic_matern, register
+from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, is_isotropic_matern, is_plain_matern, register
 from .parts import Part, independent_parts
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "features",
     "independent_parts",
     "is_isotropic_matern",
+    "is_plain_matern",
     "linear_axes",
     "matern_and_derivative",
     "register",

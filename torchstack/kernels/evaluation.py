@@ -6,7 +6,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .distance import Between
-from .matern import Matern, TwoScale, correlate_matern
+from .matern import correlate_matern, is_plain_matern
 
 # While GPyTorch evaluates a kernel, it changes that kernel's `active_dims`, and a global setting.
 _ONE_THREAD = threading.RLock()
@@ -21,7 +21,7 @@ def correlate_between(kernel: Kernel, sites: Between) -> Tensor:
     """`correlate`, with any distances that another kernel has already worked out."""
     x1, x2, diag = sites.x1, sites.x2, sites.diag
     # Our own kernels go without GPyTorch's lazy wrapper, which costs as much as a small block.
-    if type(kernel) in (Matern, TwoScale) and kernel.active_dims is None:
+    if is_plain_matern(kernel):
         return x1.new_ones(x1.shape[:-1]) if diag and x1 is x2 else correlate_matern(kernel, sites)
     if x1.shape[-2] == 0 or x2.shape[-2] == 0:
         return x1.new_zeros(x1.shape[:-1] if diag else (*x1.shape[:-1], x2.shape[-2]))

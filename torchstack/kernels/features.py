@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..runtime.tensors import constant
 from .evaluation import correlate
-from .matern import Matern, TwoScale
+from .matern import Matern, TwoScale, is_plain_matern
 
 Features = Callable[[Tensor], Tensor]
 
@@ -30,7 +30,7 @@ _CLEARLY_BETTER = 0.7  # the landmarks' neighbours must lack at most this share 
 @torch.no_grad()
 def features(kernel: Kernel, coords: Tensor) -> Tensor | Features:
     """A ``[d, d]`` matrix A if coords @ A is such a space, as for most kernels, and otherwise a function into one."""
-    if type(kernel) in (Matern, TwoScale) and kernel.active_dims is None:
+    if is_plain_matern(kernel):
         return _scaled(kernel, torch.eye(coords.shape[1], dtype=torch.float64, device=coords.device))
     if hasattr(kernel, "neighbor_features"):  # a sum of terms asks each of them
         return kernel.neighbor_features(coords)

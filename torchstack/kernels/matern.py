@@ -163,6 +163,11 @@ class TwoScale(Kernel):
         return f"{share:.2f} {self.short} + {1 - share:.2f} Exponential(decay={decay:.4g})"
 
 
+def is_plain_matern(kernel: Kernel) -> TypeGuard[Matern | TwoScale]:
+    """True for either kernel over all the columns. A subclass may compute something else."""
+    return type(kernel) in (Matern, TwoScale) and kernel.active_dims is None
+
+
 def correlate_matern(kernel: Matern | TwoScale, sites: Between) -> Tensor:
     """The values of either kernel, from any distances that the sites already have."""
     if isinstance(kernel, Matern):

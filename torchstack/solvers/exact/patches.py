@@ -18,7 +18,7 @@ from gpytorch.kernels import Kernel
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ...kernels import Between, Matern, TwoScale, correlate_between, linear_axes
+from ...kernels import Between, correlate_between, is_plain_matern, linear_axes
 from ..base import runs_of, whiten
 from ..neighbors import take
 
@@ -44,7 +44,7 @@ class Patch(NamedTuple):
 
 def suits_patches(kernels: Sequence[Kernel], coords: Tensor) -> bool:
     """Patches need a plane, kernels that are smooth away from a site, and all of float64's digits. A GPU needs none."""
-    is_matern = all(type(kernel) in (Matern, TwoScale) and kernel.active_dims is None for kernel in kernels)
+    is_matern = all(map(is_plain_matern, kernels))
     return is_matern and coords.is_cpu and coords.dtype == torch.float64 and coords.shape[1] == 2
 
 

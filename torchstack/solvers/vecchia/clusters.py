@@ -165,16 +165,15 @@ class Clusters:
         variance = correlate(kernel, self.rule, self.rule) @ contrast @ contrast
         return variance.new_zeros(len(self.sites)).index_copy(0, self.several, variance.clamp_min(0))
 
-    def noise(self, kernel: Kernel, noise_ratio: Tensor) -> Tensor:
+    def noise(self, mismatch: Tensor, noise_ratio: Tensor) -> Tensor:
         """``[B, clusters]``, the variance of each about the field at its centroid, for B noise ratios."""
-        return noise_ratio[:, None] * self.sites.relative_noise + self.mismatch(kernel)
+        return noise_ratio[:, None] * self.sites.relative_noise + mismatch
 
-    def draw_noise(self, kernel: Kernel, noise_ratio: Tensor, count: int, drawing: Drawing) -> Tensor:
+    def draw_noise(self, mismatch: Tensor, noise_ratio: Tensor, count: int, drawing: Drawing) -> Tensor:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
         steps = safe_sqrt(self.running_noise[ends].diff(prepend=self.running_noise[:1]))
         walk = (steps[:, None] * drawing.normal(steps, len(ends), count)).cumsum(0)
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
-        mismatch = self.mismatch(kernel)
         own = drawing.normal(mismatch, len(noise), count)
         return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(mismatch)[:, None] * own

@@ -100,7 +100,7 @@ class VecchiaKriger(Kriger):
         if len(targets):
             plan = planner.plan(targets)
             clusters = Clusters(planner.clusters, plan.nodes, self.sites, self.columns)
-            noises = [clusters.noise(kernel, noise_ratio[own]) for kernel, own in runs]
+            noises = [clusters.noise(clusters.mismatch(kernel), noise_ratio[own]) for kernel, own in runs]
             failed = targets.new_zeros(len(runs), dtype=torch.bool)
             for batch in _batches(planner, plan, clusters, targets, max(map(len, noises))):
                 terms = torch.cat([batch.krige(*each) for each in zip(kernels, noises, failed, strict=True)])
@@ -135,8 +135,9 @@ class VecchiaKriger(Kriger):
         plan, failed = planner.plan(targets), targets.new_zeros(1, dtype=torch.bool)
         clusters = Clusters(planner.clusters, plan.nodes, self.sites, self.columns)
         field = simulate(kernel, torch.cat([targets, clusters.sites.coords]), count, drawing)
-        errors, observed = field[:m], field[m:] + clusters.draw_noise(kernel, noise_ratio, count, drawing)
-        kriged, noise = targets.new_zeros(m, width), clusters.noise(kernel, noise_ratio)
+        mismatch = clusters.mismatch(kernel)
+        errors, observed = field[:m], field[m:] + clusters.draw_noise(mismatch, noise_ratio, count, drawing)
+        kriged, noise = targets.new_zeros(m, width), clusters.noise(mismatch, noise_ratio)
         for batch in _batches(planner, plan, clusters, targets, 1):
             rows, index, (factor, cross) = batch.rows, batch.seen, batch.factorise(kernel, noise, failed)
             kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False)
