@@ -264,9 +264,8 @@ class Likelihood:
         mimicked[-1] /= (2 * fit.shape).sqrt()
         information = scores.mT @ scores + within_scores.mT @ within_scores - mimicked.mT @ mimicked
 
-        squared_errors = (own + given)[..., -1].square() / shared.precision.diagonal(dim1=1, dim2=2).where(
-            self.own, math.inf
-        )
+        own_precision = shared.precision.diagonal(dim1=1, dim2=2).where(self.own, math.inf)
+        squared_errors = (own + given)[..., -1].square() / own_precision
         kurtosis = squared_errors.square().sum() * self.own.sum() / squared_errors.sum().square().clamp_min(1e-300)
         return torch.cat([kurtosis[None], fit.rate / fit.shape, loss, gradient / 2, information.flatten() / 2])
 

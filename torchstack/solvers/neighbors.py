@@ -99,9 +99,8 @@ def first_distinct(index: np.ndarray, k: int) -> np.ndarray:
 @cache
 def _spiral(count: int, dimensions: int) -> np.ndarray:
     """Points in evenly spread directions, at radii from 0.8 to 2.5."""
-    directions = ndtri(
-        scipy.stats.qmc.Halton(dimensions, scramble=False).random(count + 2)[2:]
-    )  # the first two can be 0
+    uniform = scipy.stats.qmc.Halton(dimensions, scramble=False).random(count + 2)[2:]  # the first two can be 0
+    directions = ndtri(uniform)
     return directions / np.linalg.norm(directions, axis=1)[:, None] * np.geomspace(0.8, 2.5, count)[:, None]
 
 

@@ -52,7 +52,9 @@ def _block(n: int) -> int:
 
 def _pivot_size(n: int, device: torch.device) -> int:
     """Large pivots waste operations on their zeros, and small ones cost calls, which matter more on a GPU."""
-    return n if n <= 256 else max(n // 1024 * 16, 64) if device.type == "cpu" else 384
+    if n <= 256:
+        return n
+    return max(n // 1024 * 16, 64) if device.type == "cpu" else 384
 
 
 def _invert_(U: Tensor) -> None:

@@ -73,17 +73,19 @@ class ClusterTree:
         ball, node = np.arange(count), np.zeros(count, np.int64)
         frontier = [ball, node, np.full(count, -1), rank(ball, node)]
         threshold, totals, opened = 1 / reach, np.zeros(count, np.int64), []
-        while len(ball := frontier[0]):
-            passes = frontier[3] >= threshold.take(ball)
+        while len(frontier[0]):
+            ball, node, _, priority = frontier
+            passes = priority >= threshold.take(ball)
             passing = np.flatnonzero(passes)  # indices take a fraction of the time that masks do
             opened.append([x.take(passing) for x in frontier])
-            added = np.bincount(opened[-1][0], minlength=count)
+            opened_ball, opened_node = opened[-1][:2]
+            added = np.bincount(opened_ball, minlength=count)
             threshold[(totals + 2 * added < k - 1) & (added < k // 8) | (added == 0)] /= _RELAXATION
             waiting = np.flatnonzero(~passes & ((added > 0) | (totals < k - 1)).take(ball))
-            children = self.left.take(opened[-1][1]).repeat(2)
+            children = self.left.take(opened_node).repeat(2)
             children[1::2] += 1
             inner = np.flatnonzero(self.left.take(children) >= 0)
-            ball, node = opened[-1][0].take(inner >> 1), children.take(inner)
+            ball, node = opened_ball.take(inner >> 1), children.take(inner)
             new = ball, node, 2 * totals.sum() + inner, rank(ball, node)
             frontier = [np.concatenate([x.take(waiting), y]) for x, y in zip(frontier, new, strict=True)]
             totals += added
@@ -97,7 +99,7 @@ class ClusterTree:
 
 
 def _by_ball_and_priority(ball: np.ndarray, priority: np.ndarray) -> np.ndarray:
-    """``np.lexsort((-priority, ball))``, in a tenth of its time. Priorities that agree to about five digits tie.
+    """``np.lexsort((-priority, ball))``, but faster. Priorities that agree to about five digits tie.
 
     One integer holds the ball, the leading bits of the positive priority, and the position.
     """
