@@ -70,7 +70,8 @@ def nearest(tree: KDTree, points: np.ndarray, k: int) -> Found:
     """Distances and indices, nearest first."""
     workers = torch.get_num_threads() if len(points) > 500 else 1
     distance, index = (x.reshape(*points.shape[:-1], k) for x in tree.query(points, k, workers=workers))
-    return distance, index if k <= tree.n else np.where(index < tree.n, index, -1)
+    index[index == tree.n] = -1
+    return distance, index
 
 
 def surrounding(search: Callable[[np.ndarray, int], Found], points: np.ndarray, k: int) -> np.ndarray:
