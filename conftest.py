@@ -1,25 +1,87 @@
 """Settings for all tests, and the names that the docstrings' examples use."""
 
-import geopandas as gpd
-import matplotlib
+import importlib
+import os
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
 import numpy as np
 import pytest
-import xarray as xr
-from hypothesis import HealthCheck, settings
+import reference
+from on_device import working_on
+from optional_packages import missing_package
 
 import torchstack as ts
 
-matplotlib.use("Agg")
-settings.register_profile(
-    "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("quick")
+os.environ["MPLBACKEND"] = "Agg"
+with suppress(ModuleNotFoundError):
+    from hypothesis import HealthCheck, settings
+
+    repeatable = {"derandomize": True, "deadline": None, "database": None}
+    settings.register_profile("quick", max_examples=25, suppress_health_check=list(HealthCheck), **repeatable)
+    settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default=reference.DEVICE, help="cpu, pretend, or by default cuda if there is one")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Run a test and its fixtures on the device."""
+    device = "cpu" if item.get_closest_marker("host") else item.config.getoption("device")
+    with ExitStack() as stack:
+        if device == "pretend":
+            from pretend_gpu import DEVICE, pretend_gpu
+
+            stack.enter_context(pretend_gpu())
+            device = DEVICE
+        if device != "cpu":
+            stack.enter_context(working_on(device))
+        reference.DEVICE = device
+        return (yield)
+
+
+class Layer(pytest.Package):
+    def collect(self):
+        """Import it as a user does. If that failed in pytest's hands, half-made modules would stay behind."""
+        try:
+            importlib.import_module(f"torchstack.{self.name}")
+        except ImportError as error:
+            if package := missing_package(error):
+                pytest.skip(f"torchstack.{self.name} needs {package}")
+            raise
+        return super().collect()
+
+
+def pytest_collect_directory(path, parent):
+    is_layer = path.parent == Path(ts.__file__).parent and (path / "__init__.py").exists()
+    return Layer.from_parent(parent, path=path) if is_layer else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    return _skip_if_a_package_is_missing(report, report.call, collector.path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return _skip_if_a_package_is_missing((yield), call, item.path)
+
+
+def _skip_if_a_package_is_missing(report, call, path):
+    if call.excinfo and (package := missing_package(call.excinfo.value)):
+        report.outcome, report.longrepr = "skipped", (str(path), 1, f"Skipped: needs {package}")
+    return report
 
 
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    ts.plot.plt.close("all")
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -29,6 +91,9 @@ def example_names(doctest_namespace, tmp_path_factory):
     doctest_namespace.update(
         coords=coords, y=y, X=X, new_coords=new_coords, new_X=new_X, candidates=candidates,
         stack=ts.fit(coords, y, X, candidates=candidates), folder=tmp_path_factory.mktemp("examples"), ts=ts, np=np,
-        xr=xr, metrics=ts.metrics, experiments=ts.experiments, plot=ts.plot, raster=ts.raster,
-        gpd=gpd, geo=ts.geo,
+        metrics=ts.metrics, experiments=ts.experiments,
     )  # fmt: skip
+    optional = {"xr": "xarray", "gpd": "geopandas"} | {name: f"torchstack.{name}" for name in ("plot", "raster", "geo")}
+    for name, module in optional.items():
+        with suppress(ImportError):  # the examples that use it are then skipped with their own module
+            doctest_namespace[name] = importlib.import_module(module)

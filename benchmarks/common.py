@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.cbook import get_sample_data
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import torchstack as ts
@@ -83,6 +82,8 @@ def sklearn_gp(coords: np.ndarray, y: np.ndarray, nu: float = 1.5) -> GaussianPr
 
 
 def elevation(name: str) -> np.ndarray:
+    from matplotlib.cbook import get_sample_data
+
     file, key = {"topobathy": ("topobathy.npz", "topo"), "jacksboro": ("jacksboro_fault_dem.npz", "elevation")}[name]
     return get_sample_data(file)[key].astype(float)
 

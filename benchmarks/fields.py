@@ -23,6 +23,15 @@ def skewed(n: int) -> tuple[np.ndarray, ...]:
     return _sample(np.exp(0.8 * (field - field.mean()) / field.std() + 0.1 * rng.normal(size=field.shape)), n)
 
 
+def waves(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Any number of sites in the unit square, on a skewed sum of waves of many lengths, with a little noise."""
+    rng = np.random.default_rng(0)
+    frequencies, phases = np.geomspace(3, 600, 40)[:, None] * rng.normal(size=(40, 2)), rng.uniform(0, 2 * np.pi, 40)
+    coords = rng.random((n, 2))
+    field = np.cos(coords @ frequencies.T + phases) @ np.geomspace(0.4, 0.01, 40)
+    return coords, np.exp(field + 0.05 * rng.normal(size=n))
+
+
 def lattice(coords: np.ndarray, side: int) -> np.ndarray:
     return np.stack(np.meshgrid(*np.linspace(coords.min(0), coords.max(0), side).T), -1).reshape(-1, 2)
 

@@ -37,20 +37,24 @@ class ExactHead(gpytorch.models.ExactGP):
         return -gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(prior, y)
 
 
-def stepper(head: nn.Module, dtype: torch.dtype, device: str, family: str = "gaussian") -> Callable[[], None]:
-    """One step of Adam for a small network and its head."""
+def stepper(
+    head: nn.Module, dtype: torch.dtype, device: str, family: str = "gaussian", batch: int = BATCH
+) -> Callable[[], torch.Tensor]:
+    """One step of Adam for a small network and its head. It returns the loss."""
     setting = ts.experiments.Setting(decay=8, nu=1, nugget=0.1, coefficients=[0, 1, 1, 1])
-    coords, y, X = (x.to(device, dtype) for x in ts.experiments.simulate(setting, BATCH, num_test=0).train)
+    coords, y, X = (x.to(device, dtype) for x in ts.experiments.simulate(setting, batch, num_test=0).train)
+    torch.manual_seed(0)
     if family != "gaussian":
-        torch.manual_seed(0)
         y = torch.bernoulli(y.sigmoid()) if family == "binomial" else torch.poisson((y / 2).exp())
     network = nn.Sequential(nn.Linear(3, 64), nn.ReLU(), nn.Linear(64, FEATURES))
     optimizer = torch.optim.Adam(nn.ModuleList([network, head]).to(device, dtype).parameters())
 
-    def step() -> None:
+    def step() -> torch.Tensor:
         optimizer.zero_grad()
-        head.loss(coords, y, network(X)).backward()
+        loss = head.loss(coords, y, network(X))
+        loss.backward()
         optimizer.step()
+        return loss.detach()
 
     return step
 

@@ -14,7 +14,7 @@ import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
-from torchstack import _exports, mcmc  # noqa: F401  (annotations name torch.Generator, which is replaced below)
+from torchstack import _exports  # noqa: F401  (annotations name torch.Generator, which is replaced below)
 from torchstack.runtime import batching
 
 if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
@@ -51,6 +51,8 @@ class OnDevice(torch.Tensor):
         return dispatch(operation, args, kwargs or {})
 
     def numpy(self, *, force=False):
+        if torch.overrides.has_torch_function_unary(self):  # as torch's own method does
+            return torch.overrides.handle_torch_function(lambda x: x.numpy(force=force), (self,), self)
         if not force:
             raise TypeError("a tensor on the device cannot become an array; copy it to the host first")
         return self.detach().cpu().numpy()

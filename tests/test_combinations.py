@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from itertools import product
+from operator import attrgetter
 from pathlib import Path
 
 import gpytorch.kernels as gk
@@ -185,7 +186,7 @@ ROWS = {
     "`mcmc.fit`": nuts,
     "`StackHead`": head,
 }
-ABSENT_KEYWORDS = {"`mcmc.fit`": ts.mcmc.fit, "`StackHead`": ts.nn.StackHead.condition}
+ABSENT_KEYWORDS = {"`mcmc.fit`": attrgetter("mcmc.fit"), "`StackHead`": attrgetter("nn.StackHead.condition")}
 
 
 def manuals_table():
@@ -215,7 +216,7 @@ def test_the_manuals_table_has_every_row_and_family():
 )
 def test_the_manuals_table_is_true(row, name, cell):
     if cell == "no such keyword":
-        assert name not in inspect.signature(ABSENT_KEYWORDS[row]).parameters
+        assert name not in inspect.signature(ABSENT_KEYWORDS[row](ts)).parameters
     elif cell == "no":
         with pytest.raises(ValueError, match=name):  # Python's own complaints are TypeErrors
             ROWS[row](OUTCOMES[name])

@@ -1,6 +1,5 @@
 import re
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +74,8 @@ def test_directions_are_azimuths_and_a_faint_candidate_does_not_set_the_scale(st
 
 @pytest.mark.parametrize("stretch", [[4, 1], [1, 4]])
 def test_a_map_shows_sites_and_a_boundary_in_its_crs_and_its_bar_is_as_tall(stretch):
+    import geopandas as gpd
+
     points = gpd.GeoSeries.from_xy(*(1000 * COORDS * stretch + [5e5, 5.6e6]).T, crs=32631)
     outline = gpd.GeoSeries([points.union_all().convex_hull], crs=32631)
     ax = plot.field(points, Y, sites=points.to_crs(4326), boundary=outline.to_crs(3857))

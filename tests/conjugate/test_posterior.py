@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference as ref
 import torch
-from reference import DEVICE, PRIOR, close
+from reference import PRIOR, close
 from scipy import stats
 
 import torchstack as ts
@@ -22,7 +22,7 @@ def test_leave_one_out_equals_spstack(solver):
     triples = [map(float, name.split("_")[1:]) for name in names[4:]]
     candidates = [ts.ConjugateGP(ts.Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples]
     held_out = ts.cross_validate(
-        candidates, table[:, :2], table[:, 3], table[:, 2], prior=ts.Prior(0, 4, 2, 2), solver=solver, device=DEVICE
+        candidates, table[:, :2], table[:, 3], table[:, 2], prior=ts.Prior(0, 4, 2, 2), solver=solver, device=ref.DEVICE
     )
     np.testing.assert_allclose(ref.array(held_out.log_prob(table[:, 3:4])), table[:, 4:], rtol=0, atol=1e-9)
 
@@ -35,7 +35,7 @@ def test_cross_validation_equals_a_refit_for_each_fold(sizes, trend, solver):
     labels, noise = rng.permutation(np.repeat(np.arange(len(sizes)), sizes)), rng.uniform(0.5, 2, 40)
     held_out = ts.cross_validate(
         [MODEL], coords, y, X if trend else None, prior=PRIOR if trend else ts.Prior(shape=2, rate=1.5),
-        intercept=trend, folds=labels, solver=solver, relative_noise=noise, device=DEVICE,
+        intercept=trend, folds=labels, solver=solver, relative_noise=noise, device=ref.DEVICE,
     )  # fmt: skip
     design = ref.with_ones(X) if trend else X[:, :0]
     close(
@@ -46,12 +46,12 @@ def test_cross_validation_equals_a_refit_for_each_fold(sizes, trend, solver):
 def test_the_blocked_inverse_equals_a_refit_across_many_blocks_and_strips():
     (coords, y, X), labels = ref.field(420), np.arange(420) % 3
     candidates = [ts.ConjugateGP(MODEL.kernel, 1), *ref.small_grid(), MODEL]  # a shared kernel, far apart
-    held_out = ts.cross_validate(candidates, coords, y, X, prior=PRIOR, folds=labels, device=DEVICE)
+    held_out = ts.cross_validate(candidates, coords, y, X, prior=PRIOR, folds=labels, device=ref.DEVICE)
     close(
         held_out.log_prob(y[:, None])[:, -1],
         ref.refit_log_density(coords, y, ref.with_ones(X), labels, CORRELATION, 0.3),
     )
-    alone = ts.cross_validate([MODEL], coords, y, X, prior=PRIOR, device=DEVICE).mean[:, 0]
+    alone = ts.cross_validate([MODEL], coords, y, X, prior=PRIOR, device=ref.DEVICE).mean[:, 0]
     for i in (0, 211, 419):
         rest = np.arange(420) != i
         close(
@@ -65,7 +65,7 @@ def test_the_blocked_inverse_equals_a_refit_across_many_blocks_and_strips():
 @both_solvers
 def test_the_posterior_equals_the_papers_lemma(solver):
     (coords, y, X), (targets, _, new_X), noise = ref.field(), ref.field(4, seed=1), np.array([0.5, 1, 2, 3])
-    fit = MODEL.condition(coords, y, X, prior=PRIOR, solver=solver, device=DEVICE)
+    fit = MODEL.condition(coords, y, X, prior=PRIOR, solver=solver, device=ref.DEVICE)
     df, loc, scale, b = ref.lemma(
         coords, y, ref.with_ones(X), targets, ref.with_ones(new_X), CORRELATION, 0.3, new_noise=noise
     )
@@ -92,7 +92,7 @@ def test_the_posterior_equals_the_papers_lemma(solver):
 def test_joint_draws_have_the_lemmas_mean_and_covariance(solver):
     (coords, y, X), count = ref.field(), 200_000
     targets, new_X = np.array([[0.5, 0.5], [0.52, 0.5], [0.5, 0.5], coords[3]]), np.arange(4.0)[:, None]
-    draws = MODEL.condition(coords, y, X, prior=PRIOR, solver=solver, device=DEVICE).sample(
+    draws = MODEL.condition(coords, y, X, prior=PRIOR, solver=solver, device=ref.DEVICE).sample(
         count, targets, new_X, seed=0
     )
     df, loc, scale, b = ref.lemma(coords, y, ref.with_ones(X), targets, ref.with_ones(new_X), CORRELATION, 0.3)

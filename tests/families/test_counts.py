@@ -1,9 +1,7 @@
 import numpy as np
-import pyro
 import pytest
 import reference as ref
 import torch
-from pyro.infer import MCMC, NUTS
 from reference import close, same
 from scipy import special, stats
 
@@ -31,6 +29,9 @@ def covariance(coords, X):
 @pytest.mark.slow
 @both
 def test_the_signal_agrees_with_nuts_over_the_latent_field(family):
+    import pyro
+    from pyro.infer import MCMC, NUTS
+
     (coords, y, X), size, name = counts(family, 30)
     C = covariance(coords, X)
     root, observed, sizes = (torch.tensor(x).double() for x in (np.linalg.cholesky(C + 0.08 * np.eye(30)), y, size))

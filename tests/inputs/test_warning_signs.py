@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import reference as ref
 from matplotlib.cbook import get_sample_data
@@ -88,6 +87,8 @@ def test_metres_named_like_degrees_do_not_warn():
 
 
 def test_equal_unicode_forms_are_one_level():
+    import polars as pl
+
     composed, apart = (unicodedata.normalize(form, "forêt") for form in ("NFC", "NFD"))
     mixed, plain = (pd.DataFrame({"use": [composed, other, "pré"] * 20}) for other in (apart, composed))
     for frame in (mixed, mixed.astype("category"), pl.DataFrame({"use": mixed.use.tolist()})):

@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import reference as ref
 import torch
@@ -140,6 +139,8 @@ def test_transformed_families_predict_in_their_own_units_and_survive_files(famil
 
 
 def test_any_container_and_a_row_for_each_reading_give_the_same_fit(stack):
+    import polars as pl
+
     site, outcome = MEASURED.nonzero()
     one_each = np.where(np.arange(2) == outcome[:, None], GAPPY[site], np.nan)
     tables = pl.DataFrame(GAPPY, nan_to_null=True), pd.DataFrame(GAPPY).astype("Float64"), np.ma.masked_invalid(GAPPY)

@@ -1,6 +1,5 @@
 """Hot spots and long regions, against the truth and against fits that are told more."""
 
-import geopandas as gpd
 import numpy as np
 import pytest
 from reference import close
@@ -84,6 +83,8 @@ def errors(shape, unit, convert=lambda sites: sites):
 
 
 def with_crs(sites):
+    import geopandas as gpd
+
     return gpd.GeoSeries.from_xy(*sites.T, crs=32633)
 
 

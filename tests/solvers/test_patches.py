@@ -8,6 +8,8 @@ import torchstack as ts
 from torchstack.kernels import TwoScale
 from torchstack.solvers.exact import prediction
 
+pytestmark = pytest.mark.host
+
 RNG = np.random.default_rng(0)
 SITES = RNG.random((200, 2))
 Y = np.sin(9 * SITES).sum(1) + 0.1 * RNG.normal(size=200)

@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 import reference as ref
 import torch
-from pyproj import Geod
 from reference import close
 
 import torchstack as ts
@@ -26,6 +25,8 @@ def test_the_range_azimuth_and_ratio_are_those_at_which_the_correlation_falls():
 
 
 def test_with_lonlat_they_are_on_the_ground():
+    from pyproj import Geod
+
     rng = np.random.default_rng(0)
     kernel = ts.Matern(0.5, effective_range=2, anisotropy=rng.normal(size=(3, 3)))
     fit = ts.ConjugateGP(kernel, 0.1).condition([-100, 55] + (COORDS - COORDS.mean(0)) / 100, Y, lonlat=True)

@@ -4,7 +4,6 @@ import datetime
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import reference as ref
 import torch
@@ -90,12 +89,17 @@ def test_several_outcomes_have_a_column_each():
 DAYS = [datetime.date(2024, 3, 1), datetime.date(2023, 5, 1)]
 
 
+def test_labels_may_come_from_polars():
+    import polars as pl
+
+    test_labels_keep_their_type_and_their_own_order(pl.Series(np.where(EAST, "east", "west")), ["east", "west"])
+
+
 @pytest.mark.parametrize(
     ("by", "labels"),
     [
         (np.where(EAST, 9, 10), [9, 10]),
         (torch.tensor(np.where(EAST, 9.5, 10)), [9.5, 10]),
-        (pl.Series(np.where(EAST, "east", "west")), ["east", "west"]),
         (pd.Series(pd.Categorical(np.where(EAST, "z", "a"), ["z", "none", "a"])), ["z", "a"]),
         ([DAYS[k] for k in EAST.astype(int)], DAYS[::-1]),
         (pd.to_datetime([DAYS[k] for k in EAST.astype(int)]), list(pd.to_datetime(DAYS[::-1]))),

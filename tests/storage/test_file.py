@@ -5,7 +5,6 @@ import pickle
 from pathlib import Path
 
 import example_terms  # noqa: F401  (a stored file has one of its factors)
-import geopandas as gpd
 import gpytorch.kernels as gk
 import numpy as np
 import pytest
@@ -210,6 +209,8 @@ def test_a_version_2_file_with_time_outcomes_and_a_varying_coefficient_still_pre
 @pytest.mark.usefixtures("old_transforms")
 def test_version_2_files_of_the_other_kinds_still_predict_what_they_did(name):
     """The head's state has a kernel of the user's own, and sills from unseen rows."""
+    import geopandas as gpd
+
     folder = Path(__file__).parent / "version2"
     targets, expected = (json.loads((folder / f"{x}.json").read_text()) for x in ("results", "others"))
     if name == "head":

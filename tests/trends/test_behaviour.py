@@ -2,7 +2,6 @@
 
 import datetime as dt
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -293,6 +292,8 @@ def test_a_flexible_fit_works_in_inference_mode():
 
 
 def test_maps_rasters_and_the_regressor_take_the_terms():
+    import geopandas as gpd
+
     table = pd.DataFrame({"x": COORDS[:, 0], "y": COORDS[:, 1], "depth": X[:, 0], "crew": np.arange(500) % 4})
     y, options = X[:, 0] ** 2 + table.crew + REST, {"trend": "flexible", "terms": [ts.Random("crew")]}
     stack = ts.fit(table[["x", "y"]][:80], y[:80], table[["depth", "crew"]][:80], **options)

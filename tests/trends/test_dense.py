@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
-import shapely
 import torch
 from reference import close
 from scipy import stats
@@ -169,6 +168,8 @@ def test_the_evidence_is_a_multivariate_t():
 
 
 def test_a_new_level_does_not_average_out_over_an_area():
+    import shapely
+
     table = pd.DataFrame({"crew": np.arange(N) % 7})
     stack = ts.fit(COORDS[:N], Y[:N], table, terms=[ts.Random("crew", variance=50)], candidates=CANDIDATE)
     area = ts.geo.predict_areas(stack, [shapely.box(0, 0, 1, 1)], {"crew": 99})

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import mcmc, metrics
+from .. import metrics
 from ..candidates import ConjugateGP
 from ..families import find_family, read_size
 from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
@@ -130,6 +130,8 @@ def compare(
             model, seconds = _timed(weigh, scored, method)
             add(method, Stack(model), shared + seconds)
     if "nuts" in methods:
+        from .. import mcmc  # which alone needs Pyro
+
         add("nuts", *_timed(mcmc.fit, coords, y, X, **{"seed": seed} | options | (nuts or {})))
     if oracle is not None:
         add("oracle", *_timed(oracle.condition, coords, y, X, **options))

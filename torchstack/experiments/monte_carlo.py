@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -58,6 +57,6 @@ def monte_carlo_log_density(
         for g, model in enumerate(models):
             refit = model.condition(sites.coords[~out], y[~out], covariates[~out], prior=prior, intercept=intercept)
             draws = refit.sample(num_draws, sites.coords[out], covariates[out], seed=int(rng.integers(2**62)))
-            given = dist.Normal(draws.signal, draws.nugget.sqrt()[:, None])
+            given = torch.distributions.Normal(draws.signal, draws.nugget.sqrt()[:, None])
             result[out, g] = given.log_prob(y[out]).logsumexp(0) - math.log(num_draws)
     return result

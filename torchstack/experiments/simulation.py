@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro.distributions as dist
 import torch
+import torch.distributions as dist
 from torch import Tensor
 
 from ..candidates import ConjugateGP

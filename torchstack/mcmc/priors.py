@@ -107,7 +107,7 @@ def _near(prior: Any, transform: Transform, x: float) -> tuple[list[float], list
     """The parameter and the log density of x, at x and a step to either side. The support may exclude them."""
     steps = np.array([x - _STEP, x, x + _STEP])
     # The usual priors, without torch's overhead, which would be a sixth of a gradient's time.
-    if type(prior) is dist.Uniform and abs(x) < 30:
+    if type(prior) in (dist.Uniform, torch.distributions.Uniform) and abs(x) < 30:
         low, high, share = prior.low.item(), prior.high.item(), expit(steps)
         return (low + (high - low) * share).tolist(), (2 * np.log(share) - steps).tolist()
     if type(prior) is dist.LogNormal and abs(x) < 300:
