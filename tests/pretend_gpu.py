@@ -116,8 +116,8 @@ def dispatch(operation, args, kwargs):
     if not (reads or writes):
         return operation(*args, **kwargs)
 
-    if name == "linalg_solve_triangular" and args[0].ndim > 2 and max(args[1].shape[-2:]) > MOST_RIGHT_SIDES:
-        raise RuntimeError(f"{operation} can be silently wrong on this device, for shape {list(args[1].shape)}")
+    if fault := silent_fault(name, change_each(OnDevice, lambda tensor: tensor.on_host, args)):
+        raise RuntimeError(f"on this device, {operation} {fault}")
 
     strangers = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor) and not isinstance(leaf, OnDevice)]
     if name in ("copy", "_to_copy"):
@@ -134,6 +134,19 @@ def dispatch(operation, args, kwargs):
         return args[0] if name == "copy" else result
     result = change_each(torch.Tensor, OnDevice, result)
     return return_and_correct_aliasing(operation, args, kwargs, result) if reads else result
+
+
+def silent_fault(name, args):
+    """What CUDA would do without a word. Torch's own backward passes are beyond our reach."""
+    if name == "linalg_solve_triangular" and args[0].ndim > 2 and max(args[1].shape[-2:]) > MOST_RIGHT_SIDES:
+        return f"can be wrong for shape {list(args[1].shape)}"
+    if name == "poisson" and (args[0] > 4e9).any():
+        return "overflows"
+    if name in ("index_add", "scatter_add") and torch._C._current_graph_task_id() < 0:
+        dim = args[1] if name == "scatter_add" else 0
+        if (args[2].sort(dim).values.diff(dim=dim) == 0).any():
+            return "adds in no fixed order"
+    return None
 
 
 def admit(stranger, operation, name, args, kwargs):

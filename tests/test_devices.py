@@ -9,7 +9,7 @@ from pretend_gpu import DEVICE, HOST, pretend_gpu
 from reference import close
 
 import torchstack as ts
-from torchstack.distributions import mixtures
+from torchstack.distributions import PoissonMixture, mixtures
 from torchstack.kernels import bessel
 from torchstack.runtime.tensors import snapshot
 from torchstack.solvers import neighbors
@@ -46,6 +46,15 @@ def test_no_solve_gets_more_right_hand_sides_than_cuda_can_take(solver):
     close(found, ts.fit(coords, y, **options).predict([[0.4, 0.4]]).mean)
 
 
+@pytest.mark.parametrize("mean", [3, 1e9, 2e9, 1e10, 1e14])
+def test_poisson_draws_are_whole_and_have_their_moments_at_any_size(mean):
+    with pretend_gpu():
+        size = torch.full((40_000,), mean, dtype=torch.float64, device=DEVICE)
+        draws = PoissonMixture.draw(0 * size, size, torch.Generator(DEVICE).manual_seed(0)).cpu()
+    z = (draws - mean) / mean**0.5
+    assert (draws == draws.round()).all() and abs(z.mean()) < 0.02 and abs(z.var() - 1) < 0.03  # four standard errors
+
+
 def on_host(function):
     return lambda *arguments: function(*arguments).cpu()
 
@@ -61,6 +70,7 @@ BUGS = {
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
     "targets are not moved": (reading, "snapshot", without_device),
     "a file is not moved": (file, "find_device", lambda f: lambda device: HOST),
+    "a sum has no fixed order": (likelihood, "add_at_", lambda f: torch.Tensor.index_add_),
     "the generator is the host's": (torch, "Generator", lambda f: lambda device: f("cpu")),
 }
 
@@ -71,8 +81,8 @@ def test_the_pretend_device_catches_a_planted_bug(bug, tmp_path):
     with pretend_gpu(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, name, spoil(getattr(module, name)))
         with pytest.raises((RuntimeError, TypeError, ValueError, AssertionError), match="device"):
-            for output in given(DEVICE, ref.SOLVERS[1], tmp_path):
-                assert output.device == DEVICE, "wrong device"
+            for job in (given, defaults):
+                assert all(x.device == DEVICE for x in job(DEVICE, ref.SOLVERS[1], tmp_path)), "wrong device"
 
 
 def test_the_pretend_device_counts_copies_and_waits():

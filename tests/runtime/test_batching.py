@@ -31,10 +31,11 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
         ts.cross_validate(ref.small_grid(), COORDS, Y)
 
 
-def test_batches_follow_a_gpus_free_memory(monkeypatch):
-    for name, value in {"mem_get_info": (7000, 9000), "memory_reserved": 1500, "memory_allocated": 500}.items():
+@pytest.mark.parametrize(("free", "expected"), [(7000, 10), (2**35, 2**31 // 100), (2**37, 2**31 // 100)])
+def test_batches_follow_a_gpus_free_memory_up_to_a_cap(free, expected, monkeypatch):
+    for name, value in {"mem_get_info": (free, 2**38), "memory_reserved": 1500, "memory_allocated": 500}.items():
         monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
-    assert batching.batch_size(100, torch.device("cuda")) == 10
+    assert batching.batch_size(100, torch.device("cuda")) == expected
 
 
 def test_progress_is_silent_off_a_terminal():

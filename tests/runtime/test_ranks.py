@@ -67,6 +67,26 @@ def test_a_collective_runs_with_the_datas_gpu_as_the_current_one(monkeypatch):
     assert seen == [[torch.device("cuda:3")], [], []]
 
 
+@pytest.mark.host
+def test_sums_on_the_host_travel_through_a_gpu_under_nccl(monkeypatch):
+    from pretend_gpu import DEVICE, pretend_gpu
+
+    def collective(values, *source, group):
+        assert values.device == DEVICE
+        values.mul_(1 if source else 2)
+
+    alone = {"get_world_size": lambda _: 1, "get_rank": lambda _: 0, "get_global_rank": lambda _, rank: rank}
+    nccl = SimpleNamespace(get_backend=lambda _: "nccl", all_reduce=collective, broadcast=collective, **alone)
+    monkeypatch.setattr(ts.runtime.ranks, "dist", nccl)
+    monkeypatch.setattr(ts.runtime.ranks, "gather", lambda *_: None)
+    monkeypatch.setattr(torch.Tensor, "cuda", lambda values: values.to(DEVICE))
+    rows, values = Rows(3, "group"), torch.arange(3.0)
+    with pretend_gpu():
+        rows.add_up(values)
+        joined = rows.join(values)
+    assert joined.is_cpu and joined.tolist() == [0, 2, 4]
+
+
 def fit_alone(cases, group):
     """Each is fitted by one process, and sent to the others."""
     shares = [None] * 3

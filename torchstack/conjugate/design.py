@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..inputs import Sites
 from ..runtime.batching import require_memory
+from ..runtime.sums import add_at_
 from .prediction import Predictor
 
 _MOST_SITES = 3000
@@ -53,4 +54,4 @@ def _weighted_sills(predictor: Predictor, sites: Sites) -> Tensor:
         return (predictor.weights * (sill / unit).mean(1))[:, None].expand(-1, len(sites))
     shape, rate = predictor.local_sills(sites.coords)
     each = (rate / shape / unit[:, None]).mean(1) * predictor.local.weights
-    return each.new_zeros(len(sill), len(sites)).index_add(0, predictor.owner, each.mT)
+    return add_at_(each.new_zeros(len(sill), len(sites)), 0, predictor.owner, each.mT)

@@ -181,7 +181,11 @@ class PoissonMixture(CountMixture):
     @staticmethod
     def draw(f: Tensor, size: Tensor, generator: torch.Generator | None = None) -> Tensor:
         mean = size * f.exp()
-        return torch.poisson(mean.clamp_max(1e15), generator).where(mean < 1e15, mean)  # torch's would overflow
+        # CUDA's counts have 32 bits. A larger one is as good as normal, so a smaller one's deviation is stretched.
+        smaller = mean.clamp_max(2**30)
+        counts = torch.poisson(smaller, generator)
+        stretched = (mean + (counts - smaller) * (mean / 2**30).sqrt()).round()
+        return counts.where(mean == smaller, stretched.where(mean.isfinite(), mean))
 
     @staticmethod
     def estimate(y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:

@@ -40,7 +40,7 @@ class Student(Family):
     def start(self, data: Data) -> Data:
         """Give more noise to the values far from a robust trend, and keep them out of the default prior."""
         y, tail = data.y.detach(), len(data.y) // 20
-        tamed = y.clamp(y.kthvalue(tail + 1).values, y.kthvalue(len(y) - tail).values)
+        tamed = y.clamp(*y.sort().values[[tail, -tail - 1]])
         residual = y - tamed + y.new_tensor(trend_residuals(replace(data, y=tamed)))
         spread = _ORDINARY * (residual - residual.median()).abs().median()
         excess = (residual / spread).abs().clamp_min(1).where(spread > 0, 1)

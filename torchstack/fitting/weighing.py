@@ -15,6 +15,7 @@ from ..inputs import Readings
 from ..models import Single, Work
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.ranks import Rows, once, together
+from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
 from .pruning import may_prune, prune
@@ -174,7 +175,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
     used = shares.nonzero()[:, 0]  # each use of a mask would make a GPU wait
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
-    totals = weights if keep else torch.zeros_like(weights).index_add(0, variants.candidate, shares[used])
+    totals = weights if keep else add_at_(torch.zeros_like(weights), 0, variants.candidate, shares[used])
     local = replace(scorer.local_sill(variants, shares[used]), narrowing=narrowing)
     if narrowing is not None:
         held_out = held_out._replace(scale=held_out.scale * narrowing.sqrt(), nugget=held_out.nugget * narrowing)

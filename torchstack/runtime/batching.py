@@ -17,7 +17,7 @@ from .cgroups import headrooms
 T = TypeVar("T")
 
 # A CPU is fastest on pieces that stay in cache and in the allocator's pool; a GPU on a few large ones.
-_CPU_BATCH_BYTES = 30 * 2**20
+_CPU_BATCH_BYTES, _GPU_BATCH_BYTES = 30 * 2**20, 2**31
 # As Linux and Windows say it, and as another rank passes on a device's. All the ranks must halve a batch together.
 _OUT_OF_MEMORY = "can't allocate memory", "not enough memory", "failed with OutOfMemoryError"
 MOST_RIGHT_SIDES = 2**18  # CUDA's batched triangular solve is reported to be silently wrong above 524,280
@@ -48,10 +48,9 @@ def require_memory(needed: int, device: torch.device, work: str, way_out: str) -
 
 def batch_size(item_bytes: int, device: torch.device) -> int:
     """How many items of this size to work on at once."""
-    budget = free_memory(device) // 8
     if device.type == "cpu":
         expect_large_blocks()
-        budget = min(budget, _CPU_BATCH_BYTES)
+    budget = min(free_memory(device) // 8, _CPU_BATCH_BYTES if device.type == "cpu" else _GPU_BATCH_BYTES)
     return max(budget // max(item_bytes, 1), 1)
 
 

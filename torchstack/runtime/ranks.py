@@ -88,13 +88,15 @@ class Rows:
         gather(lambda: None, self.group, sums[0].device)
         with _collective(sums[0].device):
             for own in sums:
-                dist.all_reduce(own, group=self.group)
+                carried = self._carried(own)
+                dist.all_reduce(carried, group=self.group)
+                own.copy_(carried)
 
     def join(self, part: Tensor, dim: int = 0) -> Tensor:
         """All the rows, from this rank's, which run along `dim`."""
         if self.group is None:
             return part
-        part = part.movedim(dim, 0)
+        device, part = part.device, self._carried(part).movedim(dim, 0)
         whole = part.new_empty(self.total, *part.shape[1:])
         whole[self.mine] = part
         gather(lambda: None, self.group, part.device)
@@ -102,7 +104,11 @@ class Rows:
             for rank in range(dist.get_world_size(self.group)):
                 source = dist.get_global_rank(self.group, rank)
                 dist.broadcast(whole[share(self.total, self.group, rank)], source, group=self.group)
-        return whole.movedim(0, dim)
+        return whole.to(device).movedim(0, dim)
+
+    def _carried(self, values: Tensor) -> Tensor:
+        """NCCL takes only what is on a GPU. A fit on the host borrows the current one, as `gather` does."""
+        return values.cuda() if values.is_cpu and dist.get_backend(self.group) == "nccl" else values
 
 
 def once(work: Callable[[], T], group: Any, device: torch.device) -> T:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
+from ..runtime.sums import add_at_
 from .simulation import Drawing
 
 T = TypeVar("T")
@@ -132,7 +133,7 @@ def gram_without_folds(rows: Tensor, folds: Tensor) -> Tensor:
     inside, labels = rows.new_zeros(count, int(folds.max()) + 1, q, q), folds.to(rows.device)
 
     def add(part: slice) -> None:
-        inside.index_add_(1, labels[part], rows[:, part, :, None] * rows[:, part, None, :])
+        add_at_(inside, 1, labels[part], rows[:, part, :, None] * rows[:, part, None, :])
 
     in_batches(add, n, batch_size(8 * count * q * q, rows.device))
     return inside.sum(1, keepdim=True) - inside

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..inputs import Sites, label_rows
 from ..runtime.batching import batch_size
+from ..runtime.sums import add_at_
 from .base import Kriger, Products, Removed, System
 
 
@@ -45,7 +46,7 @@ class Pool(NamedTuple):
             return self._replace(sites=replace(self.sites, relative_noise=noise))
         finite = noise.where(noise > 0, 1)
         totals = torch.stack([finite.reciprocal(), noise], 1)
-        precision, total = totals.new_zeros(len(self.sites), 2).index_add(0, self.group, totals).unbind(1)
+        precision, total = add_at_(totals.new_zeros(len(self.sites), 2), 0, self.group, totals).unbind(1)
         sites = replace(self.sites, relative_noise=precision.reciprocal().where(total > 0, 0))
         return self._replace(sites=sites, share=precision.reciprocal()[self.group] / finite, noise=finite)
 
@@ -53,7 +54,7 @@ class Pool(NamedTuple):
         if not self.repeats:
             return columns
         total = columns.new_zeros(len(self.sites), columns.shape[1])
-        return total.index_add(0, self.group, self.share[:, None] * columns)
+        return add_at_(total, 0, self.group, self.share[:, None] * columns)
 
     def within(self, columns: Tensor) -> Tensor:
         """Each row's difference from its group's mean, over the root of its noise."""

@@ -13,6 +13,7 @@ from ..markup import Column, abridged_table, for_notebook, write_number
 from ..models import Model, Targets, Work
 from ..runtime.batching import in_batches
 from ..runtime.extras import needs_extra
+from ..runtime.sums import add_at_
 from .sampling import drawing_for
 from .totals_check import absurd_means, extrapolated_totals
 
@@ -106,7 +107,7 @@ class Groups:
     def sums(self, values: Tensor, dim: int = 0) -> Tensor:
         """Over the dimension of the sites. It overwrites the values."""
         values = values.movedim(dim, -1).mul_(self.weights)
-        return values.new_zeros(*values.shape[:-1], self.count).index_add_(-1, self.group, values).movedim(-1, dim)
+        return add_at_(values.new_zeros(*values.shape[:-1], self.count), -1, self.group, values).movedim(-1, dim)
 
 
 def read_groups(sites: Sites, weights: Any, by: Any) -> tuple[list[Any], Groups]:

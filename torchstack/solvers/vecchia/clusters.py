@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
+from ...runtime.sums import running_sums
 from ...runtime.tensors import safe_sqrt
 from ..neighbors import EXTENT, nearest, take, z_order
 from ..simulation import Drawing
@@ -144,7 +145,7 @@ class Clusters:
             (0.1 + noise / noise.mean().clamp_max(10 * noise.median()).clamp_min(1e-300)).reciprocal().clamp_min(1e-6)
         )
         table = torch.column_stack([torch.ones_like(noise), weight * noise, sites.coords - origin, columns])
-        sums = torch.nn.functional.pad((weight[:, None] * table)[order].cumsum(0), (0, 0, 1, 0))
+        sums = running_sums((weight[:, None] * table)[order])
         self.running_noise, total = sums[:, 1], sums[self.stop] - sums[self.start]
         self.weight, mean = total[:, 0], (total / total[:, :1]).to(columns)
 
@@ -175,7 +176,7 @@ class Clusters:
         """``[clusters, count]``. Clusters that share sites share their noise, as increments of one random walk."""
         ends, where = torch.cat([self.start, self.stop]).unique(return_inverse=True)
         steps = safe_sqrt(self.running_noise[ends].diff(prepend=self.running_noise[:1]))
-        walk = (steps[:, None] * drawing.normal(steps, len(ends), count)).cumsum(0)
+        walk = running_sums(steps[:, None] * drawing.normal(steps, len(ends), count))[1:]
         noise = (walk[where[len(self.start) :]] - walk[where[: len(self.start)]]) / self.weight[:, None]
         own = drawing.normal(mismatch, len(noise), count)
         return safe_sqrt(noise_ratio) * noise.to(own) + safe_sqrt(mismatch)[:, None] * own

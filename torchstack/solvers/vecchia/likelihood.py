@@ -18,6 +18,7 @@ from torch.nn.functional import embedding_bag
 from ...inputs import Sites
 from ...runtime.batching import in_batches
 from ...runtime.ranks import Rows
+from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from .. import neighbors
 from ..base import Kriger, Products, Removed, System, or_else, runs_of
@@ -201,5 +202,4 @@ def _scatter(totals: Tensor, rows: Tensor, where: Tensor, solved: Tensor, varian
     terms = torch.cat(
         [rows.permute(1, 2, 0)[..., None] * solved.transpose(0, 1)[:, None], diagonal.permute(1, 2, 0)[..., None]], -1
     )
-    index = where.flatten()[:, None].expand(-1, totals[0].numel())
-    totals.view(len(totals), -1).scatter_add_(0, index, terms.flatten(0, 1).flatten(1))
+    add_at_(totals, 0, where.flatten(), terms.flatten(0, 1))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...inputs import Sites
 from ...kernels import Between, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups
+from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from ...runtime.threads import one_numpy_thread
 from ..base import Kriger, runs_of, whiten
@@ -106,7 +107,7 @@ class VecchiaKriger(Kriger):
             failed = targets.new_zeros(len(runs), dtype=torch.bool)
             for batch in _batches(planner, plan, clusters, targets, max(map(len, noises))):
                 terms = torch.cat([batch.krige(*each) for each in zip(kernels, noises, failed, strict=True)])
-                total.index_add_(2, batch.rows, (terms * batch.weight).flatten(2))
+                add_at_(total, 2, batch.rows, (terms * batch.weight).flatten(2))
             _check(failed, kernels)
         prior = [
             correlate(kernel, targets, targets, diag=True).expand(own.stop - own.start, -1) for kernel, own in runs
@@ -144,10 +145,10 @@ class VecchiaKriger(Kriger):
             rows, index, (factor, cross) = batch.rows, batch.seen, batch.factorise(kernel, noise, failed)
             kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False)
             kriging = kriging * batch.weight[..., None]
-            kriged.index_add_(0, rows, (kriging @ batch.columns).flatten(0, 1))
+            add_at_(kriged, 0, rows, (kriging @ batch.columns).flatten(0, 1))
             for start in range(0, count, step := index.shape[1]):  # as much memory as the factors
                 part = slice(start, start + step)
                 found = kriging @ take(observed[:, part], index)
-                errors[:, part].index_add_(0, rows, found.flatten(0, 1), alpha=-1)
+                add_at_(errors[:, part], 0, rows, found.flatten(0, 1).neg_())
         _check(failed, [kernel])
         return kriged, errors.mT

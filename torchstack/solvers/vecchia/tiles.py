@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ...runtime.sums import add_at_
 from ..neighbors import EXTENT, nearest
 
 _OVERLAP = 0.06  # of a tile's side, on each side
@@ -40,7 +41,7 @@ class Tiles(NamedTuple):
         centre, sides = (targets.new_tensor(x.take(self.tile, 0)) for x in (self.centre, self.sides))
         offset = (targets.clamp(_CUBE[0], sum(_CUBE))[target] - centre).abs() / sides
         weight = ((0.5 + _OVERLAP - offset) / (2 * _OVERLAP)).clamp(0, 1).prod(1)
-        return weight / weight.new_zeros(len(targets)).index_add(0, target, weight)[target]
+        return weight / add_at_(weight.new_zeros(len(targets)), 0, target, weight)[target]
 
 
 def find_tiles(tree: KDTree, targets: np.ndarray, few: int) -> Tiles:
