@@ -31,7 +31,8 @@ def use(fit, folder):
     outputs += [*fit.sample(3, TARGETS, NEW_X, seed=0), fit.sample(2, seed=0).outcome]
     for clone in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit), fit.to("cpu").to(device)):
         outputs.append(clone.predict(TARGETS, target="latent").mean)
-    assert prediction.sample().device == device and str(loaded) == str(fit)
+    assert prediction.sample().device == device, "a draw is on the wrong device"
+    assert str(loaded) == str(fit)
     return outputs
 
 
@@ -82,6 +83,7 @@ def gradients(device, solver, folder):
 
 def adapters(device, solver, folder):
     import xarray as xr
+    from matplotlib import pyplot
 
     options = {"candidates": ref.small_grid()[:2], "solver": solver, "device": device}
     image = xr.DataArray(Y.reshape(5, 6), {"y": np.arange(5) / 5, "x": np.arange(6) / 6}).where(lambda x: x < 3)
@@ -92,6 +94,7 @@ def adapters(device, solver, folder):
     axes += [ts.plot.density(fit, "intercept"), ts.plot.weights(fit), ts.plot.mean(COORDS, fit.held_out)]
     table = ts.experiments.compare((COORDS, Y), (TARGETS, Y[:5]), methods=["means"], **options)
     arrays += [table["means"]["crps"], *(line.get_ydata() for ax in axes for line in ax.lines)]
+    pyplot.close("all")
     return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
 
 

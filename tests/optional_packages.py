@@ -13,7 +13,7 @@ MISSING = {name for name in OPTIONAL if find_spec(name) is None}
 def missing_package(error):
     """The optional package whose absence caused an error, or None."""
     while error is not None:
-        if isinstance(error, ModuleNotFoundError) and error.name in MISSING:
-            return error.name
+        if isinstance(error, ModuleNotFoundError) and (package := str(error.name).partition(".")[0]) in MISSING:
+            return package
         error = error.exc_info[1] if isinstance(error, UnexpectedException) else error.__context__
     return None

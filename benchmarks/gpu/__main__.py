@@ -32,10 +32,14 @@ def read_arguments() -> argparse.Namespace:
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
     if not arguments.minutes > 0:
         parser.error(f"--minutes must be greater than 0; got {arguments.minutes}")
+    if arguments.device.partition(":")[0] not in ("cuda", "cpu"):
+        parser.error(f"--device must be cuda, one such as cuda:1, or cpu; got {arguments.device}")
     try:
         arguments.device = torch.ones(1, dtype=torch.float64, device=arguments.device).device
     except (AssertionError, RuntimeError, TypeError) as error:
         parser.error(f"cannot use --device {arguments.device}: {error}\nWithout a GPU, pass --device cpu")
+    if arguments.device.type == "cuda":
+        torch.cuda.set_device(arguments.device)  # timings wait for the current one
     return arguments
 
 

@@ -111,12 +111,16 @@ JOBS = {
 
 @contextmanager
 def _peak_memory(device: torch.device) -> Iterator[list[int]]:
-    """Yields a list whose largest entry will be the most bytes in use: the device's, or the whole process's."""
+    """Yields a list whose largest entry will be the most bytes that the work added.
+
+    On the host that is the growth of the process, which misses any memory that an earlier job had freed.
+    """
     readings, done, process = [], threading.Event(), psutil.Process()
     if device != HOST:
         torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
         yield readings
-        readings.append(torch.cuda.max_memory_allocated(device))
+        readings.append(torch.cuda.max_memory_allocated(device) - before)
         return
 
     def watch() -> None:
@@ -160,8 +164,8 @@ def _climb(name: str, job: Job, device: torch.device, deadline: float, portion: 
             if prepare and (name not in last or last[name].seconds * (size / last[name].size) ** job.power < left):
                 last[name] = now[name] = _measure(prepare, size, where, left)
             if "device" not in now:
-                return f"{size:,} would not fit in the time"
-        texts = [f"{name} {x.seconds:.3g} s, {x.gibibytes:.2f} GiB" for name, x in now.items()]
+                return f"stopped before {size:,}, which needs more --minutes"
+        texts = [f"{name} {x.seconds:.3g} s, +{x.gibibytes:.2f} GiB" for name, x in now.items()]
         texts += [f"{x.seconds / now['device'].seconds:.3g} × {name}'s speed" for name, x in list(now.items())[1:]]
         texts.append(compare(now["device"].result, now["CPU"].result) if "CPU" in now else "no time for the CPU")
         print(f"{size:>20,}: {'; '.join(texts)}", flush=True)
