@@ -30,13 +30,17 @@ def pytest_addoption(parser):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Run a test and its fixtures on the device."""
-    device = "cpu" if item.get_closest_marker("host") else item.config.getoption("device")
+    device = item.config.getoption("device")
+    if item.get_closest_marker("host") or (device == "pretend" and item.get_closest_marker("real_device")):
+        device = "cpu"
     with ExitStack() as stack:
         if device == "pretend":
             from pretend_gpu import DEVICE, pretend_gpu
 
             stack.enter_context(pretend_gpu())
             device = DEVICE
+            with suppress(ModuleNotFoundError):  # that device exists in one thread only
+                stack.enter_context(importlib.import_module("dask").config.set(scheduler="synchronous"))
         if device != "cpu":
             stack.enter_context(working_on(device))
         reference.DEVICE = device

@@ -69,6 +69,7 @@ def test_gradients_reach_a_modules_own_parameters(solver):
 
 
 @both_solvers
+@pytest.mark.real_device
 def test_an_ordinary_fit_keeps_no_graph_but_is_differentiable_in_its_targets(solver):
     saved = []
     with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda x: x):
@@ -89,6 +90,7 @@ def test_a_prediction_without_gradients_does_not_cut_later_ones():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.real_device
 def test_the_default_fit_works_in_any_autograd_mode(mode):
     with mode():
         stack = ts.fit(*map(torch.tensor, (COORDS, Y, X)))
@@ -128,6 +130,7 @@ def test_float32_scores_a_feature_that_is_on_in_one_row_as_float64_does(solver, 
     close(single.log_prob(Y[:, None]), double.log_prob(Y[:, None]), 1e-3)
 
 
+@pytest.mark.real_device
 def test_to_makes_a_moved_copy():
     stack = ts.fit(COORDS, Y, X, candidates=ref.small_grid(), folds=5)
     moved = stack.to(ref.DEVICE).to(torch.float32)

@@ -183,6 +183,7 @@ def test_autocast_reaches_the_network_but_not_the_head(batch):
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # from torch, as it resumes after the head
+@pytest.mark.real_device
 def test_a_compiled_model_gives_the_same_results_and_traces_only_the_network(batch):
     model, graphs = Model().condition(*batch), []
 

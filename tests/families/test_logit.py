@@ -70,7 +70,7 @@ def test_values_on_the_bounds_get_their_chance_and_the_mean_is_right(name):
         assert abs(prediction.log_prob(bound).exp().mean() - (truth == bound).mean()) < 0.05
     errors = prediction.mean.numpy() - truth
     assert abs(errors.mean()) < 3 * errors.std() * np.sqrt(1 / 250 + 1 / 450)
-    assert 0.92 < ((d.levels(prediction, torch.tensor(truth)) - 0.5).abs() < 0.475).double().mean() < 0.98
+    assert 0.92 < ((d.levels(prediction, prediction.mean.new_tensor(truth)) - 0.5).abs() < 0.475).double().mean() < 0.98
     close(response.mean, prediction.mean, 1e-3)
     gaussian = ts.fit(COORDS[TRAIN], y[TRAIN], X[TRAIN]).predict(COORDS[TEST], X[TEST])
     assert ts.metrics.crps(prediction, truth) < 1.01 * ts.metrics.crps(gaussian, truth)

@@ -102,6 +102,7 @@ def test_a_chunk_over_the_pole_finds_all_of_a_global_layer():
     assert_same(*(geo.predict_grid(fit, (-9e5, -8e5, 8e5, 9e5), 2e4, layers, chunks=x) for x in (60, None)))
 
 
+@pytest.mark.real_device
 def test_threads_may_share_a_gpytorch_kernel():
     kernel = gpytorch.kernels.RBFKernel(active_dims=[0]) * gpytorch.kernels.MaternKernel(active_dims=[1])
     fit = ts.ConjugateGP(kernel.double(), 0.1).condition(UNIT, Y)

@@ -40,6 +40,7 @@ def test_a_seed_repeats_and_leaves_the_global_generators_alone(solver):
     assert fits[0].sample(2, COORDS[:0]).outcome.shape == (2, 0)
 
 
+@pytest.mark.real_device
 def test_a_stack_survives_pickle_deepcopy_and_a_worker(stack):
     expected = stack.predict(COORDS, X)
     with_graph = ts.fit(COORDS, Y, X, candidates=ref.small_grid().requires_grad_(), prior=ref.PRIOR, folds=5)
@@ -49,6 +50,7 @@ def test_a_stack_survives_pickle_deepcopy_and_a_worker(stack):
         same(pool.submit(stack.predict, COORDS, X).result(), expected, 1e-12)
 
 
+@pytest.mark.host
 def test_many_targets_go_in_bounded_batches_with_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(prediction, "_KEPT_BYTES", 0)
     stack, targets = ts.fit(COORDS, Y, candidates=ref.small_grid()[:1]), np.random.default_rng(0).random((60_000, 2))
