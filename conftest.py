@@ -24,7 +24,8 @@ with suppress(ModuleNotFoundError):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default=reference.DEVICE, help="cpu, pretend, or by default cuda if there is one")
+    choices = "cpu", "cuda", "pretend"
+    parser.addoption("--device", choices=choices, default=reference.DEVICE, help="by default cuda, if there is one")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -33,7 +33,7 @@ def compare(found: Sequence[Tensor], expected: Sequence[Tensor]) -> str:
         own, other, tolerance = own.detach().cpu(), other.detach().cpu(), TOLERANCES.get(other.dtype, 0)
         torch.testing.assert_close(own, other, rtol=tolerance, atol=tolerance, msg=f"result {position}: {{}}".format)
         errors.append(((own - other).abs() / (1 + other.abs())).nan_to_num(0).max().item())
-    return f"agrees to {max(errors):.0e}"
+    return f"agrees to {max(errors):.0e}" if max(errors) else "identical"
 
 
 class _DrawOnHost(TorchFunctionMode):
@@ -94,6 +94,6 @@ def heights(device: torch.device) -> str:
         layers, unseen = stack.predict(lattice(coords, 200)), stack.predict(coords[~seen])
         results.append([x / y.std() for x in (layers.mean, layers.stddev, *layers.interval())])
     rmse, coverage = (score(unseen, y[~seen]).item() for score in (ts.metrics.rmse, ts.metrics.coverage))
-    text = f"at 200 unseen heights with a spread of {y.std():.0f} m, RMSE {rmse:.0f} m and coverage {coverage:.1%}"
-    assert rmse < y.std() / 2 and coverage > 0.9, text
+    text = f"200 unseen heights: spread {y[~seen].std():.0f} m, RMSE {rmse:.0f} m, {coverage:.1%} in their 95% interval"
+    assert rmse < y[~seen].std() / 2 and coverage > 0.9, text
     return f"{compare(*reversed(results))}; {text}"

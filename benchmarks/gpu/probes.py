@@ -62,7 +62,7 @@ def factors_in_place_ignore_the_unset_half(device: torch.device) -> str:
     return compare(found, expected)
 
 
-def large_factors_take_the_faster_way(device: torch.device) -> str:
+def the_times_of_three_ways_to_factorise(device: torch.device) -> str:
     """It reports and does not judge, since the faster way depends on the card."""
     ratios = []
     for n in (256, 800, 2500, 10_000) if device != HOST else (256, 800):
@@ -125,7 +125,7 @@ def draws_have_the_right_moments(device: torch.device) -> str:
     return f"{len(errors)} means and variances, within {max(errors.values()):.1f} standard errors"
 
 
-def a_training_scripts_precision_stays_out(device: torch.device) -> str:
+def reduced_precision_changes_nothing(device: torch.device) -> str:
     coords, y = waves(600)
 
     def predict() -> list[Tensor]:
@@ -161,10 +161,10 @@ PROBES = [
     the_largest_batch_of_small_matrices,
     very_many_right_hand_sides,
     factors_in_place_ignore_the_unset_half,
-    large_factors_take_the_faster_way,
+    the_times_of_three_ways_to_factorise,
     a_seed_repeats,
     deterministic_mode,
     draws_have_the_right_moments,
-    a_training_scripts_precision_stays_out,
+    reduced_precision_changes_nothing,
     a_process_group,
 ]

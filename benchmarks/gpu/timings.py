@@ -35,7 +35,7 @@ def default_fit(n: int, device: torch.device) -> Work:
 
 
 def gpytorch_fit(n: int, device: torch.device) -> Work:
-    """One Matérn kernel, trained by 50 steps of Adam as in GPyTorch's tutorial, but with exact solves."""
+    """One Matérn kernel, by 50 steps of Adam with exact solves."""
     coords, y = (torch.from_numpy(x).to(device) for x in waves(n))
 
     def train() -> None:
@@ -56,6 +56,7 @@ def papers_grid(n: int, device: torch.device) -> Work:
 
 
 def gpytorch_grid(n: int, device: torch.device) -> Work:
+    """As many leave-one-out likelihoods, one by one, all with its cheap ν = 1.5."""
     coords, y = (torch.from_numpy(x).to(device) for x in waves(n))
     return torch.no_grad()(lambda: speed.gpytorch_leave_one_out(coords, y))
 
@@ -79,6 +80,7 @@ def head_step(batch: int, device: torch.device) -> Work:
 
 
 def gpytorch_steps(batch: int, device: torch.device) -> Work:
+    """A step for each of the head's kernels."""
     heads = [training.ExactHead(*kernel, trained=True) for kernel in training.KERNELS]
     steps = [training.stepper(head, torch.float64, device, batch=batch) for head in heads]
 
@@ -139,6 +141,7 @@ class Measured(NamedTuple):
     size: int
     result: Any
     seconds: float
+    runs: int
     gibibytes: float
 
 
@@ -149,11 +152,11 @@ def _measure(prepare: Prepare, size: int, device: torch.device, seconds_left: fl
         result, first = timed(work)
     repeats = min(int(seconds_left / 20 / first), REPEATS)
     seconds = statistics.median([timed(work)[1] for _ in range(repeats)] or [first])
-    return Measured(size, result, seconds, max(readings, default=0) / 2**30)
+    return Measured(size, result, seconds, max(repeats, 1), max(readings, default=0) / 2**30)
 
 
-def _climb(name: str, job: Job, device: torch.device, deadline: float, portion: float) -> str:
-    print(f"{'':10}{name}", flush=True)
+def _climb(title: str, job: Job, device: torch.device, deadline: float, portion: float) -> str:
+    print(f"{'':10}{title}" + (f". GPyTorch: {job.peer.__doc__}" if job.peer else ""), flush=True)
     deadline = time.monotonic() + portion * (deadline - time.monotonic())
     contenders = {"device": (job.ours, device), "GPyTorch": (job.peer, device), "CPU": (job.ours, HOST)}
     last: dict[str, Measured] = {}
@@ -164,11 +167,13 @@ def _climb(name: str, job: Job, device: torch.device, deadline: float, portion: 
             if prepare and (name not in last or last[name].seconds * (size / last[name].size) ** job.power < left):
                 last[name] = now[name] = _measure(prepare, size, where, left)
             if "device" not in now:
-                return f"stopped before {size:,}, which needs more --minutes"
-        texts = [f"{name} {x.seconds:.3g} s, +{x.gibibytes:.2f} GiB" for name, x in now.items()]
-        texts += [f"{x.seconds / now['device'].seconds:.3g} × {name}'s speed" for name, x in list(now.items())[1:]]
-        texts.append(compare(now["device"].result, now["CPU"].result) if "CPU" in now else "no time for the CPU")
-        print(f"{size:>20,}: {'; '.join(texts)}", flush=True)
+                return f"stopped before {size:,}, which might outlast this job's share of --minutes"
+        for name, x in now.items():
+            times = f"{x.seconds:8.3g} s = {x.seconds / now['device'].seconds:6.3g} × the device's time"
+            print(f"{size:>20,}  {name:<9}{times}; runs: {x.runs}; added memory {x.gibibytes:.2f} GiB", flush=True)
+        print(
+            f"{'':22}" + (compare(now["device"].result, now["CPU"].result) if "CPU" in now else "no time for the CPU")
+        )
     return "at every size"
 
 

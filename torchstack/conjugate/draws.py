@@ -26,7 +26,8 @@ class Draws(_Fields):
         nugget: ``[num_draws]``.
         latent: ``[num_draws, m]``.
         outcome: ``[num_draws, m]``.
-        signal: ``[num_draws, m]``, x'β + z. It is read by name only, so the tuple unpacks into the six above.
+        signal: ``[num_draws, m]``, x'β + z, without the nugget. It is read by name only, so the tuple unpacks into
+            the six above.
 
     Example:
         >>> stack.sample(100, new_coords, new_X).signal.shape
