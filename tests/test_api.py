@@ -12,7 +12,7 @@ MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.r
 # Plain names that other layers use, but that the manual does not offer.
 INTERNAL = {"bind", "check_memory", "model", "data", "is_default", "blocks", "groups", "label"}
 INTERNAL |= {"suits", "summand", "saved_name", "is_users", "bound", "priors", "evaluate", "kernel"}
-INTERNAL |= {"neighbor_scale", "loadings"}
+INTERNAL |= {"neighbor_scale", "loadings", "get_extra_state", "set_extra_state"}
 TO_SUBCLASS = ts.terms.Term, ts.terms.Factor  # users write their methods, and only construct our own subclasses
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 

@@ -108,15 +108,15 @@ def test_synchronisations_and_copies_do_not_grow_with_the_candidates(solver, sta
     assert count([1, 2, 3], [1, 2, 3, 4]) <= one + 2 * for_each_kernel
 
 
-def test_a_default_fit_and_an_interval_take_a_quarter_of_release_1s_launches():
+def test_a_default_fit_and_an_interval_take_few_launches():
     (coords, y, x), (targets, _, new_x), _, _ = ts.experiments.simulate("simulation1", 400)
     with pretend_gpu() as counts:
         fit = ts.fit(coords, y, x, device=DEVICE)
-        assert counts["launches"] <= 16_860 / 4 and counts["synchronisations"] <= 705 / 4
+        assert counts["launches"] <= 4215 and counts["synchronisations"] <= 176
         prediction = fit.predict(targets, new_x)
         counts.clear()
         prediction.interval()
-        assert counts["launches"] <= 2102 / 4
+        assert counts["launches"] <= 525
 
 
 def test_large_proposals_and_weights_stay_on_the_device_and_equal_the_cpus(monkeypatch):

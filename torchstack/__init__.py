@@ -6,9 +6,10 @@ GPyTorch imports Pyro, and some modules need an optional dependency.
 
 # ruff: noqa: F403, F405
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from .runtime.moved import register_moved_modules
+from .runtime.moved import MovedModules
 from .runtime.torchscript import lend_script
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ __all__ = [
 
 _MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn", "terms")
 
-register_moved_modules()
+sys.meta_path.append(MovedModules)
 lend_script()
 
 

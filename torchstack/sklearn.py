@@ -40,15 +40,6 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         >>> mean, deviation = model.predict(np.hstack([new_coords, new_X]), return_std=True)
     """
 
-    local_sill: bool | None = None  # for pickles that lack them
-    family = "gaussian"
-    bounds: tuple[float, float] | None = None
-    terms = varying = None
-    gaps = False
-    dtype: torch.dtype | None = None
-    progress: bool | None = None
-    trend: str | None = None
-
     def __init__(
         self,
         *,
@@ -91,6 +82,10 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         self.dtype = dtype
         self.seed = seed
         self.progress = progress
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An argument that a pickle lacks takes its default."""
+        super().__setstate__(vars(StackRegressor()) | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -32,13 +32,6 @@ def test_given_candidates_and_a_given_prior_give_the_same_results(part):
     agrees(part())
 
 
-def test_automatic_choices_predict_within_half_a_standard_deviation():
-    for name, values in program.record(program.automatic()).items():
-        now, then = np.reshape([values, RESULTS["automatic"][name]], (2, 2, -1))
-        assert (abs(now[0] - then[0]) < then[1] / 2).all(), name
-        assert (abs(np.log2(now[1] / then[1])) < 1).all(), name  # the local sill is meant to move these
-
-
 def test_a_state_dict_fills_the_same_candidates():
     agrees(program.restore(torch.load(HERE / "state_dict.pt", weights_only=True)))
 

@@ -1,4 +1,4 @@
-"""A user's program, written against release 2 (commit 2e4351c). Never edit it, nor the files beside it.
+"""A user's program, written against release 2 (commit 2e4351c). Never edit it, nor what it stored.
 
 Run as a script with that release installed, it wrote `results.json`, `state_dict.pt`, `objects.pickle` and the
 `.safetensors` files.

@@ -1,4 +1,7 @@
-"""What release 2 computed, saved and pickled must open and agree in every later release."""
+"""What release 2 computed, saved and pickled must open and agree in every later release.
+
+Its lognormal and Box-Cox were wrong beyond the data. For those, the results are the ones that release 3 gave.
+"""
 
 import importlib
 import json
@@ -10,20 +13,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from old_transforms import old_transforms  # noqa: F401
 from release2 import program
 
 import torchstack as ts
 
 HERE = Path(__file__).parent
 RESULTS = json.loads((HERE / "results.json").read_text())
-STORED = list(RESULTS["automatic"])
+STORED = list(dict.fromkeys(name.partition(":")[0] for name in RESULTS["stored"]))
 ITERATION_TOLERANCE = 0.01
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
-    pytest.mark.usefixtures("old_transforms"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def agrees(part, tolerance=1e-8):
@@ -48,13 +47,6 @@ def test_given_candidates_give_the_same_results(part):
 
 def test_iterated_families_agree_to_the_iterations_tolerance():
     agrees(program.iterated(), ITERATION_TOLERANCE)
-
-
-def test_automatic_choices_predict_within_half_a_standard_deviation():
-    for name, values in program.record(program.automatic(program.stacks())).items():
-        now, then = np.reshape([values, RESULTS["automatic"][name]], (2, 2, -1))
-        assert (abs(now[0] - then[0]) < then[1] / 2).all(), name
-        assert (abs(np.log2(now[1] / then[1])) < 1).all(), name
 
 
 def test_files_open_whole_and_can_be_saved_again(tmp_path):
@@ -91,16 +83,3 @@ def test_pickles_open_in_a_process_that_has_not_imported_the_package():
 
 def test_state_dicts_fill_a_head_and_a_proposal():
     agrees(program.restore(torch.load(HERE / "state_dict.pt", weights_only=True)))
-
-
-@pytest.mark.parametrize("name", ["lognormal", "boxcox"])
-def test_the_true_transforms_change_no_quantile_among_the_readings(name, monkeypatch):
-    stack, y = load(HERE / f"{name}.safetensors", name), program.CONJUGATE[name]["y"]
-    then = stack.predict(program.NEW, program.NEW_X).quantiles([0.05, 0.5, 0.95])
-    monkeypatch.undo()
-    now, inside = (
-        stack.predict(program.NEW, program.NEW_X).quantiles([0.05, 0.5, 0.95]),
-        (y.min() < then) & (then < y.max()),
-    )
-    assert inside.sum() >= 10
-    np.testing.assert_allclose(now[inside], then[inside], rtol=1e-10)

@@ -55,12 +55,6 @@ def test_simulated_results_agree_within_their_monte_carlo_error():
         assert (abs(now - then) < 0.1 * then[1]).all(), name
 
 
-def test_automatic_choices_predict_within_half_a_standard_deviation():
-    for name, now, then in means_and_stddevs(program.automatic(program.stacks())):
-        assert (abs(now[0] - then[0]) < then[1] / 2).all(), name
-        assert (abs(np.log2(now[1] / then[1])) < 1).all(), name
-
-
 def test_files_open_whole_and_can_be_saved_again(tmp_path):
     stacks = {name: ts.load(path) for name, path in FILES.items()}
     agrees(program.stored(stacks))

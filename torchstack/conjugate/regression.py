@@ -47,10 +47,6 @@ class Regression:
     shrinkage: Shrinkage | None = None
     own_outcomes: Tensor | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["trend_degrees"] = state.pop("spent", state.get("trend_degrees", 0))  # its name in release 2
-        vars(self).update(state)
-
     @property
     def width(self) -> int:
         """P, the number of columns in the design."""

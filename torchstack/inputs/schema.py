@@ -71,11 +71,6 @@ class Schema:
     trend: str = "linear"
     long_outcomes: int = 0
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "varying" in state:  # in pickles of release 2
-            state["kernel_covariates"] = tuple(KernelCovariate(*entry) for entry in state.pop("varying"))
-        vars(self).update(state)
-
     @property
     def map_crs(self) -> str | None:
         """The CRS to which other points are taken. Plain longitudes and latitudes are WGS 84."""
@@ -116,17 +111,6 @@ class Schema:
     def varying(self) -> list[int]:
         """The positions of the coefficients that vary."""
         return [covariate.position for covariate in self.kernel_covariates if covariate.varies]
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "Schema":
-        """The inverse of ``dataclasses.asdict``."""
-        nested: dict[str, Any] = {
-            "coords": Table(**fields["coords"]),
-            "covariates": Table(**fields["covariates"]),
-            "clock": Clock(**fields["clock"]) if fields.get("clock") else None,
-            "kernel_covariates": tuple(KernelCovariate(*entry) for entry in fields["kernel_covariates"]),
-        }
-        return cls(**fields | nested)
 
     @classmethod
     def of_coords(cls, coords: Any, lonlat: bool, time: Any = None) -> "Schema":

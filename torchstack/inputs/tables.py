@@ -35,9 +35,6 @@ class Table:
     levels: dict[str, list[str]]
     groups: dict[str, list[str]] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"groups": {}} | state)  # older pickles have none
-
     @classmethod
     def learn(cls, value: Any, argument: str, *, categorical: bool = False, groups: Sequence[Any] = ()) -> "Table":
         """`groups` has the names or positions of the columns with random effects."""
@@ -314,7 +311,7 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
 
 def _dummies(column: nw.Series | Tensor, levels: list[str], where: str) -> Tensor:
     items, position = _items(column, where), {level: code for code, level in enumerate(levels)}
-    position = {_label(level): code for level, code in position.items()} | position  # older files keep any form
+    position = {_label(level): code for level, code in position.items()} | position  # an exact match wins
     codes = {item: position.get(item, position.get(_label(item))) for item in dict.fromkeys(items)}
     if unseen := [_label(item) for item, code in codes.items() if code is None]:
         has_codes = unseen[0].isdigit() and not any(map(str.isdigit, levels))

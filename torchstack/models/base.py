@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 Kind = TypeVar("Kind", bound=Mixture)
 _BATCH_VALUES = 2**24
 _FEWEST_DRAWS = 32  # in a batch
-Groups = dict[str, dict[str, Any]]  # tensors by group and name, as a file holds them
 
 
 class Targets(NamedTuple):
@@ -161,25 +160,10 @@ class Model(ABC):
 
 
 class Composite(Model):
-    """A model that is made of others. A file holds its `name`, its `parts`, and its `own_tensors`."""
+    """A model that is made of others."""
 
-    name: ClassVar[str]
     shows_parts: ClassVar[bool] = True  # as stacks that a user can predict from
     parts: Mapping[str, Model]
 
     def singles(self) -> Iterator["Single"]:
         return (single for part in self.parts.values() for single in part.singles())
-
-    @abstractmethod
-    def own_tensors(self) -> Groups:
-        """All that `restore` needs beside the parts."""
-
-    def own_description(self) -> dict[str, Any]:
-        """The same, for what is no tensor."""
-        return {}
-
-    @classmethod
-    @abstractmethod
-    def restore(
-        cls, recipe: Recipe | None, parts: dict[str, Any], tensors: Groups, description: Any = None
-    ) -> Self: ...

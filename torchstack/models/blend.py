@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from ..inputs import Data
 from ..recipe import Recipe
 from ..runtime.tensors import concatenate
 from ..solvers import Drawing
-from .base import Composite, Groups, ModelScale, Targets, Work
+from .base import Composite, ModelScale, Targets, Work
 from .single import Single
 
 
@@ -27,7 +27,6 @@ class Blend(Composite):
         parts: Those with a share above 0, by label.
     """
 
-    name = "blend"
     recipe: Recipe | None
     family: Family
     parts: dict[str, Single]
@@ -103,14 +102,7 @@ class Blend(Composite):
     @property
     def _has_one_family(self) -> bool:
         """True if the parts are one family's alternatives, whose labels are their settings."""
-        return self.family.composite == self.name
-
-    def own_tensors(self) -> Groups:
-        return {"stack": {name: getattr(self, name) for name in ("shares", "gap", "log_marginal_likelihood")}}
-
-    @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups, description: Any = None) -> Self:
-        return cls.of(recipe, parts, **tensors["stack"])
+        return self.family.composite == "blend"
 
 
 def _renumbered(draws: Draws, first: int) -> Draws:

@@ -1,6 +1,6 @@
 """Co-kriging: outcomes that are measured at different sites, and sharpen each other."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..conjugate import Components, Draws, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, join
-from ..families import FAMILIES, Family
-from ..inputs import Data, Place, Readings, Schema, Sites
+from ..families import Family
+from ..inputs import Data, Place, Sites
 from ..recipe import Recipe
 from ..solvers import Drawing
 from ..terms.between import covariances_between
-from .base import Composite, Groups, ModelScale, Targets, Work
+from .base import Composite, ModelScale, Targets, Work
 from .long_form import LongForm
 from .single import Single
 
@@ -30,7 +30,6 @@ class Cokriging(Composite):
         whole: All the rows. What is not measured holds a stand-in.
     """
 
-    name = "cokriging"
     shows_parts = False
     recipe: Recipe | None
     family: Family
@@ -152,27 +151,6 @@ class Cokriging(Composite):
         counts = zip(self.whole.schema.outcomes, self.whole.readings.measured.sum(0).tolist(), strict=True)
         listed = ", ".join(f"{name} at {count:,}" for name, count in counts)
         return f"{super().describe_family()} Co-kriging, with {listed}."
-
-    def own_tensors(self) -> Groups:
-        return {
-            "data": vars(self.whole.sites) | {"working": self.whole.y},
-            "readings": vars(self.whole.readings),
-            "link": vars(self.family.link) if hasattr(self.family, "link") else {},
-            "long_form": vars(self.form),
-            "stack": {"log_marginal_likelihood": self.log_marginal_likelihood},
-        }
-
-    def own_description(self) -> dict[str, Any]:
-        return {"schema": asdict(self.whole.schema), "settings": self.family.settings}
-
-    @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Single], tensors: Groups, description: Any = None) -> Self:
-        saved, readings = tensors["data"], Readings(**tensors["readings"])
-        sites = Sites(saved["coords"], saved["X"], saved["relative_noise"])
-        whole = Data(sites, saved["working"], Schema.from_dict(description["schema"]), readings)
-        family = FAMILIES[description["family"]].of(readings, **description["settings"]).with_link(tensors["link"])
-        form, evidence = LongForm(**tensors["long_form"]), tensors["stack"]["log_marginal_likelihood"]
-        return cls.of(recipe, family, parts["long"], whole, form, evidence)
 
 
 def _held_out(family: Family, long: Single, whole: Data, form: LongForm) -> Mixture:

@@ -1,7 +1,7 @@
 """A hurdle: the chance of an amount, times that amount."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,9 +13,8 @@ from ..families.hurdle import Hurdle
 from ..inputs import Data, Readings
 from ..recipe import Recipe
 from ..solvers import Drawing
-from .base import Composite, Groups, Model, ModelScale, Targets, Work
+from .base import Composite, Model, ModelScale, Targets, Work
 from .blend import Blend
-from .single import Single
 
 _NODES = 21  # that stand for the chance of presence, out to four standard deviations
 
@@ -30,7 +29,6 @@ class Product(Composite):
         whole: All the rows.
     """
 
-    name = "product"
     recipe: Recipe | None
     family: Family
     parts: dict[str, Model]
@@ -42,8 +40,6 @@ class Product(Composite):
     @classmethod
     def of(cls, recipe: Recipe | None, parts: dict[str, Model], readings: Readings) -> Self:
         presence, amount = parts["presence"], parts["amount"]
-        if readings.size is None:  # older releases took no exposure
-            readings = replace(readings, size=torch.ones_like(readings.y))
         family = Hurdle.of(readings)
         sites = replace(presence.data.sites, relative_noise=readings.relative_noise)
         whole = family.start(Data(sites, readings.y, presence.data.schema, readings))
@@ -86,19 +82,6 @@ class Product(Composite):
     def describe_family(self) -> str:
         amount = self.parts["amount"]
         return f". The amounts are {amount.describe_shares() if isinstance(amount, Blend) else 'lognormal'}."
-
-    def own_tensors(self) -> Groups:
-        return {"readings": vars(self.whole.readings)}
-
-    @classmethod
-    def restore(cls, recipe: Recipe | None, parts: dict[str, Model], tensors: Groups, description: Any = None) -> Self:
-        readings, amount = Readings(**tensors["readings"]), parts["amount"]
-        if not isinstance(amount, Single):
-            return cls.of(recipe, parts, readings)
-        family, data = Hurdle.of(readings).amounts(replace(parts["presence"].data, original=readings))
-        if len(data.y) == len(amount.data.y):  # older releases kept neither the rows' numbers nor this family
-            amount = replace(amount, problem=replace(amount.problem, data=replace(amount.data, rows=data.rows)))
-        return cls.of(recipe, parts | {"amount": replace(amount, family=family)}, readings)
 
 
 def _one_trial(targets: Targets) -> Targets:

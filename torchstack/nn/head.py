@@ -52,9 +52,6 @@ class StackHead(nn.Module):
         torch.Size([5])
     """
 
-    bounds: tuple[float, float] | None = None  # for pickles that lack them
-    _given: dict[str, Tensor] = {}
-
     def __init__(
         self,
         candidates: Iterable[ConjugateGP],
@@ -197,7 +194,14 @@ class StackHead(nn.Module):
         models = map_tensors(
             self.candidates, lambda x: torch.zeros_like(x, device=device) if x.is_meta else x.detach().clone()
         )
-        self.stack = Stack(from_bytes(state.cpu().numpy().tobytes(), "the head's state", models, device))
+        self.stack = Stack(from_bytes(state.cpu().numpy().tobytes(), "the head's state", device, models))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_given" not in state:
+            from ..legacy.pickles import complete_head
+
+            state = complete_head(state)
+        super().__setstate__(state)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""

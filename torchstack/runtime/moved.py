@@ -1,33 +1,16 @@
-"""Where the names in older pickles now live. A pickle records the private module of each class and function."""
+"""A pickle imports the module of each class by name, and old pickles name modules that are gone."""
 
-import importlib
-import sys
-from types import ModuleType
+from importlib.machinery import ModuleSpec
 from typing import Any
 
-_MODULES = {
-    "candidates.proposals": "fitting",
-    "kernels.structured": "terms.old_kernels",
-    "loading": "stack",
-    "model": "candidates",
-    "prediction": "conjugate",
-    "prior": "conjugate",
-    "proposals.defaults": "fitting",
-    "stack.parts": "stack",
-    "validation": "conjugate",
-}
-_NAMES = {"PowerStack": "Stack", "HurdleStack": "Stack"}
 
+class MovedModules:
+    """The last of Python's finders, so it hears only of modules that would otherwise fail to import."""
 
-class _Moved(ModuleType):
-    """Stands in for a module, and imports its successor only when a name is asked for."""
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> ModuleSpec | None:
+        if not name.startswith("torchstack."):
+            return None
+        from ..legacy.modules import find_spec
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # tools that scan sys.modules ask for __file__ and the like
-            raise AttributeError(name)
-        successor = _MODULES[self.__name__.removeprefix("torchstack.")]
-        return getattr(importlib.import_module(f"torchstack.{successor}"), _NAMES.get(name, name))
-
-
-def register_moved_modules() -> None:
-    sys.modules.update({f"torchstack.{old}": _Moved(f"torchstack.{old}") for old in _MODULES})
+        return find_spec(name)

@@ -1,10 +1,10 @@
 """From kernels and noise ratios, the few products with K⁻¹ that the conjugate algebra needs.
 
-A new solver is a folder here that implements the three classes of `base`, and an entry in `SOLVERS`.
+A new solver is a folder here that implements the three classes of `base`, and an entry in storage's `RECORDS`.
 """
 
 from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, or_else, runs_of
-from .choice import SOLVERS, SolverChoice, read_solver
+from .choice import SolverChoice, read_solver
 from .elimination import invert_, take_sets
 from .exact import Exact
 from .exact.prediction import covariance_root
@@ -15,7 +15,6 @@ from .small_factors import cholesky_
 from .vecchia import Vecchia
 
 __all__ = [
-    "SOLVERS",
     "Drawing",
     "Exact",
     "Kriger",

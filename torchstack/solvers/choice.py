@@ -1,4 +1,4 @@
-"""The solvers by name, and which one a fit uses."""
+"""Which solver a fit uses."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ from .base import Solver
 from .exact import Exact
 from .vecchia import Vecchia
 
-SOLVERS = {"Exact": Exact, "Vecchia": Vecchia}  # by the names that files use
 _EXACT_SITES = 3000  # about half a minute for a grid of 64 candidates on two cores
 _EXACT_MAP_SITES = 500  # on a map, Vecchia is as accurate for the default candidates, and beyond this far faster
 
@@ -29,6 +28,6 @@ def read_solver(solver: Solver | None, default_map: bool = False) -> SolverChoic
     """Resolve ``solver=``. A `default_map` has the proposed candidates, and one field over at most two coordinates."""
     if solver is None:
         return SolverChoice(Vecchia(), _EXACT_MAP_SITES if default_map else _EXACT_SITES)
-    if not isinstance(solver, tuple(SOLVERS.values())):
+    if not isinstance(solver, Solver):
         raise TypeError(f"solver must be torchstack.Exact(), torchstack.Vecchia() or None; got {solver!r}")
     return SolverChoice(solver)

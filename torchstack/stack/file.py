@@ -32,4 +32,4 @@ def load(
         True
     """
     device = find_device(device)
-    return face_of(from_bytes(Path(path).read_bytes(), path, candidates, device))
+    return face_of(from_bytes(Path(path).read_bytes(), path, device, candidates))

@@ -17,11 +17,10 @@ from ..models import Blend, Composite, Model, Sampled, Targets, Work
 from ..runtime.modes import full_precision
 from ..runtime.tensors import constant, requires_grad, snapshot
 from ..solvers import Solver
-from ..storage import to_bytes, write_atomically
+from ..storage import from_bytes, to_bytes, write_atomically
 from .effects import find_effect
 from .export import to_arviz
 from .layout import as_html, as_text
-from .old_pickles import model_from_state
 from .prediction import predict
 from .sampling import drawing_for
 from .summary import summarise
@@ -453,11 +452,28 @@ class Stack:
             raise ValueError(f"{method} does not take a fit with gaps=True; {way_out}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": constant(self.model)}  # neither factors nor graphs travel
+        """The bytes of its file, and any objects of the user's own classes.
+
+        An empty tensor stands for the device, so that ``torch.load`` can move it by ``map_location``.
+        """
+        carried: list[Any] = []
+        return {"file": to_bytes(self.model, carried), "carried": carried, "place": self.gap.detach().new_empty(0)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self)["model"] = state["model"] if "model" in state else model_from_state(state)
+        if "file" in state:
+            model = from_bytes(state["file"], "the pickle", state["place"].device, carried=state["carried"])
+        else:
+            from ..legacy.pickles import model_from_state
+
+            model = model_from_state(state)
+        vars(self)["model"] = model
         self.__post_init__()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return type(self)(constant(self.model))  # neither factors nor graphs are copied
+
+    def __copy__(self) -> Self:
+        return self.__deepcopy__({})
 
     def __repr__(self) -> str:
         return as_text(summarise(self.model))

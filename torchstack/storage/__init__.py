@@ -1,6 +1,6 @@
-"""A model as one file, in both directions. docs/file-format.md is the specification."""
+"""A model as bytes, in both directions. docs/file-format.md is the specification."""
 
 from .archive import check_target, write_atomically
-from .layout import from_bytes, to_bytes
+from .document import from_bytes, read_model, to_bytes, write_model
 
-__all__ = ["check_target", "from_bytes", "to_bytes", "write_atomically"]
+__all__ = ["check_target", "from_bytes", "read_model", "to_bytes", "write_atomically", "write_model"]

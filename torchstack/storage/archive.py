@@ -1,24 +1,53 @@
-"""A safetensors file with a format version and a checksum, written atomically."""
+"""A document as a safetensors file with a format version and a checksum, written atomically."""
 
 import hashlib
 import json
 import os
 import stat
 import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 from torch import Tensor
 
-VERSION = 3
+VERSION = 4
+Document = dict[str, Any]  # a tree of what JSON holds, and of tensors
 
 
-def pack(tensors: dict[str, Tensor], description: dict[str, Any]) -> bytes:
-    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    text = json.dumps(description)
+@dataclass(frozen=True)
+class Carried:
+    """An object of the user's own class. A pickle carries it whole, and a file holds its description."""
+
+    value: Any
+    describe: Callable[[], Any]
+
+
+def pack(document: Document, carried: list[Any] | None) -> bytes:
+    """Each tensor is stored under its path in the document."""
+    tensors = {}
+
+    def plain(node: Any, path: str) -> Any:
+        if isinstance(node, Carried):
+            if carried is None:
+                return plain(node.describe(), path)
+            carried.append(node.value)
+            return {"$carried": len(carried) - 1}
+        if isinstance(node, Tensor):
+            tensors[path[1:]] = node.detach().cpu().contiguous().clone()
+            return {"$tensor": path[1:]}
+        if isinstance(node, dict):
+            return {key: plain(child, f"{path}/{key}") for key, child in node.items()}
+        if isinstance(node, list | tuple):
+            return [plain(child, f"{path}/{j}") for j, child in enumerate(node)]
+        return node.item() if isinstance(node, np.generic) else node
+
+    text = json.dumps(plain(document, ""))
     metadata = {
         "format": "torchstack",
         "version": str(VERSION),
@@ -55,8 +84,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, Any], int]:
-    """The tensors, description and version. An error says whether the file is foreign, cut, newer or altered."""
+def unpack(content: bytes, path: object, carried: list[Any]) -> tuple[Document, dict[str, Tensor], int]:
+    """The document, tensors and version. An error says whether the file is foreign, cut, newer or altered."""
     foreign = ValueError(f"{path} is a foreign file: torchstack did not write it")
     cut = ValueError(f"{path} is cut short (truncated) at {len(content):,} bytes; copy or save it again")
     altered = ValueError(f"{path} has been altered or corrupted: it fails its checksum")
@@ -87,7 +116,13 @@ def unpack(content: bytes, path: object) -> tuple[dict[str, Tensor], dict[str, A
         raise altered from error
     if version < 1 or metadata.get("sha256") != _checksum(tensors, metadata.get("description", "")):
         raise altered
-    return tensors, json.loads(metadata["description"]), version
+
+    def whole(node: Document) -> Any:
+        if isinstance(node.get("$tensor"), str):
+            return tensors[node["$tensor"]]
+        return carried[node["$carried"]] if isinstance(node.get("$carried"), int) else node
+
+    return json.loads(metadata["description"], object_hook=whole), tensors, version
 
 
 def _checksum(tensors: dict[str, Tensor], text: str) -> str:

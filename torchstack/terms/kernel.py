@@ -12,7 +12,6 @@ from ..inputs import Column, Columns, as_tensor
 from ..kernels import UNUSED_CONSTRAINT, Between, Features, Part, brief, correlate_between, features, register
 from .factor import FormulaKernel
 from .factors import SameStation
-from .old_state import rename_old_state
 from .parts import term_parts
 
 
@@ -142,7 +141,10 @@ class TermSum(Kernel):
         return parts
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        rename_old_state(state_dict, prefix, self.state_dict())
+        if prefix + "neighbor_scales" not in state_dict:
+            from ..legacy.kernels import rename_old_state
+
+            rename_old_state(state_dict, prefix, self.state_dict())
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def __repr__(self) -> str:

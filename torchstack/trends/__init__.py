@@ -2,15 +2,13 @@
 
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
-from .choice import BASES, TREND_TERMS, bind_trend_terms, blocks_for
+from .choice import bind_trend_terms, blocks_for
 from .levels import Random
 from .season import Season
 from .shrinkage import Shrinkage
 from .smooth import Smooth
 
 __all__ = [
-    "BASES",
-    "TREND_TERMS",
     "Basis",
     "Block",
     "Random",

@@ -4,17 +4,7 @@ from collections.abc import Sequence
 
 from ..inputs import Data
 from .block import Block, TrendTerm
-from .levels import Levels, Random
-from .nystrom import Nystrom
-from .season import Cycle, Drift, Season
-from .slopes import Slopes, slope_blocks
-from .smooth import Smooth
-from .standard import Standard
-from .surfaces import Surfaces, Warp
-
-# By the names that files use.
-TREND_TERMS: dict[str, type[TrendTerm]] = {kind.__name__: kind for kind in (Smooth, Random, Season)}
-BASES = {kind.__name__: kind for kind in (Slopes, Standard, Surfaces, Warp, Nystrom, Levels, Cycle, Drift)}
+from .slopes import slope_blocks
 
 
 def bind_trend_terms(terms: Sequence[TrendTerm], data: Data) -> tuple[TrendTerm, ...]:

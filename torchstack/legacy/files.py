@@ -1,0 +1,181 @@
+"""Files of versions 1 to 3 as today's document. They held named groups of tensors beside a description in JSON."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .kernels import upgrade_form, upgrade_value
+
+Document = dict[str, Any]
+Groups = dict[str, dict[str, Any]]
+
+_COMPOSITES = {"boxcox": "blend", "hurdle": "product"}  # version 2 did not name them
+_READINGS = "y", "relative_noise", "size", "censored", "measured"
+
+
+def upgrade(description: Document, tensors: dict[str, Tensor], version: int, prefix: str = "") -> Document:
+    """The tensors of a part start with its label and a colon."""
+    groups: Groups = defaultdict(dict)
+    for key, tensor in sorted(tensors.items()):
+        if key.startswith(prefix):
+            group, name = key.removeprefix(prefix).split("/", 1)
+            groups[group][name] = tensor
+    if version < 3:
+        description = as_version_3(description)
+    if "parts" not in description:
+        return stack_document(description, groups, _candidates(description, groups))
+    parts = {
+        label: upgrade(part, tensors, version, f"{prefix}{label}:") for label, part in description["parts"].items()
+    }
+    return composite_document(description, groups, parts)
+
+
+def as_version_3(description: Document) -> Document:
+    """Versions 1 and 2 have no recipe, and version 1 has only the Gaussian family."""
+    power = description.get("power")
+    defaults: Document = {
+        "family": "gaussian",
+        "recipe": None,
+        "settings": {} if power is None else {"power": power},
+        "regression": {
+            "trend_degrees": description.get("spent", 0),
+            "fixed": description.get("fixed", False),
+            "absolute": description.get("absolute", False),
+        },
+        "unconverged": [],
+        "warnings": [],
+    }
+    return defaults | description
+
+
+def composite_document(description: Document, groups: Groups, parts: dict[str, Document]) -> Document:
+    kind = description.get("composite") or _COMPOSITES[description["family"]]
+    document = _heading(kind, description, groups) | groups["stack"]
+    if kind == "cokriging":
+        document |= _data(description, groups) | {"long_form": groups["long_form"]}
+    if kind == "product":
+        presence, readings = parts["presence"], _each(groups["readings"], *_READINGS)
+        if readings["size"] is None:  # release 2 took no exposure
+            readings["size"] = torch.ones_like(readings["y"])
+        document |= {"schema": presence["schema"], "observations": presence["observations"] | readings, "working": None}
+        parts = parts | {"amount": _amounts(parts["amount"], readings)}
+    return document | {"parts": [{"label": label} | part for label, part in parts.items()]}
+
+
+def _amounts(part: Document, readings: Document) -> Document:
+    """Release 2 kept neither the amounts' rows among all, nor their own family."""
+    if part["kind"] != "stack":
+        return part
+    observations, rows = part["observations"], readings["y"].nonzero()[:, 0]
+    largest = (readings["y"] / readings["size"]).amax(0)
+    family = {"name": "lognormal", "settings": {}, "link": {"high": largest.where(largest > 0, 1)}}
+    if len(rows) == len(observations["y"]):
+        observations = observations | {"rows": rows}
+    return part | {"family": family, "observations": observations}
+
+
+def stack_document(description: Document, groups: Groups, candidates: Any) -> Document:
+    document = _heading("stack", description, groups) | _data(description, groups) | groups["stack"]
+    shrinkage, local = groups["shrinkage"], groups["local_sill"]
+    bases = [_basis(basis, shrinkage, str(j)) for j, basis in enumerate(description.get("bases", ()))]
+    nuts = {name: groups[name] for name in ("draws", "r_hat", "effective_sample_size")}
+    return document | {
+        "method": description["method"],
+        "warnings": description["warnings"],
+        "solver": _solver(description["solver"]),
+        "folds": groups["data"].get("folds"),
+        "regression": {"own_outcomes": None} | groups["regression"] | description["regression"],
+        "shrinkage": {"bases": bases, "log_variances": shrinkage["log_variances"]} if bases else None,
+        "candidates": candidates,
+        "held_out": _each(groups["held_out"], "weights", "df", "loc", "scale"),
+        "local_sill": {"narrowing": None} | local | groups["variants"] if local else None,
+        "nuts": nuts | {"divergences": description["divergences"]} if description["method"] == "mcmc" else None,
+    }
+
+
+def _each(found: dict[str, Any], *names: str) -> Document:
+    """An old file left out what was None."""
+    return {name: found.get(name) for name in names}
+
+
+def _heading(kind: str, description: Document, groups: Groups) -> Document:
+    family, recipe = description["family"], description["recipe"]
+    if isinstance(family, str):  # or else it is the user's own, from a pickle
+        family = {"name": family, "settings": description.get("settings", {}), "link": groups["link"] or None}
+    if recipe is not None:
+        recipe = recipe | {
+            "terms": [{name: upgrade_value(x) for name, x in term.items()} for term in recipe["terms"]],
+            "trend_terms": [_trend_term(term) for term in recipe.get("trend_terms", ())],
+            "prior": _each(groups["prior"], "beta_mean", "beta_cov", "shape", "rate"),
+            "solver": _solver(recipe["solver"]),
+        }
+    return {"kind": kind, "family": family, "recipe": recipe}
+
+
+def _trend_term(term: Any) -> Any:
+    return {"type": term["type"]} | term["fields"] if isinstance(term, dict) else term
+
+
+def _solver(solver: Any) -> Any:
+    return {"type": solver["name"]} | solver if isinstance(solver, dict) else solver
+
+
+def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:
+    fields = {
+        name: _basis(x, tensors, f"{path}.{name}") if isinstance(x, dict) else x for name, x in node["fields"].items()
+    }
+    fields |= {key.rpartition(".")[2]: x for key, x in tensors.items() if key.rpartition(".")[0] == path}
+    return {"type": node["type"]} | fields
+
+
+def _data(description: Document, groups: Groups) -> Document:
+    data, readings = groups["data"], groups["readings"]
+    working = _each(data, "relative_noise", "known_noise") | {"y": data.get("working"), "guess": readings.get("guess")}
+    return {
+        "schema": _schema(description["schema"]),
+        "observations": _each(data, "coords", "X", "groups", "rows") | _each(readings or data, *_READINGS),
+        "working": working if readings else None,
+    }
+
+
+def _schema(old: Document) -> Document:
+    def table(old: Document) -> Document:
+        levels, groups = old["levels"], old.get("groups", {})
+        columns = [{"name": x, "levels": levels.get(x), "groups": groups.get(x)} for x in old["names"]]
+        return {"named": old["named"], "columns": columns}
+
+    defaults: Document = {
+        "outcomes": [],
+        "clock": None,
+        "crs": None,
+        "unit": None,
+        "trend": "linear",
+        "long_outcomes": 0,
+    }
+    covariates = old.get("kernel_covariates") or old.get("varying", ())  # in release 2, all of those varied
+    names = "position", "mean", "spread", "varies"
+    return (
+        defaults
+        | old
+        | {
+            "coords": table(old["coords"]),
+            "covariates": table(old["covariates"]),
+            "kernel_covariates": [dict(zip(names, (*entry, True), strict=False)) for entry in covariates],
+        }
+    )
+
+
+def _candidates(description: Document, groups: Groups) -> Document:
+    saved, states = groups["candidates"], [groups[f"kernel{k}"] for k in range(len(description["kernels"]))]
+    return {
+        "forms": [upgrade_form(form, state) for form, state in zip(description["kernels"], states, strict=True)],
+        "states": states,
+        "probes": saved["probe"],
+        "probe_rows": saved.get("probe_rows"),
+        "kernel": saved["kernel"].tolist(),
+        "log_noise_ratio": saved["raw_noise_ratio"],
+        "log_sill": saved.get("raw_sill"),
+        "converged": [g not in description["unconverged"] for g in range(len(saved["kernel"]))],
+    }

@@ -1,0 +1,228 @@
+"""A model as a document, in both directions. Every key is spelt out here, so no change to a class changes a file."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..candidates import Candidates, ConjugateGP, list_candidates
+from ..conjugate import Components, LocalSill, Prior, Problem, Regression, Variants
+from ..distributions import CERTAIN
+from ..families import FAMILIES, Family
+from ..inputs import Clock, Data, KernelCovariate, Readings, Schema, Sites, Table
+from ..models import Blend, Cokriging, LongForm, Model, Product, Sampled, Single, family_of_draws
+from ..recipe import Recipe
+from ..runtime.modes import full_precision
+from ..runtime.tensors import snapshot
+from ..solvers import SolverChoice
+from ..terms.base import Summand
+from ..trends import Shrinkage
+from .archive import VERSION, Carried, Document, pack, unpack
+from .candidates import needs_given, read_candidates, write_candidates
+from .records import decode, encode, is_ours, pick
+
+_READINGS = "y", "relative_noise", "size", "censored", "measured"
+_SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit", "long_outcomes"
+_RECIPE = "family", "proposes", "method", "folds", "local_sill", "seed"
+_SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
+_PRIOR = "beta_mean", "beta_cov", "shape", "rate"
+_REGRESSION = (
+    *("origin", "basis", "columns", "own_outcomes", "prior_gram", "prior_logdet"),
+    *("shape", "rate", "trend_degrees", "fixed", "absolute"),
+)
+_STACK = "method", "weights", "gap", "gram", "log_marginal_likelihood"
+_VARIANTS = "candidate", "neighbors", "strength"
+_LOCAL_SILL = "weights", "coords", "axes", "squares", "narrowing"
+_DIAGNOSTICS = "r_hat", "effective_sample_size", "divergences"
+_BLEND = "shares", "gap", "log_marginal_likelihood"
+_LONG_FORM = "origin", "unit", "centre"
+_LINK = "high", "power", "low", "centre", "lower", "upper", "below", "above"  # each kind has some
+
+
+@torch.no_grad()
+@full_precision()
+def to_bytes(model: Model, carried: list[Any] | None = None) -> bytes:
+    """For a pickle, objects of the user's own classes go into `carried`. A file has what can be said of them."""
+    return pack(write_model(model), carried)
+
+
+@full_precision()
+def from_bytes(
+    content: bytes,
+    source: object,
+    device: torch.device,
+    candidates: Iterable[ConjugateGP] | None = None,
+    carried: list[Any] | None = None,
+) -> Model:
+    """Read any version. The `source` is what errors call it."""
+    document, tensors, version = unpack(content, source, carried or [])
+    if version < VERSION:
+        from ..legacy.files import upgrade
+
+        document = upgrade(document, tensors, version)
+    return snapshot(read_model(document, None if candidates is None else list_candidates(candidates)), device)
+
+
+def write_model(model: Any) -> Document:
+    document: Document = {"family": _write_family(model.family), "recipe": _write_recipe(model.recipe)}
+    if isinstance(model, Single):
+        return {"kind": "stack"} | document | _write_data(model.data) | _write_stack(model)
+    document["parts"] = [{"label": label} | write_model(part) for label, part in model.parts.items()]
+    if isinstance(model, Blend):
+        return {"kind": "blend"} | document | pick(model, *_BLEND)
+    if isinstance(model, Product):
+        return {"kind": "product"} | document | _write_data(model.data) | {"working": None}
+    own = pick(model, "log_marginal_likelihood") | {"long_form": pick(model.form, *_LONG_FORM)}
+    return {"kind": "cokriging"} | document | _write_data(model.data) | own
+
+
+def read_model(document: Document, given: Candidates | None = None) -> Model:
+    """On the host. The `given` candidates are filled in place."""
+    kind, recipe = document["kind"], _read_recipe(document["recipe"])
+    if kind == "stack":
+        return _read_stack(document, recipe, given)
+    parts: dict[str, Any] = {}
+    for part in document["parts"]:
+        # The first part fills the caller's candidates. A later one may have others, and takes them only if it must.
+        parts[part["label"]] = read_model(part, given if not parts or needs_given(part.get("candidates")) else None)
+    if kind == "blend":
+        return Blend.of(recipe, parts, **_fields(document, _BLEND))
+    if kind == "product":
+        readings = Readings(**_fields(document["observations"], _READINGS))
+        return Product.of(recipe, parts, readings)
+    data = _read_data(document)
+    family, form = _read_family(document["family"], data), LongForm(**document["long_form"])
+    return Cokriging.of(recipe, family, parts["long"], data, form, document["log_marginal_likelihood"])
+
+
+def _fields(document: Document, names: Iterable[str]) -> Document:
+    return {name: document[name] for name in names}
+
+
+def _write_family(family: Family) -> Document | Carried:
+    def describe(family: Family) -> Document:
+        link = getattr(family, "link", None)
+        fields = None if link is None else pick(link, *(name for name in _LINK if hasattr(link, name)))
+        return pick(family, "name", "settings") | {"link": fields}
+
+    if is_ours(family):
+        return describe(family)
+    return Carried(snapshot(family, torch.device("cpu")), partial(describe, family))
+
+
+def _read_family(saved: Any, data: Data) -> Family:
+    if isinstance(saved, Family):  # a pickle carried it
+        return saved
+    if saved["name"] not in FAMILIES:
+        raise ValueError(f"the file has the family {saved['name']!r}, which is newer than this torchstack; upgrade it")
+    family = FAMILIES[saved["name"]].of(data.readings, **saved["settings"])
+    return family if saved["link"] is None else family.with_link(saved["link"])
+
+
+def _write_recipe(recipe: Recipe | None) -> Document | None:
+    if recipe is None:
+        return None
+    return pick(recipe, *_RECIPE) | {
+        "terms": [{name: encode(getattr(term, name)) for name in _SUMMAND} for term in recipe.terms],
+        "trend_terms": encode(recipe.trend_terms),
+        "prior": pick(recipe.prior, *_PRIOR),
+        "solver": encode(recipe.solver.solver),
+        "exact_sites": recipe.solver.exact_sites,
+    }
+
+
+def _read_recipe(saved: Document | None) -> Recipe | None:
+    if saved is None:
+        return None
+    return Recipe(
+        **_fields(saved, _RECIPE),
+        terms=tuple(Summand(**{name: decode(term[name]) for name in _SUMMAND}) for term in saved["terms"]),
+        trend_terms=decode(saved["trend_terms"]),
+        prior=Prior(**saved["prior"]),
+        solver=SolverChoice(decode(saved["solver"]), saved["exact_sites"]),
+    )
+
+
+def _write_data(data: Data) -> Document:
+    observations = pick(data.sites, "coords", "X", "groups") | pick(data.readings, *_READINGS) | {"rows": data.rows}
+    working = pick(data, "y", "known_noise") | pick(data.sites, "relative_noise") | pick(data.readings, "guess")
+    return {
+        "schema": _write_schema(data.schema),
+        "observations": observations,
+        "working": None if data.original is None else working,
+    }
+
+
+def _read_data(document: Document) -> Data:
+    seen, working, schema = document["observations"], document["working"], _read_schema(document["schema"])
+    sites = Sites(seen["coords"], seen["X"], (working or seen)["relative_noise"], seen["groups"])
+    if working is None:
+        return Data(sites, seen["y"], schema, rows=seen["rows"])
+    readings = Readings(**_fields(seen, _READINGS), guess=working["guess"])
+    return Data(sites, working["y"], schema, readings, working["known_noise"], seen["rows"])
+
+
+def _write_schema(schema: Schema) -> Document:
+    def write_table(table: Table) -> Document:
+        """Users' text is never a key."""
+        columns = [{"name": x, "levels": table.levels.get(x), "groups": table.groups.get(x)} for x in table.names]
+        return {"named": table.named, "columns": columns}
+
+    return pick(schema, *_SCHEMA) | {
+        "coords": write_table(schema.coords),
+        "covariates": write_table(schema.covariates),
+        "clock": None if schema.clock is None else pick(schema.clock, "kind", "origin"),
+        "kernel_covariates": [pick(x, "position", "mean", "spread", "varies") for x in schema.kernel_covariates],
+    }
+
+
+def _read_schema(saved: Document) -> Schema:
+    def read_table(table: Document) -> Table:
+        columns = table["columns"]
+        levels, groups = ({x["name"]: x[key] for x in columns if x[key] is not None} for key in ("levels", "groups"))
+        return Table([x["name"] for x in columns], table["named"], levels, groups)
+
+    return Schema(
+        **{name: decode(saved[name]) for name in _SCHEMA},
+        coords=read_table(saved["coords"]),
+        covariates=read_table(saved["covariates"]),
+        clock=None if saved["clock"] is None else Clock(**saved["clock"]),
+        kernel_covariates=tuple(KernelCovariate(**x) for x in saved["kernel_covariates"]),
+    )
+
+
+def _write_stack(model: Single) -> Document:
+    """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
+    problem, local, shrinkage = model.problem, model.local, model.problem.regression.shrinkage
+    return pick(model, *_STACK, "warnings") | {
+        "solver": encode(problem.solver),
+        "folds": problem.folds,
+        "regression": pick(problem.regression, *_REGRESSION),
+        "shrinkage": shrinkage and {"bases": encode(shrinkage.bases), "log_variances": shrinkage.log_variances},
+        "candidates": write_candidates(model.candidates, model.data.sites.coords),
+        "held_out": {name: getattr(model.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
+        "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
+        "nuts": {"draws": model.draws} | _fields(model.diagnostics, _DIAGNOSTICS) if type(model) is Sampled else None,
+    }
+
+
+def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | None) -> Single:
+    data, shrinkage, local, nuts = _read_data(document), *(document[x] for x in ("shrinkage", "local_sill", "nuts"))
+    family = _read_family(document["family"], data)
+    shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), shrinkage["log_variances"])
+    regression = Regression(**document["regression"], shrinkage=shrinkage)
+    # On the model's scale, with all its noise. A count's components are normal.
+    weights, df, loc, scale = (document["held_out"][name] for name in ("weights", "df", "loc", "scale"))
+    noisy = Components(loc.new_tensor(CERTAIN) if df is None else df, loc, scale, loc.new_zeros(()))
+    of_each = family_of_draws(family, nuts["draws"] if nuts else {}, document["weights"] > 0)
+    fields: dict[str, Any] = _fields(document, _STACK) | {
+        "recipe": recipe,
+        "family": family,
+        "problem": Problem(data, regression, decode(document["solver"]), document["folds"]),
+        "candidates": read_candidates(document["candidates"], given, data.sites.coords),
+        "held_out": of_each.stored_outcome(noisy, weights, data.readings),
+        "local": local and LocalSill(Variants(**_fields(local, _VARIANTS)), **_fields(local, _LOCAL_SILL)),
+        "warnings": tuple(document["warnings"]),
+    }
+    return Sampled(**fields, draws=nuts["draws"], diagnostics=_fields(nuts, _DIAGNOSTICS)) if nuts else Single(**fields)
