@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import dask
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ def _map(folder: Path, side: int, chunks: int | None, lock: Any = None) -> float
 
 def _on_cluster(folder: Path, side: int, workers: int) -> float:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})  # as the manual advises
     with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster):
         return _map(folder, side, CHUNK, Lock("map"))
 

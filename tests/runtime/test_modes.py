@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstack as ts
+from torchstack.runtime.modes import _exact_products
 
 COORDS, Y, X = ref.field(30)
 BY_BACKEND = hasattr(torch.backends.mkldnn, "matmul")  # from torch 2.9
@@ -58,6 +59,15 @@ def test_tf32_is_off_for_every_product_and_the_callers_setting_returns(tf32):
     assert products.seen == {("highest", *["ieee"] * len(BACKENDS))} and settings() == before
     with pytest.raises(ValueError, match="rows"):
         ts.fit(COORDS, Y[1:])
+    assert settings() == before
+
+
+def test_calls_that_overlap_as_threads_make_them_keep_tf32_off_until_the_last_has_left(tf32):
+    before, first, second = settings(), _exact_products(), _exact_products()
+    first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None)
+    assert settings() == ("highest", *["ieee"] * len(BACKENDS))
+    second.__exit__(None, None, None)
     assert settings() == before
 
 

@@ -5,7 +5,9 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
@@ -13,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_HAS_WARNED = ContextVar("has_warned", default=False)
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
 _OUR_FRAMES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
@@ -21,8 +24,20 @@ class MissingValues(ValueError):
     """So that a caller who knows further ways out can add them."""
 
 
+@contextmanager
+def having_warned() -> Iterator[None]:
+    """For input that is read a second time. A filter would silence the other threads too."""
+    before = _HAS_WARNED.set(True)
+    try:
+        yield
+    finally:
+        _HAS_WARNED.reset(before)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line."""
+    if _HAS_WARNED.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and (
         frame.f_code.co_filename.startswith(_OUR_FRAMES) or frame.f_globals.get("__name__") == "contextlib"

@@ -1,5 +1,6 @@
 """The NUTS baseline, from its arguments to a stack."""
 
+import threading
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -25,6 +26,7 @@ from .chains import Lengths, laplace, run_chains
 from .latent import LatentTarget
 from .target import Target
 
+_ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers and the global generator are the whole process's
 MOST_COUNTS = 2000  # rows; each gradient costs their cube, and a default run takes hours here
 
 
@@ -104,7 +106,7 @@ def fit(
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
-    with recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
+    with _ONE_AT_A_TIME, recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
         job = constant(_read(request))
         torch.default_generator.manual_seed(int(seed))
         sample = _sample_counts if job.family.counts else _sample_gaussian

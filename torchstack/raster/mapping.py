@@ -14,7 +14,6 @@ import torch
 
 from ..distributions import Mixture
 from ..inputs import as_count, as_tensor, reproject
-from ..runtime.allocator import reuse_freed_memory
 from ..runtime.extras import needs_extra
 from ..stack import Stack, draw_map, predict_part, warn_if_far
 from .cells import Cells
@@ -135,7 +134,6 @@ def _check_place(stack: Stack, cells: Cells) -> None:
 @torch.no_grad()
 def _map_chunk(hollow: Cells, summarise: Summarise, count: int, stack: Stack, *blocks: np.ndarray) -> np.ndarray:
     """``[count, *chunk]``, all the layers of one chunk."""
-    reuse_freed_memory()
     remaining, shape = iter(blocks), np.broadcast_shapes(*(block.shape for block in blocks))
     cells = replace(hollow.with_arrays(lambda _: next(remaining)), shape=shape)
     result = np.full((count, *shape), np.nan)

@@ -4,12 +4,15 @@ import base64
 import io
 import re
 import warnings
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import matplotlib
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from ..runtime.threads import SharedSetting
 
 _WIDTH = 4.8  # inches; its text is then still legible on a phone
 _MANY_POINTS = 300  # more are drawn as pixels, to keep the file small
@@ -45,16 +48,22 @@ def with_legend_below(ax: Axes) -> Axes:
     return ax
 
 
+@SharedSetting
+def _text_as_text(way_back: ExitStack) -> None:
+    """The browser then finds a font for any alphabet, so it is no matter that Matplotlib's own lacks one."""
+    way_back.enter_context(matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchstack"}))
+    way_back.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+
+
 def _svg(ax: Axes) -> str:
-    """Its text stays text, so the browser finds a font for any alphabet."""
     for line in ax.lines:
         line.set_rasterized(len(line.get_path()) > _MANY_POINTS)
     for collection in ax.collections:
         collection.set_rasterized(True)
     file, figure = io.StringIO(), ax.figure
     assert isinstance(figure, Figure)
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchstack"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with _text_as_text():
         figure.savefig(file, format="svg", dpi=160, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     text = file.getvalue()
     return _NOT_XML.sub("\ufffd", text[text.index("<svg") :])

@@ -1,5 +1,6 @@
 """Fit work into the device's memory, and show its progress."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -54,11 +55,20 @@ def batch_size(item_bytes: int, device: torch.device) -> int:
     return max(budget // max(item_bytes, 1), 1)
 
 
+class _Bar(tqdm):
+    """By default even a hidden bar starts a thread, and makes a lock that fixes multiprocessing's start method."""
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
+
+
 def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
     """A bar that is always shown (True), never (False), or for long work on a terminal (None)."""
     if progress is None:
-        return tqdm(total=total, desc=label, disable=None, delay=2, leave=False)
-    return tqdm(total=total, desc=label, disable=not progress, leave=False)
+        return _Bar(total=total, desc=label, disable=None, delay=2, leave=False, miniters=1)
+    return _Bar(total=total, desc=label, disable=not progress, leave=False, miniters=1)
 
 
 def _out_of_memory(error: RuntimeError) -> bool:

@@ -1,10 +1,12 @@
 """Torch's global modes, which a training script sets for its network and which must not reach the algebra."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
+
+from .threads import SharedSetting
 
 
 @contextmanager
@@ -14,21 +16,20 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _exact_products() -> Iterator[None]:
+@SharedSetting
+def _exact_products(way_back: ExitStack) -> None:
     """Torch has an older setting for all backends and a newer one for each, and raises if they disagree."""
     backends: list[Any] = [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)]
     backends = [backend for backend in backends if hasattr(backend, "fp32_precision")]  # from torch 2.9
     each, overall = [backend.fp32_precision for backend in backends], "highest"
     if set(each) <= {"none", "ieee"} if backends else torch.get_float32_matmul_precision() == "highest":
-        yield
         return
     with suppress(RuntimeError):
         overall = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
+
+    @way_back.callback
+    def restore() -> None:
         torch.set_float32_matmul_precision(overall)
         for backend, precision in zip(backends, each, strict=True):
             backend.fp32_precision = "none"  # one that followed a wider setting goes on following it

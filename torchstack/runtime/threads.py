@@ -1,16 +1,39 @@
-"""Keep NumPy's threads from fighting torch's."""
+"""Settings of the whole process, which calls in several threads may need at once."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401, so that its BLAS is loaded before the search for it
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.Lock()
-_users: list[Any] = []  # the one limit, once for each block that is under it
+_LIMITING = threading.Lock()
+
+
+class SharedSetting:
+    """It holds while any call needs it, and the last one to leave puts the user's own back.
+
+    Args:
+        change: Makes the setting unless it holds already, and adds the way back to a stack of callbacks.
+    """
+
+    def __init__(self, change: Callable[[ExitStack], None]) -> None:
+        self.change, self.way_back, self.users, self.lock = change, ExitStack(), 0, threading.Lock()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        """Also a decorator."""
+        with self.lock:
+            self.change(self.way_back)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.way_back.close()
 
 
 @cache
@@ -24,13 +47,10 @@ def one_numpy_thread() -> Iterator[None]:
     """For work that turns between NumPy and torch. Also a decorator.
 
     After each call, OpenBLAS's threads spin for a while, and that makes torch's next steps three times as slow.
+    Only the thread that set the limit can lift it, so a call that outlasts that one merely goes without.
     """
-    with _LOCK:
-        _users.append(_users[0] if _users else _bundled_blas().limit(limits=1))
-    try:
+    with ExitStack() as way_back:
+        with _LIMITING:
+            if any(library.num_threads > 1 for library in _bundled_blas().lib_controllers):
+                way_back.enter_context(_bundled_blas().limit(limits=1))
         yield
-    finally:
-        with _LOCK:  # the limit is the whole process's, so only its last user may lift it
-            limit = _users.pop()
-            if not _users:
-                limit.restore_original_limits()

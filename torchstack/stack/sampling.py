@@ -1,6 +1,5 @@
 """Joint draws at any number of sites."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_count, check_option
+from ..inputs import as_count, check_option, having_warned
 from ..models import Model
 from ..runtime.batching import progress_bar, require_memory
 from ..runtime.modes import full_precision
@@ -38,7 +37,7 @@ def draw_map(stack: "Stack", count: int, seed: int | None, coords: Any, X: Any, 
     """``[count, m]`` joint draws of what `Stack.predict` gives for these keywords. That has checked them."""
     sizes: dict[str, Any] = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
     model, target = stack.model, options.get("target", "outcome")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with having_warned():
         targets = read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")
     m, way_out = len(targets.sites), "lower num_draws, or map a part at a time"
     require_memory(
