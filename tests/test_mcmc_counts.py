@@ -117,7 +117,7 @@ def test_a_prediction_is_the_average_over_the_draws_of_kriging_their_fields(fit)
     fields = (regression.own_outcomes + fit.data.sites.X @ regression.origin).numpy()
     spread = np.diag([5.0, 2.5 / X.std()])
     to_raw = np.array([[1, -X.mean()], [0, 1]])
-    V, centre = to_raw @ spread**2 @ to_raw.T, fit.data.readings.guess.mean().item()
+    V, centre = to_raw @ spread**2 @ to_raw.T, fit.model.problem.working.guess.mean().item()
     points, rows = np.r_[COORDS, NEW], np.r_[design, [[1, 0.7]]]
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     draws, chances = {name: x.flatten().numpy() for name, x in fit.draws.items()}, []

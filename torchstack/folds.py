@@ -8,7 +8,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .inputs import Data, Place, Schema, as_count, distance_per_unit, find_device, label_rows, read_labels
+from .inputs import Observations, Place, Schema, as_count, distance_per_unit, find_device, label_rows, read_labels
 
 _GAP_FOLDS = 10
 _LAYOUTS = 4
@@ -90,7 +90,7 @@ def gap_folds(
     return torch.from_numpy(layouts[np.argmin(misfits)]).to(find_device(None, coords))
 
 
-def station_folds(data: Data) -> Tensor | None:
+def station_folds(data: Observations) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
     schema = data.schema
     space, labels = data.column(Place.SPACE), label_rows(data.sites.coords[:, : schema.space + schema.columns.has_time])

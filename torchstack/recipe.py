@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .conjugate import Prior
-from .inputs import Data, label_rows
+from .inputs import Observations, label_rows
 from .solvers import Solver, SolverChoice, read_solver
 from .terms.base import Summand
 from .trends import TrendTerm
@@ -41,25 +41,25 @@ class Recipe:
     seed: int
     trend_terms: tuple[TrendTerm, ...] = ()
 
-    def solver_for(self, data: Data) -> Solver:
+    def solver_for(self, data: Observations) -> Solver:
         return self.solver.for_sites(count_sites(data) if self.proposes else len(data.y))
 
 
-def count_sites(data: Data) -> int:
+def count_sites(data: Observations) -> int:
     """The number of distinct sites, which sets the solvers' cost."""
     return int(label_rows(data.sites.coords).max()) + 1
 
 
-def is_plain_map(terms: Sequence[Summand], data: Data) -> bool:
+def is_plain_map(terms: Sequence[Summand], data: Observations) -> bool:
     """True for a field alone, over at most two coordinates."""
     return len(terms) == 1 and len(data.schema.coords.names) <= 2
 
 
-def default_solver(terms: Sequence[Summand], data: Data) -> Solver:
+def default_solver(terms: Sequence[Summand], data: Observations) -> Solver:
     """The one for proposed candidates."""
     return read_solver(None, is_plain_map(terms, data)).for_sites(count_sites(data))
 
 
-def rough_solver(data: Data) -> Solver:
+def rough_solver(data: Observations) -> Solver:
     """The one for steps that only lead up to a default fit, where Vecchia's errors cost nothing."""
     return read_solver(None, default_map=True).for_sites(count_sites(data))

@@ -11,7 +11,7 @@ from matplotlib.cbook import get_sample_data
 from reference import same
 
 import torchstack as ts
-from torchstack.inputs import Given, data_warnings, read_data
+from torchstack.inputs import Given, Working, data_warnings, read_data
 
 COORDS, Y, X = ref.field(60)
 ONE = ts.grid(decay=4, nu=1.5, noise_ratio=0.1)
@@ -78,7 +78,7 @@ def clean_sets(rng):
 
 def test_clean_data_of_many_kinds_almost_never_warns():
     rng = np.random.default_rng(0)
-    found = [data_warnings(read_data(given)) for _ in range(50) for given in clean_sets(rng)]
+    found = [data_warnings(Working.directly(read_data(given))) for _ in range(50) for given in clean_sets(rng)]
     assert sum(map(bool, found)) <= 0.005 * len(found), list(filter(None, found))
 
 

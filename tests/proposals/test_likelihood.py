@@ -19,7 +19,7 @@ VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axi
 
 def sample_for(request):
     job = read_job(request)
-    return Sample(job.data, job.recipe.terms, 0)
+    return Sample(job.working, job.recipe.terms, 0)
 
 
 def sample_of(coords, y, X):
@@ -67,14 +67,14 @@ def test_with_known_noise_the_gradient_equals_finite_differences_and_the_loss_is
     (coords, y, X), form = ref.field(n), forms.Form(1.5, VALUES | {"sill": -0.4}, STRETCHES)
     request = Request(coords=coords[np.arange(n) % sites], X=X, **ref.outcomes(y)["poisson"])
     sample = sample_for(request)
-    likelihood, data = sample.likelihood(form), sample.data
+    likelihood, data = sample.likelihood(form), sample.working
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
     if n == 60:
         model, design = sample.candidate(form), ref.with_ones(stats.zscore(data.sites.X[:, 1:].numpy()))
         C = model.sill * (model.kernel(data.sites.coords).to_dense() + model.noise_ratio * torch.eye(n))
         C = C.numpy() + np.diag(data.known_noise) + design * [25, 6.25] @ design.T
-        close(likelihood(form).loss, -stats.multivariate_normal(cov=C).logpdf(data.y - data.y.mean()))
+        close(likelihood(form).loss, -stats.multivariate_normal(cov=C).logpdf(data.values - data.values.mean()))
 
 
 def test_blocks_score_every_site_once_and_find_nearly_the_exact_optimum(monkeypatch):
@@ -107,7 +107,7 @@ def test_with_shrunk_columns_the_gradient_equals_finite_differences(n, sites, le
     terms = [ts.Random(2), ts.Smooth(0), ts.Smooth(1, variance=0.3)]
     covariates = np.c_[X, coords[:, 0], np.arange(n) % levels]
     job = read_job(Request(coords=coords[np.arange(n) % sites], X=covariates, trend="shrunk", terms=terms, **options))
-    sample = Sample(job.data, job.recipe.terms, 0, job.recipe.trend_terms)
+    sample = Sample(job.working, job.recipe.terms, 0, job.recipe.trend_terms)
     form = sample.start(**dict.fromkeys(sample.shrunk.priors(), -0.3))
     likelihood = sample.likelihood(form)
     assert len(sample.shrunk.in_kernel) == (levels > 100)

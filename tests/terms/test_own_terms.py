@@ -86,7 +86,7 @@ def test_the_likelihood_has_the_gradient_and_the_kernel_of_any_terms(others_isot
     options = {"coords": COORDS[:70], "y": CYCLIC[:70], "X": X[:70], "time": DAYS[:70]}
     options["terms"] = [Cycle(7), Curve("depth"), Drift("soil"), ts.Varying("depth", variance=0.2)]
     job = read_job(Request(**options))
-    sample = Sample(job.data, job.recipe.terms, 0)
+    sample = Sample(job.working, job.recipe.terms, 0)
     values = sample.start().values | {"axis0": 0.3, "shear0,1": -0.2}
     form = forms.Form(1.5, values, forms.all_stretches(np.eye(2)), others_isotropic)
     likelihood = sample.likelihood(form)

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..inputs import Data, Place, as_number
+from ..inputs import Observations, Place, as_number
 from ..kernels import Matern, correlate, is_isotropic_matern, register
 from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
@@ -95,29 +95,7 @@ class ConjugateGP(gpytorch.Module):
         """
         from ..fitting import Request, condition  # upward, as in `Stack.validate`
 
-        request = Request(
-            coords=coords,
-            y=y,
-            X=X,
-            family=family,
-            trials=trials,
-            exposure=exposure,
-            censored=censored,
-            bounds=bounds,
-            time=time,
-            trend=trend,
-            varying=varying,
-            terms=terms,
-            candidates=[self],
-            prior=prior,
-            intercept=intercept,
-            solver=solver,
-            lonlat=lonlat,
-            relative_noise=relative_noise,
-            device=device,
-            dtype=dtype,
-        )
-        return condition(request)
+        return condition(Request.of(locals(), candidates=[self]))
 
     def __repr__(self) -> str:
         sill = "" if self.sill is None else f", sill={self.sill.item():.4g}"
@@ -141,7 +119,7 @@ def list_candidates(candidates: Iterable[ConjugateGP]) -> Candidates:
     return as_candidates(models)
 
 
-def read_candidates(candidates: Iterable[ConjugateGP], data: Data) -> Candidates:
+def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Candidates:
     """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
     models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
     for_evaluation(models)
@@ -156,7 +134,7 @@ def takes_covariates(kernel: Kernel) -> bool:
     return isinstance(kernel, TermSum) and kernel.columns.covariates > 0
 
 
-def _check_kernel(kernel: Kernel, g: int, data: Data) -> None:
+def _check_kernel(kernel: Kernel, g: int, data: Observations) -> None:
     """Refuse the kernel of candidate g if it does not suit the data's columns."""
     columns, places = data.schema.columns, data.column(Place.PLACES)
     if takes_covariates(kernel) and kernel.columns.covariates != columns.covariates:

@@ -5,7 +5,7 @@ import scipy
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from ..inputs import Data, trend_residuals
+from ..inputs import Observations, trend_residuals
 
 _SITES = 3000  # the pairs among this many sites are plenty
 _BINS = 15
@@ -26,11 +26,11 @@ def lag_bins(distance: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarr
     return bins, bins < _BINS
 
 
-def semivariogram(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def semivariogram(data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean distance, semivariance and count of pairs in each bin, out to half the largest distance."""
     rows = np.random.default_rng(0).permutation(len(data.y))[:_SITES]
     points = data.sites.coords.detach().cpu().double().numpy()[rows]
-    residual = trend_residuals(data)[rows, None]
+    residual = trend_residuals(data, data.y)[rows, None]
     distance, half_square = pdist(points), pdist(residual, "sqeuclidean") / 2
     bins = lag_bins(distance, diameter(data.sites.coords))[0]
     counts, distances, sums = (np.bincount(bins, x, _BINS)[:_BINS] for x in (None, distance, half_square))
@@ -38,7 +38,7 @@ def semivariogram(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return distances[used] / counts[used], sums[used] / counts[used], counts[used]
 
 
-def sill_and_nugget(data: Data) -> tuple[float, float]:
+def sill_and_nugget(data: Observations) -> tuple[float, float]:
     """From an exponential model, by least squares weighted to the short distances. Neither is below 1% of the sum."""
     distance, semivariance, counts = semivariogram(data)
     if not semivariance.any() or not distance.any():

@@ -24,15 +24,17 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
         )
     rows = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_SITES])
     index = torch.from_numpy(rows).to(sites.coords.device)
-    sites, m, data = sites[index], len(rows), predictor.problem.data
+    sites, m, working = sites[index], len(rows), predictor.problem.working
     needed = 8 * m * m * (len(predictor.order) + 3)
     require_memory(needed, index.device, f"choosing among {m:,} sites", "pass fewer possible sites")
 
     covariances = [matrix for _, (matrix,) in predictor.joint(sites, [m])]
     sills = _weighted_sills(predictor, sites)
     noises = predictor.noise_ratio
-    if data.known_noise is not None:  # that of a typical reading
-        noises = noises + data.known_noise.median() * predictor.posterior.shape[:, 0] / predictor.posterior.rate[:, 0]
+    if working.known_noise is not None:  # that of a typical reading
+        noises = (
+            noises + working.known_noise.median() * predictor.posterior.shape[:, 0] / predictor.posterior.rate[:, 0]
+        )
     free, chosen = torch.ones_like(index, dtype=torch.bool), []
     for _ in range(count):
         # With no nugget, a site that is already known has 0 / 0 to give.

@@ -50,8 +50,8 @@ class LocalScorer:
         self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int], group: Any = None
     ) -> None:
         self.problem, self.scores, self.chosen = problem, scores, chosen
-        folds, like = problem.fold_labels(), problem.data.y
-        self.pool = pool(problem.data.sites, folds, merge=folds is not None)
+        folds, like = problem.fold_labels(), problem.working.values
+        self.pool = pool(problem.working.sites, folds, merge=folds is not None)
         coords = self.pool.sites.coords
         regression = problem.regression
         rate = regression.rates(len(scores.ok))[chosen]
@@ -81,7 +81,7 @@ class LocalScorer:
 
     def _columns(self) -> list[Tensor]:
         """For each candidate, M; or the outcomes less a shrunk trend, enlarged by what fitting it took from them."""
-        regression, n = self.problem.regression, len(self.problem.data.y)
+        regression, n = self.problem.regression, len(self.problem.working)
         if regression.shrinkage is None:
             return [regression.columns] * len(self.chosen)
         variances = self.posterior.root[:, regression.flat_width :].square().sum(-1)
@@ -181,7 +181,7 @@ class LocalScorer:
         """
         if self.is_shrunk:
             return residuals.square().mT
-        n = len(self.problem.data.y)
+        n = len(self.problem.working)
         design, outcomes = self.problem.regression.split(residuals)
         error = outcomes - torch.einsum("...p,...pq->...q", design, u)
         return error.square().mT * (n / (self.problem.regression.degrees_of_freedom(n) or n))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..inputs import Data, as_number, as_tensor, empty_levels, null_space
+from ..inputs import Working, as_number, as_tensor, empty_levels, null_space
 from ..trends import Shrinkage
 from .regression import Regression
 
@@ -65,21 +65,21 @@ def read_prior(prior: Prior | None) -> Prior:
 
 
 def apply_prior(
-    prior: Prior | None, data: Data, sills: Tensor | None = None, shrinkage: Shrinkage | None = None
+    prior: Prior | None, working: Working, sills: Tensor | None = None, shrinkage: Shrinkage | None = None
 ) -> Regression:
     """Fill in a prior's defaults from the data, and put the trend in its well-conditioned form.
 
     With known noise, σ² must be fixed: by `sills`, or later by `Regression.with_sills`.
     """
-    prior, has_known_noise = prior or Prior(), data.known_noise is not None
+    prior, has_known_noise = prior or Prior(), working.known_noise is not None
     if (has_known_noise or sills is not None) and (prior.shape is not None or prior.rate is not None):
         raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
-    X = data.flat_design.double()
-    y = data.y.double().reshape(len(data.y), -1)
-    mean, root, variance = _default_prior(X, y, data)
-    mean, root = _with_given_fields(prior, mean, root, data)
+    X = working.observations.flat_design.double()
+    y = working.values.double().reshape(len(working), -1)
+    mean, root, variance = _default_prior(X, y, working)
+    mean, root = _with_given_fields(prior, mean, root, working)
     fields = _orthogonalise(X, y, mean, root)
-    if others := data.sites.X.shape[1] - X.shape[1]:  # their coefficients come from the shrunk columns alone
+    if others := working.sites.X.shape[1] - X.shape[1]:  # their coefficients come from the shrunk columns alone
         fields["basis"] = pad(fields["basis"], (0, 0, 0, others))
         fields["origin"] = torch.cat([fields["origin"], X.new_zeros(others, *fields["origin"].shape[1:])])
     fields["shape"] = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
@@ -89,47 +89,47 @@ def apply_prior(
     if prior.is_default and not has_known_noise:
         trend_degrees = X.shape[1] - len(null_space(X.detach().cpu().numpy()))
     regression = Regression(
-        **{name: field.to(data.y) for name, field in fields.items()},
+        **{name: field.to(working.values) for name, field in fields.items()},
         fixed=False,
         trend_degrees=trend_degrees,
         absolute=has_known_noise and prior.beta_cov is None,
         shrinkage=None,
-    ).with_shrinkage(shrinkage, data.sites)
+    ).with_shrinkage(shrinkage, working.sites)
     return regression if sills is None else regression.with_sills(sills)
 
 
-def _default_prior(X: Tensor, y: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+def _default_prior(X: Tensor, y: Tensor, working: Working) -> tuple[Tensor, Tensor, Tensor]:
     """The default mean of β, a root of its covariance, and the least-squares residual variance."""
-    identity, intercept = torch.eye(X.shape[1], dtype=X.dtype, device=X.device), data.schema.intercept
-    guess = data.readings.guess
+    identity, intercept = torch.eye(X.shape[1], dtype=X.dtype, device=X.device), working.schema.intercept
+    guess = working.guess
     if guess is not None:  # pseudo-data changes at every sweep, and the prior must not
         y = guess.double()[:, None]
     mean, root, variance = _weak_prior(X, y, intercept, identity)
-    if guess is not None and data.readings.size is not None:
+    if guess is not None and working.readings.size is not None:
         mean, root = _count_prior(X, y, intercept, identity)
-        return mean, root @ _levels_alike(data, identity), variance
-    if data.original is not None:
+        return mean, root @ _levels_alike(working, identity), variance
+    if not working.direct:
         # A direction that no row sees must not be vague: a transform back to the scale of y would make its means
         # absurd.
         unseen = X.new_tensor(null_space((X @ root).detach().cpu().numpy()))
         if len(unseen):
             root = root - 0.99 * root @ unseen.mT @ unseen
-    mean, root = _with_typical_empty_levels(mean, root, data)
-    if data.known_noise is not None:  # σ² will not scale it
+    mean, root = _with_typical_empty_levels(mean, root, working)
+    if working.known_noise is not None:  # σ² will not scale it
         root = root * variance.sqrt()
     return mean, root, variance
 
 
-def _levels_alike(data: Data, identity: Tensor) -> Tensor:
+def _levels_alike(working: Working, identity: Tensor) -> Tensor:
     """A root of the correlation that dummies have if all the levels, their reference too, have independent effects.
 
     It is for each factor with a level whose counts are all 0 or all at their size. Only the prior holds that effect.
     """
-    schema, readings, root = data.schema, data.readings, identity.clone()
+    schema, readings, root = working.schema, working.readings, identity.clone()
     assert readings.size is not None
     for name in schema.covariates.levels if schema.trend == "linear" and schema.intercept else ():
         own, count = slice(schema.positions[name].start, schema.positions[name].stop), len(schema.positions[name])
-        dummies = data.sites.X[:, own].detach().double()
+        dummies = working.sites.X[:, own].detach().double()
         levels = torch.column_stack([dummies, 1 - dummies.sum(1)])
         rows = torch.stack([readings.y > 0, readings.y != readings.size]).to(levels) @ levels
         alike = (root[own, own] + 1 / (1 + (count + 1) ** 0.5)) / 2**0.5
@@ -137,23 +137,23 @@ def _levels_alike(data: Data, identity: Tensor) -> Tensor:
     return root
 
 
-def _with_typical_empty_levels(mean: Tensor, root: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+def _with_typical_empty_levels(mean: Tensor, root: Tensor, working: Working) -> tuple[Tensor, Tensor]:
     """Give a level that no row has the rows' mean effect, with a variance of σ², whichever level is the reference."""
-    raises, contrasts = (mean.new_tensor(x) for x in empty_levels(data))
+    raises, contrasts = (mean.new_tensor(x) for x in empty_levels(working.observations))
     if not len(raises):
         return mean, root
     unseen = torch.linalg.qr(torch.linalg.solve(root.detach(), raises.mT)).Q
     return mean - raises.mT @ (contrasts @ mean), root + raises.mT @ (unseen.mT - contrasts @ root)
 
 
-def _with_given_fields(prior: Prior, mean: Tensor, root: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+def _with_given_fields(prior: Prior, mean: Tensor, root: Tensor, working: Working) -> tuple[Tensor, Tensor]:
     """Replace the mean and the root by those that the caller gave."""
     p, q = mean.shape
     if prior.beta_mean is not None:
-        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *data.y.shape[1:])], data)
+        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *working.values.shape[1:])], working)
         mean = (mean[:, None] if mean.ndim == 1 else mean).expand(p, q)
     if prior.beta_cov is not None:
-        root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], data))
+        root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], working))
         root = root if root.ndim == 2 else root.expand(p).diag()
     return mean, root
 
@@ -215,12 +215,12 @@ def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tupl
     return standardise @ slopes + level * first[:, None], VAGUE * standardise, variance.where(variance > 0, 1e-24)
 
 
-def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], data: Data) -> Tensor:
+def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], working: Working) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.shape not in shapes:
-        names = data.schema.coefficient_names
+        names = working.schema.coefficient_names
         raise ValueError(f"{name} has shape {list(tensor.shape)}, but the trend has {len(names)} coefficients: {names}")
-    return tensor.to(data.y.device)
+    return tensor.to(working.values.device)
 
 
 def _root(cov: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, label_rows
+from ..inputs import Working, label_rows
 from ..solvers import Solver, System
 from .regression import FEWEST_DEGREES, Regression
 
@@ -16,7 +16,7 @@ from .regression import FEWEST_DEGREES, Regression
 class Problem:
     """Everything that the candidates have in common. `folds` has a label for each row, or is None for leave-one-out."""
 
-    data: Data
+    working: Working
     regression: Regression
     solver: Solver
     folds: Tensor | None
@@ -30,21 +30,21 @@ class Problem:
 
     def bind(self, folds: Tensor | None = None, group: Any = None) -> System:
         """Set the solver to work on the sites."""
-        system = self.solver.bind(self.data.sites, folds, group=group)
-        if self.data.known_noise is not None or self.regression.own_outcomes is not None:
+        system = self.solver.bind(self.working.sites, folds, group=group)
+        if self.working.known_noise is not None or self.regression.own_outcomes is not None:
             system.candidates_per_batch = 1  # each has noise of its own pattern, or an outcome of its own
         return system
 
     def prepare(self, system: System, noise_ratio: Tensor, rate: Tensor) -> Tensor:
         """Give the system any known noise, and return the noise ratios that then make a batch's K."""
-        if self.data.known_noise is None:
+        if self.working.known_noise is None:
             return noise_ratio
         system.use_noise(self.noise(noise_ratio, rate)[0])
         return torch.ones_like(noise_ratio)
 
     def noise(self, noise_ratio: Tensor, rate: Tensor) -> Tensor:
         """``[B, n]``, what K adds to the diagonal of R, for candidates with these ``[B, 1]`` prior rates of σ²."""
-        noise, known = noise_ratio[:, None] * self.data.sites.relative_noise, self.data.known_noise
+        noise, known = noise_ratio[:, None] * self.working.relative_noise, self.working.known_noise
         return noise if known is None else noise + known * self.regression.shape / rate
 
 
@@ -65,15 +65,15 @@ def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
         )
 
 
-def check_repeats(data: Data, no_nugget: bool = False) -> None:
+def check_repeats(working: Working, no_nugget: bool = False) -> None:
     """Refuse two noiseless observations of one site. They make K singular, though rounding may hide it."""
-    exact = (data.sites.relative_noise == 0) | no_nugget
-    exact = exact if data.known_noise is None else exact & (data.known_noise == 0)
+    exact = (working.relative_noise == 0) | no_nugget
+    exact = exact if working.known_noise is None else exact & (working.known_noise == 0)
     if not exact.any():
         return
-    site, noiseless = label_rows(data.sites.coords), exact.cpu().numpy()
+    site, noiseless = label_rows(working.sites.coords), exact.cpu().numpy()
     if (repeated := noiseless & (np.bincount(site, noiseless)[site] > 1)).any():
-        rows = data.describe_rows(repeated)
+        rows = working.observations.describe_rows(repeated)
         raise ValueError(
             f"coords repeats a site ({rows}), which needs noise; "
             "make noise_ratio and relative_noise greater than 0, or average those rows"

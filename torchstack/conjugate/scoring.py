@@ -57,20 +57,20 @@ def score(
 
     With `local`, the scores keep what the local sill needs.
     """
-    data, regression, folds = problem.data, problem.regression, problem.fold_labels()
-    if data.y.dtype != torch.float64 and (regression.shrinkage or _trend_hangs_on_one_fold(regression, folds)):
+    working, regression, folds = problem.working, problem.regression, problem.fold_labels()
+    if working.values.dtype != torch.float64 and (regression.shrinkage or _trend_hangs_on_one_fold(regression, folds)):
         problem, candidates = snapshot((problem, candidates), dtype=torch.float64)
-        problem.solver.check_memory(problem.data.sites, folds, 0)
-        return snapshot(score(problem, candidates, group, progress, local), dtype=data.y.dtype)
-    count, device = len(candidates), data.y.device
+        problem.solver.check_memory(problem.working.sites, folds, 0)
+        return snapshot(score(problem, candidates, group, progress, local), dtype=working.values.dtype)
+    count, device = len(candidates), working.values.device
     order, kernels, noise_ratio = by_kernel(candidates, range(count))
     rate = regression.rates(count)[order]
     log_variances = None if regression.shrinkage is None else regression.shrinkage.log_variances[order]
-    check_repeats(data, no_nugget=bool((noise_ratio == 0).any()))
+    check_repeats(working, no_nugget=bool((noise_ratio == 0).any()))
 
     (n, width), p = regression.columns.shape, regression.width
     working_bytes = 8 * width * (6 * n + 6 * width)  # for one candidate, while it is scored
-    kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * data.y.numel() + 16 * width**2
+    kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * working.values.numel() + 16 * width**2
     needed = working_bytes + count * kept_bytes
 
     by_rows = problem.row_group(group)
@@ -78,7 +78,7 @@ def score(
 
     def score_share() -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
-            problem.solver.check_memory(data.sites, folds, count)
+            problem.solver.check_memory(working.sites, folds, count)
         require_memory(needed, device, f"the table of {count} candidates", "use fewer candidates")
         system, mine = problem.bind(folds, by_rows), range(count)[share(count, by_candidates)]
 
@@ -135,18 +135,18 @@ def score_together(
     log_variances: Tensor | None = None,
 ) -> Scores:
     """Cross-validate one batch of candidates, on a system that is bound to these folds."""
-    data, regression = problem.data, problem.regression
+    working, regression = problem.working, problem.regression
     products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
     if log_variances is not None:
         gram, logdet = regression.shrink(products.gram, products.logdet, log_variances)
         products = products._replace(gram=gram, logdet=logdet)
-    whole = posterior.update(regression, products.gram, len(data.y), rate)
+    whole = posterior.update(regression, products.gram, len(working), rate)
     means = local and log_variances is None
     df, error, scale, sill, coefficients = held_out(regression, products, whole, rate, folds, means)
     evidence = posterior.log_marginal_likelihood(regression, products, whole, rate)
     nugget = torch.zeros_like(df)
-    if data.pseudo:  # swap each pseudo-observation's noise for that of its reading
-        nugget = sill * (noise_ratio[:, None] * data.readings.relative_noise)[..., None]
+    if working.pseudo:  # swap each pseudo-observation's noise for that of its reading
+        nugget = sill * (noise_ratio[:, None] * working.readings.relative_noise)[..., None]
         noise = sill * problem.noise(noise_ratio, rate)[..., None]
         # Vecchia's variance can fall below a large noise, which would leave the signal a negative one.
         signal = (scale.square() - noise).maximum(_LEAST_SIGNAL * noise.minimum(sill))
@@ -158,7 +158,7 @@ def score_together(
         log_marginal=or_else(ok, evidence, -math.inf),
         gram=products.gram,
         df=or_else(ok, df, 3),
-        loc=or_else(ok, data.y.reshape(len(data.y), -1) - error, math.inf),
+        loc=or_else(ok, working.values.reshape(len(working), -1) - error, math.inf),
         scale=or_else(ok, scale, 1),
         nugget=or_else(ok, nugget, 0),
         sill=sill if local else None,
@@ -173,7 +173,7 @@ def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> P
     """
     scores, regression = score(problem, candidates, local=True), problem.regression
     assert scores.sill is not None
-    standardised = (problem.data.y[:, None] - scores.loc) / scores.scale
+    standardised = (problem.working.values[:, None] - scores.loc) / scores.scale
     squares = or_else(scores.ok, standardised.square() * scores.sill, 1)
     shape = regression.shape + rows.sum() / 2
     rate = regression.rate + squares[:, rows].sum((1, 2)) / 2

@@ -12,7 +12,7 @@ from .. import metrics
 from ..candidates import ConjugateGP
 from ..families import find_family, read_size
 from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
-from ..inputs import Data, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
+from ..inputs import Observations, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
 from ..models import Work
 from ..stack import MCMCFit, Stack, latent_at_data, size_name, warn_if_size_is_missing
 
@@ -174,7 +174,7 @@ def _own_options(fit: Stack, options: dict[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in options.items() if name not in _SIZES or name == size_name(fit)}
 
 
-def _read_latent(latent: Any, data: Data, new_y: Any) -> Tensor | None:
+def _read_latent(latent: Any, data: Observations, new_y: Any) -> Tensor | None:
     count = len(data.y) + len(new_y)
     if latent is not None and (latent := as_tensor(latent, "latent")).shape != (count,):
         raise ValueError(f"latent has shape {list(latent.shape)}, but there are {count} sites in all")

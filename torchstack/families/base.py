@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import CERTAIN, Link, Mixture, WarpedMixture
-from ..inputs import Data, Readings, data_warnings
+from ..inputs import Observations, Readings, Working, data_warnings
 from ..runtime.tensors import safe_sqrt
 
 
@@ -71,7 +71,7 @@ class Family(ABC):
         return cls()
 
     @classmethod
-    def for_data(cls, data: Data) -> Self:
+    def for_data(cls, data: Observations) -> Self:
         """The family for a new fit, with any `settings` chosen. A subclass with `options` takes them as keywords."""
         return cls.of(data.readings)
 
@@ -101,19 +101,19 @@ class Family(ABC):
         """Refuse given candidates that it cannot take."""
         return None
 
-    def warnings(self, data: Data) -> list[str]:
-        """What is probably not meant in data from `start`."""
-        return data_warnings(data)
+    def warnings(self, data: Observations) -> list[str]:
+        """What is probably not meant in the data."""
+        return data_warnings(self.start(data))
 
     @abstractmethod
-    def start(self, data: Data) -> Data:
-        """The Gaussian problem, or a first guess at it, from data whose `original` holds the readings."""
+    def start(self, data: Observations) -> Working:
+        """The working problem, or a first guess at it."""
 
-    def refine(self, data: Data, held_out: Components) -> Data:
+    def refine(self, working: Working, held_out: Components) -> Working:
         """Better pseudo-data, given each row's leave-one-out prediction as ``[n]``."""
         raise NotImplementedError
 
-    def refit(self, data: Data, held_out: Components) -> Self:
+    def refit(self, working: Working, held_out: Components) -> Self:
         """The family with better `settings`, given the same."""
         return self
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..conjugate import Components
 from ..distributions import ROUNDING, Bounded, BoundedMixture, Mixture, WarpedMixture
 from ..distributions import Logit as PlainLogit
-from ..inputs import Data, Readings, refuse_rows
+from ..inputs import Observations, Readings, Working, refuse_rows
 from .base import averaged_over_nugget
 from .censoring import cut_off
 from .tobit import tobit_models
@@ -52,13 +52,13 @@ class Logit(Transformed):
         return cls(link, tuple(bounds), tuple(margins))
 
     @classmethod
-    def for_data(cls, data: Data, bounds: Any = (0.0, 1.0)) -> Self:
+    def for_data(cls, data: Observations, bounds: Any = (0.0, 1.0)) -> Self:
         """With the likeliest margin for each outcome, under the trend alone."""
         plain = cls.of(data.readings, bounds)
-        p, rest = plain.link.shares(data.readings.y)
+        p, rest = plain.link.shares(data.y)
         problem = f"family='logit' needs y from {bounds[0]:g} to {bounds[1]:g}, but y has values outside"
         refuse_rows(p.minimum(rest) < -ROUNDING, problem, "correct them, or pass bounds=, such as (0, 100)")
-        if not plain.link.side(data.readings.y).any():
+        if not plain.link.side(data.y).any():
             return plain
         return cls.of(data.readings, bounds, [each.likeliest_margin() for each in tobit_models(plain.link, data)])
 
@@ -74,11 +74,11 @@ class Logit(Transformed):
         margins = ", ".join(f"{margin:.2g}" for margin in self.margins)
         return f", from {self.bounds[0]:g} to {self.bounds[1]:g}" + f", margin {margins}" * bool(margins)
 
-    def warnings(self, data: Data) -> list[str]:
-        found, y, (lower, upper) = super().warnings(data), data.readings.y, self.bounds
+    def warnings(self, data: Observations) -> list[str]:
+        found, y, (lower, upper) = super().warnings(data), data.y, self.bounds
         if (self.link.side(y) == 0).sum(0).amin() < _FEWEST_INSIDE:
             found.append("y is on its bounds in nearly every row; family='binomial' suits presence and absence")
-        elif self._many_on_bounds(y) and not data.pseudo:
+        elif self._many_on_bounds(y) and not self.start(data).pseudo:
             found.append(
                 "y has many values on its bounds, which several outcomes and float32 can place only roughly, so the "
                 "intervals may be too narrow; fit each outcome alone, in float64"
@@ -87,33 +87,34 @@ class Logit(Transformed):
             found.append("bounds is (0, 100), but no y is above 1; if these are shares, pass bounds=(0, 1)")
         return found
 
-    def to_model(self, data: Data) -> Tensor:
+    def to_model(self, data: Observations) -> Tensor:
         """A value on a bound gets the place at which it is expected, given that it lies beyond."""
         z = super().to_model(data)
         if not self.margins:
             return z
         outcomes = zip(tobit_models(self.link, data), self.margins, strict=True)
         beyond = np.stack([each.expected(margin) for each, margin in outcomes], -1)
-        return z.where(self.link.side(data.readings.y) == 0, z.new_tensor(beyond).view(z.shape))
+        return z.where(self.link.side(data.y) == 0, z.new_tensor(beyond).view(z.shape))
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         """Many values on the bounds are refined as censored ones are, if the iteration can take the data."""
-        data, on_bound = super().start(data), self.link.side(data.readings.y) != 0
-        if data.y.ndim > 1 or data.y.dtype != torch.float64 or not self._many_on_bounds(data.readings.y):
-            return data
-        noise = data.y.detach().var().clamp_min(1e-24) / 4 * on_bound
-        if data.known_noise is not None:
-            return replace(data, known_noise=data.known_noise.maximum(noise))
-        return replace(data, original=replace(data.readings, guess=data.y), known_noise=noise)
+        working, on_bound = super().start(data), self.link.side(data.y) != 0
+        can_iterate = data.y.ndim == 1 and data.measured is None and data.y.dtype == torch.float64
+        if not (can_iterate and self._many_on_bounds(data.y)):
+            return working
+        noise = working.values.detach().var().clamp_min(1e-24) / 4 * on_bound
+        if working.known_noise is not None:
+            return replace(working, known_noise=working.known_noise.maximum(noise))
+        return replace(working, guess=working.values, known_noise=noise)
 
     def _many_on_bounds(self, y: Tensor) -> bool:
         return bool(self.link.side(y).abs().mean(0).amax() > _FEW_ON_BOUNDS)
 
-    def refine(self, data: Data, held_out: Components) -> Data:
-        readings = data.readings
+    def refine(self, working: Working, held_out: Components) -> Working:
+        readings = working.readings
         side = self.link.side(readings.y)
         side = side if readings.censored is None else side.masked_fill(readings.censored, -1)
-        return cut_off(data, held_out, self.link.to_model(readings.y), side)
+        return cut_off(working, held_out, self.link.to_model(readings.y), side)
 
     def log_jacobian(self, readings: Readings) -> Tensor:
         return self.link.log_slope(readings.y).where(self.link.side(readings.y) == 0, 0).sum()

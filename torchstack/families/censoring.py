@@ -7,26 +7,26 @@ import torch
 from torch import Tensor
 
 from ..conjugate import Components
-from ..inputs import Data
+from ..inputs import Working
 
 _RANGE = -30, 5  # standard deviations from prediction to limit; below, digits are lost, and above, it says nothing
 
 
-def start(data: Data) -> Data:
-    """From data whose y holds the limits on the model's scale."""
-    readings = data.readings
-    assert readings.censored is not None
-    variance = data.y.detach().var().clamp_min(1e-24) / 4 * readings.censored
-    return replace(data, y=data.y - variance.sqrt(), original=replace(readings, guess=data.y), known_noise=variance)
+def start(working: Working) -> Working:
+    """From a problem whose values hold the limits on the model's scale."""
+    values, censored = working.values, working.readings.censored
+    assert censored is not None
+    variance = values.detach().var().clamp_min(1e-24) / 4 * censored
+    return Working.of(working.observations, values - variance.sqrt(), variance, guess=values)
 
 
-def refine(data: Data, held_out: Components) -> Data:
-    limit, censored = data.readings.guess, data.readings.censored
+def refine(working: Working, held_out: Components) -> Working:
+    limit, censored = working.guess, working.readings.censored
     assert limit is not None and censored is not None
-    return cut_off(data, held_out, limit, -censored.to(limit))
+    return cut_off(working, held_out, limit, -censored.to(limit))
 
 
-def cut_off(data: Data, held_out: Components, limit: Tensor, side: Tensor) -> Data:
+def cut_off(working: Working, held_out: Components, limit: Tensor, side: Tensor) -> Working:
     """Match the mean and variance of a normal that lies below (`side` −1) or above (1) the limit. 0 is a reading.
 
     With z the limit in standard deviations s, and h = φ(z) / Φ(z), those below are loc − s h and s² (1 − h (z + h)).
@@ -37,4 +37,4 @@ def cut_off(data: Data, held_out: Components, limit: Tensor, side: Tensor) -> Da
     hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(math.tau)
     value = limit.minimum(loc + _RANGE[1] * scale) - scale * (z + 1 / (z + hazard))
     variance = scale.square() * (1 / (hazard * (z + hazard)) - 1)
-    return replace(data, y=(sign * value).where(side != 0, data.y), known_noise=variance * side.abs())
+    return replace(working, values=(sign * value).where(side != 0, working.values), known_noise=variance * side.abs())

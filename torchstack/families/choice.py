@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ..candidates import Candidates, fixed_sills
 from ..inputs import (
-    Data,
     Given,
-    Readings,
+    Observations,
     as_tensor,
     check_alignment,
     check_option,
@@ -68,8 +67,8 @@ def check_sills(family: type[Family], candidates: Candidates) -> None:
         )
 
 
-def read_outcome(given: Given) -> tuple[Family, Data]:
-    """Check a training set, and put it on the model's scale."""
+def read_outcome(given: Given) -> tuple[Family, Observations]:
+    """Check a training set, and choose any settings of its family."""
     kind, measured = find_family(given.family), None
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
@@ -84,15 +83,13 @@ def read_outcome(given: Given) -> tuple[Family, Data]:
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
     if kind.counts:
         data = replace(data, y=snap_to_whole(data.y))
-    readings = Readings(data.y, data.sites.relative_noise, size, _read_censored(given, kind, data))
-    readings = readings if measured is None else replace(readings, measured=measured.to(data.y.device))
-    kind.check(readings)
-    if (kind.iterated or readings.censored is not None) and data.y.dtype != torch.float64:
-        cause = name_model(kind.name, readings.censored)
+    measured = None if measured is None else measured.to(data.y.device)
+    data = replace(data, size=size, censored=_read_censored(given, kind, data), measured=measured)
+    kind.check(data.readings)
+    if (kind.iterated or data.censored is not None) and data.y.dtype != torch.float64:
+        cause = name_model(kind.name, data.censored)
         raise ValueError(f"{cause} is fitted by iteration, which needs float64; fit, then call stack.to({given.dtype})")
-    data = replace(data, original=readings)
-    family = kind.for_data(data, **read_options(kind, given.bounds))
-    return family, family.start(data)
+    return kind.for_data(data, **read_options(kind, given.bounds)), data
 
 
 def read_options(family: type[Family], bounds: Any) -> dict[str, Any]:
@@ -134,7 +131,7 @@ def name_model(family: str, censored: object) -> str:
     return f"family={family!r}" if censored is None else "censored="
 
 
-def _read_censored(given: Given, family: type[Family], data: Data) -> Tensor | None:
+def _read_censored(given: Given, family: type[Family], data: Observations) -> Tensor | None:
     if given.censored is None:
         return None
     if family.iterated:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
-from ..inputs import Data, Readings, refuse_rows
+from ..inputs import Observations, Readings, Working, refuse_rows
 from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
@@ -23,13 +23,13 @@ def check_counts(y: Tensor, size_name: str | None) -> None:
     refuse_rows(y != y.round(), "y has fractional counts", way_out)
 
 
-def matched(data: Data, held_out: Components, mean: Tensor, variance: Tensor) -> Data:
+def matched(working: Working, held_out: Components, mean: Tensor, variance: Tensor) -> Working:
     """Match moments. If a reading turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
 
     pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
     """
     gain = (held_out.scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
-    return replace(data, y=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
+    return replace(working, values=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
 
 
 class LogLink(Family):
@@ -53,17 +53,17 @@ class Counts(Family):
     def check(cls, readings: Readings) -> None:
         check_counts(readings.y, cls.size_name)
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         readings = data.readings
         assert readings.size is not None
         guess, precision = self.kind.estimate(readings.y, readings.size)
-        return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=precision.reciprocal())
+        return Working.of(data, guess, precision.reciprocal(), guess)
 
-    def refine(self, data: Data, held_out: Components) -> Data:
-        readings = data.readings
+    def refine(self, working: Working, held_out: Components) -> Working:
+        readings = working.readings
         assert readings.size is not None
         _, mean, variance = self.kind.tilt(held_out.loc, held_out.scale, readings.y, readings.size)
-        return matched(data, held_out, mean, variance)
+        return matched(working, held_out, mean, variance)
 
     def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
         assert readings.size is not None

@@ -23,7 +23,7 @@ from ..distributions import (
     PoissonMixture,
     draw_gamma,
 )
-from ..inputs import Data, Readings, refuse_rows, trend_residuals
+from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
 from .base import Rows, add_noise
 from .counts import LogLink, check_counts, matched
 
@@ -50,9 +50,9 @@ class Dispersed(LogLink):
         return cls(shape)
 
     @classmethod
-    def for_data(cls, data: Data) -> Self:
+    def for_data(cls, data: Observations) -> Self:
         """Start with half of what the trend leaves as noise."""
-        variance = trend_residuals(cls().start(data)).var()
+        variance = trend_residuals(data, cls().start(data).values).var()
         return cls(float(np.clip(2 / max(variance, 1e-6), *cls.shapes)))
 
     @property
@@ -63,14 +63,14 @@ class Dispersed(LogLink):
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         """For a normal log mean: the log score of each reading, and that normal's mean and variance given it."""
 
-    def refine(self, data: Data, held_out: Components) -> Data:
-        _, mean, variance = self.tilt(held_out.loc, held_out.scale, data.readings, self._shapes(data.readings))
-        return matched(data, held_out, mean, variance)
+    def refine(self, working: Working, held_out: Components) -> Working:
+        _, mean, variance = self.tilt(held_out.loc, held_out.scale, working.readings, self._shapes(working.readings))
+        return matched(working, held_out, mean, variance)
 
-    def refit(self, data: Data, held_out: Components) -> Self:
+    def refit(self, working: Working, held_out: Components) -> Self:
         """One Newton step in the held-out scores. At the iteration's fixed point, their slope is the likelihood's."""
-        rows = slice(None, None, math.ceil(len(data.y) / _ROWS))
-        loc, scale, readings = held_out.loc[rows], held_out.scale[rows], data.readings[rows]
+        rows = slice(None, None, math.ceil(len(working) / _ROWS))
+        loc, scale, readings = held_out.loc[rows], held_out.scale[rows], working.readings[rows]
         shape = torch.as_tensor(self.shape, dtype=loc.dtype, device=loc.device)
         steps = loc.new_tensor([-_STEP, 0, _STEP])
         scores = self.tilt(loc.expand(3, -1), scale, readings, self._shapes(readings) * steps.exp()[:, None])[0].sum(1)
@@ -101,12 +101,12 @@ class NegativeBinomial(Dispersed):
     def check(cls, readings: Readings) -> None:
         check_counts(readings.y, "exposure")
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         readings = data.readings
         assert readings.size is not None
         guess, precision = PoissonMixture.estimate(readings.y, readings.size)
         noise = precision.reciprocal() + 1 / self._shapes(readings)
-        return replace(data, y=guess, original=replace(readings, guess=guess), known_noise=noise)
+        return Working.of(data, guess, noise, guess)
 
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         assert readings.size is not None
@@ -140,12 +140,12 @@ class Gamma(Dispersed):
         refuse_rows(y < 0, "family='gamma' needs y above 0, but y has negative values", "drop or correct them")
         refuse_rows(y == 0, "family='gamma' needs y above 0, but y has zeros", "use family='hurdle'")
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         """Gamma noise can be tiny, so a small value is a poor guess at its mean."""
-        y = data.readings.y
+        y = data.y
         guess = y.maximum(y.detach().median() / 5).log()
         noise = 1 / self._shapes(data.readings)
-        return replace(data, y=guess, original=replace(data.readings, guess=guess), known_noise=noise)
+        return Working.of(data, guess, noise, guess)
 
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         return GammaMixture.given(loc, scale, readings.y.log(), shape)

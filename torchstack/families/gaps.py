@@ -5,21 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Readings
+from ..inputs import Observations
 from .base import Family
 from .transformed import Transformed
 
 
-def outcomes_apart(family: Family, data: Data) -> list[tuple[Family, Data]]:
+def outcomes_apart(family: Family, data: Observations) -> list[tuple[Family, Observations]]:
     """For each outcome, a family of this kind that suits it, and the rows in which it is measured."""
-    readings, found = data.readings, []
-    assert readings.measured is not None
+    assert data.measured is not None
+    found = []
     for j, name in enumerate(data.schema.outcomes):
-        y, schema = readings.y[:, j], replace(data.schema, outcome=name, outcomes=())
-        own = Data(data.sites, y, schema, Readings(y, readings.relative_noise))[readings.measured[:, j]]
-        its_family = type(family).for_data(own, **family.options)
-        model_scale = its_family.to_model(own) if isinstance(its_family, Transformed) else own.y
-        found.append((its_family, replace(own, y=model_scale, original=None if family.linear else own.original)))
+        schema = replace(data.schema, outcome=name, outcomes=())
+        own = Observations(data.sites, data.y[:, j], schema, measured=data.measured[:, j])[data.measured[:, j]]
+        found.append((type(family).for_data(own, **family.options), own))
     return found
 
 
@@ -29,9 +27,9 @@ def link_tensors(families: list[Family]) -> dict[str, Tensor]:
     return {name: torch.stack([link[name] for link in links]) for name in (links[0] if links else ())}
 
 
-def warnings_of(family: Family, data: Data) -> list[str]:
+def warnings_of(family: Family, data: Observations) -> list[str]:
     """`Family.warnings`, for the values that are measured."""
-    if data.readings.measured is None:
+    if data.measured is None:
         return family.warnings(data)
     each = {own.schema.outcome: its_family.warnings(own) for its_family, own in outcomes_apart(family, data)}
     shared = [message for message in next(iter(each.values())) if all(message in own for own in each.values())]

@@ -1,6 +1,6 @@
 """Outcomes that are the signal plus normal noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 from ..conjugate import Components
 from ..distributions import Mixture
-from ..inputs import Data, Readings
+from ..inputs import Observations, Readings, Working
 from . import censoring
 from .base import Family, Rows, add_noise
 
@@ -20,13 +20,13 @@ class Gaussian(Family):
     name = "gaussian"
     linear = True
 
-    def start(self, data: Data) -> Data:
-        if data.readings.censored is not None:
-            return censoring.start(data)
-        return replace(data, original=None) if data.readings.measured is None else data
+    def start(self, data: Observations) -> Working:
+        if data.censored is not None:
+            return censoring.start(Working.of(data, data.y))
+        return Working.directly(data) if data.measured is None else Working.of(data, data.y)
 
-    def refine(self, data: Data, held_out: Components) -> Data:
-        return censoring.refine(data, held_out)
+    def refine(self, working: Working, held_out: Components) -> Working:
+        return censoring.refine(working, held_out)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         return noisy.mixture(weights)

@@ -6,8 +6,7 @@ from typing import Self
 import torch
 
 from ..conjugate.regression import FEWEST_DEGREES
-from ..inputs import Data, Readings, collinearity, outcome_warnings, refuse_rows, row_warnings
-from .counts import Binomial
+from ..inputs import Observations, Readings, Working, collinearity, outcome_warnings, refuse_rows, row_warnings
 from .transformed import Lognormal
 
 
@@ -32,31 +31,30 @@ class Hurdle(Lognormal):
     def of(cls, readings: Readings) -> Self:
         return super().of(_per_unit(readings))
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         """All the rows, with the zeros at the amounts' geometric mean."""
-        present = data.readings.y > 0
-        logs = _per_unit(data.readings).y.where(present, 1).log()
-        return replace(data, y=logs.where(present, logs.sum() / present.sum().clamp_min(1)))
+        present = data.y > 0
+        logs = self.per_unit(data).y.where(present, 1).log()
+        return Working.of(data, logs.where(present, logs.sum() / present.sum().clamp_min(1)))
 
-    def presence(self, data: Data) -> tuple[Binomial, Data]:
-        """Whether each row is above 0. Relative noise belongs to the amounts, so this part has none."""
-        y, ones = (data.readings.y > 0).to(data.y), torch.ones_like(data.y)
-        trials = Data(replace(data.sites, relative_noise=ones), y, data.schema, Readings(y, ones, size=ones))
-        return Binomial(), Binomial().start(trials)
+    def presence(self, data: Observations) -> Observations:
+        """Whether each row is above 0, as one trial. Relative noise belongs to the amounts, so this part has none."""
+        ones = torch.ones_like(data.y)
+        return Observations(replace(data.sites, relative_noise=ones), (data.y > 0).to(ones), data.schema, size=ones)
 
-    def amounts(self, data: Data) -> tuple[Lognormal, Data]:
+    def amounts(self, data: Observations) -> tuple[Lognormal, Observations]:
         """The rows above 0, for one unit of exposure."""
-        return Lognormal(self.link), self.per_unit(data)[data.readings.y > 0]
+        return Lognormal(self.link), self.per_unit(data)[data.y > 0]
 
-    def per_unit(self, data: Data) -> Data:
-        return replace(data, original=_per_unit(data.readings))
+    def per_unit(self, data: Observations) -> Observations:
+        return replace(data, y=_per_unit(data.readings).y, size=None)
 
-    def has_enough_amounts(self, data: Data) -> bool:
-        return bool((data.readings.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
+    def has_enough_amounts(self, data: Observations) -> bool:
+        return bool((data.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
 
-    def warnings(self, data: Data) -> list[str]:
+    def warnings(self, data: Observations) -> list[str]:
         """Those of all the rows, and then those of the amounts."""
-        found, amounts = row_warnings(self.per_unit(data)), self.amounts(data)[1]
+        found, (lognormal, amounts) = row_warnings(self.per_unit(data)), self.amounts(data)
         if not self.has_enough_amounts(data):
             return [
                 *found,
@@ -66,7 +64,7 @@ class Hurdle(Lognormal):
         collinear = collinearity(amounts)
         if collinear is not None and collinear not in found:
             found.append(f"where y is above 0, {collinear}")
-        return found + outcome_warnings(amounts)
+        return found + outcome_warnings(lognormal.start(amounts))
 
 
 def _per_unit(readings: Readings) -> Readings:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
-from ..inputs import Data
+from ..inputs import Working
 from ..solvers import Exact, Solver
 from ..trends import Shrinkage
 from .base import Family, log_score
@@ -36,7 +36,7 @@ class PseudoData(NamedTuple):
     """
 
     family: Family
-    data: Data
+    working: Working
     sills: Tensor | None
     correction: Tensor
     warnings: list[str]
@@ -46,16 +46,18 @@ class _Sweep(NamedTuple):
     """Where a sweep stood, and the total log score of its held-out predictions."""
 
     log_score: float
-    data: Data
+    working: Working
     family: Family
 
 
 class Iteration:
-    """Keeps one system, and so its neighbours, while `data` improves. Only `sweep` is for gradients."""
+    """Keeps one system, and so its neighbours, while `working` improves. Only `sweep` is for gradients."""
 
-    def __init__(self, family: Family, data: Data, prior: Prior | None, solver: Solver, group: Any = None) -> None:
-        self.family, self.data, self.prior, self.solver = family, data, prior, solver
-        self.system = solver.bind(data.sites, group=group)
+    def __init__(
+        self, family: Family, working: Working, prior: Prior | None, solver: Solver, group: Any = None
+    ) -> None:
+        self.family, self.working, self.prior, self.solver = family, working, prior, solver
+        self.system = solver.bind(working.sites, group=group)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
         self.shrinkages: dict[ConjugateGP, Shrinkage] = {}  # of the candidates that have shrunk columns
         # Where wide regions have only zeros, a row's neighbours say nothing, and Vecchia's errors can grow.
@@ -64,16 +66,16 @@ class Iteration:
 
     def sill(self, model: ConjugateGP) -> Tensor | None:
         """A candidate's fixed σ², given or estimated. None if it is conjugate."""
-        if model.sill is not None or self.data.known_noise is None:
+        if model.sill is not None or self.working.known_noise is None:
             return model.sill
-        return self.sills.setdefault(model, self.data.y.var().clamp_min(1e-24))
+        return self.sills.setdefault(model, self.working.values.var().clamp_min(1e-24))
 
     def score(self, model: ConjugateGP) -> Scores:
         """Leave each row out under one candidate. If its sill is estimated, also improve that by one step."""
         shrinkage = self.shrinkages.get(model)
-        regression = apply_prior(self.prior, self.data, self.sill(model), shrinkage)
-        problem = Problem(self.data, regression, self.solver, None)
-        self.system.use_noise(self.data.sites.relative_noise)
+        regression = apply_prior(self.prior, self.working, self.sill(model), shrinkage)
+        problem = Problem(self.working, regression, self.solver, None)
+        self.system.use_noise(self.working.relative_noise)
         log_variances = None if shrinkage is None else shrinkage.log_variances
         noise_ratio, rate = model.noise_ratio[None], regression.rates(1)
         scores = score_together(problem, self.system, None, [model.kernel], noise_ratio, rate, False, log_variances)
@@ -86,10 +88,10 @@ class Iteration:
 
         The two are equal where the likelihood's derivative in σ² is 0.
         """
-        known, (n, p) = self.data.known_noise, self.data.flat_design.shape
+        known, (n, p) = self.working.known_noise, self.working.observations.flat_design.shape
         assert known is not None
         variance = scores.scale.flatten().square() + known
-        errors = self.data.y - scores.loc.flatten()
+        errors = self.working.values - scores.loc.flatten()
         misfit = posterior.update(problem.regression, scores.gram[0], n, problem.regression.rate).misfit[0] / sill
         misfit = misfit - (known * (errors / variance).square()).sum()
         degrees = (n - p - (known / variance).sum()).clamp_min(1)
@@ -115,13 +117,13 @@ class Iteration:
             change = torch.inf if last is None else _change(last, held_out) / step_size
             overshot = change > last_change  # as rows that are updated together can
             if self.may_diverge and (overshot or self.best is not None):
-                here = _Sweep(self._log_scores(scores).sum().item(), self.data, self.family)
+                here = _Sweep(self._log_scores(scores).sum().item(), self.working, self.family)
                 self.best = here if self.best is None or here.log_score > self.best.log_score else self.best
-            before, self.family = self.family, self.family.refit(self.data, held_out)
+            before, self.family = self.family, self.family.refit(self.working, held_out)
             if change < _TOLERANCE / _STEP_SIZE and _have_settled(before, self.family):
                 return scores
             step_size = max(step_size / 2, 0.05) if overshot else min(1.2 * step_size, _STEP_SIZE)
-            self.data = _damped(self.data, self.family.refine(self.data, held_out), step_size)
+            self.working = _damped(self.working, self.family.refine(self.working, held_out), step_size)
             last, last_change = held_out, change
         return None
 
@@ -130,14 +132,14 @@ class Iteration:
         scores = self.converge(model, MOST_SWEEPS)
         if self.best is None:
             return scores
-        margin = max(_CLEARLY_WORSE[0] * len(self.data.y), _CLEARLY_WORSE[1])
+        margin = max(_CLEARLY_WORSE[0] * len(self.working), _CLEARLY_WORSE[1])
         if scores is not None and self._log_scores(scores).sum() > self.best.log_score - margin:
             return scores
-        _, self.data, self.family = self.best
+        _, self.working, self.family = self.best
         return None
 
     def _log_scores(self, scores: Scores) -> Tensor:
-        readings = self.data.readings
+        readings = self.working.readings
         return log_score(self.family.each(scores.held_out(), readings), readings[..., None])
 
     def sweep(self, model: ConjugateGP, count: int) -> None:
@@ -147,18 +149,18 @@ class Iteration:
             if not scores.ok:
                 raise none_factorised([model])
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
-            self.family = self.family.refit(self.data, held_out)
-            self.data = _damped(self.data, self.family.refine(self.data, held_out), _STEP_SIZE)
+            self.family = self.family.refit(self.working, held_out)
+            self.working = _damped(self.working, self.family.refine(self.working, held_out), _STEP_SIZE)
 
     def correction(self, scores: Scores) -> Tensor:
         """The sum of each reading's held-out log score, less that of its pseudo-observation."""
-        data, held_out = self.data, scores.held_out()
-        inflation = data.sites.relative_noise / data.readings.relative_noise.clamp_min(1e-300)
+        working, held_out = self.working, scores.held_out()
+        inflation = working.relative_noise / working.readings.relative_noise.clamp_min(1e-300)
         extra_noise = scores.nugget.flatten() * (inflation - 1)
-        if data.known_noise is not None:
-            extra_noise = extra_noise + data.known_noise
+        if working.known_noise is not None:
+            extra_noise = extra_noise + working.known_noise
         pseudo = held_out._replace(scale=(held_out.scale.square() + extra_noise[:, None]).sqrt()).each()
-        return (self._log_scores(scores) - pseudo.log_prob(data.y[:, None])).sum()
+        return (self._log_scores(scores) - pseudo.log_prob(working.values[:, None])).sum()
 
 
 def _have_settled(old: Family, new: Family) -> bool:
@@ -171,14 +173,13 @@ def _change(old: Components, new: Components) -> float:
     return (shift.square() + stretch.square()).mean().sqrt().item()
 
 
-def _damped(old: Data, new: Data, step_size: float) -> Data:
+def _damped(old: Working, new: Working, step_size: float) -> Working:
     """Go part of the way to new pseudo-data: in its natural parameters, or else in the log of its relative noise."""
     if old.known_noise is None or new.known_noise is None:
-        noise = old.sites.relative_noise ** (1 - step_size) * new.sites.relative_noise**step_size
-        return replace(new, sites=replace(new.sites, relative_noise=noise))
+        return replace(new, relative_noise=old.relative_noise ** (1 - step_size) * new.relative_noise**step_size)
     total = (step_size * old.known_noise + (1 - step_size) * new.known_noise).clamp_min(1e-300)
-    y = old.y.lerp(new.y, step_size * old.known_noise / total)
-    return replace(new, y=y, known_noise=old.known_noise * (new.known_noise / total))
+    values = old.values.lerp(new.values, step_size * old.known_noise / total)
+    return replace(new, values=values, known_noise=old.known_noise * (new.known_noise / total))
 
 
 @torch.no_grad()
@@ -189,7 +190,7 @@ def find_pseudo_data(
 
     The ranks of a `group` all iterate, and split the solver's rows.
     """
-    iteration, leads = Iteration(family, problem.data, prior, problem.solver, group), list(models)
+    iteration, leads = Iteration(family, problem.working, prior, problem.solver, group), list(models)
     if (shrinkage := problem.regression.shrinkage) is not None:
         iteration.shrinkages = {model: shrinkage.select([g]) for g, model in enumerate(models)}
     if not ranked and len(models) > 1:
@@ -222,4 +223,4 @@ def find_pseudo_data(
                 f"{', '.join(unconverged)}; give the candidates sill="
             )
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]
-    return PseudoData(iteration.family, iteration.data, torch.stack(sills) if sills else None, correction, warnings)
+    return PseudoData(iteration.family, iteration.working, torch.stack(sills) if sills else None, correction, warnings)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import Mixture, StudentTMixture
-from ..inputs import Data, trend_residuals
+from ..inputs import Observations, Working, trend_residuals
 from .base import Family, Rows, add_noise
 
 _DEGREES = 4
@@ -37,25 +37,24 @@ class Student(Family):
                 "family='student' puts outliers down to noise, so every noise_ratio must be greater than 0"
             )
 
-    def start(self, data: Data) -> Data:
+    def start(self, data: Observations) -> Working:
         """Give more noise to the values far from a robust trend, and keep them out of the default prior."""
         y, tail = data.y.detach(), len(data.y) // 20
         tamed = y.clamp(*y.sort().values[[tail, -tail - 1]])
-        residual = y - tamed + y.new_tensor(trend_residuals(replace(data, y=tamed)))
+        residual = y - tamed + y.new_tensor(trend_residuals(data, tamed))
         spread = _ORDINARY * (residual - residual.median()).abs().median()
         excess = (residual / spread).abs().clamp_min(1).where(spread > 0, 1)
-        sites = replace(data.sites, relative_noise=data.sites.relative_noise * excess**2)
-        return replace(data, sites=sites, original=replace(data.readings, guess=y - residual * (1 - 1 / excess)))
+        return Working(data, data.y, data.sites.relative_noise * excess**2, guess=y - residual * (1 - 1 / excess))
 
-    def refine(self, data: Data, held_out: Components) -> Data:
+    def refine(self, working: Working, held_out: Components) -> Working:
         """Average the noise's variances v, each weighted by its posterior probability over its total variance."""
-        variances, log_chances = _noises(data.y, None)
+        variances, log_chances = _noises(working.values, None)
         _, loc, scale, nugget = held_out.apart()
         total = scale.square() + nugget * (variances - 1)
-        log_likelihood = -(total.log() + (data.y[:, None] - loc).square() / total) / 2
+        log_likelihood = -(total.log() + (working.values[:, None] - loc).square() / total) / 2
         weight = (log_chances + log_likelihood).softmax(1) / total
-        noise = data.readings.relative_noise * (weight @ variances) / weight.sum(1)
-        return replace(data, sites=replace(data.sites, relative_noise=noise))
+        noise = working.readings.relative_noise * (weight @ variances) / weight.sum(1)
+        return replace(working, relative_noise=noise)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
         (variances, log_chances), (df, loc, scale, nugget) = _noises(weights), noisy.apart()

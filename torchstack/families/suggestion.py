@@ -1,10 +1,8 @@
 """The family that a fit's data plainly wants."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..inputs import Data, Readings, trend_residuals
+from ..inputs import Observations, Readings, trend_residuals
 from .base import Family
 
 _MANY_ZEROS = 0.15
@@ -12,7 +10,7 @@ _RARE = 0.1  # of the trials
 _PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
 
 
-def suggest_family(data: Data) -> str | None:
+def suggest_family(data: Observations) -> str | None:
     """Advice for the summary. Skew that a logarithm does not mostly remove, such as a wild value's, gives none."""
     y = data.y.detach().cpu().double().numpy()
     if y.ndim > 1 or y.min() < 0 or y.min() == y.max():
@@ -24,7 +22,7 @@ def suggest_family(data: Data) -> str | None:
     if zeros >= _MANY_ZEROS:
         return f"{zeros:.0%} of y is 0, which suits family='hurdle'{or_counts}"
     logs = (data.y + (y[y > 0].min() if zeros else 0)).log()
-    plain, logged = trend_residuals(data), trend_residuals(replace(data, y=logs))
+    plain, logged = trend_residuals(data, data.y), trend_residuals(data, logs)
     if plain.std() <= 1e-9 * y.max() or logged.std() <= 1e-9:
         return None
     gain = np.log(plain.std() / logged.std()) - logs.mean().item()  # in log likelihood a row, from taking logs

@@ -1,13 +1,13 @@
 """Where values on a bound lie on the model's scale, by a model of the trend alone (Tobin, 1958)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from ..distributions import ROUNDING, Bounded
-from ..inputs import Data, trend_residuals
+from ..inputs import Observations, trend_residuals
 from ..runtime.tensors import constant
 
 _ROWS = 5000  # these suffice for the fit
@@ -76,11 +76,11 @@ class Tobit:
         return Tobit(self.share[rows], self.side[rows], self.trend[rows])
 
 
-def tobit_models(link: Bounded, data: Data) -> list[Tobit]:
+def tobit_models(link: Bounded, data: Observations) -> list[Tobit]:
     """One for each outcome. The trend is the least-squares fit to the shares, standardised."""
-    y = constant(data.readings.y)
+    y = constant(data.y)
     shares = link.shares(y)[0].clamp(0, 1)
     share, side = (x.cpu().double().numpy().reshape(len(y), -1) for x in (shares, link.side(y)))
-    fitted = share - trend_residuals(replace(data, y=shares)).reshape(share.shape)
+    fitted = share - trend_residuals(data, shares).reshape(share.shape)
     trend = (fitted - fitted.mean(0)) / (fitted.std(0) + 1e-6)
     return [Tobit(*columns) for columns in zip(share.T, side.T, trend.T, strict=True)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import Link, Log, Mixture, Power, WarpedMixture
-from ..inputs import Data, Readings, refuse_rows, trend_residuals
+from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
 from ..runtime.tensors import map_tensors
 from . import censoring
 from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
@@ -32,15 +32,15 @@ class Transformed(Family):
     def with_link(self, fields: dict[str, Tensor]) -> Self:
         return replace(self, link=type(self.link)(**fields))
 
-    def to_model(self, data: Data) -> Tensor:
-        return self.link.to_model(data.readings.y)
+    def to_model(self, data: Observations) -> Tensor:
+        return self.link.to_model(data.y)
 
-    def start(self, data: Data) -> Data:
-        data = replace(data, y=self.to_model(data))
-        return data if data.readings.censored is None else censoring.start(data)
+    def start(self, data: Observations) -> Working:
+        working = Working.of(data, self.to_model(data))
+        return working if data.censored is None else censoring.start(working)
 
-    def refine(self, data: Data, held_out: Components) -> Data:
-        return censoring.refine(data, held_out)
+    def refine(self, working: Working, held_out: Components) -> Working:
+        return censoring.refine(working, held_out)
 
     def log_jacobian(self, readings: Readings) -> Tensor:
         return self.link.log_slope(readings.y).sum()
@@ -92,11 +92,11 @@ class BoxCox(Transformed):
         return cls(Power(y.new_tensor(power), y.amin(0), y.log().mean(0).exp(), y.amax(0)), power)
 
     @classmethod
-    def for_data(cls, data: Data) -> Self:
+    def for_data(cls, data: Observations) -> Self:
         """The likeliest power under the trend alone. All have one Jacobian, so the least misfit wins."""
 
         def log_misfit(family: Self) -> float:
-            residuals = trend_residuals(replace(data, y=family.link.to_model(data.readings.y)))
+            residuals = trend_residuals(data, family.link.to_model(data.y))
             return np.log(np.square(residuals).sum(0) + 1e-300).sum()
 
         return min((cls.of(data.readings, power) for power in POWERS), key=log_misfit)

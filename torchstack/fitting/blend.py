@@ -30,9 +30,9 @@ def pose_alternatives(posed: Posed, models: Candidates) -> Iterator[tuple[str, P
         if family is job.family:
             yield label, posed
             continue
-        data = family.start(job.data)
-        regression = apply_prior(job.recipe.prior, data, fixed_sills(models), problem.regression.shrinkage)
-        yield label, Posed(replace(job, family=family, data=data), replace(problem, data=data, regression=regression))
+        own = job.under(family, job.data)
+        regression = apply_prior(job.recipe.prior, own.working, fixed_sills(models), problem.regression.shrinkage)
+        yield label, Posed(own, replace(problem, working=own.working, regression=regression))
 
 
 def _fit_blend(posed: Posed, work: Work) -> Blend:
@@ -49,7 +49,7 @@ def fit_families(problems: list[Posed], work: Work) -> Blend:
     job = problems[0].job
     parts = {posed.job.family.name: fit_single(posed, work) for posed in problems}
     shares, gap = _share_out(job, parts, work)
-    shares = _keep_total(shares, parts, job.data.readings.y)
+    shares = _keep_total(shares, parts, job.data.y)
     kept = _with_shares(parts, shares)
     evidence = torch.cat([part.log_marginal_likelihood for part in kept.values()])
     return Blend.of(job.recipe, kept, shares[shares > 0], gap, evidence)

@@ -106,34 +106,7 @@ def fit(
         >>> ts.fit(coords, y, X).predict(new_coords, new_X).mean.shape
         torch.Size([5])
     """
-    request = Request(
-        coords=coords,
-        y=y,
-        X=X,
-        family=family,
-        trials=trials,
-        exposure=exposure,
-        censored=censored,
-        bounds=bounds,
-        gaps=gaps,
-        time=time,
-        trend=trend,
-        varying=varying,
-        terms=terms,
-        candidates=candidates,
-        prior=prior,
-        intercept=intercept,
-        method=method,
-        folds=folds,
-        local_sill=local_sill,
-        solver=solver,
-        lonlat=lonlat,
-        relative_noise=relative_noise,
-        device=device,
-        dtype=dtype,
-        seed=seed,
-    )
-    work = Work(group, progress)
+    request, work = Request.of(locals()), Work(group, progress)
     model = _check(request, plan, work)(work)
     if message := wrong_total(model):
         warn(message)
@@ -182,32 +155,8 @@ def cross_validate(
     """
     if candidates is None:
         raise ValueError("cross_validate needs candidates, such as torchstack.grid or torchstack.propose returns")
-    request = Request(
-        coords=coords,
-        y=y,
-        X=X,
-        family=family,
-        trials=trials,
-        exposure=exposure,
-        censored=censored,
-        bounds=bounds,
-        time=time,
-        trend=trend,
-        varying=varying,
-        terms=terms,
-        candidates=candidates,
-        prior=prior,
-        intercept=intercept,
-        folds=folds,
-        solver=solver,
-        lonlat=lonlat,
-        relative_noise=relative_noise,
-        device=device,
-        dtype=dtype,
-        seed=seed,
-    )
-    scored = _score(request, "cross_validate", Work(group, progress))
-    return scored.job.family.each(scored.scores.held_out(), scored.problem.data.readings)
+    scored = _score(Request.of(locals()), "cross_validate", Work(group, progress))
+    return scored.job.family.each(scored.scores.held_out(), scored.job.data.readings)
 
 
 @full_precision()
@@ -246,30 +195,12 @@ def propose(
     """
     if find_family(family).composite == "product":
         raise ValueError(f"family={family!r} has two sets of candidates; propose for 'binomial' and 'lognormal' apart")
-    request = Request(
-        coords=coords,
-        y=y,
-        X=X,
-        family=family,
-        trials=trials,
-        exposure=exposure,
-        censored=censored,
-        bounds=bounds,
-        time=time,
-        trend=trend,
-        varying=varying,
-        terms=terms,
-        intercept=intercept,
-        lonlat=lonlat,
-        relative_noise=relative_noise,
-        seed=seed,
-    )
-    job = _check(request, _check_trend, Work())
-    return nn.ModuleList(propose_for(job.family, job.data, job.recipe, None).candidates)
+    job = _check(Request.of(locals()), _check_trend, Work())
+    return nn.ModuleList(propose_for(job.family, job.working, job.recipe, None).candidates)
 
 
 def _check_trend(job: Job) -> Job:
-    check_degrees(apply_prior(None, job.data))
+    check_degrees(apply_prior(None, job.working))
     return job
 
 

@@ -1,9 +1,9 @@
 """Check the caller's arguments, and resolve every default, once."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +12,17 @@ from ..candidates import Candidates, ConjugateGP, fixed_sills, list_candidates, 
 from ..conjugate import Prior, read_prior
 from ..families import Family, check_sills, name_model, read_outcome, warnings_of
 from ..folds import read_folds
-from ..inputs import Data, Given, as_count, check_alignment, check_option, merge_stations, split_stations, warn
+from ..inputs import (
+    Given,
+    Observations,
+    Working,
+    as_count,
+    check_alignment,
+    check_option,
+    merge_stations,
+    split_stations,
+    warn,
+)
 from ..recipe import Recipe, is_plain_map
 from ..solvers import Solver, read_solver
 from ..terms import Term
@@ -38,12 +48,18 @@ class Request(Given):
     solver: Solver | None = None
     seed: int = 0
 
+    @classmethod
+    def of(cls, arguments: dict[str, Any], **others: Any) -> Self:
+        """From an entry point's ``locals()``, so that its keywords are spelt out only in its signature."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments} | others)
+
 
 @dataclass(frozen=True)
 class Job:
     """A recipe, and the checked data to apply it to.
 
     Attributes:
+        working: As the family starts it.
         given: The caller's candidates. There are none if the recipe proposes them.
         folds: A label for each row; or None, for leave-one-out and for folds that follow the stations.
         unseen: A mask of the rows that alone set the sills and the weights, if only some do.
@@ -51,10 +67,20 @@ class Job:
 
     recipe: Recipe
     family: Family
-    data: Data
+    working: Working
     given: Candidates
     folds: Tensor | None
     unseen: Tensor | None = None
+
+    @property
+    def data(self) -> Observations:
+        return self.working.observations
+
+    def under(self, family: Family, data: Observations, **recipe: Any) -> "Job":
+        """The job for a part of the model, which has this family, these rows, and any changes to the recipe."""
+        return replace(
+            self, recipe=replace(self.recipe, family=family.name, **recipe), family=family, working=family.start(data)
+        )
 
 
 def read_job(request: Request) -> Job:
@@ -98,7 +124,7 @@ def warn_of_data(job: Job) -> None:
         warn(message)
 
 
-def make_job(request: Request, family: Family, data: Data) -> Job:
+def make_job(request: Request, family: Family, data: Observations) -> Job:
     """As `read_job`, for data that has been read."""
     check_option(request.method, "method", ("densities", "means"))
     check_option(request.local_sill, "local_sill", (None, True, False))
@@ -117,8 +143,9 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
     if not proposes:
         given = read_candidates(given, data)
         _check_candidates(given, summands, family, data)
-    if request.local_sill and data.known_noise is not None:
-        cause = name_model(family.name, data.readings.censored)
+    working = family.start(data)
+    if request.local_sill and working.known_noise is not None:
+        cause = name_model(family.name, data.censored)
         raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
 
     labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
@@ -130,12 +157,12 @@ def make_job(request: Request, family: Family, data: Data) -> Job:
         prior=read_prior(request.prior),
         method=request.method,
         folds=_name_folds(request.folds, labels, proposes),
-        local_sill=local_sill and data.known_noise is None,
+        local_sill=local_sill and working.known_noise is None,
         solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data) and not request.gaps),
         seed=seed,
         trend_terms=trend_terms,
     )
-    return Job(recipe, family, data, given, labels)
+    return Job(recipe, family, working, given, labels)
 
 
 def _has_stations(term: Term) -> bool:
@@ -150,7 +177,7 @@ def _name_folds(folds: Any, labels: Tensor | None, proposes: bool) -> str | int:
     return int(folds) if isinstance(folds, Integral) else "labels"
 
 
-def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family: Family, data: Data) -> None:
+def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family: Family, data: Observations) -> None:
     check_sills(type(family), models)
     if fixed_sills(models) is not None and data.y.ndim > 1:
         raise ValueError("each of several outcomes has a sill of its own, so the candidates cannot have sill=")
@@ -160,7 +187,7 @@ def _check_candidates(models: Candidates, summands: tuple[Summand, ...], family:
         warn(message)
 
 
-def _check_terms(model: ConjugateGP, g: int, summands: tuple[Summand, ...], data: Data) -> Iterator[str]:
+def _check_terms(model: ConjugateGP, g: int, summands: tuple[Summand, ...], data: Observations) -> Iterator[str]:
     """Refuse candidate g if it was proposed with other terms than the fit's. Yield a warning for a lesser mismatch."""
     if takes_covariates(model.kernel):
         for summand in lacking(summands, model.kernel):

@@ -23,6 +23,6 @@ PLANS: dict[str | None, Callable[[Job], Plan]] = {None: _plan_single, "blend": p
 
 def plan(job: Job) -> Plan:
     """Check all that the job's stacks need, and return the function that fits them."""
-    if job.data.readings.measured is not None:
+    if job.data.measured is not None:
         return plan_cokriging(job)
     return PLANS[job.family.composite](job)

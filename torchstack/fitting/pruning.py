@@ -19,7 +19,7 @@ def may_prune(scored: Scored) -> bool:
     job, problem = scored.job, scored.problem
     is_plain = problem.regression.shrinkage is None and not job.family.counts
     is_default = job.recipe.proposes and job.recipe.folds in ("loo", "stations")
-    return is_default and is_plain and len(problem.data.y) > _MANY_ROWS
+    return is_default and is_plain and len(problem.working) > _MANY_ROWS
 
 
 def prune(log_scores: Tensor, count: int, contenders: Tensor | None) -> tuple[Tensor, Tensor | None]:

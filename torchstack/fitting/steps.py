@@ -10,7 +10,7 @@ from ..candidates import Candidates, fixed_sills, read_candidates
 from ..conjugate import Problem, Regression, Scores, apply_prior, check_degrees, score, with_sills_from
 from ..families import PseudoData, find_pseudo_data
 from ..folds import station_folds
-from ..inputs import Data, warn
+from ..inputs import Observations, Working, warn
 from ..models import Work
 from ..proposals import add_terms, propose_for
 from ..runtime.ranks import once, together
@@ -37,16 +37,16 @@ class Scored(NamedTuple):
 
 def pose(job: Job) -> Posed:
     """Apply the prior, and choose the folds and the solver. Refuse what cannot be fitted, before any long work."""
-    recipe, data = job.recipe, job.data
-    regression = apply_prior(recipe.prior, data, fixed_sills(job.given))
+    recipe, working = job.recipe, job.working
+    regression = apply_prior(recipe.prior, working, fixed_sills(job.given))
     check_degrees(regression, job.folds)
-    folds = _whole_stations(data, regression) if recipe.folds == "stations" else job.folds
-    solver = recipe.solver_for(data)
-    solver.check_memory(data.sites, folds, 0)
-    return Posed(job, Problem(data, regression, solver, folds))
+    folds = _whole_stations(job.data, regression) if recipe.folds == "stations" else job.folds
+    solver = recipe.solver_for(job.data)
+    solver.check_memory(working.sites, folds, 0)
+    return Posed(job, Problem(working, regression, solver, folds))
 
 
-def _whole_stations(data: Data, regression: Regression) -> Tensor | None:
+def _whole_stations(data: Observations, regression: Regression) -> Tensor | None:
     """A fold for each station, if stations repeat and none leaves too few rows for the trend."""
     folds = station_folds(data)
     if folds is None or len(folds) - folds.bincount().max() <= regression.trend_degrees:
@@ -57,30 +57,30 @@ def _whole_stations(data: Data, regression: Regression) -> Tensor | None:
 def candidates_for(posed: Posed, work: Work) -> tuple[Posed, Candidates]:
     """The proposals, or else the given candidates with the recipe's terms; and the problem with any shrunk columns."""
     job, problem = posed
-    recipe, data = job.recipe, job.data
+    recipe, working, like = job.recipe, job.working, job.data.y
     if recipe.proposes:
-        found = once(lambda: propose_for(job.family, data, recipe, work.progress), work.group, data.y.device)
-        models, shrinkage = read_candidates(found.candidates, data), found.shrinkage
-        if (start := snapshot(found.start, data.y.device)) is not None:
-            job, problem = replace(job, family=start.family), replace(problem, data=start.apply(problem.data))
+        found = once(lambda: propose_for(job.family, working, recipe, work.progress), work.group, like.device)
+        models, shrinkage = read_candidates(found.candidates, job.data), found.shrinkage
+        if (start := snapshot(found.start, like.device)) is not None:
+            job, problem = replace(job, family=start.family), replace(problem, working=start.apply(problem.working))
     else:
-        models, shrinkage = add_terms(job.given, recipe, job.family, data, work.group)
-    regression = problem.regression.with_shrinkage(snapshot(shrinkage, data.y.device, data.y.dtype), data.sites)
+        models, shrinkage = add_terms(job.given, recipe, job.family, working, work.group)
+    regression = problem.regression.with_shrinkage(snapshot(shrinkage, like.device, like.dtype), working.sites)
     return Posed(job, replace(problem, regression=regression)), models
 
 
 def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
     """Cross-validate the candidates, after finding any pseudo-data."""
     job, problem = posed
-    recipe, data = job.recipe, problem.data
+    recipe, working = job.recipe, problem.working
     warnings: list[str] = []
-    correction = job.family.log_jacobian(data.readings)
-    if data.pseudo:
+    correction = job.family.log_jacobian(working.readings)
+    if working.pseudo:
         found = _iterate(posed, models, work)
-        data, correction, warnings = _with_gradients_of(data, found.data), found.correction, found.warnings
+        working, correction, warnings = _with_gradients_of(working, found.working), found.correction, found.warnings
         job = replace(job, family=found.family)
-        regression = apply_prior(recipe.prior, data, found.sills, problem.regression.shrinkage)
-        problem = replace(problem, data=data, regression=regression)
+        regression = apply_prior(recipe.prior, working, found.sills, problem.regression.shrinkage)
+        problem = replace(problem, working=working, regression=regression)
     for message in warnings:
         warn(message)
     if job.unseen is not None:
@@ -93,7 +93,7 @@ def score_candidates(posed: Posed, models: Candidates, work: Work) -> Scored:
 def _iterate(posed: Posed, models: Candidates, work: Work) -> PseudoData:
     """On one rank; or on all, if they can split the rows. One rank's result serves all, to the last bit."""
     job, problem = posed
-    group, device = problem.row_group(work.group), problem.data.y.device
+    group, device = problem.row_group(work.group), problem.working.values.device
     find = partial(find_pseudo_data, job.family, problem, job.recipe.prior, models, job.recipe.proposes, group)
     if group is None:
         return once(find, work.group, device)
@@ -101,8 +101,8 @@ def _iterate(posed: Posed, models: Candidates, work: Work) -> PseudoData:
     return once(lambda: found, group, device)
 
 
-def _with_gradients_of(start: Data, found: Data) -> Data:
+def _with_gradients_of(start: Working, found: Working) -> Working:
     """The pseudo-data that was found, with the gradients of its start. The iteration itself has none."""
-    y = found.y + (start.y - start.y.detach())
-    noise = found.sites.relative_noise + (start.sites.relative_noise - start.sites.relative_noise.detach())
-    return replace(start, sites=replace(start.sites, relative_noise=noise), y=y, known_noise=found.known_noise)
+    values = found.values + (start.values - start.values.detach())
+    noise = found.relative_noise + (start.relative_noise - start.relative_noise.detach())
+    return replace(start, values=values, relative_noise=noise, known_noise=found.known_noise)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..candidates import Candidates, read_candidates
 from ..distributions import Mixture, join
 from ..folds import read_folds, station_folds
-from ..inputs import FEWEST_SITES, Data, as_count, check_option
+from ..inputs import FEWEST_SITES, Observations, as_count, check_option
 from ..models import Model, Sampled, Targets, Work
 from ..recipe import Recipe
 from ..runtime.batching import progress_bar
@@ -29,7 +29,7 @@ def validate(model: Model, folds: Any, seed: int, work: Work) -> Mixture:
         raise ValueError("this stack was stored by a release that kept no recipe; fit it again to validate it")
     if isinstance(model, Sampled):
         raise ValueError("validate does not rerun NUTS; use held_out, or call mcmc.fit on each fold")
-    whole, given = _as_given(model.data), _given_candidates(model, recipe)
+    whole, given = constant(model.data), _given_candidates(model, recipe)
     labels = _choose_folds(folds, whole, as_count(seed, "seed", 0))
     masks = [labels == fold for fold in range(int(labels.max()) + 1)]
 
@@ -52,12 +52,6 @@ def validate(model: Model, folds: Any, seed: int, work: Work) -> Mixture:
     return result
 
 
-def _as_given(data: Data) -> Data:
-    """The data before its family put it on the model's scale."""
-    readings = replace(data.readings, guess=None)
-    return constant(Data(data.given_sites, readings.y, data.schema, readings))
-
-
 def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
     """The caller's own, without the terms that the fit added to them."""
     if recipe.proposes:
@@ -68,7 +62,7 @@ def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
     return models
 
 
-def _choose_folds(folds: Any, data: Data, seed: int) -> Tensor:
+def _choose_folds(folds: Any, data: Observations, seed: int) -> Tensor:
     stations, n = station_folds(data), len(data.y)
     if isinstance(folds, Integral) and stations is not None and int(folds) <= stations.max() + 1:
         labels = read_folds(folds, int(stations.max()) + 1, seed)
@@ -77,21 +71,23 @@ def _choose_folds(folds: Any, data: Data, seed: int) -> Tensor:
     return torch.from_numpy(np.arange(n)) if labels is None else labels
 
 
-def _split(model: Model, recipe: Recipe, whole: Data, given: Candidates, held_out: Tensor) -> tuple[Job, Targets]:
+def _split(
+    model: Model, recipe: Recipe, whole: Observations, given: Candidates, held_out: Tensor
+) -> tuple[Job, Targets]:
     """The job for the other rows, and the held-out ones as its targets."""
     out = held_out.to(whole.y.device)
     if (left := int((~held_out).sum())) < FEWEST_SITES:
         raise ValueError(f"{left} rows are left, but a fit needs at least {FEWEST_SITES}; use more folds")
     whole = _standardised_on(whole, ~out)
     data = replace(whole[~out], rows=None)
-    if data.readings.censored is not None and not data.readings.censored.any():
-        data = replace(data, original=replace(data.readings, censored=None))
+    if data.censored is not None and not data.censored.any():
+        data = replace(data, censored=None)
     family = type(model.family).for_data(data, **model.family.options)
     job = Job(recipe, family, family.start(data), given, _inner_folds(model, recipe, ~held_out))
-    return job, Targets(whole.sites[out], whole.readings[out].size)
+    return job, Targets(whole.sites[out], whole[out].size)
 
 
-def _standardised_on(data: Data, rows: Tensor) -> Data:
+def _standardised_on(data: Observations, rows: Tensor) -> Observations:
     """With the kernel's covariates measured as a fit to these rows alone would."""
     covariates = []
     for covariate in data.schema.kernel_covariates:
@@ -106,7 +102,7 @@ def _inner_folds(model: Model, recipe: Recipe, kept: Tensor) -> Tensor | None:
     n, labels = int(kept.sum()), next(model.singles()).problem.fold_labels()
     if isinstance(recipe.folds, int):
         return read_folds(min(recipe.folds, n), n, recipe.seed)
-    if labels is not None and (measured := model.data.readings.measured) is not None:
+    if labels is not None and (measured := model.data.measured) is not None:
         labels = labels[(measured.sum(1).cumsum(0) - 1).clamp_min(0).cpu()]  # from the long form's rows to their sites
     if recipe.folds == "labels" and labels is not None and len(labels[kept].unique()) > 1:
         return read_folds(labels[kept], n, recipe.seed)

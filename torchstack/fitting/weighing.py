@@ -71,8 +71,10 @@ class _Weighted(NamedTuple):
 
 def weigh(scored: Scored, method: str, group: Any = None) -> Single:
     """Find the weights, by stacking densities or means (Yao, Vehtari, Simpson and Gelman, 2018), or take a "single"."""
-    job, data = scored.job, scored.problem.data
-    weights, gap, components, local = together(lambda: _find_weights(scored, method, group), group, data.y.device)
+    job, working = scored.job, scored.problem.working
+    weights, gap, components, local = together(
+        lambda: _find_weights(scored, method, group), group, working.values.device
+    )
     component_weights = weights[weights > 0] if local is None else local.weights
     return Single(
         recipe=replace(job.recipe, method=method),
@@ -83,7 +85,7 @@ def weigh(scored: Scored, method: str, group: Any = None) -> Single:
         method=method,
         gap=gap,
         gram=scored.scores.gram,
-        held_out=job.family.outcome(components, component_weights, data.readings),
+        held_out=job.family.outcome(components, component_weights, working.readings),
         log_marginal_likelihood=scored.scores.log_marginal,
         local=local,
         warnings=scored.warnings,
@@ -93,7 +95,7 @@ def weigh(scored: Scored, method: str, group: Any = None) -> Single:
 def _find_weights(scored: Scored, method: str, group: Any) -> _Weighted:
     """The ranks split the work on the rows. One solves for all, so that they agree to the last bit."""
     job, scores = scored.job, scored.scores
-    readings, y = scored.problem.data.readings, scored.problem.data.y
+    readings, y = scored.problem.working.readings, scored.problem.working.values
     if method == "single":
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
     some = job.unseen if y.ndim == 1 else _some_rows(y)
@@ -130,14 +132,14 @@ def _tabulate_rows(scored: Scored, held_out: Components, readings: Readings, met
 
 def _contenders(scored: Scored, log_scores: Tensor | None, rows: Tensor | slice) -> Tensor | None:
     """The candidates that get made-up rows. Those that a user gave get none."""
-    regression, y = scored.problem.regression, scored.problem.data.y
+    regression, y = scored.problem.regression, scored.problem.working.values
     if not scored.job.recipe.proposes or len(y) > FEW_ROWS:
         return None
     parameters = y.new_tensor([model.fitted_parameters for model in scored.candidates])[scored.scores.ok]
     shrunk_columns = regression.width - regression.flat_width
     if log_scores is None:
         held_out = scored.scores.held_out(scored.scores.ok, rows)
-        log_scores = _tabulate_rows(scored, held_out, scored.problem.data.readings[rows], "densities", None)
+        log_scores = _tabulate_rows(scored, held_out, scored.problem.working.readings[rows], "densities", None)
     return find_contenders(log_scores, parameters, shrunk_columns)
 
 
@@ -146,11 +148,11 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
 
     With `keep`, each candidate keeps its weight, and all divide it among their variants in the same way.
     """
-    data, chosen = scored.problem.data, weights.nonzero()[:, 0].tolist()
+    working, chosen = scored.problem.working, weights.nonzero()[:, 0].tolist()
     scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen, group)
-    everyone, some = torch.arange(len(data.y), device=data.y.device), _some_rows(data.y)
+    everyone, some = torch.arange(len(working), device=working.values.device), _some_rows(working.values)
     rows = everyone if some is None else some
-    components, readings = scorer.held_out(scorer.variants, rows), data.readings[rows]
+    components, readings = scorer.held_out(scorer.variants, rows), working.readings[rows]
     density = _tabulate_rows(scored, components, readings, "densities", group)
 
     def solve_table() -> tuple[Tensor, Tensor, Tensor | None]:
@@ -158,20 +160,20 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             own = weights[chosen, None]
             by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
             result = stack_densities(by_variant)
-            shares = (own * result.weights.to(data.y)).flatten()
+            shares = (own * result.weights.to(working.values)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
             table = prune(density, len(chosen), among_chosen) if may_prune(scored) else (density, among_chosen)
             result = stack_densities(with_made_up_densities(*table))
-            shares = result.weights.to(data.y)
+            shares = result.weights.to(working.values)
         used = shares > 0
         narrows = (
-            scored.job.recipe.proposes and len(data.y) >= _NARROWING_ROWS and scorer.variants.neighbors[used].any()
+            scored.job.recipe.proposes and len(working) >= _NARROWING_ROWS and scorer.variants.neighbors[used].any()
         )
         narrowing = _find_narrowing(components.select(used), shares[used], readings.y) if narrows else None
         return shares, result.gap, narrowing
 
-    shares, gap, narrowing = once(solve_table, group, data.y.device)
+    shares, gap, narrowing = once(solve_table, group, working.values.device)
     used = shares.nonzero()[:, 0]  # each use of a mask would make a GPU wait
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)

@@ -17,11 +17,11 @@ from .arrays import (
 from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .copies import find_copies
-from .data import FEWEST_SITES, Data, Given, Readings, read_data
 from .directions import direction, is_north_first, names_degrees
 from .gaps import fill_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
+from .observations import FEWEST_SITES, Given, Observations, Readings, read_data
 from .odd_targets import far_covariates, far_targets, respelt_levels
 from .repeats import first_rows, label_rows
 from .scales import space_units
@@ -36,6 +36,7 @@ from .warning_signs import (
     row_warnings,
 )
 from .wild_values import find_wild, is_no_data_code
+from .working import Working
 
 __all__ = [
     "WGS84",
@@ -44,7 +45,7 @@ __all__ = [
     "Clock",
     "Column",
     "Columns",
-    "Data",
+    "Observations",
     "Given",
     "KernelCovariate",
     "Place",
@@ -52,6 +53,7 @@ __all__ = [
     "Schema",
     "Sites",
     "Table",
+    "Working",
     "abridge",
     "as_count",
     "as_geometries",

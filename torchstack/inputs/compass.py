@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .columns import Place
-from .data import Data
+from .observations import Observations
 
 
-def compass(data: Data) -> np.ndarray:
+def compass(data: Observations) -> np.ndarray:
     """``[2, space]``, unit steps east and north at the centre of the sites; on a line, the one step along it."""
     space = data.schema.space
     if not data.schema.lonlat:

@@ -4,21 +4,21 @@ import numpy as np
 import torch
 from scipy.special import pdtrc
 
-from .data import Data
+from .observations import Observations
 from .repeats import label_rows
 
 _BY_CHANCE = 1e-3
 _LEAST_VARIANCE = 2  # counts that vary less than this agree too often to tell
 
 
-def find_copies(data: Data) -> np.ndarray:
+def find_copies(data: Observations) -> np.ndarray:
     """A mask of the rows that repeat an earlier one, if readings would not agree so often by chance."""
-    size = data.readings.size
+    size = data.size
     columns = [x for x in (data.sites.coords, data.sites.X, data.sites.groups, size) if x is not None]
     copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack(columns))
     if site.max() + 1 == len(site):
         return copies
-    y = data.readings.y.detach().cpu().double().numpy().reshape(len(site), -1)
+    y = data.y.detach().cpu().double().numpy().reshape(len(site), -1)
     y = (y * np.sqrt(np.arange(1, y.shape[1] + 1))).sum(1)  # one number for each row
     if size is not None and (y == y.round()).all():
         rows, expected = _ties_of_counts(y, site, size.cpu().double().numpy())

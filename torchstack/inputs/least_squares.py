@@ -2,26 +2,27 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..runtime.threads import one_numpy_thread
-from .data import Data
+from .observations import Observations
 
 _PENALTIES = np.geomspace(1e-8, 100, 31)  # as shares of the largest eigenvalue
 
 
-def trend_residuals(data: Data) -> np.ndarray:
-    """From least squares, on columns that are centred and scaled so that their units cost no digits.
+def trend_residuals(data: Observations, values: Tensor) -> np.ndarray:
+    """Those of values at the data's rows, from least squares on columns that are scaled so as to cost no digits.
 
     A trend that is shrunk may have more columns than rows, so it gets the leave-one-out errors of a ridge.
     """
-    columns = torch.column_stack([data.sites.X, data.y]).detach().cpu().double().numpy()
+    columns = torch.column_stack([data.sites.X, values]).detach().cpu().double().numpy()
     if data.schema.intercept:
         columns = columns - columns.mean(0)
     X, y = np.hsplit(columns, [data.sites.X.shape[1]])
     X = X / np.linalg.norm(X, axis=0).clip(1e-300)
     if data.schema.trend == "linear":
-        return (y - X @ np.linalg.lstsq(X, y, rcond=None)[0]).reshape(data.y.shape)
-    return _ridge_errors(X, y, data.schema.intercept).reshape(data.y.shape)
+        return (y - X @ np.linalg.lstsq(X, y, rcond=None)[0]).reshape(values.shape)
+    return _ridge_errors(X, y, data.schema.intercept).reshape(values.shape)
 
 
 @one_numpy_thread()
@@ -60,7 +61,7 @@ def null_space(X: np.ndarray) -> np.ndarray:
     return vectors[(values > 1e-12).sum() :]
 
 
-def empty_levels(data: Data) -> tuple[np.ndarray, np.ndarray]:
+def empty_levels(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     """For each level of a flat factor that no row has, two rows of length p. Some rows of a fit may lack a level.
 
     The first is the change in β that raises that level alone by 1. The second gives its effect less the rows' mean.

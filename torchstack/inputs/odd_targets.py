@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .arrays import describe_rows
-from .data import Data
+from .observations import Observations
 from .schema import Sites
 from .tables import Table
 from .warning_signs import plain_spelling
@@ -37,7 +37,7 @@ def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> s
     )
 
 
-def far_covariates(data: Data, targets: Sites) -> str | None:
+def far_covariates(data: Observations, targets: Sites) -> str | None:
     """A warning if some target has a covariate far beyond the data's, or a no-data code beyond them at all."""
     if not len(targets) or len(data.y) < _FEWEST_ROWS:
         return None

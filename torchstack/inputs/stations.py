@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .arrays import describe_rows, warn
 from .columns import Place
-from .data import Data
+from .observations import Observations
 from .repeats import first_rows, label_rows
 
 _TOLERANCE = 1e-5  # of the data's extent
@@ -48,7 +48,7 @@ def distance_per_unit(space: np.ndarray, values: np.ndarray) -> float:
     return float((width or 1) / (values.std() or 1))
 
 
-def merge_stations(data: Data) -> Data:
+def merge_stations(data: Observations) -> Observations:
     """Give all the rows of a station the same coordinates.
 
     Places that were read at one time stay apart, and so all do in data without times.
@@ -59,7 +59,7 @@ def merge_stations(data: Data) -> Data:
     return data if np.array_equal(merged, space) else data.with_coords(_moved(data.sites.coords, merged))
 
 
-def split_stations(data: Data) -> list[str]:
+def split_stations(data: Observations) -> list[str]:
     """A warning if many rows look like one station's, but differ by too much to be merged without asking."""
     if not data.schema.columns.has_time:
         return []
@@ -73,7 +73,7 @@ def split_stations(data: Data) -> list[str]:
     ]
 
 
-def _merged(data: Data, tolerance: float) -> np.ndarray:
+def _merged(data: Observations, tolerance: float) -> np.ndarray:
     """The columns of space, with each station at the place of its first row."""
     space, times = data.array(Place.SPACE), data.array(Place.TIME)
     points = (space - space[0]) / (tolerance * _extents(data))
@@ -94,7 +94,7 @@ def _merged(data: Data, tolerance: float) -> np.ndarray:
     return np.where(is_station[group, None], space[first][group], space)
 
 
-def snap_to_stations(targets: Tensor, data: Data) -> Tensor:
+def snap_to_stations(targets: Tensor, data: Observations) -> Tensor:
     """Move those targets that count as one of the data's stations onto it. Warn if most just miss one."""
     stations = np.unique(data.array(Place.SPACE), axis=0)
     space = targets[:, data.schema.columns[Place.SPACE]].detach().cpu().double().numpy()
@@ -118,7 +118,7 @@ def snap_to_stations(targets: Tensor, data: Data) -> Tensor:
     return _moved(targets, space)
 
 
-def _extents(data: Data) -> np.ndarray:
+def _extents(data: Observations) -> np.ndarray:
     """One for each axis, since their units may differ. A few far sites must not make a whole plot one station."""
     space = data.array(Place.SPACE)
     low, high = np.quantile(space, [0.05, 0.95], axis=0)

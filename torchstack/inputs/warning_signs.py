@@ -8,22 +8,23 @@ import numpy as np
 
 from .columns import Place
 from .copies import find_copies
-from .data import Data
 from .directions import names_degrees
 from .least_squares import empty_levels, null_space
+from .observations import Observations
 from .schema import Schema
 from .wild_values import SMALLEST_CODE, find_giants, find_wild, is_no_data_code, stragglers
+from .working import Working
 
 _STRAY = 20  # a stray site is this many times as far from the middle as any other
 _FEWEST_SITES = 20
 
 
-def data_warnings(data: Data, covariates: bool = True) -> list[str]:
+def data_warnings(working: Working, covariates: bool = True) -> list[str]:
     """All of them. Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
-    return [*row_warnings(data, covariates), *outcome_warnings(data)]
+    return [*row_warnings(working.observations, covariates), *outcome_warnings(working)]
 
 
-def row_warnings(data: Data, covariates: bool = True) -> list[str]:
+def row_warnings(data: Observations, covariates: bool = True) -> list[str]:
     """Those that do not depend on the scale on which y is modelled."""
     found = [
         collinearity(data) if covariates else None,
@@ -37,17 +38,17 @@ def row_warnings(data: Data, covariates: bool = True) -> list[str]:
     return [message for message in found if message]
 
 
-def outcome_warnings(data: Data) -> list[str]:
+def outcome_warnings(working: Working) -> list[str]:
     """Those about y, chiefly on the model's scale."""
-    wild = find_wild(data)
-    if data.original is not None and data.y is not data.readings.y:
+    data, wild = working.observations, find_wild(working)
+    if not working.values.equal(data.y):
         wild |= find_giants(data)
     if not wild.any():
         return []
-    y = data.readings.y.detach().cpu().double().numpy()
+    y = data.y.detach().cpu().double().numpy()
     rows = data.describe_rows(wild.reshape(len(y), -1).any(1))
     where = f" in {data.schema.outcomes[wild.nonzero()[1][0]]!r}" if y.ndim > 1 else ""
-    other_family = ", or use family='student'" if data.original is None else ""
+    other_family = ", or use family='student'" if working.direct else ""
     values = "value" if wild.sum() == 1 else "values"
     return [
         f"y has {wild.sum()} wild {values}, such as {y[wild][0]:g}{where} ({rows}); "
@@ -55,7 +56,7 @@ def outcome_warnings(data: Data) -> list[str]:
     ]
 
 
-def collinearity(data: Data) -> str | None:
+def collinearity(data: Observations) -> str | None:
     X, schema = data.sites.X.detach().cpu().double().numpy(), data.schema
     if schema.trend != "linear":  # shrinkage is meant for such columns
         return None
@@ -64,17 +65,17 @@ def collinearity(data: Data) -> str | None:
     return f"X has collinear columns ({names}); only the prior tells their coefficients apart" if names else None
 
 
-def _outcome_as_covariate(data: Data) -> str | None:
+def _outcome_as_covariate(data: Observations) -> str | None:
     """As when a whole table is passed as X."""
     schema = data.schema
     if not schema.covariates.named or schema.outcome not in schema.covariates.encoded_names or data.y.ndim > 1:
         return None
-    if not data.sites.X[:, schema.coefficient_names.index(schema.outcome)].equal(data.readings.y):
+    if not data.sites.X[:, schema.coefficient_names.index(schema.outcome)].equal(data.y):
         return None
     return f"X column {schema.outcome!r} is y itself, so the fit only seems to predict; drop it from X"
 
 
-def _degrees(data: Data) -> str | None:
+def _degrees(data: Observations) -> str | None:
     names = names_degrees(data.schema.coords.names)
     if data.schema.lonlat or len(names) < 2:
         return None
@@ -86,7 +87,7 @@ def _degrees(data: Data) -> str | None:
     )
 
 
-def _stray_sites(data: Data) -> str | None:
+def _stray_sites(data: Observations) -> str | None:
     """A place that was not recorded is often (0, 0)."""
     places = data.array(Place.SPACE)
     distances = np.linalg.norm(places - np.median(places, 0), axis=1)
@@ -121,7 +122,7 @@ def _spellings(schema: Schema) -> list[str]:
     return found
 
 
-def _no_data_codes(data: Data) -> list[str]:
+def _no_data_codes(data: Observations) -> list[str]:
     found, X = [], data.sites.X.detach().cpu().double().numpy()
     names = data.schema.coefficient_names
     for j in np.flatnonzero(np.abs(X).max(0) >= SMALLEST_CODE):
@@ -135,7 +136,7 @@ def _no_data_codes(data: Data) -> list[str]:
     return found
 
 
-def _copies(data: Data) -> str | None:
+def _copies(data: Observations) -> str | None:
     copies = find_copies(data)
     if not copies.any():
         return None

@@ -1,16 +1,16 @@
 """Values that are probably errors or no-data codes."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import pdtrc
 
 from .columns import Place
-from .data import Data
 from .least_squares import trend_residuals
+from .observations import Observations
 from .scales import space_units
+from .working import Working
 
 _WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
 _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
@@ -43,21 +43,23 @@ def stragglers(values: np.ndarray) -> np.ndarray:
     return np.zeros(len(values), bool)
 
 
-def find_wild(data: Data) -> np.ndarray:
+def find_wild(working: Working) -> np.ndarray:
     """A mask of the outcomes that lie far beyond all others, or far from the trend, and that nothing explains.
 
     A covariate may explain them, or neighbours that agree: those are a hot spot.
     """
-    wild = np.zeros(data.y.shape, bool)
-    if data.pseudo:  # its noise already allows for them
+    wild = np.zeros(working.values.shape, bool)
+    if working.pseudo:  # its noise already allows for them
         return wild
-    y, noise = (values.detach().cpu().double().numpy() for values in (data.y, data.sites.relative_noise))
+    y, noise = (values.detach().cpu().double().numpy() for values in (working.values, working.relative_noise))
     allowance = np.sqrt(np.maximum(noise / (np.median(noise) or 1), 1))  # a value declared noisy may stray
-    y, residuals, flags = (x.reshape(len(y), -1).T for x in (y, trend_residuals(data), wild))
+    y, residuals, flags = (
+        x.reshape(len(y), -1).T for x in (y, trend_residuals(working.observations, working.values), wild)
+    )
     codes = np.array([_far_codes(column) for column in y])
     if codes.any():  # they would hide each other, and any smaller error
         y = np.where(codes, np.median(y, 1, keepdims=True), y)
-        residuals[:] = trend_residuals(replace(data, y=data.y.new_tensor(y.T).view_as(data.y))).reshape(y.T.shape).T
+        residuals[:] = trend_residuals(working.observations, working.values.new_tensor(y.T)).T
     both = np.ascontiguousarray([y, residuals])
     both = (both - np.median(both, 2, keepdims=True)) / allowance
     outer = np.sort(np.abs(both))[..., y.shape[1] // 2 - 1 :]
@@ -67,12 +69,12 @@ def find_wild(data: Data) -> np.ndarray:
         if not flags[j].any() and np.abs(residual).max() > 1e-9 * np.abs(y[j]).max():
             flags[j] = stragglers(residual)
         if flags[j].any():
-            flags[j] &= ~_in_hot_spots(data, flags[j], y[j], residual)
+            flags[j] &= ~_in_hot_spots(working.observations, flags[j], y[j], residual)
     flags |= codes
     return wild
 
 
-def find_giants(data: Data) -> np.ndarray:
+def find_giants(data: Observations) -> np.ndarray:
     """A mask of the readings that are absurd in their own units. A logarithm would make them look merely large."""
     readings = data.readings
     y, noise = (x.detach().cpu().double().numpy() for x in (readings.y, readings.relative_noise))
@@ -99,7 +101,7 @@ def _far_codes(values: np.ndarray) -> np.ndarray:
     return is_code & (distance > _WILD_RATIO * distance[~is_code].max())
 
 
-def _in_hot_spots(data: Data, extreme: np.ndarray, y: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+def _in_hot_spots(data: Observations, extreme: np.ndarray, y: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     """A mask of the extreme rows that have a neighbour nearly as extreme, if more do than chance would give.
 
     Copies of one value do not count, since no-data codes cluster too.
@@ -119,7 +121,7 @@ def _in_hot_spots(data: Data, extreme: np.ndarray, y: np.ndarray, deviation: np.
     return found
 
 
-def _metrics(data: Data) -> list[np.ndarray]:
+def _metrics(data: Observations) -> list[np.ndarray]:
     """The sites in standard units. Over time there are two: for what lasts at a place, and for what strikes at once."""
 
     def standard(columns: np.ndarray) -> np.ndarray:

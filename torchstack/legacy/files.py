@@ -59,7 +59,7 @@ def composite_document(description: Document, groups: Groups, parts: dict[str, D
         presence, readings = parts["presence"], _each(groups["readings"], *_READINGS)
         if readings["size"] is None:  # release 2 took no exposure
             readings["size"] = torch.ones_like(readings["y"])
-        document |= {"schema": presence["schema"], "observations": presence["observations"] | readings, "working": None}
+        document |= {"schema": presence["schema"], "observations": presence["observations"] | readings}
         parts = parts | {"amount": _amounts(parts["amount"], readings)}
     return document | {"parts": [{"label": label} | part for label, part in parts.items()]}
 
@@ -82,6 +82,7 @@ def stack_document(description: Document, groups: Groups, candidates: Any) -> Do
     bases = [_basis(basis, shrinkage, str(j)) for j, basis in enumerate(description.get("bases", ()))]
     nuts = {name: groups[name] for name in ("draws", "r_hat", "effective_sample_size")}
     return document | {
+        "working": _working(groups["data"], groups["readings"]),
         "method": description["method"],
         "warnings": description["warnings"],
         "solver": _solver(description["solver"]),
@@ -131,13 +132,14 @@ def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:
 
 
 def _data(description: Document, groups: Groups) -> Document:
-    data, readings = groups["data"], groups["readings"]
-    working = _each(data, "relative_noise", "known_noise") | {"y": data.get("working"), "guess": readings.get("guess")}
-    return {
-        "schema": _schema(description["schema"]),
-        "observations": _each(data, "coords", "X", "groups", "rows") | _each(readings or data, *_READINGS),
-        "working": working if readings else None,
-    }
+    data = groups["data"]
+    observations = _each(data, "coords", "X", "groups", "rows") | _each(groups["readings"] or data, *_READINGS)
+    return {"schema": _schema(description["schema"]), "observations": observations}
+
+
+def _working(data: Document, readings: Document) -> Document | None:
+    values = {"values": data.get("working"), "guess": readings.get("guess")}
+    return values | _each(data, "relative_noise", "known_noise") if readings else None
 
 
 def _schema(old: Document) -> Document:

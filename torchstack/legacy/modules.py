@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 _GONE = (
-    *("candidates.proposals", "kernels.structured", "loading", "model", "prediction", "prior"),
+    *("candidates.proposals", "inputs.data", "kernels.structured", "loading", "model", "prediction", "prior"),
     *("proposals.defaults", "stack.parts", "validation"),
 )
 _STACKS = "PowerStack", "HurdleStack"

@@ -25,38 +25,40 @@ from .target import Target
 @torch.no_grad()
 def assemble_gaussian(job: Job, target: Target, points: Tensor, divergences: int, progress: bool | None) -> Sampled:
     """Each draw's sill and coefficients are drawn exactly."""
-    family, data, draws = job.family, job.data, target.constrain(points)
+    family, working, draws = job.family, job.working, target.constrain(points)
     triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
-    models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], data)
-    draws = snapshot(draws, data.y.device)
+    models = read_candidates([ConjugateGP(Matern(nu, decay=decay), ratio) for decay, nu, ratio in triples], job.data)
+    draws = snapshot(draws, working.values.device)
     regression = replace(target.problem.regression, rate=target.rate(draws["noise_ratio"].flatten()))
     problem = replace(target.problem, regression=regression)
     scores = score(problem, models, progress=progress)
-    scores = scores._replace(log_marginal=scores.log_marginal + family.log_jacobian(data.readings))
+    scores = scores._replace(log_marginal=scores.log_marginal + family.log_jacobian(working.readings))
 
     sill, coefficients = _draw_parameters(problem, scores, points.shape[:2])
     draws |= {"sill": sill, "nugget": sill * draws["noise_ratio"], "coefficients": coefficients}
     noisy = scores.held_out(scores.ok)
-    held_out = family.outcome(noisy, _without_own_row(noisy.each().log_prob(data.y[:, None])), data.readings)
+    held_out = family.outcome(noisy, _without_own_row(noisy.each().log_prob(working.values[:, None])), working.readings)
     return _as_model(job, problem, models, scores, held_out, draws, set(target.priors.fixed), divergences)
 
 
 @torch.no_grad()
 def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences: int, progress: bool | None) -> Sampled:
-    """Given its η, a draw is a Gaussian problem with η as the outcome. The data's own y is their mean."""
-    data, draws = job.data, target.parameters(points)
-    models = read_candidates(target.candidates(draws), data)
-    draws = snapshot(draws, data.y.device)
+    """Given its η, a draw is a Gaussian problem with η as the outcome. The working values are their mean."""
+    working, draws = job.working, target.parameters(points)
+    models = read_candidates(target.candidates(draws), job.data)
+    draws = snapshot(draws, working.values.device)
     signals, evidence = map(torch.stack, zip(*map(target.signal, points.flatten(0, 1).numpy()), strict=True))
     regression = target.problem.regression.with_sills(draws["sill"].flatten())
-    regression = replace(regression, own_outcomes=signals - data.sites.X @ regression.origin)
-    problem = replace(target.problem, data=replace(data, y=signals.mean(0), known_noise=None), regression=regression)
+    regression = replace(regression, own_outcomes=signals - working.sites.X @ regression.origin)
+    problem = replace(
+        target.problem, working=replace(working, values=signals.mean(0), known_noise=None), regression=regression
+    )
 
     system, rates, each = problem.bind(), regression.rates(len(models)), []
     with progress_bar(len(models), "candidates", progress) as bar:
         for g, model in enumerate(models):
             own = replace(regression, columns=regression.columns_for(g))
-            alone = replace(problem, data=replace(problem.data, y=signals[g]), regression=own)
+            alone = replace(problem, working=replace(problem.working, values=signals[g]), regression=own)
             each.append(score_together(alone, system, None, [model.kernel], model.noise_ratio[None], rates[g, None]))
             bar.update()
     scores = concatenate(each)
@@ -72,9 +74,9 @@ def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences:
         job = replace(job, family=replace(family, shape=draws["shape"].median().item()))
     # Each row's own η is integrated out, which tames the importance weights.
     noisy, family = scores.held_out(scores.ok), family_of_draws(job.family, draws, scores.ok)
-    alike = family.outcome(noisy, noisy.loc.new_ones(1), data.readings)
-    weights = _without_own_row(component_log_likelihoods(alike, data.readings.y).mT)
-    held_out = family.outcome(noisy, weights, data.readings)
+    alike = family.outcome(noisy, noisy.loc.new_ones(1), working.readings)
+    weights = _without_own_row(component_log_likelihoods(alike, working.readings.y).mT)
+    held_out = family.outcome(noisy, weights, working.readings)
     return _as_model(job, problem, models, scores, held_out, draws, fixed, divergences)
 
 
@@ -85,7 +87,7 @@ def _without_own_row(log_likelihoods: Tensor) -> Tensor:
 
 def _draw_parameters(problem: Problem, scores: Scores, shape: torch.Size) -> tuple[Tensor, Tensor]:
     """σ² and β, one for each draw."""
-    regression, y = problem.regression, problem.data.y
+    regression, y = problem.regression, problem.working.values
     generator = torch.Generator(y.device).manual_seed(int(torch.randint(2**62, ())))
     each = posterior.update(regression, scores.gram, len(y), regression.rates(len(scores.ok)))
     root = posterior.draw_covariance(each.shape, each.rate.sqrt()[..., None], generator)

@@ -68,8 +68,8 @@ class LatentTarget:
     """
 
     def __init__(self, family: Family, problem: Problem, prior: Prior, decay: Any, nu: Any, nugget: Any) -> None:
-        self.family, self.problem, self.readings = family, problem, problem.data.readings
-        sites, regression = problem.data.sites, problem.regression
+        self.family, self.problem, self.readings = family, problem, problem.working.readings
+        sites, regression = problem.working.sites, problem.regression
         self.priors = Priors(kernel_priors(sites.coords, decay, nu) | _variance_priors(family, prior, nugget))
         if self.priors.fixed.get("nu", 0) > fixed_distances.LARGEST_NU:
             raise ValueError(f"for counts, nu must be at most {fixed_distances.LARGEST_NU}; got {nu}")
@@ -89,11 +89,11 @@ class LatentTarget:
     @torch.no_grad()
     def settle(self, prior: Prior) -> np.ndarray:
         """Improve the pseudo-data and the mode of their approximation in turn, and return that mode."""
-        iteration = Iteration(self.family, self.problem.data, prior, self.problem.solver)
+        iteration = Iteration(self.family, self.problem.working, prior, self.problem.solver)
         mode = np.array(self.priors.middle())
         for _ in range(_ROUNDS):
             values = self.parameters(torch.from_numpy(mode))
-            (model,) = read_candidates(self.candidates(values), iteration.data)
+            (model,) = read_candidates(self.candidates(values), iteration.working.observations)
             iteration.converge(model, _SWEEPS)
             self.pseudo = PseudoCounts(iteration, model)
             mode = find_mode(self.energy, [mode])

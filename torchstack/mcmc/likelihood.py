@@ -27,7 +27,7 @@ class Likelihood:
     """Gives −log p(y), and its gradient in the logs of the decay, ν, δ² and the prior rate of σ²."""
 
     def __init__(self, problem: Problem) -> None:
-        self.regression, self.sites, self.pairs = problem.regression, problem.data.sites, None
+        self.regression, self.sites, self.pairs = problem.regression, problem.working.sites, None
         coords = self.sites.coords
         self.system = problem.solver.bind(self.sites, guide=Matern(0.5, decay=1).to(coords.device))
         if isinstance(problem.solver, Exact) and not pool(self.sites).repeats:

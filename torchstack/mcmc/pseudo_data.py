@@ -43,7 +43,7 @@ class PseudoCounts:
         scores = iteration.score(model)
         if not scores.ok:
             raise none_factorised([model])
-        self.data, self.held_out = iteration.data, Components(*(field[:, 0] for field in scores.held_out()))
+        self.working, self.held_out = iteration.working, Components(*(field[:, 0] for field in scores.held_out()))
         family = iteration.family
         if isinstance(family, NegativeBinomial):
             logs = np.log(np.geomspace(*family.shapes, _SHAPES))
@@ -55,14 +55,14 @@ class PseudoCounts:
 
     def _match(self, family: Family) -> Tensor:
         """ỹ, log D and the correction, in one vector."""
-        data, (_, loc, scale, _) = family.refine(self.data, self.held_out), self.held_out
-        assert data.known_noise is not None
-        exact = log_score(family.outcome(self.held_out.apart(), loc.new_ones(1), data.readings), data.readings)
-        pseudo = torch.distributions.Normal(loc, (scale.square() + data.known_noise).sqrt()).log_prob(data.y)
-        return torch.cat([data.y, data.known_noise.log(), (exact - pseudo).sum()[None]])
+        working, (_, loc, scale, _) = family.refine(self.working, self.held_out), self.held_out
+        assert working.known_noise is not None
+        exact = log_score(family.outcome(self.held_out.apart(), loc.new_ones(1), working.readings), working.readings)
+        pseudo = torch.distributions.Normal(loc, (scale.square() + working.known_noise).sqrt()).log_prob(working.values)
+        return torch.cat([working.values, working.known_noise.log(), (exact - pseudo).sum()[None]])
 
     def _split(self, values: Tensor) -> list[Tensor]:
-        return list(values.split(len(self.data.y)))
+        return list(values.split(len(self.working)))
 
     def at(self, shape: float | None) -> Expansion:
         if shape is None:
@@ -70,7 +70,7 @@ class PseudoCounts:
         x = np.clip(math.log(shape), *self.spline.x[[0, -1]])
         values, slopes = self.spline(x), self.spline(x, 1) * (x == math.log(shape))
         (y, log_noise, _), (y_slope, log_noise_slope, _) = (
-            self._split(self.data.y.new_tensor(v)) for v in (values, slopes)
+            self._split(self.working.values.new_tensor(v)) for v in (values, slopes)
         )
         noise = log_noise.exp()
         return Expansion(y, noise, values[-1], y_slope, noise * log_noise_slope, slopes[-1])

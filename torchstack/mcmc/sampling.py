@@ -81,22 +81,7 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    request = Request(
-        coords=coords,
-        y=y,
-        X=X,
-        family=family,
-        trials=trials,
-        exposure=exposure,
-        bounds=bounds,
-        prior=prior,
-        intercept=intercept,
-        solver=solver,
-        lonlat=lonlat,
-        relative_noise=relative_noise,
-        device=device,
-        seed=seed,
-    )
+    request = Request.of(locals())
     check_option(progress, "progress", (None, True, False))
     lengths = Lengths(
         kept=as_count(num_samples, "num_samples", 4),
@@ -138,7 +123,7 @@ def _read(request: Request) -> Job:
     refuse_several(job.data.y, "mcmc.fit")
     if job.family.counts:
         _check_size(job, request.solver)
-    elif job.data.pseudo:
+    elif job.working.pseudo:
         raise ValueError("mcmc.fit cannot take so many values on the bounds, which need an iteration; use fit")
     warn_of_data(job)
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
@@ -160,7 +145,7 @@ def _check_size(job: Job, solver: Solver | None) -> None:
 def _sample_gaussian(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress: bool | None) -> Sampled:
     """Under the family's alternative, such as a power, whose posterior has the highest mode."""
     families = job.family.alternatives(job.data.readings).values()
-    jobs = [replace(job, family=family, data=family.start(job.data)) for family in families]
+    jobs = [job.under(family, job.data) for family in families]
     targets = [Target(pose(each).problem, *priors) for each in jobs]
     with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
         modes = [laplace(target.energy, target.starts()) for target in targets]
@@ -178,7 +163,7 @@ def _sample_counts(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress
     given = job.recipe.prior
     of_trend = Prior(given.beta_mean, given.beta_cov)
     problem = pose(replace(job, recipe=replace(job.recipe, prior=of_trend))).problem
-    check_repeats(replace(job.data, known_noise=None))
+    check_repeats(replace(job.working, known_noise=None))
     target = LatentTarget(job.family, problem, given, *priors)
     with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
         centre, root = laplace(target.energy, [target.settle(of_trend)])

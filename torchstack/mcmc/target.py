@@ -21,12 +21,12 @@ class Target:
     """The posterior of the sampled parameters, in unconstrained coordinates with log δ² last."""
 
     def __init__(self, problem: Problem, decay: Any, nu: Any, nugget: Any) -> None:
-        data = problem.data
-        check_repeats(data)
-        problem.solver.check_memory(data.sites, None, 2)  # the likelihood keeps about as much as two graphs
-        self.priors = Priors(kernel_priors(data.sites.coords, decay, nu))
+        working = problem.working
+        check_repeats(working)
+        problem.solver.check_memory(working.sites, None, 2)  # the likelihood keeps about as much as two graphs
+        self.priors = Priors(kernel_priors(working.sites.coords, decay, nu))
         if nugget is None:
-            self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, data).rate.item()
+            self.nugget_shape, self.nugget_rate = 0.1, apply_prior(None, working).rate.item()
         elif isinstance(nugget, torch.distributions.InverseGamma | dist.InverseGamma):
             self.nugget_shape = as_number(nugget.concentration, "the nugget's shape").item()
             self.nugget_rate = as_number(nugget.rate, "the nugget's rate").item()

@@ -11,7 +11,7 @@ from ..candidates import Candidates, as_candidates
 from ..conjugate import Draws
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, blend
 from ..families import Family
-from ..inputs import Data, Sites
+from ..inputs import Observations, Sites, Working
 from ..recipe import Recipe
 from ..solvers import Drawing
 
@@ -102,8 +102,13 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def data(self) -> Data:
+    def data(self) -> Observations:
         """All the rows that were fitted."""
+
+    @property
+    def direct(self) -> bool:
+        """True if its scale is that of y, and every value is a plain reading."""
+        return False
 
     @property
     @abstractmethod
@@ -142,7 +147,7 @@ class Model(ABC):
         """``[q, q]``, between the outcomes' departures from their trends."""
         return self.scale.heaviest.correlation()
 
-    def outcome_rows(self) -> list[tuple[Data, float]] | None:
+    def outcome_rows(self) -> list[tuple[Working, float]] | None:
         """If its stack has the outcomes in long form: each one's rows, and the variance that is 1 there."""
         return None
 

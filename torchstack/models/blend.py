@@ -10,7 +10,7 @@ from torch import Tensor
 from ..conjugate import Draws
 from ..distributions import Mixture, blend
 from ..families import Family
-from ..inputs import Data
+from ..inputs import Observations
 from ..recipe import Recipe
 from ..runtime.tensors import concatenate
 from ..solvers import Drawing
@@ -55,9 +55,9 @@ class Blend(Composite):
         )
 
     @property
-    def data(self) -> Data:
-        """Every part has all the rows, and they differ only in the scale of y."""
-        return self.scale.heaviest.data
+    def data(self) -> Observations:
+        """Every part has the same."""
+        return next(iter(self.parts.values())).data
 
     @property
     def scale(self) -> ModelScale:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..conjugate import Components, Draws, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, join
 from ..families import Family
-from ..inputs import Data, Place, Sites
+from ..inputs import Observations, Place, Sites, Working
 from ..recipe import Recipe
 from ..solvers import Drawing
 from ..terms.between import covariances_between
@@ -27,14 +27,14 @@ class Cokriging(Composite):
     Attributes:
         family: With a link of its own for each outcome.
         parts: That stack, as "long".
-        whole: All the rows. What is not measured holds a stand-in.
+        whole: All the rows.
     """
 
     shows_parts = False
     recipe: Recipe | None
     family: Family
     parts: dict[str, Single]
-    whole: Data
+    whole: Observations
     form: LongForm
     gap: Tensor
     held_out: Mixture
@@ -42,7 +42,7 @@ class Cokriging(Composite):
 
     @classmethod
     def of(
-        cls, recipe: Recipe | None, family: Family, long: Single, whole: Data, form: LongForm, evidence: Tensor
+        cls, recipe: Recipe | None, family: Family, long: Single, whole: Observations, form: LongForm, evidence: Tensor
     ) -> Self:
         return cls(
             recipe=recipe,
@@ -60,7 +60,7 @@ class Cokriging(Composite):
         return self.parts["long"]
 
     @property
-    def data(self) -> Data:
+    def data(self) -> Observations:
         return self.whole
 
     @property
@@ -141,22 +141,21 @@ class Cokriging(Composite):
         scale = covariance.diagonal(dim1=1, dim2=2).rsqrt()
         return (covariance * scale[:, None] * scale[..., None]).movedim(0, -1) @ predictor.weights
 
-    def outcome_rows(self) -> list[tuple[Data, float]]:
-        data = self.long.data
-        marks = data.column(Place.OUTCOME).unbind(1)
-        return [(data[own > 0], unit**2) for own, unit in zip(marks, self.form.unit.tolist(), strict=True)]
+    def outcome_rows(self) -> list[tuple[Working, float]]:
+        working, marks = self.long.problem.working, self.long.data.column(Place.OUTCOME).unbind(1)
+        return [(working[own > 0], unit**2) for own, unit in zip(marks, self.form.unit.tolist(), strict=True)]
 
     def describe_family(self) -> str:
-        assert self.whole.readings.measured is not None
-        counts = zip(self.whole.schema.outcomes, self.whole.readings.measured.sum(0).tolist(), strict=True)
+        assert self.whole.measured is not None
+        counts = zip(self.whole.schema.outcomes, self.whole.measured.sum(0).tolist(), strict=True)
         listed = ", ".join(f"{name} at {count:,}" for name, count in counts)
         return f"{super().describe_family()} Co-kriging, with {listed}."
 
 
-def _held_out(family: Family, long: Single, whole: Data, form: LongForm) -> Mixture:
+def _held_out(family: Family, long: Single, whole: Observations, form: LongForm) -> Mixture:
     """Each measured value's prediction from the other sites, and each missing value's from all the data."""
-    assert whole.readings.measured is not None
-    missing, found = ~whole.readings.measured.flatten(), long.held_out
+    assert whole.measured is not None
+    missing, found = ~whole.measured.flatten(), long.held_out
     if missing.any():
         unmeasured = long.predict(Targets(form.targets(whole, whole.sites, noisy=True)[missing]), "outcome", Work())
         found = join([found, unmeasured])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Sites, Table, label_rows, trend_residuals
+from ..inputs import Observations, Sites, Table, Working, label_rows, trend_residuals
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,20 @@ class LongForm:
     centre: Tensor
 
     @classmethod
-    def of(cls, whole: Data, outcomes: list[Data]) -> Self:
+    def of(cls, whole: Observations, outcomes: list[Working]) -> Self:
         """From all the rows, and each outcome's own on the model's scale."""
-        origin = torch.stack([own.y.detach().mean() for own in outcomes])
-        spreads = [max(trend_residuals(own).std(), 1e-9 * own.y.abs().max().item()) or 1 for own in outcomes]
+        origin = torch.stack([own.values.detach().mean() for own in outcomes])
+        spreads = [
+            max(trend_residuals(own.observations, own.values).std(), 1e-9 * own.values.abs().max().item()) or 1
+            for own in outcomes
+        ]
         centre = whole.sites.X.detach().mean(0)
         centre[: whole.schema.intercept] = 0
         return cls(origin * whole.schema.intercept, origin.new_tensor(spreads), centre * whole.schema.intercept)
 
-    def data(self, whole: Data) -> Data:
-        """The measured values, site by site."""
-        measured, q = whole.readings.measured, len(self.unit)
+    def data(self, whole: Observations, outcomes: list[Working]) -> Observations:
+        """The measured values on the model's scale, site by site."""
+        measured, q = whole.measured, len(self.unit)
         assert measured is not None
         site, outcome = measured.nonzero().unbind(1)
         place = label_rows(whole.sites.coords)[site.cpu().numpy()]
@@ -47,11 +50,12 @@ class LongForm:
         names = [f"{name} of {outcome}" for outcome in whole.schema.outcomes for name in whole.schema.coefficient_names]
         covariates = Table(names, False, {})
         schema = replace(whole.schema, covariates=covariates, intercept=False, outcomes=(), long_outcomes=q)
-        return Data(sites, ((whole.y - self.origin) / self.unit)[measured], schema)
+        values = torch.cat([own.values for own in outcomes])[outcome.argsort(stable=True).argsort()]
+        return Observations(sites, (values - self.origin[outcome]) / self.unit[outcome], schema)
 
-    def targets(self, whole: Data, sites: Sites, noisy: bool) -> Sites:
+    def targets(self, whole: Observations, sites: Sites, noisy: bool) -> Sites:
         """``[m × q]``, site by site. Unless they are `noisy`, they have no noise of either kind."""
-        measured, n, m, q = whole.readings.measured, len(whole.y), len(sites), len(self.unit)
+        measured, n, m, q = whole.measured, len(whole.y), len(sites), len(self.unit)
         assert measured is not None
         reading = np.full((m, q), -1.0)
         if noisy and m:

@@ -10,7 +10,7 @@ from ..conjugate import Draws
 from ..distributions import HurdleMixture, Mixture, ScaledMixture, StudentTMixture, WarpedMixture, join
 from ..families import Family
 from ..families.hurdle import Hurdle
-from ..inputs import Data, Readings
+from ..inputs import Observations
 from ..recipe import Recipe
 from ..solvers import Drawing
 from .base import Composite, Model, ModelScale, Targets, Work
@@ -32,29 +32,26 @@ class Product(Composite):
     recipe: Recipe | None
     family: Family
     parts: dict[str, Model]
-    whole: Data
+    whole: Observations
     gap: Tensor
     held_out: Mixture
     log_marginal_likelihood: Tensor
 
     @classmethod
-    def of(cls, recipe: Recipe | None, parts: dict[str, Model], readings: Readings) -> Self:
+    def of(cls, recipe: Recipe | None, parts: dict[str, Model], whole: Observations) -> Self:
         presence, amount = parts["presence"], parts["amount"]
-        family = Hurdle.of(readings)
-        sites = replace(presence.data.sites, relative_noise=readings.relative_noise)
-        whole = family.start(Data(sites, readings.y, presence.data.schema, readings))
         return cls(
             recipe=recipe,
-            family=family,
+            family=Hurdle.of(whole.readings),
             parts=parts,
             whole=whole,
             gap=amount.gap.maximum(presence.gap),
-            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, whole), readings.size),
+            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, whole), whole.size),
             log_marginal_likelihood=amount.log_marginal_likelihood,
         )
 
     @property
-    def data(self) -> Data:
+    def data(self) -> Observations:
         return self.whole
 
     @property
@@ -90,11 +87,11 @@ def _one_trial(targets: Targets) -> Targets:
     return Targets(replace(targets.sites, relative_noise=ones), ones)
 
 
-def _held_out_amounts(amount: Model, whole: Data) -> Mixture:
+def _held_out_amounts(amount: Model, whole: Observations) -> Mixture:
     """The amounts' own held-out predictions, and their predictions at the zeros, which they never saw."""
     if len(amount.data.y) == len(whole.y):
         return amount.held_out
-    zero = whole.readings.y == 0
+    zero = whole.y == 0
     at_zeros = amount.predict(Targets(whole.sites[zero]), "outcome", Work())
     return join([amount.held_out, at_zeros])[zero.int().argsort(stable=True).argsort()]
 

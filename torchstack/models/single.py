@@ -13,7 +13,7 @@ from ..candidates import Candidates
 from ..conjugate import Components, Draws, LocalSill, Predictor, Problem, Simulation, choose_components, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
-from ..inputs import Data, Sites
+from ..inputs import Observations, Sites
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.ranks import gather, share
@@ -47,8 +47,12 @@ class Single(Model):
     warnings: tuple[str, ...] = ()
 
     @property
-    def data(self) -> Data:
-        return self.problem.data
+    def data(self) -> Observations:
+        return self.problem.working.observations
+
+    @property
+    def direct(self) -> bool:
+        return self.problem.working.direct
 
     @property
     def scale(self) -> ModelScale:

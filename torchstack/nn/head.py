@@ -14,7 +14,7 @@ from ..conjugate import Prior
 from ..distributions import Mixture, in_type
 from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
 from ..fitting import Request, make_job, plan
-from ..inputs import FEWEST_SITES, Data, data_warnings, find_device, read_mask, warn
+from ..inputs import FEWEST_SITES, Observations, data_warnings, find_device, read_mask, warn
 from ..models import Work
 from ..runtime.modes import full_precision, outside_torch_func, recording_gradients
 from ..runtime.tensors import map_tensors, snapshot
@@ -131,9 +131,9 @@ class StackHead(nn.Module):
         request = self._request(coords, y, features, trials, exposure)
         family, data = read_outcome(request)
         unseen = self._read_unseen(unseen, data)
-        job = make_job(with_minibatch_prior(request, data), family, data)
+        job = make_job(with_minibatch_prior(request, family, data), family, data)
         fit_model = plan(replace(job, unseen=unseen))
-        for message in data_warnings(data, covariates=False):
+        for message in data_warnings(job.working, covariates=False):
             warn(message)
         self.stack = Stack(fit_model(Work(progress=None)))
         return self
@@ -166,7 +166,7 @@ class StackHead(nn.Module):
         options |= {"trials": trials, "exposure": exposure}
         return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
 
-    def _read_unseen(self, unseen: Any, data: Data) -> Tensor | None:
+    def _read_unseen(self, unseen: Any, data: Observations) -> Tensor | None:
         if unseen is None:
             return None
         if data.y.ndim > 1 or fixed_sills(self.candidates) is not None:

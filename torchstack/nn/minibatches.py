@@ -9,9 +9,9 @@ from ..candidates import Candidates, as_candidates, fixed_sills, list_candidates
 from ..conjugate import Prior, apply_prior, score
 from ..conjugate.prior import VAGUE
 from ..conjugate.regression import FEWEST_DEGREES
-from ..families import Family, Iteration, NegativeBinomial, find_family, log_score
+from ..families import Family, Iteration, NegativeBinomial, log_score
 from ..fitting import Posed, Request, make_job, pose, pose_alternatives, score_candidates
-from ..inputs import Data
+from ..inputs import Observations
 from ..models import Work
 from ..weights import stack_densities
 
@@ -19,18 +19,14 @@ _SWEEPS = 3
 _FIRST_SHAPE = 3.0  # of a negative binomial; those sweeps can take it 90 times as high or as low
 
 
-def with_minibatch_prior(request: Request, data: Data) -> Request:
+def with_minibatch_prior(request: Request, family: Family, data: Observations) -> Request:
     """The default prior centres β on least squares, which overfits few rows. Give those a ridge prior instead.
 
     That of counts is a ridge already.
     """
-    X, y = data.sites.X[:, 1:], data.y.reshape(len(data.y), -1)
-    if (
-        request.prior is not None
-        or find_family(request.family).counts
-        or len(X) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES
-    ):
+    if request.prior is not None or family.counts or len(data.y) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES:
         return request
+    X, y = data.sites.X[:, 1:], family.start(data).values.reshape(len(data.y), -1)
     spread, variance = X.var(0).sum() if X.numel() else X.sum(), y.var(0).mean()
     slope = spread.where(spread > 0, 1).reciprocal()  # so that the features vary as much as the field
     mean = torch.cat([y.mean(0, keepdim=True), y.new_zeros(X.shape[1], y.shape[1])]).squeeze(1)
@@ -41,12 +37,12 @@ def with_minibatch_prior(request: Request, data: Data) -> Request:
     return replace(request, prior=Prior(mean, covariance, 1, variance.where(variance > 0, 1)))
 
 
-def held_out_loss(request: Request, family: Family, data: Data) -> Tensor:
+def held_out_loss(request: Request, family: Family, data: Observations) -> Tensor:
     """Minus the mean log density of each row given the others, under the weights that make that least.
 
     Those weights are optimal, so their own change adds no gradient. Most are 0, so only a few candidates need a graph.
     """
-    job = make_job(with_minibatch_prior(request, data), family, data)
+    job = make_job(with_minibatch_prior(request, family, data), family, data)
     parts = [posed for _, posed in pose_alternatives(pose(job), job.given)]
     parts = [_with_pseudo_data(part) for part in parts] if family.counts else parts
     with torch.no_grad():
@@ -71,8 +67,10 @@ def _with_pseudo_data(posed: Posed) -> Posed:
     family = NegativeBinomial(_FIRST_SHAPE) if isinstance(job.family, NegativeBinomial) else job.family
     iteration = Iteration(family, family.start(job.data), job.recipe.prior, problem.solver)
     iteration.sweep(job.given[len(job.given) // 2], _SWEEPS)
-    regression = apply_prior(job.recipe.prior, iteration.data, fixed_sills(job.given))
-    return Posed(replace(job, family=iteration.family), replace(problem, data=iteration.data, regression=regression))
+    regression = apply_prior(job.recipe.prior, iteration.working, fixed_sills(job.given))
+    return Posed(
+        replace(job, family=iteration.family), replace(problem, working=iteration.working, regression=regression)
+    )
 
 
 def _log_densities(posed: Posed, models: Candidates) -> Tensor:

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from ..distributions import levels
 from ..inputs import check_option, refuse_several
 from ..metrics import read_prediction
-from ..stack import MCMCFit, Stack, weighted_candidates
+from ..stack import MCMCFit, Stack, has_pseudo_data, weighted_candidates
 from ..stack.summary import write
 from .common import array, axes, label_axes, name_of
 
@@ -125,14 +125,14 @@ def density(
 
 def _marginal(fit: Stack, parameter: str) -> Any:
     """A distribution, or an array of draws."""
-    refuse_several(fit.data.readings.y, "density", "fit one column of y")
+    refuse_several(fit.data.y, "density", "fit one column of y")
     if parameter in _SAMPLED and parameter not in fit.coefficient_names:
         if not (isinstance(fit, MCMCFit) and parameter in fit.diagnostics["r_hat"]):
             raise ValueError(f"{parameter} has a posterior only where mcmc.fit sampled it; weights are not one")
         return array(fit.draws[parameter]).ravel()
     check_option(parameter, "parameter", ["sill", "nugget", *fit.coefficient_names, *_SAMPLED])
     if parameter in ("sill", "nugget"):
-        if isinstance(fit, MCMCFit) and fit.data.pseudo:  # each draw of a count's fixes them
+        if isinstance(fit, MCMCFit) and has_pseudo_data(fit):  # each draw of a count's fixes them
             return array(fit.draws[parameter]).ravel()
         return getattr(fit, parameter)
     return fit.coefficients[fit.coefficient_names.index(parameter)]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from ..inputs import Data, Place, check_level
+from ..inputs import Observations, Place, check_level
 from ..stack import Stack, find_outcome, name_scale, ranked_effects
 from .common import array, label_axes, plain_values, set_ticks
 
@@ -77,7 +77,7 @@ def _new_panels(count: int) -> np.ndarray:
     return panels[:count]
 
 
-def _observed(data: Data, name: str, values: Any) -> Any:
+def _observed(data: Observations, name: str, values: Any) -> Any:
     """The data's own values. For a season, their times are moved into the cycle that is drawn."""
     clock = data.schema.clock
     if name in data.schema.covariates.names or clock is None:

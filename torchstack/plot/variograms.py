@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 
 from ..candidates.variogram import lag_bins
-from ..inputs import Data, Given, Place, as_tensor, compass, read_data, refuse_several, trend_residuals
+from ..inputs import Given, Observations, Place, Working, as_tensor, compass, read_data, refuse_several, trend_residuals
 from ..solvers import covariance_root
-from ..stack import Stack, candidate_covariances, find_outcome, model_scale_data
+from ..stack import Stack, candidate_covariances, find_outcome, is_direct, model_scale_data
 from .common import array, axes, label_axes
 
 _SITES = 2000  # the pairs among this many are plenty
@@ -56,16 +56,16 @@ def semivariogram(
     if (fit is None) == (y is None) or (outcome is not None if fit is None else X is not None or lonlat):
         raise ValueError("semivariogram takes either a fit alone, or coordinates and y")
     if fit is None:
-        column, data = None, read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat))
-        refuse_several(data.y, "semivariogram")
+        column, working = None, Working.directly(read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat)))
+        refuse_several(working.values, "semivariogram")
     else:
-        data = model_scale_data(fit, column := find_outcome(fit, outcome, "semivariogram"))
-    data, schema = data[_some_rows(data)], data.schema
-    distance, bins, groups = _pairs(data, directions)
-    curves = [pdist(trend_residuals(data)[:, None], "sqeuclidean") / 2]
+        working = model_scale_data(fit, column := find_outcome(fit, outcome, "semivariogram"))
+    working, schema = working[_some_rows(working.observations)], (fit.data if fit else working).schema
+    distance, bins, groups = _pairs(working.observations, directions)
+    curves = [pdist(trend_residuals(working.observations, working.values)[:, None], "sqeuclidean") / 2]
     weights, fields, ax = np.zeros(0), None, axes(ax)
     if fit is not None:
-        weights, expected, fields = _expected(fit, data, column)
+        weights, expected, fields = _expected(fit, working, column)
         curves += expected
     for colour, (name, pairs) in enumerate(groups.items()):
         counts = np.bincount(bins[pairs], minlength=1)
@@ -77,14 +77,16 @@ def semivariogram(
         if fields is not None and directions is None:
             _band(ax, lags, np.array([_semivariances(fields, pairs & (bins == b)) for b in np.flatnonzero(used)]))
     unit = f" ({schema.distance_unit})" * bool(schema.distance_unit)
-    scale = "" if fit is None or fit.data.original is None else ",\non the model's scale"
-    label_axes(ax, f"distance{unit}", f"semivariance of {schema.outcome}{scale}")
+    scale = "" if fit is None or is_direct(fit) else ",\non the model's scale"
+    label_axes(
+        ax, f"distance{unit}", f"semivariance of {schema.outcome if column is None else schema.outcomes[column]}{scale}"
+    )
     ax.set(xlim=(0, None), ylim=(0, None))
     ax.legend(fontsize="small", ncols=1 if directions is None else 2)
     return ax
 
 
-def _some_rows(data: Data) -> torch.Tensor:
+def _some_rows(data: Observations) -> torch.Tensor:
     """With times, all the rows of some of them."""
     rng, n = np.random.default_rng(0), len(data.y)
     order = rng.permutation(n)
@@ -94,7 +96,9 @@ def _some_rows(data: Data) -> torch.Tensor:
     return torch.from_numpy(np.sort(order[:_SITES])).to(data.y.device)
 
 
-def _pairs(data: Data, directions: Sequence[float] | None) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+def _pairs(
+    data: Observations, directions: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Each pair's distance and bin, and a mask of the pairs for each direction by name."""
     coords = data.array(Place.SPACE)
     distance = pdist(coords)
@@ -113,17 +117,17 @@ def _pairs(data: Data, directions: Sequence[float] | None) -> tuple[np.ndarray, 
     return distance, bins, {f"{x:g}°": wanted & (off.argmin(0) == j) for j, x in enumerate(azimuths)}
 
 
-def _expected(fit: Stack, data: Data, outcome: int | None) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+def _expected(fit: Stack, working: Working, outcome: int | None) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """For the heaviest candidates: their weights, each pair's expected semivariance, and residuals that they draw."""
-    X = array(data.sites.X.double())
-    X = X - X.mean(0) * (np.arange(X.shape[1]) > 0) * data.schema.intercept
+    X = array(working.sites.X.double())
+    X = X - X.mean(0) * (np.arange(X.shape[1]) > 0) * working.schema.intercept
     trend = orth(X / np.linalg.norm(X, axis=0).clip(1e-300)) if X.shape[1] else X
 
     def without_trend(columns: np.ndarray) -> np.ndarray:
         return columns - trend @ (trend.T @ columns)
 
     rng, weights, curves, fields = np.random.default_rng(0), [], [], []
-    for weight, sill, K in candidate_covariances(fit, data, outcome, _CURVES, rng):
+    for weight, sill, K in candidate_covariances(fit, working, outcome, _CURVES, rng):
         draws = array(covariance_root(K.double())) @ rng.normal(size=(len(X), round(_FIELDS * weight)))
         C = sill * without_trend(without_trend(array(K.double())).T)
         weights.append(weight)

@@ -20,10 +20,12 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
     (Rasmussen and Williams, 2006, section 5.5.2).
     """
     for _ in range(MOST_ROUNDS):
-        model, shrinkage = snapshot((sample.candidate(form), sample.shrunk.shrinkage([form])), sample.data.y.device)
+        model, shrinkage = snapshot(
+            (sample.candidate(form), sample.shrunk.shrinkage([form])), sample.working.values.device
+        )
         iteration.shrinkages = {} if shrinkage is None else {model: shrinkage}
         iteration.converge(model, _SWEEPS)
-        sample.use(iteration.data)
+        sample.use(iteration.working)
         likelihood = sample.likelihood(form)
         start = evaluate(likelihood, form)
         best = optimise(likelihood, start)
@@ -35,7 +37,7 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
 
 def select_in_turn(sample: Sample, family: Family) -> tuple[list[Fitted], Family]:
     """As `select_trends`, for pseudo-data. All the forms end on those of the likeliest, as do the family's settings."""
-    iteration = Iteration(family, sample.data, None, rough_solver(sample.data))
+    iteration = Iteration(family, sample.working, None, rough_solver(sample.working.observations))
     rough = alternate(sample, iteration, sample.start())
     first, *others = select_trends(sample, rough.form)
     best = alternate(sample, iteration, first.form)

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 
 from ..candidates import Candidates, ConjugateGP, read_candidates
 from ..families import Family, Iteration
-from ..inputs import Data
+from ..inputs import Working
 from ..recipe import Recipe, default_solver
 from ..runtime.ranks import once
 from ..runtime.tensors import constant, map_tensors, snapshot
@@ -37,35 +37,35 @@ class _Found(NamedTuple):
 
 
 def add_terms(
-    given: Candidates, recipe: Recipe, family: Family, data: Data, group: Any
+    given: Candidates, recipe: Recipe, family: Family, working: Working, group: Any
 ) -> tuple[Candidates, Shrinkage | None]:
     """Copies of the candidates, each with the summands that it lacks; and the priors of any shrunk columns.
 
     Gradients still reach the candidates' own parameters.
     """
     summands = recipe.terms
-    if len(summands) == 1 and not _is_shrunk(recipe, data):
+    if len(summands) == 1 and not _is_shrunk(recipe, working):
         return given, None
     wanted = [[summands[0], *lacking(summands, model.kernel)] for model in given]
-    found, shrinkage = once(lambda: _fit_all(given, wanted, recipe, family, data), group, data.y.device)
+    found, shrinkage = once(lambda: _fit_all(given, wanted, recipe, family, working), group, working.values.device)
     models = map_tensors(given, lambda x: x)  # new modules around the same tensors
     shared: dict[Kernel, Kernel] = {}  # candidates that shared a kernel still do, if nothing was fitted
     for model, own, (form, units, converged) in zip(models, wanted, found, strict=True):
         if len(own) > 1:
-            kernel = build_kernel(own, replace(form, given=model.kernel), data.schema.columns, units)
+            kernel = build_kernel(own, replace(form, given=model.kernel), working.schema.columns, units)
             model.kernel = kernel if priors_of(own) else shared.setdefault(model.kernel, kernel)
         model.converged = model.converged and converged
-    return read_candidates(models, data), shrinkage
+    return read_candidates(models, working.observations), shrinkage
 
 
-def _is_shrunk(recipe: Recipe, data: Data) -> bool:
-    return bool(recipe.trend_terms) or data.schema.trend != "linear"
+def _is_shrunk(recipe: Recipe, working: Working) -> bool:
+    return bool(recipe.trend_terms) or working.schema.trend != "linear"
 
 
 @torch.no_grad()
 @one_numpy_thread()
 def _fit_all(
-    given: Candidates, wanted: list[list[Summand]], recipe: Recipe, family: Family, data: Data
+    given: Candidates, wanted: list[list[Summand]], recipe: Recipe, family: Family, working: Working
 ) -> tuple[list[_Found], Shrinkage | None]:
     """Every candidate gets all the shrunk columns, which are made to suit the first."""
     samples: dict[tuple[str, ...], Sample] = {}
@@ -74,17 +74,21 @@ def _fit_all(
     trend: dict[str, float] = {}
     for model, summands in zip(given, wanted, strict=True):
         names = tuple(priors_of(summands))
-        if not names and not _is_shrunk(recipe, data):
+        if not names and not _is_shrunk(recipe, working):
             found.append(_Found())
             continue
         is_new = names not in samples
         if is_new:
-            samples[names] = Sample(data, summands, recipe.seed, recipe.trend_terms)
+            samples[names] = Sample(working, summands, recipe.seed, recipe.trend_terms)
         sample = samples[names]
         sample.shrunk = (first or sample).shrunk
         start = _start(sample, model).but(**_optional_blocks(sample) | trend)
-        if data.pseudo and is_new:  # the others use the same pseudo-data, as they will in the fit
-            fit = alternate(sample, Iteration(family, sample.data, None, default_solver(summands, sample.data)), start)
+        if working.pseudo and is_new:  # the others use the same pseudo-data, as they will in the fit
+            fit = alternate(
+                sample,
+                Iteration(family, sample.working, None, default_solver(summands, sample.working.observations)),
+                start,
+            )
         else:
             fit = fit_form(sample.likelihood(start), start)
         if first is None and (more := add_bends(sample, fit.form)):

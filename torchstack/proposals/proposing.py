@@ -11,7 +11,7 @@ from torch import Tensor
 from ..candidates import Candidates, as_candidates
 from ..conjugate import check_repeats
 from ..families import Family
-from ..inputs import Data
+from ..inputs import Working
 from ..recipe import Recipe
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
@@ -41,14 +41,18 @@ class Start(NamedTuple):
 
     family: Family
     rows: Tensor
-    y: Tensor
+    values: Tensor
     known_noise: Tensor
 
-    def apply(self, data: Data) -> Data:
-        """The data with these values, and with its own gradients."""
-        assert data.known_noise is not None
-        y = data.y.detach().index_copy(0, self.rows, self.y) + (data.y - data.y.detach())
-        return replace(data, y=y, known_noise=data.known_noise.index_copy(0, self.rows, self.known_noise))
+    def apply(self, working: Working) -> Working:
+        """The problem with these values, and with its own gradients."""
+        assert working.known_noise is not None
+        values = working.values.detach().index_copy(0, self.rows, self.values) + (
+            working.values - working.values.detach()
+        )
+        return replace(
+            working, values=values, known_noise=working.known_noise.index_copy(0, self.rows, self.known_noise)
+        )
 
 
 class Proposals(NamedTuple):
@@ -62,14 +66,14 @@ class Proposals(NamedTuple):
 @torch.no_grad()
 @full_precision()
 @one_numpy_thread()
-def propose_for(family: Family, data: Data, recipe: Recipe, progress: bool | None) -> Proposals:
+def propose_for(family: Family, working: Working, recipe: Recipe, progress: bool | None) -> Proposals:
     """Propose candidates that have a recipe's terms."""
-    check_repeats(data)
-    if len(data.y) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
-        data, family = snapshot((data, family), torch.device("cpu"))
+    check_repeats(working)
+    if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
+        working, family = snapshot((working, family), torch.device("cpu"))
     with progress_bar(1, "proposals", progress) as bar:
-        sample = Sample(data, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
-        fits, family = select_in_turn(sample, family) if data.pseudo else (select_trends(sample), family)
+        sample = Sample(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
+        fits, family = select_in_turn(sample, family) if working.pseudo else (select_trends(sample), family)
         bar.update()
 
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
@@ -79,20 +83,20 @@ def propose_for(family: Family, data: Data, recipe: Recipe, progress: bool | Non
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
-        is_large_map = len(data.y) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
+        is_large_map = len(working) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
         for each in _longer_scales(form) if is_large_map else [form]:
-            candidates.append(sample.candidate(each, data.y.dtype))
+            candidates.append(sample.candidate(each, working.values.dtype))
             candidates[-1].converged, candidates[-1].fitted_parameters = fit.converged, float(fit.effective_parameters)
     if family.counts:
         more = _forms_for_counts(sample, family, forms)
         candidates, forms = candidates + [sample.candidate(form) for form in more], forms + more
     # The fit estimates their sills from all the rows, and for every power.
-    if data.known_noise is not None and not family.needs_sill:
+    if working.known_noise is not None and not family.needs_sill:
         for model in candidates:
             del model.raw_sill
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
-    noise = sample.data.known_noise if family.needs_sill else None  # other families' sills are yet to be estimated
-    start = None if noise is None else Start(family, sample.rows, sample.data.y, noise)
+    noise = sample.working.known_noise if family.needs_sill else None  # other families' sills are yet to be estimated
+    start = None if noise is None else Start(family, sample.rows, sample.working.values, noise)
     return Proposals(as_candidates(candidates), sample.shrunk.shrinkage(forms, fitted_parameters), start)
 
 

@@ -28,7 +28,7 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs) -> Tensor:
     """One for each owner of the inputs, beside the field and the blocks of a form."""
     with torch.no_grad():
         whiten, regressions = sample.likelihood(form).whitener(form)
-        points = snapshot(inputs.warp, sample.data.y.device)(sample.data.sites.X)[0]
+        points = snapshot(inputs.warp, sample.working.values.device)(sample.working.sites.X)[0]
         rows = np.unique(some_rows(points.cpu().numpy()), axis=0)
         centres = points.new_tensor(rows[np.random.default_rng(0).permutation(len(rows))[:_KNOTS]])
         count = regressions[0].width - regressions[0].flat_width

@@ -9,7 +9,7 @@ import torch
 
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Data, Place, find_copies, find_wild, first_rows, label_rows, trend_residuals
+from ..inputs import Place, Working, find_copies, find_wild, first_rows, label_rows, trend_residuals
 from ..recipe import is_plain_map
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
@@ -34,7 +34,7 @@ class Sample:
     Copied rows would pass for a zero nugget, and a wild value for a spike or a ridge, so both are left out.
 
     Attributes:
-        data: The rows that are kept, in their own units.
+        working: The rows that are kept, in their own units.
         rows: Their positions.
         whole: All the rows, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
@@ -48,68 +48,69 @@ class Sample:
 
     def __init__(
         self,
-        data: Data,
+        working: Working,
         summands: Sequence[Summand],
         seed: int,
         terms: Sequence[TrendTerm] = (),
         has_nugget: bool = True,
     ) -> None:
-        data = _standardise_outcomes(snapshot(constant(data), dtype=torch.float64))
+        working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
         self.summands, self.noise_ratio = summands, NOISE_RATIO if has_nugget else NO_NUGGET
-        has_blocks = terms or data.schema.trend != "linear"
-        is_small_map = is_plain_map(summands, data) and not has_blocks and len(data.y) <= _SUBSET
+        has_blocks = terms or working.schema.trend != "linear"
+        is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
-        self.whole = snapshot(data, torch.device("cpu")) if has_blocks else data
-        self.units = Units.of(data, axes_of(summands))
-        self.directions = _directions(data.array(Place.SPACE), data.schema.lonlat)
+        self.whole = snapshot(working, torch.device("cpu")) if has_blocks else working
+        self.units = Units.of(working.observations, axes_of(summands))
+        self.directions = _directions(working.observations.array(Place.SPACE), working.schema.lonlat)
 
-        y, wild = data.y.cpu().numpy(), find_wild(data)
+        y, wild = working.values.cpu().numpy(), find_wild(working)
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
-        ordinary = ~(find_copies(data) | wild.reshape(len(y), -1).any(1))
-        self.rows = self._choose_rows(data, ordinary, seed)
-        data = data[self.rows]
+        ordinary = ~(find_copies(working.observations) | wild.reshape(len(y), -1).any(1))
+        self.rows = self._choose_rows(working, ordinary, seed)
+        working = working[self.rows]
 
-        noise = data.readings.relative_noise
+        noise = working.readings.relative_noise
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
         # Counts have a scale of their own, and censored values have the units of y.
-        self.sill_unit = 1.0 if data.readings.size is not None else max(trend_residuals(data).var(), 1e-24)
+        data = working.observations
+        self.sill_unit = 1.0 if data.size is not None else max(trend_residuals(data, working.values).var(), 1e-24)
         # Most of a large variance is then gamma noise, and a sill that large would inflate the means.
         if not has_nugget:
             self.sill_unit = min(self.sill_unit, _GAMMA_SILL)
-        self.independence = _independence(data)
+        self.independence = _independence(working)
         blocks = blocks_for(terms, self.whole)
-        self.shrunk = Shrunk(blocks, data.sites)
+        self.shrunk = Shrunk(blocks, working.sites)
         self.trend_start = {name: x for block in blocks for name, x in centres(block.parameters).items()}
         self.blocks: dict[tuple[bytes, int], Blocks] = {}
-        self.use(data)
+        self.use(working)
 
-    def _choose_rows(self, data: Data, wanted: np.ndarray, seed: int) -> torch.Tensor:
+    def _choose_rows(self, working: Working, wanted: np.ndarray, seed: int) -> torch.Tensor:
         """Of the rows in a mask, those at a subset of the sites, sorted so that the caller's order cannot matter."""
-        coords = data.sites.coords.cpu().numpy()
+        coords = working.sites.coords.cpu().numpy()
         first, site = first_rows(coords)
         if len(first) > _SUBSET:
             layout = self.units.layout(coords[first], np.eye(len(self.units.space)))
             wanted = wanted & (
-                _of_each_outcome(data, layout, seed)
-                if data.schema.long_outcomes
+                _of_each_outcome(working, layout, seed)
+                if working.schema.long_outcomes
                 else np.isin(site, subset(layout, _SUBSET, seed))
             )
         rows = np.flatnonzero(wanted)
-        return torch.from_numpy(rows[np.lexsort(coords[rows].T)]).to(data.y.device)
+        return torch.from_numpy(rows[np.lexsort(coords[rows].T)]).to(working.values.device)
 
-    def use(self, data: Data) -> None:
+    def use(self, working: Working) -> None:
         """Take better pseudo-data for the same rows."""
-        self.data = data
-        outcomes = data.y.reshape(len(data.y), -1).unbind(1)
-        self.regressions = [apply_prior(None, replace(data, y=y)) for y in outcomes]
-        labels = self.shrunk.labels(data.sites)  # rows with different effects in the kernel must stay apart
-        sites = replace(data.sites, relative_noise=data.sites.relative_noise / self.noise_unit)
+        self.working = working
+        outcomes = working.values.reshape(len(working), -1).unbind(1)
+        self.regressions = [apply_prior(None, replace(working, values=y)) for y in outcomes]
+        labels = self.shrunk.labels(working.sites)  # rows with different effects in the kernel must stay apart
+        sites = replace(working.sites, relative_noise=working.relative_noise / self.noise_unit)
         self.pool = pool(sites, None if labels is None else torch.from_numpy(label_rows(labels)))
 
     def start(self, **values: float) -> Form:
         """A rough form with these values, and the others at the centres of their priors."""
         priors = {"noise_ratio": self.noise_ratio} | priors_of(self.summands)
-        if self.data.known_noise is not None:
+        if self.working.known_noise is not None:
             priors["sill"] = SILL
         return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | self.trend_start | values)
 
@@ -117,8 +118,8 @@ class Sample:
         """One for the forms that have this one's shrunk columns, with blocks of sites that suit its anisotropy."""
         known = None
         if "sill" in form.values:
-            noise = self.data.known_noise
-            known = Known(torch.zeros_like(self.data.y) if noise is None else noise, self.sill_unit)
+            noise = self.working.known_noise
+            known = Known(torch.zeros_like(self.working.values) if noise is None else noise, self.sill_unit)
         regressions = self.regressions
         if columns := [self.shrunk.columns[block.basis.label] for block in self.shrunk.as_columns(form)]:
             regressions = [regression.with_columns(torch.cat(columns, 1)) for regression in regressions]
@@ -150,39 +151,40 @@ class Sample:
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
         kernel = build_kernel(self.summands, form, self.units.columns, self.units)
-        if self.units.columns.covariates and self.data.schema.covariates.named:
-            kernel.covariate_names = self.data.schema.kernel_covariate_names
+        if self.units.columns.covariates and self.working.schema.covariates.named:
+            kernel.covariate_names = self.working.schema.kernel_covariate_names
         return ConjugateGP(kernel, noise_ratio, sill=sill)
 
 
-def _of_each_outcome(data: Data, layout: np.ndarray, seed: int) -> np.ndarray:
+def _of_each_outcome(working: Working, layout: np.ndarray, seed: int) -> np.ndarray:
     """A mask of the long form's rows at a subset of each outcome's sites, so that a rare one is seen too."""
-    place, size, chosen = label_rows(layout), _SUBSET // data.schema.long_outcomes**2, []
-    for marks in data.array(Place.OUTCOME).T:
+    place, size, chosen = label_rows(layout), _SUBSET // working.schema.long_outcomes**2, []
+    for marks in working.observations.array(Place.OUTCOME).T:
         rows = np.flatnonzero(marks)
         chosen.append(place[rows if len(rows) <= size else rows[subset(layout[rows], size, seed)]])
     return np.isin(place, np.concatenate(chosen))
 
 
-def _standardise_outcomes(data: Data) -> Data:
+def _standardise_outcomes(working: Working) -> Working:
     """Of several, those that are not constant, evenly thinned, and on one scale."""
-    if data.y.ndim == 1:
-        return data
-    spread = trend_residuals(data).std(0)
-    useful = np.flatnonzero(spread > 1e-12 * data.y.abs().amax(0).cpu().numpy())
+    values = working.values
+    if values.ndim == 1:
+        return working
+    spread = trend_residuals(working.observations, working.values).std(0)
+    useful = np.flatnonzero(spread > 1e-12 * working.values.abs().amax(0).cpu().numpy())
     if len(useful) == 0:
-        return Data(data.sites, data.y[:, 0], data.schema)
+        return replace(working, values=working.values[:, 0])
     chosen = useful[np.unique(np.linspace(0, len(useful) - 1, _OUTCOMES).round().astype(int))]
-    return Data(data.sites, (data.y[:, chosen.tolist()] / data.y.new_tensor(spread[chosen])).squeeze(1), data.schema)
+    return replace(working, values=(values[:, chosen.tolist()] / values.new_tensor(spread[chosen])).squeeze(1))
 
 
-def _independence(data: Data) -> float:
+def _independence(working: Working) -> float:
     """The effective number of outcomes over q, which is q / ‖C‖² for their correlation C: 1 / q if all are the same."""
-    if data.y.ndim == 1:
+    if working.values.ndim == 1:
         return 1.0
-    residuals = trend_residuals(data)
+    residuals = trend_residuals(working.observations, working.values)
     residuals = residuals / np.linalg.norm(residuals, axis=0).clip(1e-300)
-    return data.y.shape[1] / max(np.square(residuals.T @ residuals).sum(), data.y.shape[1])
+    return working.values.shape[1] / max(np.square(residuals.T @ residuals).sum(), working.values.shape[1])
 
 
 def _directions(coords: np.ndarray, lonlat: bool) -> np.ndarray | None:

@@ -126,9 +126,9 @@ def _if_better(likelihood: Likelihood, best: Fitted, start: Fitted, expected_gai
 
 def _with_unlike_units(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
     """If a long map was taken to have one unit, also fit it from a start at which it is square."""
-    if sample.data.schema.ground_axes or len(sample.units.space) not in (2, 3) or best.form.stretches:
+    if sample.working.schema.ground_axes or len(sample.units.space) not in (2, 3) or best.form.stretches:
         return best
-    spread = sample.units.standard_space(sample.data.sites.coords).std(0).cpu().numpy()
+    spread = sample.units.standard_space(sample.working.sites.coords).std(0).cpu().numpy()
     if not spread.max() > _LONG * spread[:2].min() > 0:
         return best
     d, short = len(spread), int(spread[:2].argmin())
@@ -142,7 +142,7 @@ def _with_unlike_units(likelihood: Likelihood, best: Fitted, sample: Sample) -> 
 
 def _add_axis_scales(likelihood: Likelihood, best: Fitted, sample: Sample) -> Fitted:
     """Give axes their own scales, one at a time and the most promising first. The others go on sharing one."""
-    d, shared = len(sample.units.space), sample.data.schema.ground_axes
+    d, shared = len(sample.units.space), sample.working.schema.ground_axes
     # Of two axes, stretching one is shrinking the other.
     choices = range(shared, d) if shared else range(d if d > 2 else d - 1)
     axes = {f"axis{j}": axis_stretch(j, d) for j in choices}

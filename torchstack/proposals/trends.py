@@ -22,12 +22,12 @@ def own_variances(sample: Sample) -> dict[str, float]:
 
 def add_bends(sample: Sample, form: Form) -> list[dict[str, float]]:
     """Give a flexible trend's sample its curves and its surface, and return the parameters of each."""
-    inputs = Inputs.of(sample.whole) if sample.data.schema.trend == "flexible" else None
+    inputs = Inputs.of(sample.whole) if sample.working.schema.trend == "flexible" else None
     if inputs is None:
         return []
-    blocks = [inputs.curves(sample.whole)]
+    blocks = [inputs.curves(sample.whole.observations)]
     if len(inputs.scales) > 1:
-        blocks.append(inputs.surface(sample.whole, fit_scales(sample, form, inputs)))
+        blocks.append(inputs.surface(sample.whole.observations, fit_scales(sample, form, inputs)))
     for block in filter(None, blocks):
         sample.shrunk.add(block)
     return [centres(block.parameters) for block in filter(None, blocks)]
@@ -39,7 +39,7 @@ def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     The trends are slopes with one variance, and slopes with their own. A flexible one then adds curves, and then a
     surface, each to the better of the two trends before it. The best comes first.
     """
-    if not own_variances(sample) and sample.data.schema.trend != "flexible":
+    if not own_variances(sample) and sample.working.schema.trend != "flexible":
         return select_forms(sample, start)
     fits = [_fit_slopes(sample, start)]
     if own := own_variances(sample):

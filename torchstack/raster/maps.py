@@ -138,8 +138,8 @@ def fill(
         times = {"time": options["time"], "target_time": target_options["time"]} if "time" in options else {}
         options["folds"] = gap_folds(coords, pd.DataFrame(targets, columns=names), **shared, **times)
     stack = fit(coords, pd.Series(values[seen], name=image.name), known_X, **options)
-    if stack.data.readings.censored is not None:  # a limit is no value to keep
-        seen[seen] = ~stack.data.readings.censored.cpu().numpy()
+    if stack.data.censored is not None:  # a limit is no value to keep
+        seen[seen] = ~stack.data.censored.cpu().numpy()
 
     for_targets = {name: x for name, x in cells.options.items() if name in ("time", *_SIZES)}
     cells = replace(cells, wanted=cells.wanted & ~seen, options=for_targets | {"progress": options.get("progress")})

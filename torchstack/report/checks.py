@@ -12,7 +12,7 @@ from ..distributions import levels
 from ..inputs import Place
 from ..plot.checks import draw_calibration
 from ..plot.common import array, label_axes, plain_values, set_ticks
-from ..stack import Stack, is_discrete
+from ..stack import Stack, has_pseudo_data, is_discrete
 from .pictures import Picture, new_axes, with_legend_below
 from .places import Places
 
@@ -73,7 +73,7 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
 def _semivariogram_scope(stack: Stack) -> str:
     if "amount" in getattr(stack, "parts", ()):
         return " It is of the amounts above zero."
-    return " It is on the model's own scale, and not in the readings' units." * stack.data.pseudo
+    return " It is on the model's own scale, and not in the readings' units." * has_pseudo_data(stack)
 
 
 def _some_rows(stack: Stack, outcome: int | None) -> Tensor:

@@ -9,7 +9,7 @@ _MOST_EFFECTS = 8
 
 def effects(stack: Stack, outcome: int | None) -> list[Picture]:
     """Those with the largest shares, for each part of a hurdle."""
-    if stack.data.readings.measured is not None:  # co-kriging has slopes only, which its coefficients show
+    if stack.data.measured is not None:  # co-kriging has slopes only, which its coefficients show
         return []
     parts = getattr(stack, "parts", {})
     if "presence" not in parts:

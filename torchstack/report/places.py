@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..inputs import Data, Place
+from ..inputs import Observations, Place
 from ..plot.common import Literal, label_axes
 from ..plot.maps import field, frame_map
 from .pictures import new_axes
@@ -19,7 +19,7 @@ class Places(NamedTuple):
     in_degrees: bool = False
 
     @classmethod
-    def of(cls, data: Data) -> "Places":
+    def of(cls, data: Observations) -> "Places":
         points, schema = data.array(Place.SPACE), data.schema
         names = list(schema.coords.names)
         if not schema.coords.named:

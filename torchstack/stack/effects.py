@@ -11,7 +11,7 @@ from torch import Tensor
 from ..conjugate import posterior
 from ..conjugate.prediction import krige_columns
 from ..distributions import StudentTMixture
-from ..inputs import Data, Sites, abridge, as_tensor, number_levels
+from ..inputs import Observations, Sites, abridge, as_tensor, number_levels
 from ..models import Model, Single
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.tensors import concatenate
@@ -57,7 +57,7 @@ def _seasons(model: Model) -> dict[str, Cycle]:
     return {basis.label: basis for basis in (shrinkage.bases if shrinkage else ()) if type(basis) is Cycle}
 
 
-def _is_in_kernel(data: Data, name: str) -> bool:
+def _is_in_kernel(data: Observations, name: str) -> bool:
     """True if a user's own term reads the column. A varying slope has a mean, but such a term may not."""
     positions = data.schema.positions[name]
     return any(x.position in positions and not x.varies for x in data.schema.kernel_covariates)
@@ -111,12 +111,12 @@ def _of_basis(sites: Sites, is_wanted: Callable[[Basis], bool]) -> Callable[[Sin
     return contrast
 
 
-def _copies(data: Data, count: int) -> Sites:
+def _copies(data: Observations, count: int) -> Sites:
     """Of the first site."""
     return data.sites[torch.zeros(count, dtype=torch.long, device=data.y.device)]
 
 
-def _of_season(data: Data, cycle: Cycle, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
+def _of_season(data: Observations, cycle: Cycle, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
     clock = data.schema.clock
     assert clock is not None
     if values is None:
@@ -131,7 +131,7 @@ def _listed(values: Any) -> list[Any]:
     return np.atleast_1d(values.cpu() if isinstance(values, Tensor) else np.asarray(values, object)).tolist()
 
 
-def _of_levels(data: Data, name: str, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
+def _of_levels(data: Observations, name: str, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
     levels = data.schema.covariates.groups[name]
     values = list(levels) if values is None else _listed(values)
     sites = _copies(data, len(values))
@@ -140,7 +140,7 @@ def _of_levels(data: Data, name: str, values: Any) -> tuple[Any, Callable[[Singl
     return values, _of_basis(sites, lambda basis: isinstance(basis, Levels) and name in basis.covariates)
 
 
-def _of_covariate(data: Data, name: str, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
+def _of_covariate(data: Observations, name: str, values: Any) -> tuple[Any, Callable[[Single], Contrast]]:
     """The partial dependence of Friedman (2001), less its mean over the data's own values."""
     if _is_in_kernel(data, name):
         raise ValueError(f"one of your own terms reads {name!r}, and effect cannot see into it; use predict")

@@ -25,8 +25,8 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
         import arviz
         import xarray as xr
 
-    schema, y = model.data.schema, model.data.readings.y
-    if (measured := model.data.readings.measured) is not None:
+    schema, y = model.data.schema, model.data.y
+    if (measured := model.data.measured) is not None:
         y = y.masked_fill(~measured, torch.nan)
     if isinstance(model, Sampled):
         if num_draws is not None or seed is not None:
@@ -56,7 +56,7 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
 
 
 def _of_nuts(fit: Sampled) -> tuple[dict[str, Tensor], Tensor | None]:
-    likelihood = component_log_likelihoods(fit.held_out, fit.data.readings.y)
+    likelihood = component_log_likelihoods(fit.held_out, fit.data.y)
     if len(likelihood) < len(fit.weights):
         raise ValueError("some draws could not be factorised, and so have no likelihood; narrow the priors")
     sampled = {name: x for name, x in fit.draws.items() if name in fit.diagnostics["r_hat"]}
@@ -67,7 +67,7 @@ def _of_stack(model: Model, count: int, seed: int) -> tuple[dict[str, Tensor], T
     readings, held_out, shape = model.data.readings, model.held_out, (_CHAINS, count)
     y = readings.y
     generator = torch.Generator(y.device).manual_seed(seed)
-    nowhere = Targets(model.data.given_sites[:0], readings[:0].size)
+    nowhere = Targets(model.data.sites[:0], readings[:0].size)
     draws = model.draw(_CHAINS * count, nowhere, Drawing(generator))
     posterior = {name: getattr(draws, name).unflatten(0, shape) for name in ("coefficients", "sill", "nugget")}
     if model.family.discrete or readings.censored is not None or readings.measured is not None:

@@ -65,12 +65,12 @@ def describe_diagnostics(diagnostics: dict[str, Any]) -> list[str]:
 
 def _no_structure(model: Single) -> str | None:
     """Compare the held-out errors with those of the trend and independent noise alone, on the model's scale."""
-    data, regression, folds = model.data, model.problem.regression, model.problem.fold_labels()
-    if data.pseudo or data.y.ndim > 1:
+    working, regression, folds = model.problem.working, model.problem.regression, model.problem.fold_labels()
+    if working.pseudo or working.values.ndim > 1:
         return None
-    held_out, n = model.held_out, len(data.y)
+    held_out, n = model.held_out, len(working)
     assert isinstance(held_out, StudentTMixture | WarpedMixture)
-    stacked_error = (data.y - (held_out.weights * held_out.loc).sum(-1)).square().mean()
+    stacked_error = (working.values - (held_out.weights * held_out.loc).sum(-1)).square().mean()
     columns = regression.columns[None]
     gram, logdet = columns.mT @ columns, columns.new_zeros(1)
     if regression.shrinkage is not None:  # the noise must stand for the field too

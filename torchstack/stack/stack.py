@@ -11,7 +11,7 @@ from torch import Tensor
 from ..candidates import Candidates, for_evaluation
 from ..conjugate import Draws, Predictor, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Data, as_count, check_alignment, check_option, find_device
+from ..inputs import Observations, as_count, check_alignment, check_option, find_device
 from ..markup import for_notebook
 from ..models import Blend, Composite, Model, Sampled, Targets, Work
 from ..runtime.modes import full_precision
@@ -49,7 +49,7 @@ class Stack:
             for_evaluation(single.candidates)
 
     @property
-    def data(self) -> Data:
+    def data(self) -> Observations:
         """All the training rows, and how they were read. It is for the package's own adapters."""
         return self.model.data
 
@@ -291,7 +291,7 @@ class Stack:
         if coords is not None:
             targets = read_targets(self.model, coords, X, time, relative_noise, trials, exposure)
         elif all(x is None for x in (X, time, relative_noise, trials, exposure)):
-            targets = Targets(self.data.given_sites, self.data.readings.size)
+            targets = Targets(self.data.sites, self.data.size)
         else:
             raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
         count = as_count(num_draws, "num_draws")
@@ -448,7 +448,7 @@ class Stack:
         write_atomically(path, to_bytes(self.model))
 
     def _refuse_gaps(self, method: str, way_out: str) -> None:
-        if self.data.readings.measured is not None:
+        if self.data.measured is not None:
             raise ValueError(f"{method} does not take a fit with gaps=True; {way_out}")
 
     def __getstate__(self) -> dict[str, Any]:

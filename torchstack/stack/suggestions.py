@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from ..inputs import Data, Place, trend_residuals
+from ..inputs import Place, Working, trend_residuals
 from ..models import Single
 from ..trends import Season, Smooth
 from ..trends.screening import unit_columns
@@ -30,19 +30,19 @@ def suggest_terms(single: Single) -> list[str]:
         elif not smooth and (pair := _interacting(single)):
             found.append(f"the errors follow the product of {pair[0]} and {pair[1]}; try trend='flexible'")
     has_season = any(isinstance(term, Season) for term in terms)
-    if single.data.schema.clock is not None and not has_season and (period := _period(single.data)):
+    if single.data.schema.clock is not None and not has_season and (period := _period(single.problem.working)):
         found.append(f"the data has a cycle, which a forecast would lose; try terms=[Season({period})]")
     return found
 
 
 def _errors_and_covariates(single: Single, positions: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """At some rows: the standardised held-out errors, with a norm of 1 for each outcome, and some columns of X."""
-    data, held_out = single.data, vars(single.held_out)
+    working, held_out = single.problem.working, vars(single.held_out)
     loc, variance = ((held_out["weights"] * x).sum(-1) for x in (held_out["loc"], held_out["scale"].square()))
-    errors = (data.y - loc) / (variance + (0 if data.known_noise is None else data.known_noise)).sqrt()
+    errors = (working.values - loc) / (variance + (0 if working.known_noise is None else working.known_noise)).sqrt()
     rows = slice(None, None, math.ceil(len(errors) / _MOST_ROWS))
     z = unit_columns(errors[rows].clamp(-4, 4).reshape(len(errors[rows]), -1).cpu().double().numpy())
-    return z, data.sites.X[rows][:, positions].detach().cpu().double().numpy()
+    return z, single.data.sites.X[rows][:, positions].detach().cpu().double().numpy()
 
 
 def _interacting(single: Single) -> tuple[str, str] | None:
@@ -97,9 +97,13 @@ def _explained_by_waves(times: np.ndarray, values: np.ndarray, periods: np.ndarr
     return np.concatenate([explained(some) for some in np.array_split(periods, len(periods) // 1000 + 1)])
 
 
-def _period(data: Data) -> str | None:
+def _period(working: Working) -> str | None:
     """As an argument of `Season`, that of a wave which explains most of how the mean residual changes in time."""
-    times, residuals = data.array(Place.TIME)[:, 0], trend_residuals(data).reshape(len(data.y), -1)[:, 0]
+    data = working.observations
+    times, residuals = (
+        data.array(Place.TIME)[:, 0],
+        trend_residuals(data, working.values).reshape(len(data.y), -1)[:, 0],
+    )
     times, index = np.unique(times - times.min(), return_inverse=True)
     means = np.bincount(index, residuals) / np.bincount(index)
     if len(times) < 12 or residuals.var() == 0:

@@ -89,7 +89,7 @@ class Summary(NamedTuple):
 def summarise(model: Model) -> Summary:
     data, heaviest = model.data, model.scale.heaviest
     about_model, about_scores = [], []
-    if data.original is not None:
+    if not model.direct:
         about_model.append(_family(model))
     if data.schema.covariates.encoded_names:
         has_curves = data.schema.trend != "flexible" and bool(bent_terms(heaviest))
@@ -124,9 +124,9 @@ def _correlation(model: Model) -> list[Column]:
 
 def _suggestions(model: Model) -> list[str]:
     data, found = model.data, []
-    if data.original is None and (family := suggest_family(data)):
+    if model.direct and (family := suggest_family(data)):
         found.append(family)
-    for label, section in model.sections().items() if data.readings.measured is None else ():
+    for label, section in model.sections().items() if data.measured is None else ():
         lead = f"for the {label}, " if label else ""
         found += [lead + advice for advice in suggest_terms(section.scale.heaviest)]
     return found
@@ -253,7 +253,7 @@ def _kernels(model: Model) -> list[str]:
 
 
 def _family(model: Model) -> str:
-    text, censored = f"Family {model.family.name}", model.data.readings.censored
+    text, censored = f"Family {model.family.name}", model.data.censored
     if censored is not None:
         text += f", with {int(censored.sum()):,} censored values"
     return text + model.describe_family()

@@ -13,7 +13,7 @@ import torch
 from ..candidates import ConjugateGP
 from ..distributions import CountMixture, Mixture, levels
 from ..families import log_score
-from ..inputs import Data, Readings
+from ..inputs import Readings, Working
 from ..kernels import brief
 from ..models import Model, Sampled
 from ..runtime.extras import needs_extra
@@ -139,9 +139,12 @@ def _describe_all(model: Model) -> dict[str, list[tuple[np.ndarray, dict[str, An
     return found
 
 
-def _by_outcome(rows: Table, kernel: Any, outcomes: list[tuple[Data, float]]) -> Table:
+def _by_outcome(rows: Table, kernel: Any, outcomes: list[tuple[Working, float]]) -> Table:
     """The long form's terms, with moments ``[q]`` in each outcome's units. Their shared noise joins the nugget."""
-    each, units = [describe_terms(kernel, data) for data, _ in outcomes], np.array([unit for _, unit in outcomes])
+    each, units = (
+        [describe_terms(kernel, own.observations) for own, _ in outcomes],
+        np.array([unit for _, unit in outcomes]),
+    )
     for label, moment in product(rows, ("variance", "variation")):
         own = rows[label][moment] if label == "nugget" else np.array([terms[label][moment] for terms in each])
         rows[label][moment] = units * own
@@ -152,7 +155,7 @@ def _by_outcome(rows: Table, kernel: Any, outcomes: list[tuple[Data, float]]) ->
 def covariates(model: Model) -> Table:
     """Each covariate's share of all the variance on the model's scale, the largest first."""
     single, outcomes = model.scale.heaviest, model.data.schema.outcomes
-    if not model.data.schema.covariates.encoded_names or model.data.readings.measured is not None:
+    if not model.data.schema.covariates.encoded_names or model.data.measured is not None:
         return {}
     variances, counted = covariate_variances(single), bent_terms(single)
     others = {

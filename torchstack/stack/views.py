@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import Mixture
-from ..inputs import Data, abridge, warn
+from ..inputs import Working, abridge, warn
 from ..kernels import correlate
 from ..models import Targets, Work
 from . import tables
@@ -46,31 +46,39 @@ def find_outcome(stack: Stack, outcome: Any, taker: str) -> int | None:
     )
 
 
-def model_scale_data(stack: Stack, outcome: int | None) -> Data:
-    """One outcome's rows as the candidates saw them: y is on their scale, and less the fit of any shrunk columns."""
+def model_scale_data(stack: Stack, outcome: int | None) -> Working:
+    """One outcome's rows as the candidates saw them, less the fit of any shrunk columns."""
     single = stack.model.scale.heaviest
-    data, regression = single.data, single.problem.regression
+    working, regression = single.problem.working, single.problem.regression
     if regression.shrinkage is not None:
-        predictor, shrunk = single.predictor(), slice(regression.flat_width, regression.width)
+        data, predictor, shrunk = single.data, single.predictor(), slice(regression.flat_width, regression.width)
         mean = predictor.posterior.mean[:, shrunk].movedim(0, -1) @ predictor.weights
-        sites, schema = replace(data.sites, X=data.flat_design), replace(data.schema, trend="linear")
-        data = replace(data, sites=sites, y=data.y - (regression.columns[:, shrunk] @ mean).squeeze(1), schema=schema)
+        flat = replace(data, sites=replace(data.sites, X=data.flat_design), schema=replace(data.schema, trend="linear"))
+        values = working.values - (regression.columns[:, shrunk] @ mean).squeeze(1)
+        working = replace(working, observations=flat, values=values)
     if outcome is None:
-        return data
+        return working
     if long_form := stack.model.outcome_rows():
-        data, variance = long_form[outcome]
-        y = data.y * variance**0.5
-    else:
-        y = data.y[:, outcome]
-    return replace(data, y=y, schema=replace(data.schema, outcome=stack.data.schema.outcomes[outcome], outcomes=()))
+        working, variance = long_form[outcome]
+        return replace(working, values=working.values * variance**0.5)
+    return replace(working, values=working.values[:, outcome])
+
+
+def is_direct(stack: Stack) -> bool:
+    """True if the model's scale is that of y."""
+    return stack.model.direct
+
+
+def has_pseudo_data(stack: Stack) -> bool:
+    return stack.model.scale.heaviest.problem.working.pseudo
 
 
 def candidate_covariances(
-    stack: Stack, data: Data, outcome: int | None, count: int, rng: np.random.Generator
+    stack: Stack, working: Working, outcome: int | None, count: int, rng: np.random.Generator
 ) -> Iterator[Covariance]:
     """For the `count` heaviest candidates, at some rows of `model_scale_data`. Equal weights are thinned at random."""
     single = stack.model.scale.heaviest
-    predictor, problem, coords = single.predictor(), replace(single.problem, data=data), data.sites.coords
+    predictor, problem, coords = single.predictor(), replace(single.problem, working=working), working.sites.coords
     weights, sills = predictor.weights.cpu().numpy(), predictor.posterior.rate / (predictor.posterior.shape - 1)
     if long_form := stack.model.outcome_rows():
         sills = sills * sills.new_tensor([variance for _, variance in long_form])
@@ -97,7 +105,7 @@ def ranked_effects(stack: Stack) -> list[str]:
 
 def name_scale(stack: Stack, outcome: int | None) -> str:
     """What the effects add to. Of a model with several sections, they are those of the last."""
-    if stack.data.original is None:
+    if stack.model.direct:
         return stack.data.schema.outcome if outcome is None else stack.data.schema.outcomes[outcome]
     label, section = list(stack.model.sections().items())[-1]
     scale = section.family.scale if "log" in section.family.scale.split()[:2] else "the signal"  # the others are long
@@ -106,7 +114,7 @@ def name_scale(stack: Stack, outcome: int | None) -> str:
 
 def name_response(stack: Stack, outcome: str) -> str:
     """What a map of the response shows."""
-    name, size = size_name(stack), stack.data.readings.size
+    name, size = size_name(stack), stack.data.size
     if name == "trials":
         return f"probability of {outcome}"
     return outcome if size is None or (size == 1).all() else f"{outcome} per unit of {name}"
@@ -143,6 +151,6 @@ def response_bounds(stack: Stack) -> tuple[float, float]:
 
 def warn_if_size_is_missing(stack: Stack, options: dict[str, Any]) -> None:
     """For scores. A prediction for a size of 1 is a fine map, but it cannot be held against counts of other sizes."""
-    name, size = size_name(stack), stack.data.readings.size
+    name, size = size_name(stack), stack.data.size
     if name is not None and size is not None and options.get(name) is None and (size != 1).any():
         warn(f"the fit had {name}=, but the scored rows have none, and so are taken to have 1; pass theirs too")

@@ -10,7 +10,7 @@ from ..candidates import Candidates, ConjugateGP, list_candidates
 from ..conjugate import Components, LocalSill, Prior, Problem, Regression, Variants
 from ..distributions import CERTAIN
 from ..families import FAMILIES, Family
-from ..inputs import Clock, Data, KernelCovariate, Readings, Schema, Sites, Table
+from ..inputs import Clock, KernelCovariate, Observations, Schema, Sites, Table, Working
 from ..models import Blend, Cokriging, LongForm, Model, Product, Sampled, Single, family_of_draws
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
@@ -22,7 +22,9 @@ from .archive import VERSION, Carried, Document, pack, unpack
 from .candidates import needs_given, read_candidates, write_candidates
 from .records import decode, encode, is_ours, pick
 
-_READINGS = "y", "relative_noise", "size", "censored", "measured"
+_SITES = "coords", "X", "relative_noise", "groups"
+_OBSERVATIONS = "y", "size", "censored", "measured", "rows"
+_WORKING = "values", "relative_noise", "known_noise", "guess"
 _SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit", "long_outcomes"
 _RECIPE = "family", "proposes", "method", "folds", "local_sill", "seed"
 _SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
@@ -72,7 +74,7 @@ def write_model(model: Any) -> Document:
     if isinstance(model, Blend):
         return {"kind": "blend"} | document | pick(model, *_BLEND)
     if isinstance(model, Product):
-        return {"kind": "product"} | document | _write_data(model.data) | {"working": None}
+        return {"kind": "product"} | document | _write_data(model.data)
     own = pick(model, "log_marginal_likelihood") | {"long_form": pick(model.form, *_LONG_FORM)}
     return {"kind": "cokriging"} | document | _write_data(model.data) | own
 
@@ -88,10 +90,9 @@ def read_model(document: Document, given: Candidates | None = None) -> Model:
         parts[part["label"]] = read_model(part, given if not parts or needs_given(part.get("candidates")) else None)
     if kind == "blend":
         return Blend.of(recipe, parts, **_fields(document, _BLEND))
-    if kind == "product":
-        readings = Readings(**_fields(document["observations"], _READINGS))
-        return Product.of(recipe, parts, readings)
     data = _read_data(document)
+    if kind == "product":
+        return Product.of(recipe, parts, data)
     family, form = _read_family(document["family"], data), LongForm(**document["long_form"])
     return Cokriging.of(recipe, family, parts["long"], data, form, document["log_marginal_likelihood"])
 
@@ -111,7 +112,7 @@ def _write_family(family: Family) -> Document | Carried:
     return Carried(snapshot(family, torch.device("cpu")), partial(describe, family))
 
 
-def _read_family(saved: Any, data: Data) -> Family:
+def _read_family(saved: Any, data: Observations) -> Family:
     if isinstance(saved, Family):  # a pickle carried it
         return saved
     if saved["name"] not in FAMILIES:
@@ -144,23 +145,16 @@ def _read_recipe(saved: Document | None) -> Recipe | None:
     )
 
 
-def _write_data(data: Data) -> Document:
-    observations = pick(data.sites, "coords", "X", "groups") | pick(data.readings, *_READINGS) | {"rows": data.rows}
-    working = pick(data, "y", "known_noise") | pick(data.sites, "relative_noise") | pick(data.readings, "guess")
+def _write_data(data: Observations) -> Document:
     return {
         "schema": _write_schema(data.schema),
-        "observations": observations,
-        "working": None if data.original is None else working,
+        "observations": pick(data.sites, *_SITES) | pick(data, *_OBSERVATIONS),
     }
 
 
-def _read_data(document: Document) -> Data:
-    seen, working, schema = document["observations"], document["working"], _read_schema(document["schema"])
-    sites = Sites(seen["coords"], seen["X"], (working or seen)["relative_noise"], seen["groups"])
-    if working is None:
-        return Data(sites, seen["y"], schema, rows=seen["rows"])
-    readings = Readings(**_fields(seen, _READINGS), guess=working["guess"])
-    return Data(sites, working["y"], schema, readings, working["known_noise"], seen["rows"])
+def _read_data(document: Document) -> Observations:
+    saved, schema = document["observations"], _read_schema(document["schema"])
+    return Observations(Sites(**_fields(saved, _SITES)), schema=schema, **_fields(saved, _OBSERVATIONS))
 
 
 def _write_schema(schema: Schema) -> Document:
@@ -196,6 +190,7 @@ def _write_stack(model: Single) -> Document:
     """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
     problem, local, shrinkage = model.problem, model.local, model.problem.regression.shrinkage
     return pick(model, *_STACK, "warnings") | {
+        "working": None if model.direct else pick(problem.working, *_WORKING),
         "solver": encode(problem.solver),
         "folds": problem.folds,
         "regression": pick(problem.regression, *_REGRESSION),
@@ -210,6 +205,7 @@ def _write_stack(model: Single) -> Document:
 def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | None) -> Single:
     data, shrinkage, local, nuts = _read_data(document), *(document[x] for x in ("shrinkage", "local_sill", "nuts"))
     family = _read_family(document["family"], data)
+    working = Working(data, **document["working"]) if document["working"] else Working.directly(data)
     shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), shrinkage["log_variances"])
     regression = Regression(**document["regression"], shrinkage=shrinkage)
     # On the model's scale, with all its noise. A count's components are normal.
@@ -219,7 +215,7 @@ def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | N
     fields: dict[str, Any] = _fields(document, _STACK) | {
         "recipe": recipe,
         "family": family,
-        "problem": Problem(data, regression, decode(document["solver"]), document["folds"]),
+        "problem": Problem(working, regression, decode(document["solver"]), document["folds"]),
         "candidates": read_candidates(document["candidates"], given, data.sites.coords),
         "held_out": of_each.stored_outcome(noisy, weights, data.readings),
         "local": local and LocalSill(Variants(**_fields(local, _VARIANTS)), **_fields(local, _LOCAL_SILL)),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, ClassVar
 
-from ..inputs import Data, as_number
+from ..inputs import Observations, as_number
 from .factor import Covariance, Factor
 from .form import Form, Parameter
 from .units import Pairs
@@ -53,7 +53,7 @@ class Term(ABC):
     def factors(self) -> Sequence[Factor]:
         """Those whose product is its correlation. Each takes a different column."""
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         """For a term in `DEFAULT_TERMS`, whether the proposals for this data have it."""
         return True
 

@@ -10,7 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..inputs import Data, refuse_rows
+from ..inputs import Observations, refuse_rows
 from ..kernels import correlate
 from .base import Summand
 from .factor import Factor, FormulaKernel
@@ -36,7 +36,7 @@ def check_factors(factors: Sequence[Factor], name: str) -> None:
             raise TypeError(f"each parameter of the factor {kind} must be a torchstack.terms.Parameter(centre, width)")
 
 
-def check_formulas(summands: Sequence[Summand], data: Data) -> None:
+def check_formulas(summands: Sequence[Summand], data: Observations) -> None:
     """Try each user's formula on some of the rows, at the centres of its priors and a width to either side."""
     rows = slice(None, None, math.ceil(len(data.y) / _ROWS))
     for factor in (factor for summand in summands for factor in summand.factors):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from ..inputs import Column, Data, KernelCovariate, Place
+from ..inputs import Column, KernelCovariate, Observations, Place
 from .base import Summand, Term
 from .checks import check_factors, check_formulas
 from .factor import Factor
@@ -36,7 +36,7 @@ def list_terms(terms: Any, varying: Any) -> list[Term]:
     return [*map(Varying, columns), *listed]
 
 
-def bind_terms(terms: list[Term], data: Data, proposed: bool) -> tuple[tuple[Summand, ...], Data]:
+def bind_terms(terms: list[Term], data: Observations, proposed: bool) -> tuple[tuple[Summand, ...], Observations]:
     """All the summands of a model, the field first, and the data with the columns that they need."""
     defaults = [term for term in DEFAULT_TERMS if term.suits(data)] if proposed else [Field()]
     covariates: dict[int, KernelCovariate] = {}  # by their positions in the design
@@ -59,13 +59,13 @@ def bind_terms(terms: list[Term], data: Data, proposed: bool) -> tuple[tuple[Sum
     return tuple(summands), data
 
 
-def label_term(name: str, covariates: Iterable[int], data: Data) -> str:
+def label_term(name: str, covariates: Iterable[int], data: Observations) -> str:
     """A term's name, with those of its covariates: ``varying (depth)``."""
     names = [data.schema.kernel_covariate_names[j] for j in covariates]
     return f"{name} ({', '.join(names)})" if names else name
 
 
-def _columns(summand: Summand, data: Data) -> Iterator[tuple[Column, ...]]:
+def _columns(summand: Summand, data: Observations) -> Iterator[tuple[Column, ...]]:
     """Each way to give the factors their columns. Here a number is a position in the design matrix."""
     check_factors(summand.factors, summand.name)
     for columns in product(*(_choices(factor, summand.name, data) for factor in summand.factors)):
@@ -74,7 +74,7 @@ def _columns(summand: Summand, data: Data) -> Iterator[tuple[Column, ...]]:
         yield columns
 
 
-def _choices(factor: Factor, name: str, data: Data) -> list[Column]:
+def _choices(factor: Factor, name: str, data: Observations) -> list[Column]:
     """A factor's column; or for a `Loading` of a categorical column, each of its dummies."""
     schema, column, kind = data.schema, factor.column, type(factor).__name__
     if isinstance(factor, Along | Loading) and column is Place.SPACE:
@@ -94,7 +94,7 @@ def _choices(factor: Factor, name: str, data: Data) -> list[Column]:
     return list(positions)
 
 
-def _register(column: Column, factor: Factor, data: Data, covariates: dict[int, KernelCovariate]) -> Column:
+def _register(column: Column, factor: Factor, data: Observations, covariates: dict[int, KernelCovariate]) -> Column:
     """Add a column of the design to the kernel's covariates, and return its position among them."""
     if isinstance(column, Place):
         return column

@@ -8,7 +8,7 @@ import scipy
 import torch
 from gpytorch.kernels import Kernel
 
-from ..inputs import Column, Data, Place, compass
+from ..inputs import Column, Observations, Place, compass
 from ..kernels import Matern, TwoScale, correlate
 from .choice import label_term
 from .factor import FormulaKernel
@@ -19,7 +19,7 @@ _OUR_NAMES = "variance", "variation", "share", "model", "range", "azimuth", "rat
 _PAIRS = 2000  # of rows; these stand for all in a term's moments
 
 
-def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
+def describe_terms(kernel: Kernel, data: Observations) -> dict[str, dict[str, Any]]:
     """For each term by its label, the field first: its `_moments` at σ² = 1, and its ranges.
 
     A range is where the correlation falls to 0.05. Over space it is taken along the azimuth, clockwise from north.
@@ -34,7 +34,7 @@ def describe_terms(kernel: Kernel, data: Data) -> dict[str, dict[str, Any]]:
     return rows
 
 
-def _describe_factors(term: TermKernel, data: Data) -> dict[str, Any]:
+def _describe_factors(term: TermKernel, data: Observations) -> dict[str, Any]:
     """A name that would mean two things is followed by its factor's column."""
     each = [_describe_factor(column, kernel, data) for column, kernel in term.factors]
     row = {}
@@ -47,7 +47,7 @@ def _describe_factors(term: TermKernel, data: Data) -> dict[str, Any]:
     return row
 
 
-def _moments(term: TermKernel, data: Data) -> dict[str, float]:
+def _moments(term: TermKernel, data: Observations) -> dict[str, float]:
     """A term's mean variance, and its variation: that less its mean covariance between two rows.
 
     The variation is the variance that is expected among the rows. A term whose range dwarfs the data has little.
@@ -63,7 +63,7 @@ def _moments(term: TermKernel, data: Data) -> dict[str, float]:
     return {"variance": scale * own.mean().item(), "variation": scale * max((own - cross).mean().item(), 0)}
 
 
-def _describe_factor(column: Column, kernel: Kernel, data: Data) -> dict[str, Any]:
+def _describe_factor(column: Column, kernel: Kernel, data: Observations) -> dict[str, Any]:
     if isinstance(kernel, FormulaKernel):
         return {name: value.item() for name, value in kernel.values.items() if kernel.factor.is_described}
     if isinstance(kernel, TermSum):  # a given sum that a varying coefficient borrows is described by its field
@@ -75,7 +75,7 @@ def _describe_factor(column: Column, kernel: Kernel, data: Data) -> dict[str, An
     return _describe_over_space(kernel, data)
 
 
-def _describe_over_space(kernel: Kernel, data: Data) -> dict[str, Any]:
+def _describe_over_space(kernel: Kernel, data: Observations) -> dict[str, Any]:
     short = kernel.short if isinstance(kernel, TwoScale) else kernel
     if type(short) is not Matern or short.active_dims is not None:
         return {"model": type(kernel).__name__}

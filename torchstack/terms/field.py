@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from gpytorch.kernels import Kernel
 from scipy.special import expit
 
-from ..inputs import Data, Place
+from ..inputs import Observations, Place
 from ..kernels import TwoScale, matern_and_derivative
 from .base import Summand, Term
 from .factor import DISTANCE, Covariance, Factor
@@ -65,7 +65,7 @@ class Field(Term):
     def factors(self) -> list[Factor]:
         return [FieldCorrelation()]
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         return not data.schema.columns.has_time
 
     def summand(self, proposed: bool) -> Summand:

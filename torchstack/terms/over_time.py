@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..inputs import Data, Place, typical_step
+from ..inputs import Observations, Place, typical_step
 from .base import Term
 from .factor import Factor
 from .factors import Along, OverSpace, SameStation
@@ -17,7 +17,7 @@ class ChangingField(Field):
     def factors(self) -> list[Factor]:
         return [FieldCorrelation(), Along(Place.TIME)]
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         return data.schema.columns.has_time
 
 
@@ -30,7 +30,7 @@ class Regional(Term):
     def factors(self) -> list[Factor]:
         return [Along(Place.TIME, Parameter(centre=-0.5, width=2.5, reach=10))]
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         return data.schema.columns.has_time
 
 
@@ -43,7 +43,7 @@ class Persistent(Term):
     def factors(self) -> list[Factor]:
         return [OverSpace(Parameter(centre=1.5, width=1.5, reach=8), nu=0.5)]
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         return data.schema.columns.has_time
 
 
@@ -57,7 +57,7 @@ class Station(Term):
     def factors(self) -> list[Factor]:
         return [SameStation()]
 
-    def suits(self, data: Data) -> bool:
+    def suits(self, data: Observations) -> bool:
         if not data.schema.columns.has_time:
             return False
         return typical_step(data.array(Place.SPACE), data.array(Place.TIME)[:, 0]) is not None

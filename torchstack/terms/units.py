@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..inputs import Column, Columns, Data, Place, distance_per_unit, space_units, typical_step
+from ..inputs import Column, Columns, Observations, Place, distance_per_unit, space_units, typical_step
 from ..kernels import distances
 
 
@@ -46,7 +46,7 @@ class Units:
     is_plain: bool = False
 
     @classmethod
-    def of(cls, data: Data, axes: Iterable[Column]) -> "Units":
+    def of(cls, data: Observations, axes: Iterable[Column]) -> "Units":
         space = data.array(Place.SPACE)
         centre, units = space.mean(0), space_units(space, data.schema.ground_axes)
         places = (space - centre) / units

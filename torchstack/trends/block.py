@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..inputs import Data
+from ..inputs import Observations
 from ..terms import Factor, Parameter, Term
 from .basis import Basis
 
@@ -98,9 +98,9 @@ class TrendTerm(Term):
         """Its row in the summary, once it is `bound`."""
 
     @abstractmethod
-    def bound(self, data: Data) -> Self:
+    def bound(self, data: Observations) -> Self:
         """Refuse data that it does not suit. Otherwise return a copy whose fields are names and plain numbers."""
 
     @abstractmethod
-    def blocks(self, data: Data) -> list[Block]:
+    def blocks(self, data: Observations) -> list[Block]:
         """From data in float64 on the host."""

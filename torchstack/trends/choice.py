@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from ..inputs import Data
+from ..inputs import Observations, Working
 from .block import Block, TrendTerm
 from .slopes import slope_blocks
 
 
-def bind_trend_terms(terms: Sequence[TrendTerm], data: Data) -> tuple[TrendTerm, ...]:
+def bind_trend_terms(terms: Sequence[TrendTerm], data: Observations) -> tuple[TrendTerm, ...]:
     """Check them against the data, and name their columns."""
     bound = tuple(term.bound(data) for term in terms)
     labels = [term.label for term in bound]
@@ -17,7 +17,7 @@ def bind_trend_terms(terms: Sequence[TrendTerm], data: Data) -> tuple[TrendTerm,
     return bound
 
 
-def blocks_for(terms: Sequence[TrendTerm], data: Data) -> list[Block]:
+def blocks_for(terms: Sequence[TrendTerm], working: Working) -> list[Block]:
     """Those that every candidate has: any shrunk slopes, and then the terms'."""
-    slopes = [] if data.schema.trend == "linear" else slope_blocks(data)
-    return [*slopes, *(block for term in terms for block in term.blocks(data))]
+    slopes = [] if working.schema.trend == "linear" else slope_blocks(working)
+    return [*slopes, *(block for term in terms for block in term.blocks(working.observations))]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, principal_components
+from ..inputs import Observations, Working, principal_components
 from ..terms import Parameter
 from .block import Block
 from .screening import MOST_APART, are_spectra, count_real_components, most_telling
@@ -41,8 +41,9 @@ class Inputs:
     curved: list[int]
 
     @classmethod
-    def of(cls, data: Data) -> Self | None:
+    def of(cls, working: Working) -> Self | None:
         """The covariates, if they are few. Otherwise the first components of spectra, or else the most telling."""
+        data = working.observations
         standard, owners = Standard.of(data)
         X, table = data.sites.X, data.schema.covariates
         Z = standard(X).numpy()
@@ -56,7 +57,7 @@ class Inputs:
                 warp = Warp.of(X, standard.slopes(X.new_tensor(vectors[:, :count].copy())))
                 each = np.arange(len(weights))
                 return cls(warp, each, [names] * len(each), weights / np.linalg.norm(weights), each.tolist())
-            chosen = most_telling(Z, data.y.numpy(), owners)
+            chosen = most_telling(Z, working.values.numpy(), owners)
         if len(chosen) == 0:
             return None
         used = np.flatnonzero(np.isin(owners, chosen))
@@ -70,7 +71,7 @@ class Inputs:
     def _covariates(self, owners: np.ndarray) -> list[str]:
         return list(dict.fromkeys(name for owner in owners for name in self.names[owner]))
 
-    def curves(self, data: Data) -> Block | None:
+    def curves(self, data: Observations) -> Block | None:
         """One for each numeric input, with a variance of its own."""
         if not self.curved:
             return None
@@ -80,7 +81,7 @@ class Inputs:
         owners = np.arange(len(self.curved)).repeat(basis.width // len(self.curved))
         return replace(block, parameters=block.parameters | block.departures(owners, _DEPARTURE))
 
-    def surface(self, data: Data, scales: Tensor) -> Block:
+    def surface(self, data: Observations, scales: Tensor) -> Block:
         """The surface in all the inputs, for their owners' inverse lengthscales."""
         warp = self.warp.scaled(scales.cpu()[torch.from_numpy(self.owners)])
         knots = int(np.clip(len(data.y) // _ROWS_PER_KNOT, *_SURFACE_KNOTS))

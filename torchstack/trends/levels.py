@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Sites
+from ..inputs import Observations, Sites
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
@@ -67,7 +67,7 @@ class Random(TrendTerm):
     def label(self) -> str:
         return f"{self.name} ({self.column})"
 
-    def bound(self, data: Data) -> Self:
+    def bound(self, data: Observations) -> Self:
         name = data.schema.covariates.find(self.column, "Random")
         count, start = len(data.schema.covariates.groups[name]), f"Random has the column {name!r}"
         if count == 1:
@@ -78,7 +78,7 @@ class Random(TrendTerm):
             raise ValueError(f"{start}, with {count:,} levels, but takes at most {MOST_LEVELS:,}; merge some")
         return replace(self, column=name)
 
-    def blocks(self, data: Data) -> list[Block]:
+    def blocks(self, data: Observations) -> list[Block]:
         groups, X = data.schema.covariates.groups, data.sites.X
         slopes = X.new_zeros(X.shape[1], len(groups[self.column]))
         basis = Levels(self.label, [self.column], slopes, list(groups).index(self.column))

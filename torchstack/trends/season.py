@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Place, Sites, as_number
+from ..inputs import Observations, Place, Sites, as_number
 from ..terms import Parameter
 from ..terms.units import Units
 from .basis import Basis, Unseen
@@ -99,7 +99,7 @@ class Season(TrendTerm):
     def label(self) -> str:
         return f"{self.name} ({self.period if isinstance(self.period, str) else format(self.period, 'g')})"
 
-    def bound(self, data: Data) -> Self:
+    def bound(self, data: Observations) -> Self:
         clock, (length, is_duration) = data.schema.clock, _length(self.period)
         if clock is None:
             raise ValueError("Season needs times; pass time=")
@@ -115,7 +115,7 @@ class Season(TrendTerm):
             return replace(self, period=length)
         return replace(self, period=self.period if isinstance(self.period, str) else f"{length:.12g}D")
 
-    def blocks(self, data: Data) -> list[Block]:
+    def blocks(self, data: Observations) -> list[Block]:
         period, time, X = _length(self.period)[0], data.schema.space, data.sites.X
         cycle = Cycle(self.label, [], X.new_zeros(X.shape[1], 2 * _HARMONICS), period, time)
         shared = Block.of(cycle, self.variance_prior, _shares(_HARMONICS).repeat(2), self.variance)

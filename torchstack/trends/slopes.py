@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Sites, principal_components
+from ..inputs import Observations, Sites, Working, principal_components
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block
@@ -46,11 +46,12 @@ class Slopes(Basis):
         return self.scale * self.standard.slopes(noise - self.directions @ (self.directions.mT @ noise))
 
 
-def slope_blocks(data: Data) -> list[Block]:
+def slope_blocks(working: Working) -> list[Block]:
     """A few covariates may each have their own variance.
 
     Of many, the first principal components may. Unless they are spectra, the most telling also get further slopes.
     """
+    data = working.observations
     standard, owners = Standard.of(data)
     Z = standard(data.sites.X).numpy()
     if not Z.any():
@@ -63,7 +64,7 @@ def slope_blocks(data: Data) -> list[Block]:
     # New rows reach far further along the last components than the data does, so a tilt must not single those out.
     spectrum = np.square(values.clip(np.median(values)))
     blocks = [_block("slopes", data, standard, directions, groups, spectrum)]
-    if not are_spectra(values, len(Z)) and len(chosen := most_telling(Z, data.y.numpy(), owners)):
+    if not are_spectra(values, len(Z)) and len(chosen := most_telling(Z, working.values.numpy(), owners)):
         is_chosen = np.isin(owners, chosen)
         few = replace(standard, weight=standard.weight * torch.from_numpy(is_chosen))
         telling = _by_covariate("telling slopes", data, few, np.where(is_chosen, owners, -1))
@@ -71,14 +72,14 @@ def slope_blocks(data: Data) -> list[Block]:
     return blocks
 
 
-def _by_covariate(label: str, data: Data, standard: Standard, owners: np.ndarray) -> Block:
+def _by_covariate(label: str, data: Observations, standard: Standard, owners: np.ndarray) -> Block:
     used = np.flatnonzero(owners >= 0)
     return _block(label, data, standard, 1.0 * (np.arange(len(owners))[:, None] == used), owners[used])
 
 
 def _block(
     label: str,
-    data: Data,
+    data: Observations,
     standard: Standard,
     directions: np.ndarray,
     groups: np.ndarray,

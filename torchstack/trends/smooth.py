@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..inputs import Data
+from ..inputs import Observations
 from ..terms import Parameter
 from .block import Block, TrendTerm
 from .surfaces import Surfaces, Warp
@@ -46,7 +46,7 @@ class Smooth(TrendTerm):
     def label(self) -> str:
         return f"{self.name} ({', '.join(self.columns)})"
 
-    def bound(self, data: Data) -> Self:
+    def bound(self, data: Observations) -> Self:
         table, names = data.schema.covariates, list[str]()
         for column in self.columns:
             name, positions = data.schema.find_covariate(column, "Smooth")
@@ -60,7 +60,7 @@ class Smooth(TrendTerm):
             names.append(name)
         return type(self)(*names, variance=None if self.variance is None else float(self.variance))
 
-    def blocks(self, data: Data) -> list[Block]:
+    def blocks(self, data: Observations) -> list[Block]:
         X, positions = data.sites.X, [data.schema.positions[name][0] for name in self.columns]
         matrix = X.new_tensor(1.0 * (np.arange(X.shape[1])[:, None] == positions))
         warp = Warp.of(X, matrix).scaled(len(positions) ** -0.5)

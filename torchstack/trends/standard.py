@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data
+from ..inputs import Observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Standard:
     intercept: bool
 
     @classmethod
-    def of(cls, data: Data) -> tuple[Self, np.ndarray]:
+    def of(cls, data: Observations) -> tuple[Self, np.ndarray]:
         """Also return, for each column of Z, the position among the columns of X that it comes from; or −1."""
         schema, X = data.schema, data.sites.X
         owners, is_level, references = np.full(X.shape[1], -1), np.zeros(X.shape[1], bool), []

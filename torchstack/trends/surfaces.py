@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Data, Sites
+from ..inputs import Observations, Sites
 from .basis import Basis, Unseen
 from .nystrom import Nystrom
 
@@ -84,7 +84,7 @@ class Surfaces(Basis):
 
     @classmethod
     def of(
-        cls, label: str, covariates: Sequence[str], data: Data, warp: Warp, functions: int, centres: int
+        cls, label: str, covariates: Sequence[str], data: Observations, warp: Warp, functions: int, centres: int
     ) -> tuple[Self, np.ndarray]:
         """Also return the columns' mean squares."""
         X = data.sites.X

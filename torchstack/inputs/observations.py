@@ -1,4 +1,4 @@
-"""A training set, in the one form that the rest of the package works with."""
+"""What the caller observed. Nothing rewrites it: a family makes a `Working` problem beside it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,20 +22,12 @@ _FEWEST_SHRUNK = 4  # fewer slopes than this say too little about their common v
 
 @dataclass(frozen=True)
 class Readings:
-    """The outcome as the caller gave it. Each field is ``[n]``, but several outcomes make y ``[n, q]``.
-
-    Attributes:
-        size: The trials or exposure of a count.
-        censored: Where y is a limit that the value lies below.
-        measured: ``[n, q]``, if some values are not. Those have stand-ins in y.
-        guess: For pseudo-data, a first value on the model's scale, from which the default prior is made.
-    """
+    """All that a likelihood needs of some observations. It takes any index, and so broadcasts against components."""
 
     y: Tensor
     relative_noise: Tensor
     size: Tensor | None = None
     censored: Tensor | None = None
-    guess: Tensor | None = None
     measured: Tensor | None = None
 
     def __getitem__(self, rows: Any) -> "Readings":
@@ -43,27 +35,30 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Data:
-    """A Gaussian problem: the observations ``y``, [n] or [n, q], at their sites, on the model's scale.
+class Observations:
+    """The rows of a training set, as the caller gave them.
 
     Attributes:
-        original: What a family made them from, if they are not the caller's own.
-        known_noise: ``[n]``, a variance that adds to the nugget, and does not scale with the sill.
+        y: ``[n]``, or ``[n, q]`` for several outcomes.
+        size: ``[n]``, the trials or exposure of a count.
+        censored: ``[n]``, where y is a limit that the value lies below.
+        measured: ``[n, q]``, if some values are not. Those have stand-ins in y.
         rows: ``[n]``, the caller's numbers for these rows, if they are only some of the caller's.
     """
 
     sites: Sites
     y: Tensor
     schema: Schema
-    original: Readings | None = None
-    known_noise: Tensor | None = None
+    size: Tensor | None = None
+    censored: Tensor | None = None
+    measured: Tensor | None = None
     rows: Tensor | None = None
 
-    def __getitem__(self, which: Tensor) -> "Data":
-        original = None if self.original is None else self.original[which]
-        known_noise = None if self.known_noise is None else self.known_noise[which]
-        rows = torch.arange(len(self.y), device=self.y.device) if self.rows is None else self.rows
-        return Data(self.sites[which], self.y[which], self.schema, original, known_noise, rows[which])
+    def __getitem__(self, which: Tensor) -> "Observations":
+        each = {name: x[which] for name, x in vars(self).items() if isinstance(x, Tensor | Sites)}
+        if self.rows is None:
+            each["rows"] = torch.arange(len(self.y), device=self.y.device)[which]
+        return replace(self, **each)  # type: ignore[arg-type]
 
     def describe_rows(self, mask: Any) -> str:
         """``rows 17, 40`` for a mask over these rows, in the caller's numbers."""
@@ -79,10 +74,10 @@ class Data:
         """`column`, in float64 for NumPy."""
         return self.column(column).detach().cpu().double().numpy()
 
-    def with_coords(self, coords: Tensor) -> "Data":
+    def with_coords(self, coords: Tensor) -> "Observations":
         return replace(self, sites=replace(self.sites, coords=coords))
 
-    def with_kernel_covariates(self, covariates: Sequence[KernelCovariate]) -> "Data":
+    def with_kernel_covariates(self, covariates: Sequence[KernelCovariate]) -> "Observations":
         """Let kernels see these columns of the design."""
         schema = replace(self.schema, kernel_covariates=tuple(covariates))
         coords = schema.with_covariates(self.column(Place.PLACES), self.sites.X)
@@ -94,18 +89,8 @@ class Data:
         return self.sites.X if self.schema.trend == "linear" else self.sites.X[:, : self.schema.intercept]
 
     @property
-    def given_sites(self) -> Sites:
-        """The sites with the noise that the caller gave them, which a family may since have changed."""
-        return replace(self.sites, relative_noise=self.readings.relative_noise)
-
-    @property
     def readings(self) -> Readings:
-        return self.original or Readings(self.y, self.sites.relative_noise)
-
-    @property
-    def pseudo(self) -> bool:
-        """True if y and its noise stand in for a likelihood that is not Gaussian, and are found by iteration."""
-        return self.readings.guess is not None
+        return Readings(self.y, self.sites.relative_noise, self.size, self.censored, self.measured)
 
     def check_precision(self, dtype: torch.dtype) -> None:
         """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
@@ -146,7 +131,7 @@ class Given:
         return find_device(self.device, self.coords, self.y, self.X, self.relative_noise)
 
 
-def read_data(given: Given) -> Data:
+def read_data(given: Given) -> Observations:
     """Check and convert a training set. The result shares no memory with the input."""
     coords, y, X, relative_noise = given.coords, given.y, given.X, given.relative_noise
     check_option(given.intercept, "intercept", (True, False))
@@ -167,7 +152,7 @@ def read_data(given: Given) -> Data:
     if len(sites) < given.fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {given.fewest_sites}")
     trend = _choose_trend(given.trend, len(covariates.encoded_names), len(sites))
-    data = Data(sites, values, replace(schema, trend=trend))
+    data = Observations(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
     return snapshot(data, device, dtype)
 
