@@ -12,7 +12,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchstack.inputs import data, find_device
+from torchstack.inputs import find_device, observations
 from torchstack.nn import head
 from torchstack.stack import file
 
@@ -38,7 +38,7 @@ def working_on(device):
         return torch.device(device) if requested is None and found.type == "cpu" else found
 
     with ExitStack() as stack:
-        for module in (data, head, file):
+        for module in (observations, head, file):
             stack.enter_context(mock.patch.object(module, "find_device", prefer_device))
         with _TestsComputeOnHost():
             yield

@@ -43,6 +43,11 @@ def small_grid():
     return ts.grid(decay=[3, 9], nu=[0.5, 1.25], noise_ratio=[0.05, 0.5])
 
 
+def as_users(proposals):
+    """The same kernels, as a user would build them."""
+    return [ts.ConjugateGP(model.kernel, model.noise_ratio, sill=model.sill) for model in proposals]
+
+
 def lemma(coords, y, X, new_coords, new_X, correlation, noise_ratio, prior=PRIOR, noise=None, new_noise=None):
     """The paper's Lemma 2.1 and joint predictive: the t's df, and the location and scale matrix of (β, z̃, ỹ).
 

@@ -33,7 +33,7 @@ def test_the_weights_of_contenders_have_a_dirichlet_prior(family):
 
 def test_stacked_means_are_shrunk_too_but_given_candidates_are_not():
     coords, y, _ = ref.field(60)
-    proposals = ts.propose(coords, y)
+    proposals = ref.as_users(ts.propose(coords, y))
     own, given = (ts.fit(coords, y, method="means", candidates=x, local_sill=False) for x in (None, proposals))
     close(given.weights, ts.stack_means(ts.cross_validate(proposals, coords, y).mean, y).weights)
     assert own.weights.min() > 0.1 and given.weights.min() == 0

@@ -19,7 +19,8 @@ class Recipe:
     Attributes:
         family: The family's name.
         terms: The summands of the latent field, the field first.
-        proposes: True if the candidates are proposed, and False if they are given.
+        proposes: True if it searches for candidates, and False if they are given.
+        has_proposals: True if they come from a search: this fit's, or an earlier one's.
         prior: With tensors for the fields that were given. The others follow the data.
         method: How the candidates get their weights: "densities", "means", "single" or "mcmc".
         folds: "loo"; a number of random folds; "stations", for whole stations where they repeat; or "labels", for
@@ -33,6 +34,7 @@ class Recipe:
     family: str
     terms: tuple[Summand, ...]
     proposes: bool
+    has_proposals: bool
     prior: Prior
     method: str
     folds: str | int
@@ -42,7 +44,7 @@ class Recipe:
     trend_terms: tuple[TrendTerm, ...] = ()
 
     def solver_for(self, data: Observations) -> Solver:
-        return self.solver.for_sites(count_sites(data) if self.proposes else len(data.y))
+        return self.solver.for_sites(count_sites(data) if self.has_proposals else len(data.y))
 
 
 def count_sites(data: Observations) -> int:

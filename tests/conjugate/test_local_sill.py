@@ -214,4 +214,6 @@ def test_on_large_data_the_mixture_is_narrowed_by_what_scores_best(monkeypatch, 
     draws = (fit.sample(50, COORDS[:3] + 0.01, X[:3], seed=0) for fit in (stack, wide))
     narrow_noise, wide_noise = (each.outcome - each.signal for each in draws)
     close(narrow_noise, wide_noise * factor.sqrt())
-    assert ts.fit(COORDS, Y, X, candidates=stack.candidates, local_sill=True).model.local.narrowing is None
+    assert (
+        ts.fit(COORDS, Y, X, candidates=ref.as_users(stack.candidates), local_sill=True).model.local.narrowing is None
+    )

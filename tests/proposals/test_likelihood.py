@@ -34,7 +34,7 @@ def test_differences_of_the_loss_are_those_of_the_textbook_restricted_likelihood
 
     def textbook(form):
         noise = np.exp(form["noise_ratio"]) * (1 + X[:, 0] ** 2) / sample.noise_unit
-        K = sample.candidate(form).kernel(torch.tensor(coords)).to_dense().numpy() + np.diag(noise)
+        K = sample.candidates([form])[0].kernel(torch.tensor(coords)).to_dense().numpy() + np.diag(noise)
         information = design.T @ np.linalg.solve(K, design)
         residual = y - design @ np.linalg.solve(information, design.T @ np.linalg.solve(K, y))
         return (
@@ -71,7 +71,7 @@ def test_with_known_noise_the_gradient_equals_finite_differences_and_the_loss_is
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in form.values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
     if n == 60:
-        model, design = sample.candidate(form), ref.with_ones(stats.zscore(data.sites.X[:, 1:].numpy()))
+        model, design = sample.candidates([form])[0], ref.with_ones(stats.zscore(data.sites.X[:, 1:].numpy()))
         C = model.sill * (model.kernel(data.sites.coords).to_dense() + model.noise_ratio * torch.eye(n))
         C = C.numpy() + np.diag(data.known_noise) + design * [25, 6.25] @ design.T
         close(likelihood(form).loss, -stats.multivariate_normal(cov=C).logpdf(data.values - data.values.mean()))

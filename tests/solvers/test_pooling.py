@@ -51,9 +51,9 @@ def test_many_readings_a_station_map_like_the_station_means():
     same(vecchia.predict(targets, target="signal"), exact.predict(targets, target="signal"), 0.01)
 
 
-def test_default_folds_hold_out_whole_sites_only_when_the_candidates_are_left_out():
+def test_default_folds_hold_out_whole_sites_only_for_proposals():
     (coords, y, _), site = ref.field(60), np.arange(60) % 20
-    proposed = {"candidates": ts.propose(coords[site], y), "local_sill": True}
+    proposed = {"candidates": ref.as_users(ts.propose(coords[site], y)), "local_sill": True}
     for default, explicit in [
         ({}, {"folds": site}),
         ({"folds": "loo"}, {"folds": np.arange(60)}),

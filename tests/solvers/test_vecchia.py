@@ -143,7 +143,8 @@ def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
     monkeypatch.setattr(proposing, "_LARGE", 99)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)
     stack = ts.fit(*train, folds=ts.gap_folds(train[0], targets))
-    assert "Vecchia(neighbors=20)" in str(stack) and ts.fit(*train, candidates=stack.candidates).solver == ts.Exact()
+    assert "Vecchia(neighbors=20)" in str(stack)
+    assert ts.fit(*train, candidates=ref.as_users(stack.candidates)).solver == ts.Exact()
     assert ts.metrics.crps(stack.predict(targets, X), y) < 1.03 * ts.metrics.crps(
         oracle.condition(*train).predict(targets, X), y
     )

@@ -93,7 +93,7 @@ def test_the_likelihood_has_the_gradient_and_the_kernel_of_any_terms(others_isot
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in values.items()]
     close(likelihood(form).gradient, np.diff(ends)[:, 0] / 2e-5, 1e-6)
     other = form.but(**{name: x + 0.05 * k for k, (name, x) in enumerate(values.items())})
-    first, second = (sample.candidate(x).condition(**options).log_marginal_likelihood for x in (form, other))
+    first, second = (sample.candidates([x])[0].condition(**options).log_marginal_likelihood for x in (form, other))
     close(likelihood(other).loss - likelihood(form).loss, first - second, 1e-6)
 
 

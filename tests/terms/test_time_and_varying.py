@@ -78,7 +78,8 @@ def test_the_loss_is_that_of_the_kernel_that_is_proposed_and_has_its_gradient(n,
     if (n, family) == (90, "gaussian"):
         other = form.but(**{name: x + 0.1 * k for k, (name, x) in enumerate(values.items())})
         fits = [
-            sample.candidate(x).condition(given.coords, y, X, time=given.time, varying=[1, 0]) for x in (form, other)
+            sample.candidates([x])[0].condition(given.coords, y, X, time=given.time, varying=[1, 0])
+            for x in (form, other)
         ]
         close(
             likelihood(other).loss - likelihood(form).loss,

@@ -14,6 +14,7 @@ from ..runtime.tensors import constant, snapshot
 from ..solvers import Solver
 from ..terms import Term
 from ..terms.kernel import TermSum, terms_in
+from ..trends import FittedTrend
 
 if TYPE_CHECKING:
     from ..conjugate import Prior
@@ -36,7 +37,9 @@ class ConjugateGP(gpytorch.Module):
     raw_noise_ratio: Tensor
     raw_sill: Tensor
     converged = True  # False if a fit chose its parameters, and the optimiser ran out of steps
-    fitted_parameters = 0.0  # for a new proposal, the effective number that the data decided
+    proposed = False  # True if a search chose it. Given back to a fit, it is then treated as it was the first time.
+    fitted_parameters = 0.0  # for a proposal, the effective number that the data decided
+    trend: FittedTrend | None = None  # once a fit has given it shrunk columns
 
     def __init__(self, kernel: Kernel, noise_ratio: float | Tensor, *, sill: float | Tensor | None = None) -> None:
         super().__init__()
@@ -95,7 +98,7 @@ class ConjugateGP(gpytorch.Module):
         """
         from ..fitting import Request, condition  # upward, as in `Stack.validate`
 
-        return condition(Request.of(locals(), candidates=[self]))
+        return condition(Request.of(locals(), candidates=[self], local_sill=False))
 
     def __repr__(self) -> str:
         sill = "" if self.sill is None else f", sill={self.sill.item():.4g}"

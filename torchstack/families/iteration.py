@@ -15,7 +15,6 @@ from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
 from ..inputs import Working
 from ..solvers import Exact, Solver
-from ..trends import Shrinkage
 from .base import Family, log_score
 
 MOST_SWEEPS = 100
@@ -59,7 +58,6 @@ class Iteration:
         self.family, self.working, self.prior, self.solver = family, working, prior, solver
         self.system = solver.bind(working.sites, group=group)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
-        self.shrinkages: dict[ConjugateGP, Shrinkage] = {}  # of the candidates that have shrunk columns
         # Where wide regions have only zeros, a row's neighbours say nothing, and Vecchia's errors can grow.
         self.may_diverge = family.needs_sill and not isinstance(solver, Exact)
         self.best: _Sweep | None = None  # of the last `converge`, from the time that it first overshot
@@ -72,7 +70,7 @@ class Iteration:
 
     def score(self, model: ConjugateGP) -> Scores:
         """Leave each row out under one candidate. If its sill is estimated, also improve that by one step."""
-        shrinkage = self.shrinkages.get(model)
+        shrinkage = None if model.trend is None else model.trend.shrinkage
         regression = apply_prior(self.prior, self.working, self.sill(model), shrinkage)
         problem = Problem(self.working, regression, self.solver, None)
         self.system.use_noise(self.working.relative_noise)
@@ -191,8 +189,6 @@ def find_pseudo_data(
     The ranks of a `group` all iterate, and split the solver's rows.
     """
     iteration, leads = Iteration(family, problem.working, prior, problem.solver, group), list(models)
-    if (shrinkage := problem.regression.shrinkage) is not None:
-        iteration.shrinkages = {model: shrinkage.select([g]) for g, model in enumerate(models)}
     if not ranked and len(models) > 1:
         iteration.converge(models[len(models) // 2], 3)
         leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())

@@ -30,8 +30,8 @@ from ..terms.assembly import lacking
 from ..terms.base import Summand
 from ..terms.choice import bind_terms, label_term, list_terms
 from ..terms.factors import SameStation
-from ..terms.kernel import has_stations, terms_in
-from ..trends import TrendTerm, bind_trend_terms
+from ..terms.kernel import TermSum, has_stations, terms_in
+from ..trends import TrendTerm, bind_trend_terms, suit_together
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +86,8 @@ class Job:
 def read_job(request: Request) -> Job:
     """The terms and the trend come first, since they decide how X is read."""
     terms = list_terms(request.terms, request.varying)
+    if request.candidates is not None:
+        request = replace(request, candidates=list_candidates(request.candidates))
     if request.gaps is True:
         request = _for_cokriging(request, terms)
     groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
@@ -110,10 +112,13 @@ def _for_cokriging(request: Request, terms: list[Term]) -> Request:
 
 
 def _allowed_trend(request: Request) -> str | None:
-    """The data chooses the trend only if the prior and the candidates are left out."""
+    """The data chooses the trend only if the prior and the candidates are left out. Candidates may have their own."""
     trend, prior = request.trend, read_prior(request.prior)
+    if trend is None and request.prior is None and request.candidates is None:
+        return None
     if trend is None:
-        return None if request.prior is None and request.candidates is None else "linear"
+        kinds = {"linear" if model.trend is None else model.trend.kind for model in request.candidates or ()}
+        return kinds.pop() if len(kinds) == 1 and prior.beta_mean is None and prior.beta_cov is None else "linear"
     if trend in ("shrunk", "flexible") and (prior.beta_mean is not None or prior.beta_cov is not None):
         raise ValueError(f"trend={trend!r} fits the prior of the slopes; leave out the prior's beta_mean and beta_cov")
     return trend
@@ -131,11 +136,12 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
     proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
     given = () if request.candidates is None else list_candidates(request.candidates)
+    has_proposals = all(model.proposed for model in given)
 
     listed = list_terms(request.terms, request.varying)
     terms = [term for term in listed if not isinstance(term, TrendTerm)]
     trend_terms = bind_trend_terms([term for term in listed if isinstance(term, TrendTerm)], data)
-    if proposes or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
+    if has_proposals or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
         data = merge_stations(data)
         for message in split_stations(data):
             warn(message)
@@ -143,22 +149,27 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     if not proposes:
         given = read_candidates(given, data)
         _check_candidates(given, summands, family, data)
+        if not suit_together([model.trend for model in given], data.schema, trend_terms):
+            for model in given:
+                model.trend = None  # to be fitted again
     working = family.start(data)
     if request.local_sill and working.known_noise is not None:
         cause = name_model(family.name, data.censored)
         raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
 
     labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
-    local_sill = proposes if request.local_sill is None else request.local_sill
+    local_sill = has_proposals if request.local_sill is None else request.local_sill
+    is_plain = is_plain_map(summands, data) and not any(isinstance(model.kernel, TermSum) for model in given)
     recipe = Recipe(
         family=family.name,
         terms=summands,
         proposes=proposes,
+        has_proposals=has_proposals,
         prior=read_prior(request.prior),
         method=request.method,
-        folds=_name_folds(request.folds, labels, proposes),
+        folds=_name_folds(request.folds, labels, has_proposals),
         local_sill=local_sill and working.known_noise is None,
-        solver=read_solver(request.solver, default_map=proposes and is_plain_map(summands, data) and not request.gaps),
+        solver=read_solver(request.solver, default_map=has_proposals and is_plain and not request.gaps),
         seed=seed,
         trend_terms=trend_terms,
     )
@@ -169,8 +180,8 @@ def _has_stations(term: Term) -> bool:
     return any(isinstance(factor, SameStation) for factor in term.summand(True).factors)
 
 
-def _name_folds(folds: Any, labels: Tensor | None, proposes: bool) -> str | int:
-    if folds is None and proposes:
+def _name_folds(folds: Any, labels: Tensor | None, has_proposals: bool) -> str | int:
+    if folds is None and has_proposals:
         return "stations"
     if labels is None:
         return "loo"

@@ -18,7 +18,7 @@ def may_prune(scored: Scored) -> bool:
     """
     job, problem = scored.job, scored.problem
     is_plain = problem.regression.shrinkage is None and not job.family.counts
-    is_default = job.recipe.proposes and job.recipe.folds in ("loo", "stations")
+    is_default = job.recipe.has_proposals and job.recipe.folds in ("loo", "stations")
     return is_default and is_plain and len(problem.working) > _MANY_ROWS
 
 

@@ -15,6 +15,7 @@ from ..models import Work
 from ..proposals import add_terms, propose_for
 from ..runtime.ranks import once, together
 from ..runtime.tensors import snapshot
+from ..trends import join_trends
 from .job import Job
 
 
@@ -60,12 +61,12 @@ def candidates_for(posed: Posed, work: Work) -> tuple[Posed, Candidates]:
     recipe, working, like = job.recipe, job.working, job.data.y
     if recipe.proposes:
         found = once(lambda: propose_for(job.family, working, recipe, work.progress), work.group, like.device)
-        models, shrinkage = read_candidates(found.candidates, job.data), found.shrinkage
+        models = read_candidates(found.candidates, job.data)
         if (start := snapshot(found.start, like.device)) is not None:
             job, problem = replace(job, family=start.family), replace(problem, working=start.apply(problem.working))
     else:
-        models, shrinkage = add_terms(job.given, recipe, job.family, working, work.group)
-    regression = problem.regression.with_shrinkage(snapshot(shrinkage, like.device, like.dtype), working.sites)
+        models = add_terms(job.given, recipe, job.family, working, work.group)
+    regression = problem.regression.with_shrinkage(join_trends([model.trend for model in models]), working.sites)
     return Posed(job, replace(problem, regression=regression)), models
 
 
@@ -94,7 +95,7 @@ def _iterate(posed: Posed, models: Candidates, work: Work) -> PseudoData:
     """On one rank; or on all, if they can split the rows. One rank's result serves all, to the last bit."""
     job, problem = posed
     group, device = problem.row_group(work.group), problem.working.values.device
-    find = partial(find_pseudo_data, job.family, problem, job.recipe.prior, models, job.recipe.proposes, group)
+    find = partial(find_pseudo_data, job.family, problem, job.recipe.prior, models, job.recipe.has_proposals, group)
     if group is None:
         return once(find, work.group, device)
     found = together(find, group, device)

@@ -53,12 +53,14 @@ def validate(model: Model, folds: Any, seed: int, work: Work) -> Mixture:
 
 
 def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
-    """The caller's own, without the terms that the fit added to them."""
+    """The caller's own, without the terms and the trend that the fit added to them."""
     if recipe.proposes:
         return ()
     models = read_candidates(constant(next(model.singles()).candidates), model.data)
-    for candidate in models if len(recipe.terms) > 1 else ():
-        candidate.kernel = without_added_terms(candidate.kernel)
+    for candidate in models:
+        candidate.trend = None
+        if len(recipe.terms) > 1:
+            candidate.kernel = without_added_terms(candidate.kernel)
     return models
 
 

@@ -131,9 +131,9 @@ def _tabulate_rows(scored: Scored, held_out: Components, readings: Readings, met
 
 
 def _contenders(scored: Scored, log_scores: Tensor | None, rows: Tensor | slice) -> Tensor | None:
-    """The candidates that get made-up rows. Those that a user gave get none."""
+    """The candidates that get made-up rows. A user's own get none."""
     regression, y = scored.problem.regression, scored.problem.working.values
-    if not scored.job.recipe.proposes or len(y) > FEW_ROWS:
+    if not scored.job.recipe.has_proposals or len(y) > FEW_ROWS:
         return None
     parameters = y.new_tensor([model.fitted_parameters for model in scored.candidates])[scored.scores.ok]
     shrunk_columns = regression.width - regression.flat_width
@@ -168,7 +168,9 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             shares = result.weights.to(working.values)
         used = shares > 0
         narrows = (
-            scored.job.recipe.proposes and len(working) >= _NARROWING_ROWS and scorer.variants.neighbors[used].any()
+            scored.job.recipe.has_proposals
+            and len(working) >= _NARROWING_ROWS
+            and scorer.variants.neighbors[used].any()
         )
         narrowing = _find_narrowing(components.select(used), shares[used], readings.y) if narrows else None
         return shares, result.gap, narrowing

@@ -88,7 +88,7 @@ def stack_document(description: Document, groups: Groups, candidates: Any) -> Do
         "solver": _solver(description["solver"]),
         "folds": groups["data"].get("folds"),
         "regression": {"own_outcomes": None} | groups["regression"] | description["regression"],
-        "shrinkage": {"bases": bases, "log_variances": shrinkage["log_variances"]} if bases else None,
+        "shrinkage": {"bases": bases, "fitted_parameters": 0} | _each(shrinkage, "log_variances") if bases else None,
         "candidates": candidates,
         "held_out": _each(groups["held_out"], "weights", "df", "loc", "scale"),
         "local_sill": {"narrowing": None} | local | groups["variants"] if local else None,
@@ -107,6 +107,7 @@ def _heading(kind: str, description: Document, groups: Groups) -> Document:
         family = {"name": family, "settings": description.get("settings", {}), "link": groups["link"] or None}
     if recipe is not None:
         recipe = recipe | {
+            "has_proposals": recipe["proposes"],
             "terms": [{name: upgrade_value(x) for name, x in term.items()} for term in recipe["terms"]],
             "trend_terms": [_trend_term(term) for term in recipe.get("trend_terms", ())],
             "prior": _each(groups["prior"], "beta_mean", "beta_cov", "shape", "rate"),
@@ -171,6 +172,7 @@ def _schema(old: Document) -> Document:
 
 def _candidates(description: Document, groups: Groups) -> Document:
     saved, states = groups["candidates"], [groups[f"kernel{k}"] for k in range(len(description["kernels"]))]
+    count = len(saved["kernel"])
     return {
         "forms": [upgrade_form(form, state) for form, state in zip(description["kernels"], states, strict=True)],
         "states": states,
@@ -179,5 +181,7 @@ def _candidates(description: Document, groups: Groups) -> Document:
         "kernel": saved["kernel"].tolist(),
         "log_noise_ratio": saved["raw_noise_ratio"],
         "log_sill": saved.get("raw_sill"),
-        "converged": [g not in description["unconverged"] for g in range(len(saved["kernel"]))],
+        "converged": [g not in description["unconverged"] for g in range(count)],
+        "proposed": [False] * count,
+        "fitted_parameters": [0.0] * count,
     }

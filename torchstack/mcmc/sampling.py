@@ -128,7 +128,9 @@ def _read(request: Request) -> Job:
     warn_of_data(job)
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
-    recipe = replace(job.recipe, proposes=False, method="mcmc", folds="loo", local_sill=False, solver=solver)
+    recipe = replace(
+        job.recipe, proposes=False, has_proposals=False, method="mcmc", folds="loo", local_sill=False, solver=solver
+    )
     return replace(job, recipe=recipe)
 
 

@@ -163,7 +163,7 @@ class StackHead(nn.Module):
         options: dict[str, Any] = {
             name: getattr(self, name) for name in ("family", "bounds", "prior", "solver", "lonlat")
         }
-        options |= {"trials": trials, "exposure": exposure}
+        options |= {"trials": trials, "exposure": exposure, "folds": "loo", "local_sill": False}
         return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Observations) -> Tensor | None:

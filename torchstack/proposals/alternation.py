@@ -20,10 +20,7 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
     (Rasmussen and Williams, 2006, section 5.5.2).
     """
     for _ in range(MOST_ROUNDS):
-        model, shrinkage = snapshot(
-            (sample.candidate(form), sample.shrunk.shrinkage([form])), sample.working.values.device
-        )
-        iteration.shrinkages = {} if shrinkage is None else {model: shrinkage}
+        (model,) = snapshot(sample.candidates([form]), sample.working.values.device)
         iteration.converge(model, _SWEEPS)
         sample.use(iteration.working)
         likelihood = sample.likelihood(form)

@@ -1,6 +1,7 @@
 """Add terms to given candidates. Only the terms' own parameters are fitted."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ..terms.assembly import build_kernel, lacking, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
-from ..trends import Shrinkage
+from ..trends import FittedTrend
 from .alternation import alternate
 from .optimiser import fit_form
 from .sample import Sample
@@ -36,26 +37,24 @@ class _Found(NamedTuple):
     converged: bool = True
 
 
-def add_terms(
-    given: Candidates, recipe: Recipe, family: Family, working: Working, group: Any
-) -> tuple[Candidates, Shrinkage | None]:
-    """Copies of the candidates, each with the summands that it lacks; and the priors of any shrunk columns.
+def add_terms(given: Candidates, recipe: Recipe, family: Family, working: Working, group: Any) -> Candidates:
+    """Copies of the candidates, each with the summands and the shrunk columns that it lacks.
 
     Gradients still reach the candidates' own parameters.
     """
     summands = recipe.terms
-    if len(summands) == 1 and not _is_shrunk(recipe, working):
-        return given, None
     wanted = [[summands[0], *lacking(summands, model.kernel)] for model in given]
-    found, shrinkage = once(lambda: _fit_all(given, wanted, recipe, family, working), group, working.values.device)
+    if max(map(len, wanted)) == 1 and (given[0].trend is not None or not _is_shrunk(recipe, working)):
+        return given
+    found, trends = once(lambda: _fit_all(given, wanted, recipe, family, working), group, working.values.device)
     models = map_tensors(given, lambda x: x)  # new modules around the same tensors
     shared: dict[Kernel, Kernel] = {}  # candidates that shared a kernel still do, if nothing was fitted
-    for model, own, (form, units, converged) in zip(models, wanted, found, strict=True):
+    for model, own, (form, units, converged), trend in zip(models, wanted, found, trends, strict=True):
         if len(own) > 1:
             kernel = build_kernel(own, replace(form, given=model.kernel), working.schema.columns, units)
             model.kernel = kernel if priors_of(own) else shared.setdefault(model.kernel, kernel)
-        model.converged = model.converged and converged
-    return read_candidates(models, working.observations), shrinkage
+        model.converged, model.trend = model.converged and converged, trend
+    return read_candidates(models, working.observations)
 
 
 def _is_shrunk(recipe: Recipe, working: Working) -> bool:
@@ -66,7 +65,7 @@ def _is_shrunk(recipe: Recipe, working: Working) -> bool:
 @one_numpy_thread()
 def _fit_all(
     given: Candidates, wanted: list[list[Summand]], recipe: Recipe, family: Family, working: Working
-) -> tuple[list[_Found], Shrinkage | None]:
+) -> tuple[list[_Found], Sequence[FittedTrend | None]]:
     """Every candidate gets all the shrunk columns, which are made to suit the first."""
     samples: dict[tuple[str, ...], Sample] = {}
     found: list[_Found] = []
@@ -97,7 +96,7 @@ def _fit_all(
             fit = fit_form(sample.likelihood(start), start)
         first = first or sample
         found.append(_Found(replace(fit.form, given=None), sample.units, fit.converged))
-    return found, None if first is None else first.shrunk.shrinkage([each.form for each in found])
+    return found, [None] * len(found) if first is None else first.trends([each.form for each in found])
 
 
 def _optional_blocks(sample: Sample) -> dict[str, float]:

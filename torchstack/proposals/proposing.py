@@ -19,9 +19,9 @@ from ..runtime.tensors import snapshot
 from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
 from ..terms.form import Form
-from ..trends import Shrinkage
 from .alternation import select_in_turn
 from .blocks import WHOLE
+from .optimiser import Fitted
 from .sample import Sample
 from .selection import without_doubtful_anisotropy
 from .trends import select_trends
@@ -56,10 +56,9 @@ class Start(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """Candidates, the most likely first; the priors of any shrunk columns; and any start for the iteration."""
+    """Candidates, the most likely first, and any start for the iteration."""
 
     candidates: Candidates
-    shrinkage: Shrinkage | None
     start: Start | None
 
 
@@ -79,25 +78,27 @@ def propose_for(family: Family, working: Working, recipe: Recipe, progress: bool
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
     anisotropy = {name: fits[0].form[name] for name in fits[0].form.stretches}
     forms = [fit.form.but(**anisotropy) for fit in fits]
-    candidates = []
+    is_large_map = len(working) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
+    found: list[tuple[Form, Fitted | None]] = []
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
-        is_large_map = len(working) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
-        for each in _longer_scales(form) if is_large_map else [form]:
-            candidates.append(sample.candidate(each, working.values.dtype))
-            candidates[-1].converged, candidates[-1].fitted_parameters = fit.converged, float(fit.effective_parameters)
+        found += [(each, fit) for each in (_longer_scales(form) if is_large_map else [form])]
     if family.counts:
-        more = _forms_for_counts(sample, family, forms)
-        candidates, forms = candidates + [sample.candidate(form) for form in more], forms + more
+        found += [(form, None) for form in _forms_for_counts(sample, family, forms)]
+    fitted_parameters = round(max(fit.effective_parameters for fit in fits))
+    candidates = sample.candidates([form for form, _ in found], working.values.dtype, fitted_parameters)
+    for model, (_, source) in zip(candidates, found, strict=True):
+        model.proposed = True
+        if source is not None:
+            model.converged, model.fitted_parameters = source.converged, float(source.effective_parameters)
     # The fit estimates their sills from all the rows, and for every power.
     if working.known_noise is not None and not family.needs_sill:
         for model in candidates:
             del model.raw_sill
-    fitted_parameters = round(max(fit.effective_parameters for fit in fits))
     noise = sample.working.known_noise if family.needs_sill else None  # other families' sills are yet to be estimated
     start = None if noise is None else Start(family, sample.rows, sample.working.values, noise)
-    return Proposals(as_candidates(candidates), sample.shrunk.shrinkage(forms, fitted_parameters), start)
+    return Proposals(as_candidates(candidates), start)
 
 
 def _longer_scales(form: Form) -> list[Form]:

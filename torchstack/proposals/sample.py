@@ -17,7 +17,7 @@ from ..terms.assembly import axes_of, build_kernel, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form
 from ..terms.units import Units
-from ..trends import TrendTerm, blocks_for
+from ..trends import FittedTrend, TrendTerm, blocks_for
 from .blocks import MAP_SHAPE, SHAPE, Blocks, subset
 from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
@@ -55,7 +55,7 @@ class Sample:
         has_nugget: bool = True,
     ) -> None:
         working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
-        self.summands, self.noise_ratio = summands, NOISE_RATIO if has_nugget else NO_NUGGET
+        self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if has_nugget else NO_NUGGET
         has_blocks = terms or working.schema.trend != "linear"
         is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
@@ -145,8 +145,20 @@ class Sample:
             self.blocks[key] = Blocks.of(layout, len(anisotropy), on_host, self.block_shape)
         return self.blocks[key]
 
-    def candidate(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
-        """The form as a candidate for data in the caller's units."""
+    def candidates(
+        self, forms: Sequence[Form], dtype: torch.dtype = torch.float64, fitted_parameters: int = 0
+    ) -> list[ConjugateGP]:
+        """The forms as whole candidates, for data in the caller's units."""
+        models = [self._without_trend(form, dtype) for form in forms]
+        for model, trend in zip(models, self.trends(forms, fitted_parameters), strict=True):
+            model.trend = trend
+        return models
+
+    def trends(self, forms: Sequence[Form], fitted_parameters: int = 0) -> Sequence[FittedTrend | None]:
+        shrinkage = self.shrunk.shrinkage(forms, fitted_parameters)
+        return [None] * len(forms) if shrinkage is None else FittedTrend.each(shrinkage, self.whole.schema, self.terms)
+
+    def _without_trend(self, form: Form, dtype: torch.dtype) -> ConjugateGP:
         # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None

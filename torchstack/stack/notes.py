@@ -20,7 +20,7 @@ _CLEAR_GAIN = 6  # in log likelihood; kernels fitted to pure noise seldom gain t
 def notes(model: Model) -> list[str]:
     """The data's warnings, and then those of each section of the summary."""
     found = warnings_of(model.family, model.data)
-    if model.recipe is not None and model.recipe.proposes:
+    if model.recipe is not None and model.recipe.has_proposals:
         found += split_stations(model.data)
     found += filter(None, [wrong_total(model)])
     for label, section in model.sections().items():

@@ -18,13 +18,17 @@ from .archive import Carried, Document
 from .records import decode, encode, is_ours, pick
 
 _PROBES = 10
+_ORIGIN = "converged", "proposed", "fitted_parameters"
 
 
 def write_candidates(models: Candidates, coords: Tensor) -> Document | Carried:
     modules = [module for module in nn.ModuleList(models).modules() if type(module) is not nn.ModuleList]
     if all(map(is_ours, modules + [module.factor for module in modules if isinstance(module, FormulaKernel)])):
         return _describe(models, coords)
-    return Carried(snapshot(constant(models), torch.device("cpu")), partial(_describe, models, coords))
+    copies = snapshot(constant(models), torch.device("cpu"))
+    for model in copies:
+        model.trend = None  # which the document holds
+    return Carried(copies, partial(_describe, models, coords))
 
 
 def _describe(models: Candidates, coords: Tensor) -> Document:
@@ -40,8 +44,7 @@ def _describe(models: Candidates, coords: Tensor) -> Document:
         "kernel": [kernels[model.kernel] for model in models],
         "log_noise_ratio": torch.stack([model.raw_noise_ratio for model in models]),
         "log_sill": None if models[0].sill is None else torch.stack([model.raw_sill for model in models]),
-        "converged": [model.converged for model in models],
-    }
+    } | {name: [getattr(model, name) for model in models] for name in _ORIGIN}
 
 
 def read_candidates(saved: Any, given: Candidates | None, coords: Tensor) -> Candidates:
@@ -58,8 +61,9 @@ def read_candidates(saved: Any, given: Candidates | None, coords: Tensor) -> Can
         models = _filled(_with_terms(given, saved), saved, coords)
         nn.ModuleList(given).to(coords.dtype)
         nn.ModuleList(_with_terms(given, saved)).load_state_dict(nn.ModuleList(models).state_dict())
-    for model, converged in zip(models, saved["converged"], strict=True):
-        model.converged = converged
+    for g, model in enumerate(models):
+        for name in _ORIGIN:
+            setattr(model, name, saved[name][g])
     return models
 
 

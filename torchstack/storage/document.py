@@ -17,7 +17,7 @@ from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
 from ..solvers import SolverChoice
 from ..terms.base import Summand
-from ..trends import Shrinkage
+from ..trends import FittedTrend, Shrinkage
 from .archive import VERSION, Carried, Document, pack, unpack
 from .candidates import needs_given, read_candidates, write_candidates
 from .records import decode, encode, is_ours, pick
@@ -26,13 +26,14 @@ _SITES = "coords", "X", "relative_noise", "groups"
 _OBSERVATIONS = "y", "size", "censored", "measured", "rows"
 _WORKING = "values", "relative_noise", "known_noise", "guess"
 _SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit", "long_outcomes"
-_RECIPE = "family", "proposes", "method", "folds", "local_sill", "seed"
+_RECIPE = "family", "proposes", "has_proposals", "method", "folds", "local_sill", "seed"
 _SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
 _PRIOR = "beta_mean", "beta_cov", "shape", "rate"
 _REGRESSION = (
     *("origin", "basis", "columns", "own_outcomes", "prior_gram", "prior_logdet"),
     *("shape", "rate", "trend_degrees", "fixed", "absolute"),
 )
+_SHRINKAGE = "log_variances", "fitted_parameters"
 _STACK = "method", "weights", "gap", "gram", "log_marginal_likelihood"
 _VARIANTS = "candidate", "neighbors", "strength"
 _LOCAL_SILL = "weights", "coords", "axes", "squares", "narrowing"
@@ -194,7 +195,7 @@ def _write_stack(model: Single) -> Document:
         "solver": encode(problem.solver),
         "folds": problem.folds,
         "regression": pick(problem.regression, *_REGRESSION),
-        "shrinkage": shrinkage and {"bases": encode(shrinkage.bases), "log_variances": shrinkage.log_variances},
+        "shrinkage": shrinkage and {"bases": encode(shrinkage.bases)} | pick(shrinkage, *_SHRINKAGE),
         "candidates": write_candidates(model.candidates, model.data.sites.coords),
         "held_out": {name: getattr(model.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
         "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
@@ -206,8 +207,14 @@ def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | N
     data, shrinkage, local, nuts = _read_data(document), *(document[x] for x in ("shrinkage", "local_sill", "nuts"))
     family = _read_family(document["family"], data)
     working = Working(data, **document["working"]) if document["working"] else Working.directly(data)
-    shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), shrinkage["log_variances"])
+    shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), **_fields(shrinkage, _SHRINKAGE))
     regression = Regression(**document["regression"], shrinkage=shrinkage)
+    models = read_candidates(document["candidates"], given, data.sites.coords)
+    trends = (
+        FittedTrend.each(shrinkage, data.schema, recipe.trend_terms) if shrinkage and recipe else [None] * len(models)
+    )
+    for model, trend in zip(models, trends, strict=True):
+        model.trend = trend
     # On the model's scale, with all its noise. A count's components are normal.
     weights, df, loc, scale = (document["held_out"][name] for name in ("weights", "df", "loc", "scale"))
     noisy = Components(loc.new_tensor(CERTAIN) if df is None else df, loc, scale, loc.new_zeros(()))
@@ -216,7 +223,7 @@ def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | N
         "recipe": recipe,
         "family": family,
         "problem": Problem(working, regression, decode(document["solver"]), document["folds"]),
-        "candidates": read_candidates(document["candidates"], given, data.sites.coords),
+        "candidates": models,
         "held_out": of_each.stored_outcome(noisy, weights, data.readings),
         "local": local and LocalSill(Variants(**_fields(local, _VARIANTS)), **_fields(local, _LOCAL_SILL)),
         "warnings": tuple(document["warnings"]),

@@ -5,12 +5,13 @@ from .block import Block, TrendTerm
 from .choice import bind_trend_terms, blocks_for
 from .levels import Random
 from .season import Season
-from .shrinkage import Shrinkage
+from .shrinkage import FittedTrend, Shrinkage, join_trends, suit_together
 from .smooth import Smooth
 
 __all__ = [
     "Basis",
     "Block",
+    "FittedTrend",
     "Random",
     "Season",
     "Shrinkage",
@@ -19,4 +20,6 @@ __all__ = [
     "Unseen",
     "bind_trend_terms",
     "blocks_for",
+    "join_trends",
+    "suit_together",
 ]

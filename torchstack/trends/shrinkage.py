@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..inputs import Sites
+from ..inputs import Schema, Sites
 from .basis import Basis, Unseen
 
 ABSENT = -40.0  # the log variance of a column that a candidate lacks
@@ -65,3 +66,40 @@ class Shrinkage:
                 signal = signal + values
                 slopes = slopes if noise is None else slopes + basis.unseen_slopes(noise)
         return signal, slopes
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTrend:
+    """One candidate's shrunk columns, with their prior variances.
+
+    Attributes:
+        kind: As in ``trend=``.
+        setting: All else on which the meaning of its bases depends, as text.
+    """
+
+    shrinkage: Shrinkage
+    kind: str
+    setting: str
+
+    @classmethod
+    def each(cls, shrinkage: Shrinkage, schema: Schema, terms: Sequence[object]) -> list[Self]:
+        """One for each candidate. They share their bases."""
+        rows, setting = shrinkage.log_variances.split(1), _setting(schema, terms)
+        return [cls(replace(shrinkage, log_variances=row), schema.trend, setting) for row in rows]
+
+
+def suit_together(trends: Sequence[FittedTrend | None], schema: Schema, terms: Sequence[object]) -> bool:
+    """True if they come from one fit, which had these columns and these trend terms."""
+    found = {None if x is None else (x.kind, x.setting, id(x.shrinkage.bases[0])) for x in trends}
+    return len(found) == 1 and (found.pop() or ())[:2] == (schema.trend, _setting(schema, terms))
+
+
+def join_trends(trends: Sequence[FittedTrend | None]) -> Shrinkage | None:
+    """The batch of those that `suit_together`."""
+    each = [trend.shrinkage for trend in trends if trend is not None]
+    return replace(each[0], log_variances=torch.cat([x.log_variances for x in each])) if each else None
+
+
+def _setting(schema: Schema, terms: Sequence[object]) -> str:
+    """The origin of time is left out, since a cycle's prior is the same at every phase."""
+    return repr((schema.covariates, schema.intercept, schema.space, schema.clock and schema.clock.kind, tuple(terms)))
