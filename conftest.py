@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
+import tqdm
 from on_device import working_on
 from optional_packages import missing_package
 
@@ -80,6 +81,16 @@ def _skip_if_a_package_is_missing(report, call, path):
     if call.excinfo and (package := missing_package(call.excinfo.value)):
         report.outcome, report.longrepr = "skipped", (str(path), 1, f"Skipped: needs {package}")
     return report
+
+
+@pytest.fixture
+def forbid_work(monkeypatch):
+    """Call it to fail the test at any later long work. All of that opens a bar, even if it is hidden."""
+
+    def fail(bar):
+        raise AssertionError("the work began")
+
+    return lambda: monkeypatch.setattr(tqdm.tqdm, "__enter__", fail)
 
 
 @pytest.fixture(autouse=True)

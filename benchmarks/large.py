@@ -16,7 +16,7 @@ from common import cells, describe, elevation, in_new_process, main, normal, rep
 from scipy.ndimage import gaussian_filter
 
 import torchstack as ts
-from torchstack.inputs import Given, read_data
+from torchstack.inputs import Request, read_data
 
 
 def _satellite(path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -118,7 +118,7 @@ def _table(n: int) -> dict[str, Any]:
 
 def _fit_frame(n: int, device: str) -> tuple[float, float]:
     inputs = _table(n)
-    return timed(lambda: read_data(Given(**inputs)))[1], timed(lambda: ts.fit(**inputs, device=device))[1]
+    return timed(lambda: read_data(Request(**inputs)))[1], timed(lambda: ts.fit(**inputs, device=device))[1]
 
 
 def scaling(arguments: argparse.Namespace) -> None:

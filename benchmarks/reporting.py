@@ -75,7 +75,7 @@ def approximation(arguments: argparse.Namespace) -> None:
         krigers = {}
         for solver in (ts.Exact(), ts.Vecchia()):
             ((_, krigers[type(solver).__name__]),) = (
-                model.condition(coords, rng.normal(size=n), solver=solver).model.predictor().krigers()
+                model.condition(coords, rng.normal(size=n), solver=solver).model.members[""].predictor().krigers()
             )
         (exact,) = krigers["Exact"].covariances(0, cells, [len(cells)])
         for name, kriger in krigers.items():

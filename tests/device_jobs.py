@@ -15,7 +15,7 @@ import torch
 from example_terms import Curve, Cycle
 
 import torchstack as ts
-from torchstack.solvers import simulation, stages
+from torchstack.solvers import stages, unconditional
 
 COORDS, Y, X = ref.field(30)
 TARGETS, NEW_X = np.r_[COORDS[:4] + 0.03, [[1.9, 0.5]]], X[:5]  # the last is far from the data
@@ -51,7 +51,7 @@ def stations(device, solver, folder):
     """Repeated sites, and a field rough enough in the east for the local sill to get weight."""
     coords, y = COORDS[np.arange(30) % 24], (Y - 1 - 2 * X[:, 0]) * np.exp(5 * COORDS[np.arange(30) % 24, 0])
     fit = ts.fit(coords, y, X, solver=solver, device=device, method="means")
-    assert fit.model.local.variants.neighbors.any()
+    assert fit.model.members[""].local.variants.neighbors.any()
     return [*use(fit, folder), fit.held_out[[3, 1]].expand((2, 2)).quantiles([0.1])]
 
 
@@ -224,5 +224,5 @@ JOBS = [
 
 def run(job, device, solver, folder):
     """A job's results. Few points are drawn densely, so that both ways to simulate are taken."""
-    with mock.patch.object(simulation, "DENSE", 40), mock.patch.object(stages, "DENSE", 40):
+    with mock.patch.object(unconditional, "DENSE", 40), mock.patch.object(stages, "DENSE", 40):
         return job(device, solver, folder)

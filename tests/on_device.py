@@ -12,9 +12,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from torchstack.api import stack as file
 from torchstack.inputs import find_device, observations
 from torchstack.nn import head
-from torchstack.stack import file
 
 
 class _TestsComputeOnHost(TorchFunctionMode):

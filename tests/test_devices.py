@@ -9,13 +9,13 @@ from pretend_gpu import DEVICE, HOST, pretend_gpu
 from reference import close
 
 import torchstack as ts
+from torchstack.api import stack as file
 from torchstack.distributions import PoissonMixture, mixtures
 from torchstack.kernels import bessel
+from torchstack.queries import targets as reading
 from torchstack.runtime.tensors import snapshot
 from torchstack.solvers import neighbors
-from torchstack.solvers.vecchia import likelihood
-from torchstack.stack import file
-from torchstack.stack import targets as reading
+from torchstack.solvers.vecchia import system as vecchia_system
 
 pytestmark = pytest.mark.host
 
@@ -65,12 +65,12 @@ def without_device(function):
 
 BUGS = {
     "a table stays on the host": (bessel, "_table", on_host),
-    "a result of ours is left on the host": (likelihood, "take", on_host),
+    "a result of ours is left on the host": (vecchia_system, "take", on_host),
     "SciPy is handed a device tensor": (neighbors, "Embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
     "targets are not moved": (reading, "snapshot", without_device),
-    "a file is not moved": (file, "find_device", lambda f: lambda device: HOST),
-    "a sum has no fixed order": (likelihood, "add_at_", lambda f: torch.Tensor.index_add_),
+    "a file is not moved": (file, "find_device", lambda f: lambda device, *own: f(device, *own) if own else HOST),
+    "a sum has no fixed order": (vecchia_system, "add_at_", lambda f: torch.Tensor.index_add_),
     "the generator is the host's": (torch, "Generator", lambda f: lambda device: f("cpu")),
 }
 

@@ -1,7 +1,10 @@
 import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
+
+from torchstack.families import FAMILIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -16,6 +19,7 @@ def code(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=name)
+@mock.patch.dict(FAMILIES)  # one page adds to them
 def test_the_code_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -1,7 +1,7 @@
 """The folders are the layers."""
 
 import ast
-from collections import namedtuple
+from collections import Counter, namedtuple
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,6 +13,7 @@ ADAPTERS = ["experiments", "plot", "raster", "geo", "sklearn", "report"]
 LAYERS = [
     *(
         "runtime",
+        "findings",
         "inputs",
         "markup",
         "kernels",
@@ -25,7 +26,8 @@ LAYERS = [
         "solvers",
         "candidates",
     ),
-    *("conjugate", "families", "recipe", "proposals", "models", "storage", "legacy", "stack", "fitting", "mcmc", "nn"),
+    *("conjugate", "families", "recipe", "proposals", "models", "storage", "legacy", "stacking", "diagnostics"),
+    *("queries", "summary", "api", "mcmc", "nn"),
     *ADAPTERS,
 ]
 SOURCES = {
@@ -41,14 +43,17 @@ def layer(path):
 
 def imported_layers(path, tree):
     package = ".".join(["torchstack", *path.parent.parts])
-    for node in ast.walk(tree):
+    only_for_types = [
+        node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    ]
+    for node in (inner for top in tree.body if top not in only_for_types for inner in ast.walk(top)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), package) + "." if hasattr(node, "level") else ""
             names = [f"{base}{alias.name}.".split(".") for alias in node.names]
             yield from (name[1] for name in names if name[0] == "torchstack")
 
 
-def test_imports_run_one_way_apart_from_condition_validate_and_report():
+def test_imports_run_one_way_apart_from_condition_and_report():
     upward = {
         (path.as_posix(), other)
         for path, tree in SOURCES.items()
@@ -56,9 +61,12 @@ def test_imports_run_one_way_apart_from_condition_validate_and_report():
         if LAYERS.index(other) > LAYERS.index(layer(path))
     }
     doors = {(path, "legacy") for path in ("runtime/moved.py", "terms/kernel.py", "storage/document.py")}
-    assert upward - doors == {("candidates/model.py", other) for other in ("fitting", "conjugate", "stack")} | {
-        ("stack/stack.py", other) for other in ("fitting", "report")
-    }
+    assert upward - doors == {("candidates/model.py", "api"), ("api/stack.py", "report")}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for tree in SOURCES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 @cache
@@ -75,7 +83,8 @@ def private_names(name):
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_layer_reads_no_private_name_of_another(name):
     ours, used = private_names(name)
-    theirs = {x for other in LAYERS if other != name for x in private_names(other)[0]}
+    own = {name, "distributions"} if name == "families" else {name}  # a family's own distribution is a subclass
+    theirs = {x for other in LAYERS if other not in own for x in private_names(other)[0]}
     assert not (used - ours - set(dir(namedtuple("Any", "")))) & theirs
 
 

@@ -9,9 +9,11 @@ from torch.distributions import transforms
 
 import torchstack as ts
 from torchstack import mcmc
-from torchstack.fitting import Request, pose, read_job
+from torchstack.api import read_job
+from torchstack.inputs import Request
 from torchstack.mcmc.target import Target
 from torchstack.solvers.exact import dense
+from torchstack.stacking import pose
 
 COORDS, Y, X = ref.field(50)
 PRIORS = {"decay": dist.Uniform(1.0, 15.0), "nu": dist.Uniform(0.25, 2.0), "nugget": dist.InverseGamma(2.0, 0.5)}
@@ -173,3 +175,10 @@ def test_a_failed_factorisation_is_a_divergence(monkeypatch):
 def test_bad_priors_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         mcmc.fit(COORDS, Y, **options)
+
+
+def test_its_trend_is_linear_however_many_the_covariates():
+    covariates = np.random.default_rng(0).normal(size=(len(Y), 5))
+    with pytest.warns(UserWarning, match="raise"):
+        result = mcmc.fit(COORDS, Y, covariates, nu=0.5, num_chains=1, warmup_steps=2, num_samples=4)
+    assert "Trend: linear" in str(result) and "Trend: shrunk" in str(ts.fit(COORDS, Y, covariates))

@@ -14,9 +14,11 @@ from scipy import special, stats
 
 import torchstack as ts
 from torchstack import mcmc
-from torchstack.fitting import Request, pose, read_job
+from torchstack.api import read_job
+from torchstack.inputs import Request
 from torchstack.mcmc.latent import LatentTarget
 from torchstack.mcmc.priors import HalfNormalRoot
+from torchstack.stacking import pose
 
 COORDS, Y, X = ref.field(30)
 FAMILIES = "poisson", "binomial", "negbin"
@@ -76,7 +78,7 @@ def test_the_posterior_of_three_counts_agrees_with_quadrature(family):
     )
     fit = mcmc.fit(SITES, COUNTS, family=family, **sizes(family, SIZES), **options, num_samples=400)
     noise = 1 / fit.draws["shape"] if family == "negbin" else fit.draws["nugget"]
-    signal = fit.predict(NEW, target="signal").loc[0][np.argsort(fit.model.predictor().order)].view(2, -1)
+    signal = fit.predict(NEW, target="signal").loc[0][np.argsort(fit.model.members[""].predictor().order)].view(2, -1)
     each = fit.draws["decay"], fit.draws["sill"].log(), noise.sqrt(), fit.draws["coefficients"][..., 0], signal
     for draws, expected in zip(each, quadrature(family), strict=True):
         assert abs(draws.mean() - expected) < 4 * az.mcse(draws.numpy()).item()
@@ -113,11 +115,11 @@ def fit(request):
 @pytest.mark.slow
 def test_a_prediction_is_the_average_over_the_draws_of_kriging_their_fields(fit):
     family, size = fit.model.family.name, sizes(fit.model.family.name, 5)
-    regression, design = fit.model.problem.regression, ref.with_ones(X)
+    regression, design = fit.model.members[""].problem.regression, ref.with_ones(X)
     fields = (regression.own_outcomes + fit.data.sites.X @ regression.origin).numpy()
     spread = np.diag([5.0, 2.5 / X.std()])
     to_raw = np.array([[1, -X.mean()], [0, 1]])
-    V, centre = to_raw @ spread**2 @ to_raw.T, fit.model.problem.working.guess.mean().item()
+    V, centre = to_raw @ spread**2 @ to_raw.T, fit.model.members[""].problem.working.guess.mean().item()
     points, rows = np.r_[COORDS, NEW], np.r_[design, [[1, 0.7]]]
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     draws, chances = {name: x.flatten().numpy() for name, x in fit.draws.items()}, []
@@ -168,8 +170,8 @@ def test_it_samples_totals_saves_prints_and_exports_like_a_stack(fit, tmp_path):
         ({"family": "gamma"}, "takes the families .*negbin, but not 'gamma'"),
     ],
 )
-def test_what_it_cannot_serve_is_refused_before_any_chain_runs(options, message, monkeypatch):
-    monkeypatch.setattr(mcmc.sampling, "run_chains", None)
+def test_what_it_cannot_serve_is_refused_before_any_chain_runs(options, message, forbid_work):
+    forbid_work()
     with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=message):
         mcmc.fit(**{"coords": COORDS, "y": np.arange(30) % 4, "family": "poisson"} | options)
 

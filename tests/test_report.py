@@ -77,7 +77,7 @@ def test_a_hurdle_over_time_has_the_effects_of_both_parts_and_its_errors_over_ti
 def test_each_outcome_has_figures_of_its_own(gaps, report):
     outcomes = pd.DataFrame({"Ca": Y, "Mg": np.where(gaps & (np.arange(40) % 3 == 0), np.nan, X[:, 0] - Y)})
     page = report(ts.fit(COORDS, outcomes, COORDS[:, :1] ** 2, gaps=gaps))
-    assert [page.titles.count(title) for title in ("Calibration", "The effect of X0")] == [2, 0 if gaps else 2]
+    assert [page.titles.count(title) for title in ("Calibration", "The effect of X0")] == [2, 2]
     assert "semivariance of Mg" in "".join(page.figures[-1][1].itertext())
 
 

@@ -1,6 +1,6 @@
 """Tables of text, set for a terminal or in HTML. Names from users' data are always escaped."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,3 +76,10 @@ def for_notebook(content: Markup) -> str:
     return str(
         Markup('<style>{}</style><div class="torchstack tex2jax_ignore mathjax_ignore">{}</div>').format(STYLE, content)
     )
+
+
+def unused_label(label: str, taken: Container[str]) -> str:
+    """With primes until it is new. A covariate may have any name, even "intercept"."""
+    while label in taken:
+        label += "′"
+    return label

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT
 
 from .distributions import Mixture, StudentTMixture, crps_each, in_type
-from .inputs import as_tensor, warn
+from .findings import Finding, warn
+from .inputs import as_tensor
 from .runtime.extras import needs_extra
 
 __all__ = ["compare", "correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
@@ -50,7 +51,7 @@ def correlation(prediction: Any, y: Any) -> Tensor:
     """
     pair = torch.stack([x.flatten() for x in _point(prediction, y)])
     if (pair.amax(1) == pair.amin(1)).any():
-        warn("the correlation is undefined, because the prediction or y is constant")
+        warn(Finding("no correlation"))
         return pair.new_tensor(math.nan)
     return torch.corrcoef(pair)[0, 1]
 

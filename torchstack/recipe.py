@@ -12,12 +12,12 @@ from .trends import TrendTerm
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to fit. `fitting.read_job` makes one from the caller's arguments, so later code never asks what was left out.
+    """How to fit. `api.read_job` makes one from the caller's arguments, so later code never asks what was left out.
 
     It holds nothing that belongs to one row, so it serves for any subset of the rows too. It is saved with the fit.
 
     Attributes:
-        family: The family's name.
+        gaps: True for co-kriging.
         terms: The summands of the latent field, the field first.
         proposes: True if it searches for candidates, and False if they are given.
         has_proposals: True if they come from a search: this fit's, or an earlier one's.
@@ -25,13 +25,13 @@ class Recipe:
         method: How the candidates get their weights: "densities", "means", "single" or "mcmc".
         folds: "loo"; a number of random folds; "stations", for whole stations where they repeat; or "labels", for
             the caller's own.
-        local_sill: Whether the sill may vary over the map.
+        local_sill: Whether the sill may vary over the map, in the members that do not fix it.
         solver: The rule that picks it.
         seed: For random folds, and the subset that the proposals take from large data.
         trend_terms: The terms that are columns of the trend. Whether its slopes are shrunk is in the data's schema.
     """
 
-    family: str
+    gaps: bool
     terms: tuple[Summand, ...]
     proposes: bool
     has_proposals: bool

@@ -7,10 +7,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 
-from .fitting import fit
+from .api import fit
+from .api.views import warn_if_size_is_missing
 from .inputs import check_alignment, fill_gaps
 from .runtime.extras import needs_extra
-from .stack import warn_if_size_is_missing
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, RegressorMixin

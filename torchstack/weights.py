@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .inputs import as_count, as_tensor, describe_rows, find_device, warn
+from .findings import Finding, warn
+from .inputs import as_count, as_tensor, describe_rows, find_device
 from .runtime.modes import full_precision, recording_gradients
 from .runtime.tensors import snapshot
 
@@ -183,7 +184,7 @@ def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | Non
     fields = (torch.stack(field) for field in zip(*results, strict=True))
     result = Weights(*(field.view((*tables.shape[:-2], *field.shape[1:])) for field in fields))
     if not result.gap.max() <= TOLERANCE:
-        warn(f"the weights stopped at a gap of {result.gap.max():.1e}, above {TOLERANCE:g}, so they are not optimal")
+        warn(Finding("unsettled weights", gap=result.gap.max().item(), tolerance=TOLERANCE))
     return snapshot(result, device)
 
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 import torchstack as ts
 from torchstack import experiments
 from torchstack.candidates import grids, variogram
-from torchstack.inputs import Given, read_data
+from torchstack.inputs import Request, read_data
 
 
 def test_a_grid_is_the_ordered_product_and_shares_frozen_kernels():
@@ -31,5 +31,5 @@ def test_the_variogram_grid_spans_the_papers_ranges():
 def test_the_semivariogram_recovers_a_known_sill_and_nugget():
     setting = experiments.Setting(decay=20, nu=0.5, nugget=1, sill=2)
     samples = [experiments.simulate(setting, 900, seed=seed).train for seed in range(5)]
-    estimates = [variogram.sill_and_nugget(read_data(Given(coords=s, y=y, X=X))) for s, y, X in samples]
+    estimates = [variogram.sill_and_nugget(read_data(Request(coords=s, y=y, X=X))) for s, y, X in samples]
     np.testing.assert_allclose(np.mean(estimates, 0), [2, 1], rtol=0.25)

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import torchstack as ts
 from torchstack import distributions as d
+from torchstack.families.dispersed import GammaMixture, NegativeBinomialMixture
 
 
 def t(*values):
@@ -24,8 +25,8 @@ EVERY = {
     "hurdle": d.HurdleMixture(t(0.6, 0.1), AMOUNT),
     "poisson": d.PoissonMixture(WEIGHTS, LOC, SCALE, t([30], [0.5])),
     "binomial": d.BinomialMixture(WEIGHTS, LOC, SCALE, t([25], [1])),
-    "negbin": d.NegativeBinomialMixture(WEIGHTS, LOC, SCALE, t([10], [0.5]), t([2], [0.3])),
-    "gamma": d.GammaMixture(WEIGHTS, LOC, SCALE, t(2.5)),
+    "negbin": NegativeBinomialMixture(WEIGHTS, LOC, SCALE, t([10], [0.5]), t([2], [0.3])),
+    "gamma": GammaMixture(WEIGHTS, LOC, SCALE, t(2.5)),
 }
 CONTINUOUS, COUNTS = ["log", "powers", "logit", "product", "gamma"], ["poisson", "binomial", "negbin"]
 

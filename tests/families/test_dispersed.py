@@ -7,7 +7,7 @@ from reference import close
 from scipy import integrate, optimize, stats
 
 import torchstack as ts
-from torchstack import distributions as d
+from torchstack.families.dispersed import GammaMixture, NegativeBinomialMixture
 
 
 def given(family, f, shape):
@@ -25,9 +25,9 @@ def chance(family, f, shape, y):
 def test_probabilities_and_quantiles_are_those_of_scipy_and_quadrature(family, shape, loc, scale):
     one, *parameters = (torch.tensor([x], dtype=torch.float64) for x in (1, loc, scale, shape))
     if family == "negbin":
-        mixture = d.NegativeBinomialMixture(one, *parameters[:2], one, parameters[2])
+        mixture = NegativeBinomialMixture(one, *parameters[:2], one, parameters[2])
     else:
-        mixture = d.GammaMixture(one, *parameters)
+        mixture = GammaMixture(one, *parameters)
     f = loc + scale * np.linspace(-9, 9, 40_001)
     for level in (0.02, 0.5, 0.99):
         y = mixture.icdf(level).item()

@@ -127,8 +127,8 @@ def spoiled(name, key="y", value=-1):
         ({"y": Y, "candidates": FIXED, "prior": ref.PRIOR, "X": X}, "shape and rate .* fixed"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(options, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_bad_input_is_refused_before_any_work(options, message, forbid_work):
+    forbid_work()
     with pytest.raises(ValueError, match=message):
         ts.fit(COORDS, **options)
 
@@ -162,3 +162,10 @@ def test_other_entry_points_refuse_by_name():
 def test_a_gaussian_summary_suggests_the_family(y, advice):
     summary = str(ts.fit(COORDS, y, candidates=ref.small_grid()))
     assert advice in summary.partition("Suggestion:")[2] if advice else "Suggestion" not in summary
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_the_guard_against_work_fires_for_every_family(name, forbid_work):
+    forbid_work()
+    with pytest.raises(AssertionError, match="the work began"):
+        ts.fit(COORDS, **OUTCOMES[name])

@@ -11,6 +11,7 @@ from scipy import stats
 
 import torchstack as ts
 from torchstack import distributions as d
+from torchstack.families.dispersed import GammaMixture
 
 RNG = np.random.default_rng(0)
 COORDS = RNG.random((400, 2))
@@ -49,7 +50,7 @@ def test_a_blend_of_types_is_the_weighted_sum_of_scipys_distributions():
     one, certain = torch.ones(1).double(), torch.full((1,), 1e12).double()
     parts = [
         d.WarpedMixture(d.Log(1e9 * one), one, certain, one, one),
-        d.GammaMixture(one, 2 * one, one / 1e6, one / 4),
+        GammaMixture(one, 2 * one, one / 1e6, one / 4),
     ]
     ours = d.blend(torch.tensor([0.25, 0.75]).double(), parts)
     first, second = stats.lognorm(1, scale=np.e), stats.gamma(0.25, scale=4 * np.e**2)

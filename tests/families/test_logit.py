@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import torchstack as ts
 from torchstack import distributions as d
+from torchstack.families.logit import Bounded, BoundedMixture
 
 COORDS, Y, X = ref.field(700)
 Z = (Y - Y.mean()) / Y.std()
@@ -41,7 +42,7 @@ def test_inside_the_bounds_it_is_the_gaussian_fit_of_the_log_odds(bounds):
 @pytest.mark.parametrize(("loc", "scale", "df"), [(0, 1, 5), (-4, 0.3, 40), (-1, 6, 1e9), (2.5, 0.01, 9), (-9, 2, 9)])
 def test_the_distribution_is_scipys_t_cut_off_at_the_bounds(loc, scale, df):
     lower, upper, below, above, *fields = torch.tensor([[2], [12], [0.02], [0.1], [1], [df], [loc], [scale]]).double()
-    ours, z = d.BoundedMixture(d.Bounded(lower, upper, below, above), *fields), stats.t(df, loc, scale)
+    ours, z = BoundedMixture(Bounded(lower, upper, below, above), *fields), stats.t(df, loc, scale)
     ends = np.log([0.02 / 1.1, 1.02 / 0.1])
 
     def back(z):

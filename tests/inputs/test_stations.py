@@ -6,7 +6,7 @@ import pytest
 from reference import close, same
 
 import torchstack as ts
-from torchstack.inputs import Given, Place, merge_stations, read_data
+from torchstack.inputs import Place, Request, merge_stations, read_data
 
 RNG = np.random.default_rng(0)
 PLACES = RNG.random((25, 2)) * 5e4 + [4e5, 5.3e6]
@@ -55,7 +55,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_close_places_that_are_not_one_station_stay_apart(layout):
     coords, time = LAYOUTS[layout]
-    close(merge_stations(read_data(Given(coords=coords, y=Y[:50], time=time))).array(Place.SPACE), coords, 0)
+    close(merge_stations(read_data(Request(coords=coords, y=Y[:50], time=time))).array(Place.SPACE), coords, 0)
 
 
 def test_coarser_rounding_is_not_merged_but_warns():

@@ -11,7 +11,7 @@ from matplotlib.cbook import get_sample_data
 from reference import same
 
 import torchstack as ts
-from torchstack.inputs import Given, Working, data_warnings, read_data
+from torchstack.inputs import Request, Working, data_findings, read_data
 
 COORDS, Y, X = ref.field(60)
 ONE = ts.grid(decay=4, nu=1.5, noise_ratio=0.1)
@@ -68,17 +68,17 @@ def clean_sets(rng):
         rng.poisson(2, n),
         rng.choice(height, n),
     ):
-        yield Given(coords=coords, y=y)
-    yield Given(coords=coords, y=group)
-    yield Given(coords=coords, y=rng.normal(size=n) + 1000 * group, X=group)
-    yield Given(coords=coords, y=rng.normal(size=n) * (1 + 999 * group), relative_noise=1 + 1e6 * group)
+        yield Request(coords=coords, y=y)
+    yield Request(coords=coords, y=group)
+    yield Request(coords=coords, y=rng.normal(size=n) + 1000 * group, X=group)
+    yield Request(coords=coords, y=rng.normal(size=n) * (1 + 999 * group), relative_noise=1 + 1e6 * group)
     for y in (rng.normal(size=n).round(1), rng.poisson(3, n), rng.normal(size=n).clip(0), rng.random(n) < 0.3):
-        yield Given(coords=stations, y=y)
+        yield Request(coords=stations, y=y)
 
 
 def test_clean_data_of_many_kinds_almost_never_warns():
     rng = np.random.default_rng(0)
-    found = [data_warnings(Working.directly(read_data(given))) for _ in range(50) for given in clean_sets(rng)]
+    found = [data_findings(Working.directly(read_data(given))) for _ in range(50) for given in clean_sets(rng)]
     assert sum(map(bool, found)) <= 0.005 * len(found), list(filter(None, found))
 
 

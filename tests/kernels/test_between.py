@@ -5,14 +5,14 @@ import torch
 from reference import close
 
 import torchstack as ts
-from torchstack.kernels import Between, correlate, correlate_between
+from torchstack.kernels import Distances, correlate, correlate_between
 
 RNG = np.random.default_rng(0)
 A, B = RNG.random((7, 2)), RNG.random((5, 2))
 
 
 def test_kernels_on_the_same_sites_each_get_their_own_anisotropy():
-    sites, shear = Between(torch.from_numpy(A), torch.from_numpy(B)), np.array([[2.0, 1.0], [0.0, 1.0]])
+    sites, shear = Distances(torch.from_numpy(A), torch.from_numpy(B)), np.array([[2.0, 1.0], [0.0, 1.0]])
     for nu, matrix in 2 * [(0.5, None), (1.5, np.eye(2)), (2.5, shear), (0.5, shear.copy()), (1.5, shear.T)]:
         axes = np.eye(2) if matrix is None else matrix
         found = correlate_between(ts.Matern(nu, decay=3, anisotropy=matrix), sites)
@@ -20,7 +20,7 @@ def test_kernels_on_the_same_sites_each_get_their_own_anisotropy():
 
 
 def test_equal_anisotropies_share_their_distances_unless_they_have_gradients():
-    sites, matrix = Between(torch.from_numpy(A), torch.from_numpy(B)), 2 * torch.eye(2).double()
+    sites, matrix = Distances(torch.from_numpy(A), torch.from_numpy(B)), 2 * torch.eye(2).double()
     assert sites.distance(matrix) is sites.distance(matrix.clone())
     first, second = (matrix.clone().requires_grad_() for _ in range(2))
     (sites.distance(first).sum() + 2 * sites.distance(second).sum()).backward()

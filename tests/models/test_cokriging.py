@@ -28,12 +28,12 @@ SEEN, NEW = slice(200), slice(200, None)
 
 @pytest.fixture(scope="module")
 def stack():
-    return ts.fit(COORDS[SEEN], pd.DataFrame(GAPPY, columns=["dear", "cheap"]), X[SEEN], gaps=True)
+    return ts.fit(COORDS[SEEN], pd.DataFrame(GAPPY, columns=["dear", "cheap"]), X[SEEN], gaps=True, local_sill=False)
 
 
 def textbook(stack, g, targets, new_X):
     """Universal co-kriging from candidate g's matrices B: the mean and the variance over σ², site by site."""
-    model, unit = stack.candidates[g], stack.model.form.unit.numpy()
+    model, unit = stack.candidates[g], stack.model.members[""].form.unit.numpy()
     points, m = torch.tensor(np.r_[COORDS[SEEN], targets]), len(targets)
     rows = np.r_[MEASURED.ravel(), np.zeros(2 * m, bool)]
     same_site = (points[:, None] == points).all(-1).double().numpy()
@@ -62,7 +62,7 @@ def oracle():
 
 
 def test_a_candidate_is_textbook_universal_cokriging(stack):
-    predictor = stack.model.long.predictor()
+    predictor = stack.model.members[""].predictor()
     sill = (predictor.posterior.rate / predictor.posterior.shape)[0].item()
     for rows, outcomes in ((slice(200, 205), [0, 1]), (slice(50, 55), [0]), (slice(3), [1])):  # or those not measured
         mean, variance = textbook(stack, predictor.order[0], COORDS[rows], X[rows])
@@ -126,7 +126,7 @@ def test_draws_and_totals_agree_with_the_predictions(stack):
 @pytest.mark.parametrize("family", ["gaussian", "lognormal", "boxcox", "logit"])
 def test_transformed_families_predict_in_their_own_units_and_survive_files(family, stack, tmp_path):
     back = {"gaussian": lambda z: z, "logit": lambda z: 100 * special.expit(z)}.get(family, np.exp)
-    options = {"family": family, "gaps": True, "bounds": (0, 100) if family == "logit" else None}
+    options = {"family": family, "gaps": True, "local_sill": False, "bounds": (0, 100) if family == "logit" else None}
     fit = ts.fit(COORDS[SEEN], back(GAPPY), X[SEEN], **options)
     found = fit.predict(COORDS[NEW], X[NEW])
     close(found.median / torch.tensor(back(stack.predict(COORDS[NEW], X[NEW]).median.numpy())), 1, 1e-4)
@@ -144,8 +144,8 @@ def test_any_container_and_a_row_for_each_reading_give_the_same_fit(stack):
     site, outcome = MEASURED.nonzero()
     one_each = np.where(np.arange(2) == outcome[:, None], GAPPY[site], np.nan)
     tables = pl.DataFrame(GAPPY, nan_to_null=True), pd.DataFrame(GAPPY).astype("Float64"), np.ma.masked_invalid(GAPPY)
-    fits = [ts.fit(COORDS[SEEN], y, X[SEEN], gaps=True) for y in (*tables, torch.tensor(GAPPY))]
-    for fit in (*fits, ts.fit(COORDS[site], one_each, X[site], gaps=True)):
+    fits = [ts.fit(COORDS[SEEN], y, X[SEEN], gaps=True, local_sill=False) for y in (*tables, torch.tensor(GAPPY))]
+    for fit in (*fits, ts.fit(COORDS[site], one_each, X[site], gaps=True, local_sill=False)):
         close(fit.predict(COORDS[45:50], X[45:50]).mean, stack.predict(COORDS[45:50], X[45:50]).mean, 1e-3)
 
 
@@ -188,13 +188,13 @@ def test_a_wild_value_names_its_outcome_and_its_row():
         ({"X": pd.DataFrame({"use": ["crop"] * 150 + ["wood"] * 50})}, r"'y0' is measured.*\(use\[wood\]\)"),
         ({"family": "poisson"}, "takes one outcome"),
         ({"family": "lognormal"}, "negative values"),
-        ({"candidates": ref.small_grid()}, "cannot take candidates="),
-        ({"X": X[SEEN], "trend": "flexible"}, "cannot take trend='flexible'"),
-        ({"local_sill": True}, "cannot take local_sill"),
+        ({"candidates": ref.small_grid()}, "takes only the candidates of a fit with gaps=True"),
+        ({"prior": ts.Prior(shape=2)}, "cannot take prior="),
+        ({"X": X[SEEN], "terms": [ts.Varying(0, variance=1)]}, "cannot take variance="),
         ({"gaps": "yes"}, "gaps must be"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(options, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_bad_input_is_refused_before_any_work(options, message, forbid_work):
+    forbid_work()
     with pytest.raises(ValueError, match=message):
         ts.fit(COORDS[SEEN], **{"y": GAPPY, "gaps": True} | options)

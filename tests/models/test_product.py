@@ -62,8 +62,8 @@ def test_both_parts_have_the_same_folds():
     close(stack.held_out.mean[PRESENT], presence.held_out.mean[PRESENT] * amount.held_out.mean)
 
 
-def test_folds_that_leave_no_amounts_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_folds_that_leave_no_amounts_are_refused_before_any_work(forbid_work):
+    forbid_work()
     with pytest.raises(ValueError, match="among the 40 rows where y is above 0, folds has one distinct label"):
         fit(folds=PRESENT)
 

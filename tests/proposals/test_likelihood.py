@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 import torchstack as ts
-from torchstack.fitting import Request, read_job
+from torchstack.api import read_job
+from torchstack.inputs import Request
 from torchstack.proposals import blocks, optimiser
 from torchstack.proposals.sample import Sample
 from torchstack.terms import form as forms
@@ -19,7 +20,7 @@ VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axi
 
 def sample_for(request):
     job = read_job(request)
-    return Sample(job.working, job.recipe.terms, 0)
+    return Sample(job.family.start(job.data), job.recipe.terms, 0)
 
 
 def sample_of(coords, y, X):
@@ -107,7 +108,7 @@ def test_with_shrunk_columns_the_gradient_equals_finite_differences(n, sites, le
     terms = [ts.Random(2), ts.Smooth(0), ts.Smooth(1, variance=0.3)]
     covariates = np.c_[X, coords[:, 0], np.arange(n) % levels]
     job = read_job(Request(coords=coords[np.arange(n) % sites], X=covariates, trend="shrunk", terms=terms, **options))
-    sample = Sample(job.working, job.recipe.terms, 0, job.recipe.trend_terms)
+    sample = Sample(job.family.start(job.data), job.recipe.terms, 0, job.recipe.trend_terms)
     form = sample.start(**dict.fromkeys(sample.shrunk.priors(), -0.3))
     likelihood = sample.likelihood(form)
     assert len(sample.shrunk.in_kernel) == (levels > 100)

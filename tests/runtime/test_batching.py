@@ -39,7 +39,8 @@ def test_batches_follow_a_gpus_free_memory_up_to_a_cap(free, expected, monkeypat
 
 
 def test_progress_is_silent_off_a_terminal():
-    assert batching.progress_bar(10, "work", None).disable
+    with batching.showing(None):
+        assert batching.progress_bar(10, "work").disable
 
 
 JOB, STEP = "slurm/uid_7/job_9", "slurm/uid_7/job_9/step_0/task_0"

@@ -15,11 +15,11 @@ import torch.distributed as dist
 
 import torchstack as ts
 from torchstack.conjugate import local_scoring, scoring
-from torchstack.runtime.ranks import Rows
+from torchstack.runtime.ranks import Rows, among
 from torchstack.runtime.tensors import tensors_in
 from torchstack.solvers import neighbors
 from torchstack.solvers.exact import dense
-from torchstack.solvers.vecchia import likelihood
+from torchstack.solvers.vecchia import system as vecchia_system
 
 COORDS, Y, X = ref.field(30)
 
@@ -78,10 +78,11 @@ def test_sums_on_the_host_travel_through_a_gpu_under_nccl(monkeypatch):
     alone = {"get_world_size": lambda _: 1, "get_rank": lambda _: 0, "get_global_rank": lambda _, rank: rank}
     nccl = SimpleNamespace(get_backend=lambda _: "nccl", all_reduce=collective, broadcast=collective, **alone)
     monkeypatch.setattr(ts.runtime.ranks, "dist", nccl)
-    monkeypatch.setattr(ts.runtime.ranks, "gather", lambda *_: None)
+    monkeypatch.setattr(ts.runtime.ranks, "_exchange", lambda *_: None)
     monkeypatch.setattr(torch.Tensor, "cuda", lambda values: values.to(DEVICE))
-    rows, values = Rows(3, "group"), torch.arange(3.0)
-    with pretend_gpu():
+    nccl.is_initialized, nccl.ProcessGroup, values = lambda: True, str, torch.arange(3.0)
+    with among("group", None), pretend_gpu():
+        rows = Rows(3)
         rows.add_up(values)
         joined = rows.join(values)
     assert joined.is_cpu and joined.tolist() == [0, 2, 4]
@@ -131,14 +132,17 @@ def vecchias_rows_are_split_and_their_sums_are_those_of_one_process(group):
         ref.close(shared.log_marginal_likelihood, alone.log_marginal_likelihood, 1e-8)
         ref.same(shared.held_out, alone.held_out)
 
-    few, total = Rows(2, group), torch.ones(1)  # more ranks than rows
+    with among(group, None):
+        few, total = Rows(2), torch.ones(1)  # more ranks than rows
     few.add_up(total)
     assert total == 1 and few.join(torch.arange(2)[few.mine]).tolist() == [0, 1]
 
     searched, regressed, pickled = [], [], []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(neighbors, "earlier", noting(neighbors.earlier, searched, len))
-        patch.setattr(likelihood, "krige_locally", noting(likelihood.krige_locally, regressed, lambda x: len(x[1][0])))
+        patch.setattr(
+            vecchia_system, "krige_locally", noting(vecchia_system.krige_locally, regressed, lambda x: len(x[1][0]))
+        )
         send = dist.all_gather_object
         patch.setattr(dist, "all_gather_object", lambda out, x, group: pickled.append(x) or send(out, x, group))
         stack = ts.fit(coords, y, candidates=ref.small_grid()[:1], solver=solver, group=group)
@@ -158,7 +162,7 @@ def noting(function, log, measure):
 
 def a_rank_that_fails_among_the_sums_leaves_none_waiting(group, odd):
     options = {"candidates": ref.small_grid(), "solver": ts.Vecchia(neighbors=5), "local_sill": True}
-    for module, name in ((likelihood, "krige_locally"), (scoring, "held_out"), (local_scoring, "window_sums")):
+    for module, name in ((vecchia_system, "krige_locally"), (scoring, "held_out"), (local_scoring, "window_sums")):
         with pytest.MonkeyPatch.context() as patch, pytest.raises((RuntimeError, ZeroDivisionError), match="division"):
             if odd:
                 patch.setattr(module, name, lambda *_: 1 / 0)

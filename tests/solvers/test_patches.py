@@ -6,7 +6,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 import torchstack as ts
 from torchstack.kernels import TwoScale
-from torchstack.solvers.exact import prediction
+from torchstack.solvers.exact import kriger
 
 pytestmark = pytest.mark.host
 
@@ -30,14 +30,14 @@ CASES = {
 @pytest.fixture
 def accepted(monkeypatch):
     """For each patch that is tried, the share of its cells that were accurate."""
-    found, krige = [], prediction.krige_patch
+    found, krige = [], kriger.krige_patch
 
     def spy(*arguments):
         values, accurate = krige(*arguments)
         found.append(accurate.double().mean().item())
         return values, accurate
 
-    monkeypatch.setattr(prediction, "krige_patch", spy)
+    monkeypatch.setattr(kriger, "krige_patch", spy)
     return found
 
 

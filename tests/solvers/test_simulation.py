@@ -10,7 +10,7 @@ from scipy import sparse
 
 import torchstack as ts
 from torchstack.kernels import correlate
-from torchstack.solvers import Drawing, simulation, stages
+from torchstack.solvers import Drawing, stages, unconditional
 
 SIDE = 60
 GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, SIDE)] * 2), -1).reshape(-1, 2)
@@ -43,7 +43,7 @@ def among_cells(decay, nu):
 def test_cells_and_their_sums_have_nearly_the_exact_spread(solver, nu, decay, noise):
     coords, y, _ = ref.field(150)
     fit = ts.ConjugateGP(ts.Matern(nu, decay=decay), noise).condition(coords, y, solver=solver)
-    ((_, kriger),) = fit.model.predictor().krigers()
+    ((_, kriger),) = fit.model.members[""].predictor().krigers()
     kriged, errors = kriger.draw(0, torch.tensor(GRID), 5000, UnitVectors(None, exact_targets=0))
     close(kriged, kriger.predict(torch.tensor(GRID))[0][0])
     cross = ref.matern(coords, GRID, decay, nu)
@@ -75,7 +75,7 @@ def kernels():
 @pytest.mark.slow
 def test_any_kernels_draws_have_nearly_its_covariance():
     for kernel, points in kernels():
-        root, exact = simulation.simulate(kernel, points, 6000, UnitVectors(None)), correlate(kernel, points, points)
+        root, exact = unconditional.simulate(kernel, points, 6000, UnitVectors(None)), correlate(kernel, points, points)
         scale = exact.diagonal().rsqrt()
         error = (root @ root.mT - exact) * scale * scale[:, None]
         assert error.square().mean().sqrt() < 0.02 and error.diagonal().abs().max() < 0.1

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 import torchstack as ts
 from torchstack.kernels import TwoScale
-from torchstack.solvers import simulation, stages
+from torchstack.solvers import stages, unconditional
 from torchstack.solvers.neighbors import EXTENT
 from torchstack.solvers.vecchia import clusters
 from torchstack.solvers.vecchia.clusters import ClusterTree, find_exposure
@@ -79,7 +79,7 @@ def test_a_prediction_depends_on_neither_the_other_targets_nor_the_units():
 
     stack = fit(1, 0)
     together = stack.predict(targets)
-    assert stack.model.local.variants.neighbors.any()
+    assert stack.model.members[""].local.variants.neighbors.any()
     for rows in (slice(1), slice(5, 50), slice(None, None, -100)):
         same(stack.predict(targets[rows]), together[np.arange(20_000)[rows].copy()], 1e-10)
     same(fit(1000, 5e6).predict(targets[:200] * 1000 + 5e6), together[:200], 1e-6)
@@ -101,7 +101,7 @@ def test_without_a_nugget_tiles_interpolate_and_a_noisy_site_is_ignored():
 @pytest.mark.parametrize("layout", ["lines", "hole"])
 @pytest.mark.parametrize("variance", [1e-12, 1e8])
 def test_joint_draws_have_the_marginals_whatever_the_kernels_variance(layout, variance, monkeypatch):
-    monkeypatch.setattr(simulation, "DENSE", 20)
+    monkeypatch.setattr(unconditional, "DENSE", 20)
     monkeypatch.setattr(stages, "DENSE", 20)  # the way that larger draws take
     kernel = gk.ScaleKernel(ts.Matern(2.5, lengthscale=0.4)).double().requires_grad_(False)
     kernel.outputscale = torch.tensor(variance, dtype=torch.float64)

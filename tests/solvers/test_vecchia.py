@@ -150,13 +150,14 @@ def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
     )
 
 
-def test_the_exact_solver_refuses_at_once_what_cannot_fit(monkeypatch):
+def test_the_exact_solver_refuses_at_once_what_cannot_fit(forbid_work):
     coords = np.random.default_rng(0).random((400_000, 2))
-    monkeypatch.setattr(ts.fitting.steps, "propose_for", None)
+    stack = MODEL.condition(coords[:9], coords[:9, 0])
+    with pytest.raises(ValueError, match="100,000 draws at 400,000 sites.*totals"):
+        stack.sample(100_000, coords)
+    forbid_work()
     with pytest.raises(ValueError, match=r"400,000 sites needs about [\d,.]+ GiB.*Vecchia"):
         ts.fit(coords, coords[:, 0], solver=ts.Exact())
-    with pytest.raises(ValueError, match="100,000 draws at 400,000 sites.*totals"):
-        MODEL.condition(coords[:9], coords[:9, 0]).sample(100_000, coords)
 
 
 def test_vecchia_refuses_what_cannot_fit_and_accepts_what_the_exact_solver_refuses(monkeypatch):

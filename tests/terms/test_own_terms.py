@@ -15,7 +15,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import torchstack as ts
-from torchstack.fitting import Request, read_job
+from torchstack.api import read_job
+from torchstack.inputs import Request
 from torchstack.proposals.sample import Sample
 from torchstack.terms import SPACE, Along, Loading, OverSpace, Term
 from torchstack.terms import form as forms
@@ -86,7 +87,7 @@ def test_the_likelihood_has_the_gradient_and_the_kernel_of_any_terms(others_isot
     options = {"coords": COORDS[:70], "y": CYCLIC[:70], "X": X[:70], "time": DAYS[:70]}
     options["terms"] = [Cycle(7), Curve("depth"), Drift("soil"), ts.Varying("depth", variance=0.2)]
     job = read_job(Request(**options))
-    sample = Sample(job.working, job.recipe.terms, 0)
+    sample = Sample(job.family.start(job.data), job.recipe.terms, 0)
     values = sample.start().values | {"axis0": 0.3, "shear0,1": -0.2}
     form = forms.Form(1.5, values, forms.all_stretches(np.eye(2)), others_isotropic)
     likelihood = sample.likelihood(form)
@@ -143,7 +144,7 @@ def test_a_slope_that_drifts_in_time_is_mapped_by_coefficients_at():
 
 
 def test_proposals_keep_their_terms_when_they_are_given_back(monkeypatch):
-    monkeypatch.setattr("torchstack.fitting.weighing.FEW_ROWS", 0)  # given candidates get no made-up rows
+    monkeypatch.setattr("torchstack.stacking.weighing.FEW_ROWS", 0)  # given candidates get no made-up rows
     for case, (y, terms, time) in CASES.items():
         proposals = ts.propose(COORDS[:130], y[:130], X[:130], time=None if time is None else time[:130], terms=terms)
         (first, new, _), (second, *_) = split(case), split(case, candidates=proposals, local_sill=True)
@@ -208,8 +209,8 @@ def term_of(*factors):
         ([term_of(Along(SPACE))], "cannot take SPACE"),
     ],
 )
-def test_bad_terms_are_refused_before_any_work(terms, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_bad_terms_are_refused_before_any_work(terms, message, forbid_work):
+    forbid_work()
     with pytest.raises((ValueError, TypeError), match=message):
         ts.fit(COORDS, CURVED, X, terms=terms)
 
@@ -255,8 +256,8 @@ def with_formula(function, **priors):
         (lambda a, b: (-(a / a.std() - b / b.std()).abs()).exp()[..., 0], "that pair alone"),
     ],
 )
-def test_a_formula_that_is_no_covariance_is_refused_before_any_work(function, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_a_formula_that_is_no_covariance_is_refused_before_any_work(function, message, forbid_work):
+    forbid_work()
     with pytest.raises(ValueError, match=f"formula of Odd .*{message}"):
         ts.fit(COORDS, CURVED, X, terms=[term_of(with_formula(function))])
 

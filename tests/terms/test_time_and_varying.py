@@ -11,8 +11,8 @@ from reference import close, same
 from scipy import stats
 
 import torchstack as ts
-from torchstack.fitting import Request, read_job
-from torchstack.inputs import Columns
+from torchstack.api import read_job
+from torchstack.inputs import Columns, Request
 from torchstack.proposals.sample import Sample
 from torchstack.terms import SPACE, TIME, SameStation
 from torchstack.terms import form as forms
@@ -69,7 +69,7 @@ def test_the_loss_is_that_of_the_kernel_that_is_proposed_and_has_its_gradient(n,
         family=family.replace("several", "gaussian"),
     )
     job = read_job(given)
-    sample = Sample(job.working, job.recipe.terms, 0)
+    sample = Sample(job.family.start(job.data), job.recipe.terms, 0)
     values = sample.start(decay=1).values | {"long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
     form = forms.Form(nu, values, forms.all_stretches(np.eye(2)), along_nu=min(nu, 1.5))
     likelihood = sample.likelihood(form)

@@ -338,8 +338,8 @@ DATES = np.datetime64("2020-01-01") + np.arange(30)
         ({"trend": "linear", "X": np.c_[X[:30], np.eye(30)]}, "pass trend='shrunk'"),
     ],
 )
-def test_what_cannot_be_fitted_is_refused_before_any_work(options, message, monkeypatch):
-    monkeypatch.setattr(ts.fitting.weighing, "candidates_for", None)
+def test_what_cannot_be_fitted_is_refused_before_any_work(options, message, forbid_work):
+    forbid_work()
     with pytest.raises((ValueError, TypeError), match=message):
         ts.fit(COORDS[:30], REST[:30], **{"X": TABLE} | options)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 from torch import Tensor, nn
 
-from ..inputs import Given, as_tensor, read_data, refuse_several
+from ..inputs import Request, as_tensor, read_data, refuse_several
 from ..kernels import Matern, effective_argument
 from .model import ConjugateGP
 from .variogram import diameter, sill_and_nugget
@@ -47,7 +47,7 @@ def variogram_grid(
         >>> len(ts.variogram_grid(coords, y, X))
         64
     """
-    data = read_data(Given(coords=coords, y=y, X=X, intercept=intercept, lonlat=lonlat, device="cpu"))
+    data = read_data(Request(coords, y, X, trend="linear", intercept=intercept, lonlat=lonlat, device="cpu"))
     refuse_several(data.y, "variogram_grid")
     ends = effective_argument(PAPER_NU[0]) / 0.6, effective_argument(PAPER_NU[-1]) / 0.1
     decay = np.linspace(*ends, 4) / diameter(data.sites.coords)

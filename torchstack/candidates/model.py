@@ -1,24 +1,23 @@
 """One candidate, and lists of them."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..inputs import Observations, Place, as_number
+from ..inputs import Observations, Place, Request, Takes, as_number
 from ..kernels import Matern, correlate, is_isotropic_matern, register
 from ..runtime.tensors import constant, snapshot
-from ..solvers import Solver
-from ..terms import Term
 from ..terms.kernel import TermSum, terms_in
 from ..trends import FittedTrend
 
 if TYPE_CHECKING:
-    from ..conjugate import Prior
-    from ..stack import Stack
+    from ..api import Stack
+
+_NOT_FOR_ONE = "gaps", "candidates", "method", "folds", "local_sill", "group", "seed", "progress"
 
 
 class ConjugateGP(gpytorch.Module):
@@ -67,38 +66,17 @@ class ConjugateGP(gpytorch.Module):
     def noise_ratio(self, value: float | Tensor) -> None:
         self.raw_noise_ratio.detach().copy_(as_number(value, "noise_ratio", zero=True).detach().log())
 
-    def condition(
-        self,
-        coords: Any,
-        y: Any,
-        X: Any = None,
-        *,
-        family: str = "gaussian",
-        trials: Any = None,
-        exposure: Any = None,
-        censored: Any = None,
-        bounds: tuple[float, float] | None = None,
-        time: Any = None,
-        trend: str | None = None,
-        varying: Any = None,
-        terms: Iterable[Term] | None = None,
-        prior: "Prior | None" = None,
-        intercept: bool = True,
-        solver: Solver | None = None,
-        lonlat: bool = False,
-        relative_noise: Any = None,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
-    ) -> "Stack":
+    @Takes(Request, but=_NOT_FOR_ONE).after_first
+    def condition(self, request: Request) -> "Stack":
         """This candidate's own posterior, as a stack of one. The arguments are those of `fit`.
 
         Example:
             >>> candidates[0].condition(coords, y, X).log_marginal_likelihood.shape
             torch.Size([])
         """
-        from ..fitting import Request, condition  # upward, as in `Stack.validate`
+        from ..api import condition  # the one call upwards, since the manual offers it as a method
 
-        return condition(Request.of(locals(), candidates=[self], local_sill=False))
+        return condition(self, request)
 
     def __repr__(self) -> str:
         sill = "" if self.sill is None else f", sill={self.sill.item():.4g}"
@@ -127,6 +105,7 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Ca
     models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
     for_evaluation(models)
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
+        _check_outcomes(kernel, g, data.schema.long_outcomes)
         if not is_isotropic_matern(kernel):  # that takes any columns, and NUTS brings a thousand of them
             _check_kernel(kernel, g, data)
     return models
@@ -135,6 +114,15 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Ca
 def takes_covariates(kernel: Kernel) -> bool:
     """True for a kernel that was proposed with covariates. Any other sees only the places."""
     return isinstance(kernel, TermSum) and kernel.columns.covariates > 0
+
+
+def _check_outcomes(kernel: Kernel, g: int, wanted: int) -> None:
+    """A kernel of co-kriging has a matrix between its outcomes, and serves no other fit."""
+    outcomes = kernel.columns.outcomes if isinstance(kernel, TermSum) else 0
+    if wanted and not outcomes:
+        raise ValueError(f"gaps=True takes only the candidates of a fit with gaps=True, but candidate {g} is not one")
+    if outcomes != wanted:
+        raise ValueError(f"candidate {g} is for the co-kriging of {outcomes} outcomes; pass as many, with gaps=True")
 
 
 def _check_kernel(kernel: Kernel, g: int, data: Observations) -> None:

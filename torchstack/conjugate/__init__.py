@@ -3,15 +3,14 @@
 from . import posterior
 from .components import Components
 from .design import choose_sites
-from .draws import Draws
+from .draws import Draws, JointDraws, choose_components
 from .local_scoring import LocalScorer
 from .local_sill import LocalSill, Variants
 from .prediction import Predictor
 from .prior import Prior, apply_prior, read_prior
 from .problem import Problem, check_degrees, check_repeats
 from .regression import Regression
-from .scoring import Scores, describe_failures, none_factorised, score, score_together, with_sills_from
-from .simulation import Simulation, choose_components
+from .scoring import Scores, none_factorised, not_factorised, score, score_together, with_sills_from
 
 __all__ = [
     "Components",
@@ -23,14 +22,14 @@ __all__ = [
     "Problem",
     "Regression",
     "Scores",
-    "Simulation",
+    "JointDraws",
     "Variants",
     "apply_prior",
     "check_degrees",
     "check_repeats",
     "choose_components",
     "choose_sites",
-    "describe_failures",
+    "not_factorised",
     "none_factorised",
     "posterior",
     "read_prior",

@@ -12,11 +12,12 @@ from .prediction import Predictor
 _MOST_SITES = 3000
 
 
-def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
+def choose_sites(predictors: list[tuple[float, Predictor]], sites: Sites, count: int) -> Tensor:
     """Choose sites one at a time, each to reduce the signal's summed variance most, and return their positions.
 
     With C the posterior covariance of the signal among the sites, a reading at s lowers that sum by
-    Σ_t C_st² / (C_ss + noise), whatever its value. The candidates' reductions are added, weighted as in the stack.
+    Σ_t C_st² / (C_ss + noise), whatever its value. The candidates' reductions are added, weighted as in the stack:
+    each of its members has a share and a predictor.
     """
     if count > min(len(sites), _MOST_SITES):
         raise ValueError(
@@ -24,17 +25,13 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
         )
     rows = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_SITES])
     index = torch.from_numpy(rows).to(sites.coords.device)
-    sites, m, working = sites[index], len(rows), predictor.problem.working
-    needed = 8 * m * m * (len(predictor.order) + 3)
+    sites, m = sites[index], len(rows)
+    needed = 8 * m * m * (sum(len(predictor.order) for _, predictor in predictors) + 3)
     require_memory(needed, index.device, f"choosing among {m:,} sites", "pass fewer possible sites")
 
-    covariances = [matrix for _, (matrix,) in predictor.joint(sites, [m])]
-    sills = _weighted_sills(predictor, sites)
-    noises = predictor.noise_ratio
-    if working.known_noise is not None:  # that of a typical reading
-        noises = (
-            noises + working.known_noise.median() * predictor.posterior.shape[:, 0] / predictor.posterior.rate[:, 0]
-        )
+    covariances = [matrix for _, predictor in predictors for _, (matrix,) in predictor.joint(sites, [m])]
+    sills = torch.cat([share * _weighted_sills(predictor, sites) for share, predictor in predictors])
+    noises = torch.cat([_typical_noises(predictor) for _, predictor in predictors])
     free, chosen = torch.ones_like(index, dtype=torch.bool), []
     for _ in range(count):
         # With no nugget, a site that is already known has 0 / 0 to give.
@@ -46,6 +43,12 @@ def choose_sites(predictor: Predictor, sites: Sites, count: int) -> Tensor:
         free[best] = False
         chosen.append(best)
     return index[chosen]
+
+
+def _typical_noises(predictor: Predictor) -> Tensor:
+    """That of a new reading under each candidate, over its sill."""
+    known, shape, rate = predictor.problem.working.known_noise, predictor.posterior.shape, predictor.posterior.rate
+    return predictor.noise_ratio + (0 if known is None else known.median() * shape[:, 0] / rate[:, 0])
 
 
 def _weighted_sills(predictor: Predictor, sites: Sites) -> Tensor:

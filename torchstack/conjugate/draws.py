@@ -1,8 +1,20 @@
-"""What joint draws return."""
+"""Joint posterior draws, by composition: the candidate, and then Σ, β, z and y, each given those before it."""
 
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
+
+from ..distributions import GammaQuantiles
+from ..inputs import Sites
+from ..runtime.batching import require_memory
+from ..runtime.tensors import safe_sqrt
+from ..solvers import Drawing, Kriger
+from . import posterior
+from .prediction import Predictor
+
+_IN_CACHE = 2**18  # values; steps over more than this wait for memory
 
 
 class _Fields(NamedTuple):
@@ -41,3 +53,171 @@ class Draws(_Fields):
         result = super()._replace(**changes)
         vars(result).update(signal)
         return result
+
+
+def choose_components(predictor: Predictor, count: int, generator: torch.Generator) -> Tensor:
+    """For each draw, a candidate, or a variant of the local sill."""
+    return torch.multinomial(predictor.component_weights, count, replacement=True, generator=generator)
+
+
+class _Piece(NamedTuple):
+    """Some `rows` of the draws at a `part` of the sites. The fields are ``[rows, sites, q]``, or broadcast to it."""
+
+    rows: Tensor
+    part: slice
+    latent: Tensor
+    signal: Tensor
+    nugget: Tensor
+
+
+class JointDraws:
+    """One joint draw for each `component`. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
+
+    The parameters are drawn at once, and the fields by `fields`, `outcomes` or `responses`.
+
+    At a few sites, all the local sills of a draw take the same quantile, which gives each site its exact marginal.
+    Over a whole map they would really average out, and one quantile would make some maps and totals absurd. So there,
+    they are at their means.
+    """
+
+    def __init__(
+        self, predictor: Predictor, component: Tensor, sites: Sites, drawing: Drawing, for_totals: bool
+    ) -> None:
+        self.predictor, self.component, self.sites, self.drawing = predictor, component, sites, drawing
+        self.regression, generator = predictor.problem.regression, drawing.generator
+        self.shape = count, m, q = len(component), len(sites), predictor.rate.shape[1]
+        needed = 40 * count * q * (m + q + self.regression.width) + 16 * m * self.regression.width
+        way_out = "draw fewer at a time, or use totals() if you want their sums"
+        require_memory(needed, component.device, f"{count:,} draws at {m:,} sites", way_out)
+
+        self.chosen = component if predictor.local is None else predictor.owner[component]
+        self.candidate = self.chosen.new_tensor(predictor.order)[self.chosen]
+        scales = torch.linalg.cholesky(predictor.rate_matrices())[self.chosen]
+        root = posterior.draw_covariance(predictor.posterior.shape[self.chosen], scales, generator)
+        self.sill = root.square().sum(-1)
+        self.u = posterior.draw_coefficients(predictor.posterior, root, generator, self.chosen)
+        self.coefficients = self.regression.coefficients(self.u)
+        self.mixing = (root * self.sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
+
+        whole_map = for_totals or m > drawing.exact_targets
+        self.local_sills = predictor.local_sills(sites.coords) if predictor.local is not None and m else None
+        self.quantiles: dict[int, GammaQuantiles | None] = {}
+        for c in predictor.local.variants.neighbors.nonzero()[:, 0].tolist() if predictor.local and m else ():
+            self.quantiles[c] = None if whole_map else GammaQuantiles(self.sill, int((component == c).sum()), generator)
+
+    def fields(self) -> Draws:
+        """With the variance of the noise in the outcome's place."""
+        return self._draws(*self._fields())
+
+    def _fields(self) -> tuple[Tensor, Tensor, Tensor]:
+        latent, signal, nugget = (self.sill.new_empty(self.shape) for _ in range(3))
+        for piece in self._pieces():
+            where = piece.rows, piece.part
+            latent[where], signal[where], nugget[where] = piece.latent, piece.signal, piece.nugget
+        return latent, signal, nugget
+
+    def outcomes(self, draw_outcome: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Draws:
+        """Every field. The outcome is drawn from the signal, the variance of the noise, and the draws' candidates."""
+        (latent, signal, outcome), (count, m, q) = self._fields(), self.shape
+        size = self._at_once(m * q, count)
+        size = 16 * max(size // 16, 1) if 8 < size < count else size  # torch makes normals in sixteens
+        for start in range(0, count, size):
+            rows = slice(start, start + size)
+            centre, nugget = signal[rows], outcome[rows].clone()
+            if q > 1:  # the outcomes' noise is correlated, and a family would draw it for each alone
+                noise = torch.empty_like(centre).normal_(generator=self.drawing.generator) @ self.mixing[rows]
+                centre, nugget = centre + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
+            outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), self.candidate[rows]).view(
+                centre.shape
+            )
+        return self._draws(latent, signal, outcome)
+
+    def responses(self, find_response: Callable[[Tensor, Tensor], Tensor]) -> Draws:
+        """The response in the outcome's place. To save memory, the latent field and the signal have no sites."""
+        response = self.sill.new_empty(self.shape)
+        for piece in self._pieces():
+            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1))
+            response[piece.rows, piece.part] = found.view(piece.signal.shape)
+        return self._draws(response[:, :0], response[:, :0], response)
+
+    def _draws(self, latent: Tensor, signal: Tensor, outcome: Tensor) -> Draws:
+        draws = Draws(
+            candidate=self.candidate,
+            coefficients=self.coefficients.squeeze(-1),
+            sill=self.sill.squeeze(-1),
+            nugget=(self.sill * self.predictor.noise_ratio[self.chosen, None]).squeeze(-1),
+            latent=latent.squeeze(-1),
+            outcome=outcome.squeeze(-1),
+        )
+        return draws._replace(signal=signal.squeeze(-1))
+
+    def _at_once(self, values: int, total: int) -> int:
+        """How many items of this size to take together. A GPU and autograd are quickest with all."""
+        if torch.is_grad_enabled() or self.sill.device.type != "cpu":
+            return max(total, 1)
+        return max(_IN_CACHE // max(values, 1), 1)
+
+    def _pieces(self) -> Iterator[_Piece]:
+        trend = self.regression.design(self.sites)[0]
+        for members, kriger in self.predictor.krigers():
+            for member, g in enumerate(range(members.start, members.stop)):
+                rows = (self.chosen == g).nonzero()[:, 0]
+                if len(rows):
+                    yield from self._of_candidate(g, rows, trend, kriger, member)
+
+    def _of_candidate(self, g: int, rows: Tensor, trend: Tensor, kriger: Kriger, member: int) -> Iterator[_Piece]:
+        predictor, sites, (_, m, q) = self.predictor, self.sites, self.shape
+        kriged, errors = kriger.draw(member, sites.coords, len(rows) * q, self.drawing)
+        unseen = self._draw_unseen(g, rows)
+        u, size = self.u[rows], self._at_once(len(rows) * q, m)
+        for start in range(0, max(m, 1), size):
+            part = slice(start, start + size)
+            design, outcomes = self.regression.split(kriged[part])
+            local_sill = self._sills(rows, part)
+            deviation = local_sill.sqrt()
+            latent = outcomes - _each(design, u) + deviation * self._mixed(errors[:, part], rows)
+            if predictor.local is not None:  # the local sill scales all the signal's error, that from β included
+                from_trend = _each(trend[part] - design, u - predictor.posterior.mean[g])
+                latent = latent + (deviation / self.sill[rows, None].sqrt() - 1) * from_trend
+            signal = sites.X[part] @ self.regression.origins + _each(trend[part], u) + latent
+            if unseen is not None:
+                signal = signal + deviation * self._mixed(unseen[:, part], rows)
+            nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]
+            yield _Piece(rows, part, latent, signal, nugget)
+            self.drawing.advance(latent.numel())
+
+    def _mixed(self, errors: Tensor, rows: Tensor) -> Tensor:
+        """From independent errors ``[rows × q, sites]`` to those of the outcomes."""
+        errors = errors.unflatten(0, (len(rows), -1)).mT
+        return errors.contiguous() if errors.shape[-1] == 1 else errors @ self.mixing[rows]
+
+    def _draw_unseen(self, g: int, rows: Tensor) -> Tensor | None:
+        """``[rows × q, m]``, the parts of the trend that the data says nothing about. They also add to β."""
+        if self.predictor.shrinkage is None:
+            return None
+        count = len(rows) * self.shape[2]
+        signal, slopes = self.predictor.shrinkage.draw_unseen(g, self.sites, count, self.drawing.generator)
+        change = self.sill[rows, None].sqrt() * self._mixed(slopes.mT, rows)
+        self.coefficients = self.coefficients.index_add(0, rows, change)
+        return signal.mT
+
+    def _sills(self, rows: Tensor, part: slice) -> Tensor:
+        """σ² for all the draws of one candidate, at some sites."""
+        local, sill = self.predictor.local, self.sill[rows, None]
+        if local is None or self.local_sills is None:
+            return sill
+        shape, rate = (x[part] for x in self.local_sills)
+        sills, component = local.narrowed(sill).repeat(1, len(shape), 1), self.component[rows]
+        for c in self.quantiles.keys() & set(component.tolist()):
+            if (quantiles := self.quantiles[c]) is None:
+                sills[component == c] = rate[..., c] / (shape[..., c] - 1)
+            else:
+                sills[component == c] = rate[..., c] / quantiles.at(shape[..., c].flatten()).unflatten(
+                    1, shape.shape[:2]
+                )
+        return sills
+
+
+def _each(columns: Tensor, coefficients: Tensor) -> Tensor:
+    """``[m, p] @ [count, p, q]``, as one product. Torch would make one for each draw."""
+    return (coefficients.mT @ columns.mT).mT

@@ -5,11 +5,10 @@ its neighbours' residuals, so each e is also worked out without each fold that t
 A shrunk trend has too many columns to keep their residuals, so it is taken as all the data fit it.
 
 The rows are taken in compact blocks. Each needs the residuals of its own sites and a rim around them, and leaves only a
-few sums for each row. So memory stays small, and the ranks of a group can split the blocks.
+few sums for each row. So memory stays small, and the blocks can be shared out.
 """
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -46,9 +45,7 @@ class LocalScorer:
         squares: ``[sites, q, G]``, e² from all the data.
     """
 
-    def __init__(
-        self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int], group: Any = None
-    ) -> None:
+    def __init__(self, problem: Problem, candidates: Candidates, scores: Scores, chosen: list[int]) -> None:
         self.problem, self.scores, self.chosen = problem, scores, chosen
         folds, like = problem.fold_labels(), problem.working.values
         self.pool = pool(problem.working.sites, folds, merge=folds is not None)
@@ -66,14 +63,14 @@ class LocalScorer:
         require_memory(needed, like.device, f"the local sill at {n:,} sites", "pass local_sill=False")
 
         # One metric serves all, and it must not be chosen by the outcomes that are held out.
-        self.axes = once(lambda: linear_axes(candidates[0].kernel, coords).to(like), group, like.device)
+        self.axes = once(linear_axes)(candidates[0].kernel, coords).to(like)
         self.points = (coords - coords[0]) @ self.axes
         self.host_points, self.host_group = self.points.detach().cpu().double().numpy(), self.pool.group.cpu().numpy()
         self.host_coords = coords.detach().cpu().numpy()
         self.others = OtherFolds(self.host_points, np.arange(n))
         self.search = self.others if self.pool.folds is None else OtherFolds(self.host_points, self.pool.folds.numpy())
         self.folds = torch.from_numpy(self.search.folds).to(like.device, torch.int32)
-        self.windows, self.squares = self._sum_blocks(block_rows, group)
+        self.windows, self.squares = self._sum_blocks(block_rows)
 
         windows = [(0, 0.0), *product(_NEIGHBORS, _STRENGTHS)]
         table = like.new_tensor([(g, *window) for g in chosen for window in windows], dtype=torch.float64)
@@ -89,13 +86,13 @@ class LocalScorer:
         design, outcomes = regression.split(regression.columns)
         return list((outcomes - design @ self.posterior.mean) * (n / (n - fitted).clamp_min(1)).sqrt()[:, None, None])
 
-    def _sum_blocks(self, block_rows: int, group: Any) -> tuple[Tensor, Tensor]:
+    def _sum_blocks(self, block_rows: int) -> tuple[Tensor, Tensor]:
         """`windows` and `squares`."""
         n, device = len(self.host_group), self.points.device
-        rows, order = Rows(n, group), np.arange(n)
-        if n > block_rows or group is not None:
+        rows, order = Rows(n), np.arange(n)
+        if n > block_rows:
             leaves = self.others.tree()[1].indices  # neighbours in the tree are near in space
-            order = once(lambda: np.argsort(leaves.argsort()[self.host_group], kind="stable"), group, device)
+            order = once(np.argsort)(leaves.argsort()[self.host_group], kind="stable")
         blocks = np.array_split(order[rows.mine], -(-(rows.mine.stop - rows.mine.start) // block_rows))
         windows, squares = (rows.join(x) for x in concatenate([self._sum_block(block) for block in blocks]))
         position, of_site = np.empty(n, np.int64), np.empty(len(self.points), np.int64)

@@ -93,7 +93,7 @@ class Predictor:
         """Those of a prediction's components: the variants of the local sill, or else the candidates."""
         return self.weights if self.local is None else self.local.weights
 
-    def predict(self, sites: Sites, target: str, progress: bool | None) -> Components:
+    def predict(self, sites: Sites, target: str) -> Components:
         """The Student t of each component at each site, for the "signal", the "latent" field, or the noisy "outcome".
 
         With j the correlations of a site to the data, and h = x − X'K⁻¹j:
@@ -108,7 +108,7 @@ class Predictor:
         needed = 56 * m * count * self.rate.shape[1]
         require_memory(needed, sites.coords.device, work, "predict a part of the targets at a time")
 
-        kriged = self._krige(sites, target, progress)
+        kriged = self._krige(sites, target)
         if self.local is not None:
             return self._with_local_sill(kriged, sites)
         shape, rate = self.posterior.shape.mT, self.posterior.rate.mT
@@ -120,7 +120,7 @@ class Predictor:
         regression = self.problem.regression
         return regression.split(regression.columns)[0].mean(0)
 
-    def _krige(self, sites: Sites, target: str, progress: bool | None) -> _Kriged:
+    def _krige(self, sites: Sites, target: str) -> _Kriged:
         regression = self.problem.regression
         typical = self._typical_design() if target == "latent" and self.local is not None else None
 
@@ -144,7 +144,7 @@ class Predictor:
             return concatenate(in_batches(krige_batch, len(sites), kriger.targets_per_batch), 1)
 
         find_trend = self._trend_finder(sites, target)
-        with progress_bar(len(sites) * len(self.order), "predictions", progress) as bar:
+        with progress_bar(len(sites) * len(self.order), "predictions") as bar:
             return concatenate([krige_all(members, kriger) for members, kriger in self.krigers()])
 
     def _trend_finder(self, sites: Sites, target: str) -> Callable[[slice], tuple[Tensor, Tensor]]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..inputs import Working, as_number, as_tensor, empty_levels, null_space
 from ..trends import Shrinkage
@@ -79,9 +78,10 @@ def apply_prior(
     mean, root, variance = _default_prior(X, y, working)
     mean, root = _with_given_fields(prior, mean, root, working)
     fields = _orthogonalise(X, y, mean, root)
-    if others := working.sites.X.shape[1] - X.shape[1]:  # their coefficients come from the shrunk columns alone
-        fields["basis"] = pad(fields["basis"], (0, 0, 0, others))
-        fields["origin"] = torch.cat([fields["origin"], X.new_zeros(others, *fields["origin"].shape[1:])])
+    if (p := working.sites.X.shape[1]) > X.shape[1]:  # the other coefficients come from the shrunk columns alone
+        for name in ("basis", "origin"):
+            flat, fields[name] = fields[name], X.new_zeros(p, *fields[name].shape[1:])
+            fields[name][working.observations.flat_columns] = flat
     fields["shape"] = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
     rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(y.shape[1])
     fields["rate"] = rate.squeeze(0)

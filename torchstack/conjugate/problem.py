@@ -1,7 +1,6 @@
 """The Gaussian problem that all the candidates share, and the checks that it can be solved."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,13 +23,9 @@ class Problem:
     def fold_labels(self) -> Tensor | None:
         return None if self.folds is None else self.folds.cpu()
 
-    def row_group(self, group: Any) -> Any:
-        """The group, if its ranks split the rows; or None, if they split the candidates."""
-        return group if self.solver.splits_rows else None
-
-    def bind(self, folds: Tensor | None = None, group: Any = None) -> System:
+    def bind(self, folds: Tensor | None = None) -> System:
         """Set the solver to work on the sites."""
-        system = self.solver.bind(self.working.sites, folds, group=group)
+        system = self.solver.bind(self.working.sites, folds)
         if self.working.known_noise is not None or self.regression.own_outcomes is not None:
             system.candidates_per_batch = 1  # each has noise of its own pattern, or an outcome of its own
         return system

@@ -1,10 +1,10 @@
-"""Cross-validate a list of candidates: one pass of the solver and the algebra, in batches and across ranks."""
+"""Cross-validate a list of candidates: one pass of the solver and the algebra, in batches."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +12,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..candidates import Candidates, by_kernel
-from ..inputs import warn
-from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
-from ..runtime.ranks import gather, once, share, together
+from ..findings import Finding, warn
+from ..runtime.batching import batch_size, progress_bar, require_memory
+from ..runtime.ranks import in_joint_batches, once, split
 from ..runtime.tensors import concatenate, requires_grad, snapshot
 from ..solvers import System, gram_without_folds, or_else
 from . import posterior
@@ -50,9 +50,7 @@ class Scores(NamedTuple):
         return Components.of(*(field[:, rows][which].movedim(0, -1) for field in fields))
 
 
-def score(
-    problem: Problem, candidates: Candidates, group: Any = None, progress: bool | None = None, local: bool = False
-) -> Scores:
+def score(problem: Problem, candidates: Candidates, local: bool = False) -> Scores:
     """Cross-validate the candidates. One that cannot be factorised gets an infinite location and a warning.
 
     With `local`, the scores keep what the local sill needs.
@@ -61,7 +59,7 @@ def score(
     if working.values.dtype != torch.float64 and (regression.shrinkage or _trend_hangs_on_one_fold(regression, folds)):
         problem, candidates = snapshot((problem, candidates), dtype=torch.float64)
         problem.solver.check_memory(problem.working.sites, folds, 0)
-        return snapshot(score(problem, candidates, group, progress, local), dtype=working.values.dtype)
+        return snapshot(score(problem, candidates, local), dtype=working.values.dtype)
     count, device = len(candidates), working.values.device
     order, kernels, noise_ratio = by_kernel(candidates, range(count))
     rate = regression.rates(count)[order]
@@ -73,40 +71,31 @@ def score(
     kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * working.values.numel() + 16 * width**2
     needed = working_bytes + count * kept_bytes
 
-    by_rows = problem.row_group(group)
-    by_candidates = group if by_rows is None else None
-
-    def score_share() -> list[Scores]:
+    def score_some(some: slice) -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
             problem.solver.check_memory(working.sites, folds, count)
         require_memory(needed, device, f"the table of {count} candidates", "use fewer candidates")
-        system, mine = problem.bind(folds, by_rows), range(count)[share(count, by_candidates)]
+        system, total = problem.bind(folds), some.stop - some.start
 
         def score_batch(part: slice) -> Scores:
-            batch = slice(mine.start + part.start, mine.start + part.stop)
+            batch = slice(some.start + part.start, some.start + part.stop)
             own = None if log_variances is None else log_variances[batch]
-            arguments = kernels[batch], noise_ratio[batch], rate[batch], local, own
-            return together(partial(score_together, problem, system, folds, *arguments), by_rows, device)
+            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local, own)
 
-        with progress_bar(len(mine), "candidates", progress) as bar:
-            size = system.candidates_per_batch
-            if width > regression.flat_width + 1:  # many columns can outweigh the factorisation
-                size = min(size, batch_size(working_bytes, device))
-            size = min(gather(lambda: size, by_rows, device))  # ranks that split the rows keep in step
-            return in_batches(score_batch, len(mine), size, bar) if mine else []
+        size = system.candidates_per_batch
+        if width > regression.flat_width + 1:  # many columns can outweigh the factorisation
+            size = min(size, batch_size(working_bytes, device))
+        with progress_bar(total, "candidates") as bar:
+            return in_joint_batches(score_batch, total, size, bar) if total else []
 
-    shares = gather(lambda: together(score_share, by_rows, device), by_candidates, device)
-    scores = concatenate([batch for batches in shares for batch in batches])
-    del shares
-    # A stack must be the same on every rank, to the last bit, even on unlike machines.
-    ok, log_marginal, gram = once(lambda: scores[:3], by_rows, device)
+    scores = concatenate(list(chain(*split(score_some, count, jointly=problem.solver.splits_rows))))
+    ok, log_marginal, gram = once(tuple)(scores[:3])  # a stack keeps these
     scores = scores._replace(ok=ok, log_marginal=log_marginal, gram=gram)
     if order != sorted(order):
         scores = Scores(*(field[np.argsort(order).tolist()] for field in scores if field is not None))
     if not scores.ok.any():
         raise none_factorised(candidates)
-    if problem_text := describe_failures(candidates, scores.ok):
-        warn(problem_text)
+    warn(not_factorised(candidates, scores.ok))
     return scores
 
 
@@ -184,8 +173,6 @@ def none_factorised(candidates: Candidates) -> ValueError:
     return ValueError(f"no candidate could be factorised, such as {candidates[0]}; raise noise_ratio or decay")
 
 
-def describe_failures(candidates: Candidates, ok: Tensor) -> str | None:
-    failed = [f"candidate {g}, {candidates[g]}" for g in (~ok).nonzero()[:, 0].tolist()]
-    if len(failed) > 5:
-        failed = [*failed[:5], f"and {len(failed) - 5} more"]
-    return f"could not factorise, and gave weight 0 to, {'; '.join(failed)}" if failed else None
+def not_factorised(candidates: Candidates, ok: Tensor) -> Finding | None:
+    failed = {g: candidates[g] for g in (~ok).nonzero()[:, 0].tolist()}
+    return Finding("not factorised", candidates=failed) if failed else None

@@ -1,13 +1,11 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .blended import BlendedMixture, blend
-from .bounded import ROUNDING, Bounded, BoundedMixture
+from .calibration import levels
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
-from .dispersed import LEAST_SHAPE, GammaMixture, NegativeBinomialMixture
 from .gamma import GammaQuantiles, draw_gamma
 from .joining import join
-from .levels import levels
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
 from .scaled import HurdleMixture, ScaledMixture
@@ -16,14 +14,8 @@ from .warped import WarpedMixture
 
 __all__ = [
     "CERTAIN",
-    "LEAST_SHAPE",
-    "ROUNDING",
     "BlendedMixture",
-    "Bounded",
-    "BoundedMixture",
-    "GammaMixture",
     "GammaQuantiles",
-    "NegativeBinomialMixture",
     "BinomialMixture",
     "CountMixture",
     "HurdleMixture",

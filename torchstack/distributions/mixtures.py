@@ -295,7 +295,7 @@ class StudentTMixture(Mixture):
         return student.cdf(sign * (value - self.loc) / self.scale, self.df)
 
     def _evaluator(self, sign: Tensor) -> Evaluator:
-        standard, signed = student.Standard(self.df), sign * self.scale
+        standard, signed = student.StandardT(self.df), sign * self.scale
 
         def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
             tail, density = standard((value - self.loc) / signed)

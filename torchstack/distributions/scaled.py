@@ -85,7 +85,7 @@ def _shifted_quantile(base: StudentTMixture, weights: Tensor, shifts: Tensor, ta
         return x.expand(len(tail), -1).mT.contiguous()
 
     own, loc, scale, shifts, weights = map(by_row, (base.weights, base.loc, base.scale, shifts, weights))
-    standard, slope = student.Standard(by_row(base.df)), sign / scale
+    standard, slope = student.StandardT(by_row(base.df)), sign / scale
 
     def evaluate(x: Tensor) -> Tensor:
         found, density = standard(((x - shifts)[:, None] - loc).mul_(slope))

@@ -58,14 +58,14 @@ def cdf(z: Tensor, df: Tensor) -> Tensor:
         shape = np.broadcast_shapes(z.shape, df.shape)
         z, df = (x.expand(shape).flatten() for x in (z, df))
         return torch.cat(in_batches(lambda part: cdf(z[part], df[part]), len(z), size)).view(shape)
-    value, density = Standard(df)(z.detach())
+    value, density = StandardT(df)(z.detach())
     if not z.requires_grad:
         return value
     z = z.nan_to_num(math.nan)
     return value + (z - z.detach()) * density
 
 
-class Standard:
+class StandardT:
     """The standard t, with all that depends on df alone worked out once, for the many evaluations of a quantile.
 
     P(|T| > z) ∝ ∫ₛ^∞ exp(−(df/2 − ¼) v) (2 sinh(v/2))^(−1/2) dv, with s = log(1 + z²/df). Term by term, that is erfc

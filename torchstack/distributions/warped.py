@@ -53,7 +53,7 @@ class WarpedMixture(Mixture):
         return student.cdf(sign * self._standardise(value)[0], self.df)
 
     def _evaluator(self, sign: Tensor) -> Evaluator:
-        standard = student.Standard(self.df)
+        standard = student.StandardT(self.df)
 
         def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
             z, inside = self._standardise(value)

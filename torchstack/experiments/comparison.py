@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import torch
 from torch import Tensor
 
 from .. import metrics
+from ..api import MCMCFit, Stack, prepared
+from ..api.views import latent_at_data, size_name, warn_if_size_is_missing
 from ..candidates import ConjugateGP
 from ..families import find_family, read_size
-from ..fitting import Posed, Request, candidates_for, pose, read_job, score_candidates, warn_of_data, weigh
-from ..inputs import Observations, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
-from ..models import Work
-from ..stack import MCMCFit, Stack, latent_at_data, size_name, warn_if_size_is_missing
+from ..inputs import Observations, Request, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
+from ..models import Stacked
+from ..runtime.batching import showing
+from ..stacking import Posed, Scored, find_candidates, pose, score_candidates, weigh
 
 _METHODS = "means", "densities", "nuts"
 _SIZES = "trials", "exposure"
@@ -106,15 +109,14 @@ def compare(
         check_option(method, "methods", _METHODS)
     for option in options:
         check_option(option, "an option", _OPTIONS)
-    if find_family(options.get("family", "gaussian")).composite is not None:
+    if find_family(options.get("family", "gaussian")).has_parts:
         raise ValueError(f"family={options['family']!r} is made of several stacks; fit it, and pass a dict of fits")
     sizes = {name: _split_size(options[name], name) for name in _SIZES if options.get(name) is not None}
     options, at_test = options | {name: x[0] for name, x in sizes.items()}, {name: x[1] for name, x in sizes.items()}
     coords, y, X = _parts(train, "train")
-    request = Request(coords=coords, y=y, X=X, candidates=candidates, folds=folds, seed=seed, **options)
-    job = read_job(request)
-    posed, schema = pose(job), job.data.schema
-    warn_of_data(job)
+    request = Request(coords=coords, y=y, X=X, candidates=candidates, trend="linear", folds=folds, seed=seed, **options)
+    with prepared(request, pose) as job:
+        schema = job.data.schema
     refuse_several(job.data.y, "compare")
     targets = schema.read(new_coords, new_X, None)
     read_size(type(job.family), targets.coords, **dict.fromkeys(_SIZES) | at_test)
@@ -125,10 +127,10 @@ def compare(
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
-        scored, shared = _timed(_cross_validate, posed)
+        scored, shared = _timed(_cross_validate, job)
         for method in stacked:
-            model, seconds = _timed(weigh, scored, method)
-            add(method, Stack(model), shared + seconds)
+            member, seconds = _timed(weigh, scored, method)
+            add(method, Stack(Stacked.alone(member, replace(job.recipe, method=method), method)), shared + seconds)
     if "nuts" in methods:
         from .. import mcmc  # which alone needs Pyro
 
@@ -148,9 +150,9 @@ def _split_size(size: Any, name: str) -> tuple[Any, Any]:
     return size, size
 
 
-def _cross_validate(posed: Posed) -> Any:
-    work = Work(progress=None)
-    return score_candidates(*candidates_for(posed, work), work)
+def _cross_validate(posed: Posed) -> Scored:
+    with showing(None):
+        return score_candidates(find_candidates(posed))
 
 
 def _check_fits(fits: Mapping[str, Stack], given: list[str], options: dict[str, Any]) -> None:

@@ -1,39 +1,40 @@
-"""Kinds of outcome. A new family is a file here that implements `Family`, and an entry in `FAMILIES`."""
+"""Kinds of outcome. A new family is one class that implements `Family`, and an entry in `FAMILIES`."""
 
-from .base import Family, log_score
+from .base import Efforts, Family, add_noise, log_score
 from .choice import (
     FAMILIES,
     check_sills,
+    family_for,
     find_family,
     gaussian_or_count_families,
     name_model,
+    outcomes_apart,
     read_options,
     read_outcome,
     read_size,
 )
+from .counts import matched
 from .dispersed import NegativeBinomial
-from .gaps import link_tensors, outcomes_apart, warnings_of
 from .iteration import Iteration, PseudoData, find_pseudo_data
-from .suggestion import suggest_family, suggest_for_means
 
 __all__ = [
     "FAMILIES",
+    "Efforts",
     "Family",
     "Iteration",
     "NegativeBinomial",
     "PseudoData",
+    "add_noise",
     "check_sills",
+    "family_for",
     "find_family",
     "find_pseudo_data",
     "gaussian_or_count_families",
-    "link_tensors",
     "log_score",
-    "outcomes_apart",
-    "warnings_of",
+    "matched",
     "name_model",
+    "outcomes_apart",
     "read_options",
     "read_outcome",
     "read_size",
-    "suggest_family",
-    "suggest_for_means",
 ]

@@ -12,11 +12,12 @@ from torch.distributions import Distribution
 from ..candidates import Candidates
 from ..conjugate import Components
 from ..distributions import CERTAIN, Link, Mixture, WarpedMixture
-from ..inputs import Observations, Readings, Working, data_warnings
+from ..findings import Finding
+from ..inputs import Observations, Readings, Working, data_findings
 from ..runtime.tensors import safe_sqrt
 
 
-class Rows(Protocol):
+class Efforts(Protocol):
     """What an outcome depends on, beside its signal. `Readings` and `Targets` are such. Both have the batch shape."""
 
     @property
@@ -43,7 +44,7 @@ class Family(ABC):
         linear: True if the response is the signal itself, so that an area's average is exact.
         has_nugget: False if it has noise of its own instead, so that proposals have none.
         most_added_sill: The most that a count's widest proposal adds to the fitted sill.
-        composite: If a fit is made of several stacks, the key of its plan in `fitting.PLANS`.
+        has_parts: True if a fit is more than one member.
     """
 
     name: ClassVar[str]
@@ -58,7 +59,7 @@ class Family(ABC):
     linear: ClassVar[bool] = False
     has_nugget: ClassVar[bool] = True
     most_added_sill: ClassVar[float] = math.inf
-    composite: ClassVar[str | None] = None
+    has_parts: ClassVar[bool] = False
 
     @classmethod
     def check(cls, readings: Readings) -> None:
@@ -93,17 +94,29 @@ class Family(ABC):
         """A copy whose link, if it has one, has these fields."""
         return self
 
-    def alternatives(self, readings: Readings) -> dict[str, "Family"]:
-        """By label, the families among which a fit chooses, if there are several."""
-        return {self.name: self}
+    def side_by_side(self, *others: Self) -> Self:
+        """One family for several outcomes, from each one's own."""
+        return self
+
+    def for_candidates(self, index: Any) -> Self:
+        """With the settings of some of a member's candidates, if each has its own, as the draws of NUTS do."""
+        return self
+
+    def members(self, data: Observations) -> dict[str, "Family"]:
+        """By label, the families that a fit stacks. Those with this one's name share its candidates."""
+        return {"": self}
 
     def check_candidates(self, candidates: Candidates) -> None:
         """Refuse given candidates that it cannot take."""
         return None
 
-    def warnings(self, data: Observations) -> list[str]:
+    def findings(self, working: Working) -> list[Finding]:
         """What is probably not meant in the data."""
-        return data_warnings(self.start(data))
+        return data_findings(working)
+
+    def to_model(self, data: Observations) -> Tensor:
+        """y on the model's scale, for a family that needs no iteration."""
+        return data.y
 
     @abstractmethod
     def start(self, data: Observations) -> Working:
@@ -126,7 +139,7 @@ class Family(ABC):
         return 0.0
 
     @abstractmethod
-    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         """The distribution of y, from that of the noisy signal."""
 
     @abstractmethod
@@ -134,7 +147,7 @@ class Family(ABC):
         """The distribution of the mean of y given the signal, for a size of 1."""
 
     @abstractmethod
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         """One y for each draw of the signal."""
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
@@ -145,7 +158,7 @@ class Family(ABC):
         """`outcome` at the readings under each component alone, with batch shape ``[n, C]``."""
         return self.outcome(noisy.apart(), noisy.loc.new_ones(1), readings[:, None])
 
-    def stored_outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+    def stored_outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         """Make an `outcome` again from its own parameters, which is what a file holds."""
         return self.outcome(noisy, weights, rows)
 

@@ -1,6 +1,7 @@
 """The families by name, and the checks of an outcome that they all share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,13 @@ from torch import Tensor
 
 from ..candidates import Candidates, fixed_sills
 from ..inputs import (
-    Given,
+    FEWEST_SITES,
     Observations,
+    Request,
+    Working,
     as_tensor,
     check_alignment,
     check_option,
-    fill_gaps,
     read_data,
     read_each,
     read_mask,
@@ -23,17 +25,28 @@ from ..inputs import (
     snap_to_whole,
 )
 from .base import Family
-from .bounded import Logit
 from .counts import Binomial, Poisson
 from .dispersed import Gamma, NegativeBinomial
 from .gaussian import Gaussian
 from .hurdle import Hurdle
-from .student import Student
+from .logit import LogitNormal
+from .robust import Student
 from .transformed import BoxCox, Lognormal
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Gaussian, Student, Lognormal, BoxCox, Logit, Hurdle, Poisson, Binomial, NegativeBinomial, Gamma)
+    for family in (
+        Gaussian,
+        Student,
+        Lognormal,
+        BoxCox,
+        LogitNormal,
+        Hurdle,
+        Poisson,
+        Binomial,
+        NegativeBinomial,
+        Gamma,
+    )
 }
 _FEWEST_MEASURED = 3
 _OTHER_NAMES = dict.fromkeys(("tweedie", "delta", "delta_gamma", "delta_lognormal"), "hurdle") | {
@@ -67,29 +80,38 @@ def check_sills(family: type[Family], candidates: Candidates) -> None:
         )
 
 
-def read_outcome(given: Given) -> tuple[Family, Observations]:
-    """Check a training set, and choose any settings of its family."""
-    kind, measured = find_family(given.family), None
+def read_outcome(
+    given: Request, groups: Sequence[Any] = (), fewest_sites: int = FEWEST_SITES
+) -> tuple[Family, Observations]:
+    """`read_data` for a family, whose settings it also chooses."""
+    kind = find_family(given.family)
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
-    check_option(given.gaps, "gaps", (False, True))
-    if given.gaps:
-        y, measured = fill_gaps(given.y)
-        given = replace(given, y=y)
-    data = read_data(given)
+    data = read_data(given, groups, fewest_sites)
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
     if kind.counts:
         data = replace(data, y=snap_to_whole(data.y))
-    measured = None if measured is None else measured.to(data.y.device)
-    data = replace(data, size=size, censored=_read_censored(given, kind, data), measured=measured)
+    data = replace(data, size=size, censored=_read_censored(given, kind, data))
     kind.check(data.readings)
     if (kind.iterated or data.censored is not None) and data.y.dtype != torch.float64:
         cause = name_model(kind.name, data.censored)
         raise ValueError(f"{cause} is fitted by iteration, which needs float64; fit, then call stack.to({given.dtype})")
-    return kind.for_data(data, **read_options(kind, given.bounds)), data
+    return family_for(kind, data, read_options(kind, given.bounds), given.gaps), data
+
+
+def family_for(kind: type[Family], data: Observations, options: dict[str, Any], gaps: bool) -> Family:
+    """With `gaps`, each outcome has settings of its own."""
+    first, *others = (kind.for_data(own, **options) for own in (data.apart() if gaps else [data]))
+    return first.side_by_side(*others) if gaps else first
+
+
+def outcomes_apart(family: Family, data: Observations) -> list[tuple[Family, Working]]:
+    """For co-kriging, each outcome's own family, and its measured values on that one's scale."""
+    each = [(family.for_data(own, **family.options), own) for own in data.apart()]
+    return [(its_family, Working.of(own, its_family.to_model(own))) for its_family, own in each]
 
 
 def read_options(family: type[Family], bounds: Any) -> dict[str, Any]:
@@ -131,7 +153,7 @@ def name_model(family: str, censored: object) -> str:
     return f"family={family!r}" if censored is None else "censored="
 
 
-def _read_censored(given: Given, family: type[Family], data: Observations) -> Tensor | None:
+def _read_censored(given: Request, family: type[Family], data: Observations) -> Tensor | None:
     if given.censored is None:
         return None
     if family.iterated:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
 from ..inputs import Observations, Readings, Working, refuse_rows
-from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Efforts, Family, add_noise, averaged_over_nugget, mean_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
 
@@ -69,10 +69,10 @@ class Counts(Family):
         assert readings.size is not None
         return self.kind.log_likelihood(noisy, readings.y, readings.size)
 
-    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         return self.kind(weights, noisy.loc, noisy.scale, rows.size[..., None])
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         return self.kind.draw(add_noise(signal, nugget, generator), rows.size, generator)
 
 

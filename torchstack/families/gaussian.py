@@ -10,7 +10,7 @@ from ..conjugate import Components
 from ..distributions import Mixture
 from ..inputs import Observations, Readings, Working
 from . import censoring
-from .base import Family, Rows, add_noise
+from .base import Efforts, Family, add_noise
 
 
 @dataclass(frozen=True)
@@ -23,18 +23,18 @@ class Gaussian(Family):
     def start(self, data: Observations) -> Working:
         if data.censored is not None:
             return censoring.start(Working.of(data, data.y))
-        return Working.directly(data) if data.measured is None else Working.of(data, data.y)
+        return Working.directly(data)
 
     def refine(self, working: Working, held_out: Components) -> Working:
         return censoring.refine(working, held_out)
 
-    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         return noisy.mixture(weights)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return signal.mixture(weights)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         return add_noise(signal, nugget, generator)
 
     def each(self, noisy: Components, readings: Readings) -> Distribution:

@@ -6,7 +6,10 @@ from typing import Self
 import torch
 
 from ..conjugate.regression import FEWEST_DEGREES
-from ..inputs import Observations, Readings, Working, collinearity, outcome_warnings, refuse_rows, row_warnings
+from ..findings import Finding
+from ..inputs import Observations, Readings, Working, collinearity, outcome_findings, refuse_rows, row_findings
+from .base import Family
+from .dispersed import Gamma
 from .transformed import Lognormal
 
 
@@ -19,7 +22,7 @@ class Hurdle(Lognormal):
 
     name = "hurdle"
     size_name = "exposure"
-    composite = "product"
+    has_parts = True
     iterated = needs_sill = discrete = True
 
     @classmethod
@@ -42,9 +45,9 @@ class Hurdle(Lognormal):
         ones = torch.ones_like(data.y)
         return Observations(replace(data.sites, relative_noise=ones), (data.y > 0).to(ones), data.schema, size=ones)
 
-    def amounts(self, data: Observations) -> tuple[Lognormal, Observations]:
+    def amounts(self, data: Observations) -> Observations:
         """The rows above 0, for one unit of exposure."""
-        return Lognormal(self.link), self.per_unit(data)[data.y > 0]
+        return self.per_unit(data)[data.y > 0]
 
     def per_unit(self, data: Observations) -> Observations:
         return replace(data, y=_per_unit(data.readings).y, size=None)
@@ -52,19 +55,28 @@ class Hurdle(Lognormal):
     def has_enough_amounts(self, data: Observations) -> bool:
         return bool((data.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
 
-    def warnings(self, data: Observations) -> list[str]:
+    def findings(self, working: Working) -> list[Finding]:
         """Those of all the rows, and then those of the amounts."""
-        found, (lognormal, amounts) = row_warnings(self.per_unit(data)), self.amounts(data)
+        data = working.observations
+        found, amounts = row_findings(self.per_unit(data)), self.amounts(data)
         if not self.has_enough_amounts(data):
-            return [
-                *found,
-                f"y is above 0 in {len(amounts.y)} of its rows, too few to fit the amounts; "
-                "they are assumed, so trust only the chance of a zero",
-            ]
+            return [*found, Finding("few amounts", count=len(amounts.y))]
         collinear = collinearity(amounts)
         if collinear is not None and collinear not in found:
-            found.append(f"where y is above 0, {collinear}")
-        return found + outcome_warnings(lognormal.start(amounts))
+            found.append(Finding("among amounts", finding=collinear))
+        return found + outcome_findings(Lognormal(self.link).start(amounts))
+
+
+@dataclass(frozen=True)
+class Amounts(Lognormal):
+    """A hurdle's default amounts, which may be lognormal or gamma."""
+
+    name = "amounts"
+    scale = "log y, or for gamma amounts the log of the mean"
+    has_parts = True
+
+    def members(self, data: Observations) -> dict[str, Family]:
+        return {"lognormal": Lognormal(self.link), "gamma": Gamma.for_data(data)}
 
 
 def _per_unit(readings: Readings) -> Readings:

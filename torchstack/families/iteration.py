@@ -5,7 +5,7 @@ family choose the pseudo-observation that moves that prediction as the reading d
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
+from ..findings import Finding
 from ..inputs import Working
 from ..solvers import Exact, Solver
 from .base import Family, log_score
@@ -31,14 +32,14 @@ class PseudoData(NamedTuple):
         family: With any settings fitted.
         sills: Each candidate's σ², if they are fixed.
         correction: What the readings add to the pseudo-data's log likelihood.
-        warnings: A message for each part of the iteration that did not converge.
+        findings: One for each part of the iteration that did not converge.
     """
 
     family: Family
     working: Working
     sills: Tensor | None
     correction: Tensor
-    warnings: list[str]
+    findings: tuple[Finding, ...]
 
 
 class _Sweep(NamedTuple):
@@ -50,13 +51,11 @@ class _Sweep(NamedTuple):
 
 
 class Iteration:
-    """Keeps one system, and so its neighbours, while `working` improves. Only `sweep` is for gradients."""
+    """The one driver of every working problem. It keeps one system, and so its neighbours, while `working` improves."""
 
-    def __init__(
-        self, family: Family, working: Working, prior: Prior | None, solver: Solver, group: Any = None
-    ) -> None:
+    def __init__(self, family: Family, working: Working, prior: Prior | None, solver: Solver) -> None:
         self.family, self.working, self.prior, self.solver = family, working, prior, solver
-        self.system = solver.bind(working.sites, group=group)
+        self.system = solver.bind(working.sites)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
         # Where wide regions have only zeros, a row's neighbours say nothing, and Vecchia's errors can grow.
         self.may_diverge = family.needs_sill and not isinstance(solver, Exact)
@@ -104,15 +103,20 @@ class Iteration:
                 return scores, True
         return scores, False
 
-    def converge(self, model: ConjugateGP, sweeps: int) -> Scores | None:
-        """Improve the data under one candidate. If they stop changing, return its scores on them."""
+    def converge(self, model: ConjugateGP, sweeps: int, smooth: bool = False) -> Scores | None:
+        """Improve the data under one candidate. If they stop changing, return its scores on them.
+
+        A `smooth` run takes every sweep, and with one step size, so that autograd gives its exact gradient.
+        """
         step_size, last, last_change, self.best = _STEP_SIZE, None, torch.inf, None
         for _ in range(sweeps):
             scores = self.score(model)
+            if not scores.ok and smooth:
+                raise none_factorised([model])
             if not scores.ok:
                 return None
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
-            change = torch.inf if last is None else _change(last, held_out) / step_size
+            change = torch.inf if last is None or smooth else _change(last, held_out) / step_size
             overshot = change > last_change  # as rows that are updated together can
             if self.may_diverge and (overshot or self.best is not None):
                 here = _Sweep(self._log_scores(scores).sum().item(), self.working, self.family)
@@ -139,16 +143,6 @@ class Iteration:
     def _log_scores(self, scores: Scores) -> Tensor:
         readings = self.working.readings
         return log_score(self.family.each(scores.held_out(), readings), readings[..., None])
-
-    def sweep(self, model: ConjugateGP, count: int) -> None:
-        """Improve the data a fixed number of times. Unlike `converge`, that is smooth, and keeps any gradients."""
-        for _ in range(count):
-            scores = self.score(model)
-            if not scores.ok:
-                raise none_factorised([model])
-            held_out = Components(*(field[:, 0] for field in scores.held_out()))
-            self.family = self.family.refit(self.working, held_out)
-            self.working = _damped(self.working, self.family.refine(self.working, held_out), _STEP_SIZE)
 
     def correction(self, scores: Scores) -> Tensor:
         """The sum of each reading's held-out log score, less that of its pseudo-observation."""
@@ -181,14 +175,9 @@ def _damped(old: Working, new: Working, step_size: float) -> Working:
 
 
 @torch.no_grad()
-def find_pseudo_data(
-    family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool, group: Any = None
-) -> PseudoData:
-    """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`.
-
-    The ranks of a `group` all iterate, and split the solver's rows.
-    """
-    iteration, leads = Iteration(family, problem.working, prior, problem.solver, group), list(models)
+def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Candidates, ranked: bool) -> PseudoData:
+    """Find one set of pseudo-data for all the candidates: the likeliest one's, which is first if they are `ranked`."""
+    iteration, leads = Iteration(family, problem.working, prior, problem.solver), list(models)
     if not ranked and len(models) > 1:
         iteration.converge(models[len(models) // 2], 3)
         leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())
@@ -200,23 +189,11 @@ def find_pseudo_data(
             break
     else:
         raise none_factorised(models)
-    correction, warnings = iteration.correction(scores), []
-    if settled is None and iteration.best is not None:
-        warnings.append(
-            "the iteration for the pseudo-data did not converge, as can happen where wide regions have only zeros, so "
-            "the fit keeps its best sweep, and its intervals may be too narrow; pass solver=torchstack.Exact(), or "
-            "more neighbors to Vecchia"
-        )
-    elif settled is None:
-        warnings.append(
-            f"the iteration for the pseudo-data did not converge in {MOST_SWEEPS} sweeps, so the fit may be rough"
-        )
-    if iteration.sills:
-        unconverged = [str(g) for g, model in enumerate(models) if not iteration.converge_sill(model)[1]]
-        if unconverged:
-            warnings.append(
-                f"the estimate of the sill did not converge in {MOST_SILL_STEPS} steps for candidate "
-                f"{', '.join(unconverged)}; give the candidates sill="
-            )
+    correction, findings = iteration.correction(scores), []
+    if settled is None:
+        findings.append(Finding("unsettled", sweeps=MOST_SWEEPS) if iteration.best is None else Finding("diverged"))
+    if iteration.sills and (left := [g for g, model in enumerate(models) if not iteration.converge_sill(model)[1]]):
+        findings.append(Finding("unsettled sills", steps=MOST_SILL_STEPS, candidates=left))
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]
-    return PseudoData(iteration.family, iteration.working, torch.stack(sills) if sills else None, correction, warnings)
+    fixed = torch.stack(sills) if sills else None
+    return PseudoData(iteration.family, iteration.working, fixed, correction, tuple(findings))

@@ -12,7 +12,7 @@ from ..distributions import Link, Log, Mixture, Power, WarpedMixture
 from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
 from ..runtime.tensors import map_tensors
 from . import censoring
-from .base import Family, Rows, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Efforts, Family, add_noise, averaged_over_nugget, mean_over_nugget
 
 POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data, and gives absurd upper tails
 
@@ -31,6 +31,10 @@ class Transformed(Family):
 
     def with_link(self, fields: dict[str, Tensor]) -> Self:
         return replace(self, link=type(self.link)(**fields))
+
+    def side_by_side(self, *others: Self) -> Self:
+        links = [vars(family.link) for family in (self, *others)]
+        return self.with_link({name: torch.stack([link[name] for link in links]) for name in links[0]})
 
     def to_model(self, data: Observations) -> Tensor:
         return self.link.to_model(data.y)
@@ -53,7 +57,7 @@ class Transformed(Family):
         df, loc, scale, _ = noisy.apart()
         return self.kind(self._link(2), loc.new_ones(1), df, loc, scale)
 
-    def outcome(self, noisy: Components, weights: Tensor, rows: Rows) -> Mixture:
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         return self.kind(self._link(1), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
@@ -62,7 +66,7 @@ class Transformed(Family):
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
         return mean_over_nugget(self.link, signal, nugget)
 
-    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Rows) -> Tensor:
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         return self.link.from_model(add_noise(signal, nugget, generator))
 
 
@@ -83,7 +87,7 @@ class BoxCox(Transformed):
 
     name = "boxcox"
     scale = "a power of y, scaled to match log y around its geometric mean"
-    composite = "blend"
+    has_parts = True
     power: float = 0.0
 
     @classmethod
@@ -105,5 +109,8 @@ class BoxCox(Transformed):
     def settings(self) -> dict[str, Any]:
         return {"power": self.power}
 
-    def alternatives(self, readings: Readings) -> dict[str, Family]:
-        return {f"{power:g}": self.of(readings, power) for power in POWERS}
+    def describe_settings(self) -> str:
+        return ", power " + ", ".join(f"{x:g}" for x in vars(self.link)["power"].reshape(-1).tolist())
+
+    def members(self, data: Observations) -> dict[str, Family]:
+        return {f"{power:g}": self.of(data.readings, power) for power in POWERS}

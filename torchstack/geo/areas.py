@@ -13,7 +13,8 @@ from rasterio import Affine
 from rasterio.features import rasterize
 from scipy.ndimage import binary_dilation
 
-from ..inputs import Schema, is_no_data_code, warn
+from ..findings import Finding, warn
+from ..inputs import Schema, is_no_data_code
 from ..raster.reading import read_layer
 from ..runtime.batching import require_memory
 from .layers import Lattice, Layer
@@ -74,7 +75,7 @@ def _amounts_at(amounts: Layer, centres: np.ndarray) -> np.ndarray:
             "if that means no data, declare it with rio.write_nodata"
         )
     if values.max(initial=0) >= _CODE and is_no_data_code(values.max()):
-        warn(f"weights has cells of {values.max():g}; if that means no data, declare it with rio.write_nodata")
+        warn(Finding("code in weights", code=values.max()))
     return values / (np.diff(lattice.edges[0])[i] * np.diff(lattice.edges[1])[j])
 
 

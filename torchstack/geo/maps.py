@@ -15,7 +15,10 @@ import xarray as xr
 from rasterio import Affine
 from torch import Tensor
 
+from ..api import Stack
+from ..api.views import average
 from ..distributions import Mixture
+from ..findings import Finding, warn
 from ..inputs import (
     Place,
     Schema,
@@ -26,15 +29,13 @@ from ..inputs import (
     check_level,
     check_option,
     compass,
-    describe_rows,
-    warn,
 )
+from ..queries import Wanted
 from ..raster.mapping import Layers, map_cells, read_levels
 from ..raster.results import as_dataset
-from ..stack import Stack, Wanted, average
 from .areas import cut_polygons
 from .doubts import check_degrees, check_thresholds
-from .grids import grid_cells, read_chunks
+from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
 from .regions import lay_grid, read_polygons
 
@@ -208,8 +209,7 @@ def predict_areas(
     }
     columns |= {_label("above", limit): found.above[..., j] for j, limit in enumerate(limits)}
     if (empty := np.equal(sizes, 0)).any():
-        result = "totals are 0" if total else "weighted means are NaN"
-        warn(f"areas has no weight in {describe_rows(empty)}, so their {result}")
+        warn(Finding("empty totals" if total else "empty means", rows=np.flatnonzero(empty)))
     if empty.any() and not total:
         columns = {
             name: x.index_fill(0, x.new_tensor(empty.nonzero()[0]).long(), np.nan) for name, x in columns.items()

@@ -8,11 +8,10 @@ from .arrays import (
     check_option,
     describe_rows,
     find_device,
-    having_warned,
     refuse_rows,
     refuse_several,
+    row_numbers,
     snap_to_whole,
-    warn,
 )
 from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
@@ -21,9 +20,11 @@ from .directions import direction, is_north_first, names_degrees
 from .gaps import fill_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
-from .observations import FEWEST_SITES, Given, Observations, Readings, read_data
+from .long_form import LongForm, LongRows, own_design
+from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import far_covariates, far_targets, respelt_levels
 from .repeats import first_rows, label_rows
+from .request import Request, Takes
 from .scales import space_units
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
@@ -31,9 +32,9 @@ from .tables import Table, abridge, number_levels, read_labels, sorted_labels
 from .times import Clock
 from .warning_signs import (
     collinearity,
-    data_warnings,
-    outcome_warnings,
-    row_warnings,
+    data_findings,
+    outcome_findings,
+    row_findings,
 )
 from .wild_values import find_wild, is_no_data_code
 from .working import Working
@@ -45,8 +46,12 @@ __all__ = [
     "Clock",
     "Column",
     "Columns",
+    "LongForm",
+    "LongRows",
     "Observations",
-    "Given",
+    "own_design",
+    "Request",
+    "Takes",
     "KernelCovariate",
     "Place",
     "Readings",
@@ -65,7 +70,7 @@ __all__ = [
     "check_option",
     "collinearity",
     "compass",
-    "data_warnings",
+    "data_findings",
     "describe_rows",
     "direction",
     "distance_per_unit",
@@ -83,13 +88,12 @@ __all__ = [
     "is_north_first",
     "is_no_data_code",
     "is_same_crs",
-    "having_warned",
     "label_rows",
     "merge_stations",
     "names_degrees",
     "null_space",
     "number_levels",
-    "outcome_warnings",
+    "outcome_findings",
     "principal_components",
     "read_data",
     "read_each",
@@ -98,10 +102,10 @@ __all__ = [
     "refuse_rows",
     "refuse_several",
     "reproject",
-    "row_warnings",
+    "row_findings",
     "snap_to_stations",
     "split_stations",
     "trend_residuals",
     "typical_step",
-    "warn",
+    "row_numbers",
 ]

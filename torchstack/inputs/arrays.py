@@ -1,13 +1,8 @@
 """Numbers, arrays and options."""
 
 import datetime
-import inspect
 import numbers
-import os
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
@@ -15,41 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_HAS_WARNED = ContextVar("has_warned", default=False)
+from ..findings import name_rows
+
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
-_OUR_FRAMES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
 
 class MissingValues(ValueError):
     """So that a caller who knows further ways out can add them."""
 
 
-@contextmanager
-def having_warned() -> Iterator[None]:
-    """For input that is read a second time. A filter would silence the other threads too."""
-    before = _HAS_WARNED.set(True)
-    try:
-        yield
-    finally:
-        _HAS_WARNED.reset(before)
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the caller's own line."""
-    if _HAS_WARNED.get():
-        return
-    level, frame = 1, inspect.currentframe()
-    while frame and (
-        frame.f_code.co_filename.startswith(_OUR_FRAMES) or frame.f_globals.get("__name__") == "contextlib"
-    ):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
+def row_numbers(mask: Any) -> np.ndarray:
+    return np.flatnonzero(mask.cpu().numpy() if isinstance(mask, Tensor) else mask)
 
 
 def describe_rows(bad: Any) -> str:
     """``rows 17, 40`` for a mask over the rows."""
-    rows = np.flatnonzero(bad.cpu().numpy() if isinstance(bad, Tensor) else bad)
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{', …' * (len(rows) > 5)}"
+    return name_rows(row_numbers(bad))
 
 
 def refuse_rows(bad: Tensor, problem: str, way_out: str) -> None:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..findings import Finding, warn
 from ..runtime.extras import needs_extra
-from .arrays import refuse_rows, warn
+from .arrays import refuse_rows
 
 WGS84 = "EPSG:4326"
 _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}
@@ -54,9 +55,7 @@ def read_points(geometries: Any, argument: str) -> np.ndarray:
         way_out = "take their centroids, or average over polygons with torchstack.geo.predict_areas"
         refuse_rows(torch.tensor(other), f"{argument} takes points, but has a {kinds[other][0]}", way_out)
     if geometries.has_z.any() and geometries.get_coordinates(include_z=True).z.nunique() > 1:
-        warn(
-            f"{argument} has heights, which are not used; drop them with force_2d(), and pass them in X if they matter"
-        )
+        warn(Finding("heights", argument=argument))
     return geometries.get_coordinates().to_numpy()
 
 

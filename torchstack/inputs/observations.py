@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..findings import name_rows
 from ..runtime.tensors import snapshot
-from .arrays import MissingValues, check_option, describe_rows, find_device
+from .arrays import MissingValues, check_option, row_numbers
 from .columns import Column, KernelCovariate, Place
+from .gaps import fill_gaps
+from .request import Request
 from .schema import Schema, Sites, check_alignment
 from .tables import Table
 
@@ -28,7 +31,6 @@ class Readings:
     relative_noise: Tensor
     size: Tensor | None = None
     censored: Tensor | None = None
-    measured: Tensor | None = None
 
     def __getitem__(self, rows: Any) -> "Readings":
         return replace(self, **{name: field[rows] for name, field in vars(self).items() if field is not None})
@@ -39,10 +41,9 @@ class Observations:
     """The rows of a training set, as the caller gave them.
 
     Attributes:
-        y: ``[n]``, or ``[n, q]`` for several outcomes.
+        y: ``[n]``, or ``[n, q]`` for several outcomes. Under co-kriging, what was not measured is NaN.
         size: ``[n]``, the trials or exposure of a count.
         censored: ``[n]``, where y is a limit that the value lies below.
-        measured: ``[n, q]``, if some values are not. Those have stand-ins in y.
         rows: ``[n]``, the caller's numbers for these rows, if they are only some of the caller's.
     """
 
@@ -51,20 +52,24 @@ class Observations:
     schema: Schema
     size: Tensor | None = None
     censored: Tensor | None = None
-    measured: Tensor | None = None
     rows: Tensor | None = None
 
-    def __getitem__(self, which: Tensor) -> "Observations":
+    def __getitem__(self, which: Tensor | slice) -> "Observations":
         each = {name: x[which] for name, x in vars(self).items() if isinstance(x, Tensor | Sites)}
         if self.rows is None:
             each["rows"] = torch.arange(len(self.y), device=self.y.device)[which]
         return replace(self, **each)  # type: ignore[arg-type]
 
+    def row_numbers(self, mask: Any) -> np.ndarray:
+        """The caller's own, for a mask over these rows."""
+        return row_numbers(mask) if self.rows is None else np.unique(self.rows.cpu().numpy()[row_numbers(mask)])
+
     def describe_rows(self, mask: Any) -> str:
-        """``rows 17, 40`` for a mask over these rows, in the caller's numbers."""
-        if self.rows is None:
-            return describe_rows(mask)
-        return describe_rows(np.bincount(self.rows.cpu().numpy()[mask]))
+        return name_rows(self.row_numbers(mask))
+
+    def refuse_rows(self, bad: Tensor, problem: str, way_out: str) -> None:
+        if bad.any():
+            raise ValueError(f"{problem} ({self.describe_rows(bad.reshape(len(bad), -1).any(1))}); {way_out}")
 
     def column(self, column: Column) -> Tensor:
         """``[n, k]``, a kernel's column or columns, by name."""
@@ -83,14 +88,25 @@ class Observations:
         coords = schema.with_covariates(self.column(Place.PLACES), self.sites.X)
         return replace(self.with_coords(coords), schema=schema)
 
+    def apart(self) -> list["Observations"]:
+        """Each of several outcomes, at the rows in which it was measured."""
+        found = []
+        for name, y in zip(self.schema.outcomes, self.y.unbind(-1), strict=True):
+            found.append(replace(self, y=y, schema=replace(self.schema, outcome=name, outcomes=()))[~y.isnan()])
+        return found
+
+    @property
+    def flat_columns(self) -> slice:
+        """Those of the design whose coefficients are not shrunk."""
+        return slice(None if self.schema.trend == "linear" else int(self.schema.intercept))
+
     @property
     def flat_design(self) -> Tensor:
-        """The first columns of the design, whose coefficients are not shrunk."""
-        return self.sites.X if self.schema.trend == "linear" else self.sites.X[:, : self.schema.intercept]
+        return self.sites.X[:, self.flat_columns]
 
     @property
     def readings(self) -> Readings:
-        return Readings(self.y, self.sites.relative_noise, self.size, self.censored, self.measured)
+        return Readings(self.y, self.sites.relative_noise, self.size, self.censored)
 
     def check_precision(self, dtype: torch.dtype) -> None:
         """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
@@ -101,39 +117,15 @@ class Observations:
                     raise ValueError(f"{dtype} would round away differences in {name}; centre it, or use torch.float64")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Given:
-    """The arguments of `fit` that describe a training set, unchecked, as the caller gave them."""
+def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FEWEST_SITES) -> Observations:
+    """Check and convert a training set. The result shares no memory with the input.
 
-    coords: Any
-    y: Any
-    X: Any = None
-    family: str = "gaussian"
-    trials: Any = None
-    exposure: Any = None
-    censored: Any = None
-    bounds: Any = None
-    gaps: bool = False
-    time: Any = None
-    intercept: bool = True
-    trend: str | None = "linear"
-    groups: Sequence[Any] = ()  # the columns of X that have random effects
-    lonlat: bool = False
-    relative_noise: Any = None
-    device: torch.device | str | None = None
-    dtype: torch.dtype | None = None
-    fewest_sites: int = FEWEST_SITES  # a minibatch may have fewer
-
-    def __post_init__(self) -> None:
-        vars(self).update({name: bool(x) for name, x in vars(self).items() if isinstance(x, np.bool_)})
-
-    def find_device(self) -> torch.device:
-        return find_device(self.device, self.coords, self.y, self.X, self.relative_noise)
-
-
-def read_data(given: Given) -> Observations:
-    """Check and convert a training set. The result shares no memory with the input."""
-    coords, y, X, relative_noise = given.coords, given.y, given.X, given.relative_noise
+    Args:
+        groups: The columns of X that have random effects.
+    """
+    check_option(given.gaps, "gaps", (False, True))
+    coords, X, relative_noise = given.coords, given.X, given.relative_noise
+    y, measured = fill_gaps(given.y) if given.gaps else (given.y, None)
     check_option(given.intercept, "intercept", (True, False))
     check_option(given.trend, "trend", TRENDS)
     dtype = torch.float64 if given.dtype is None else given.dtype
@@ -141,19 +133,21 @@ def read_data(given: Given) -> Observations:
     device = given.find_device()
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
     schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
-    if X is None and given.groups:
-        raise ValueError(f"Random({given.groups[0]!r}) takes a column of X, but X is not given")
-    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True, groups=given.groups)
+    if X is None and groups:
+        raise ValueError(f"Random({groups[0]!r}) takes a column of X, but X is not given")
+    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True, groups=groups)
     several = tuple(outcome.names) if len(outcome.names) > 1 else ()
     name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
     schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
     sites = schema.read(coords, X, relative_noise, given.time)
     values = schema.read_outcome(y, sites)
-    if len(sites) < given.fewest_sites:
-        raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {given.fewest_sites}")
+    if len(sites) < fewest_sites:
+        raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {fewest_sites}")
     trend = _choose_trend(given.trend, len(covariates.encoded_names), len(sites))
     data = Observations(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
+    if measured is not None:
+        data = replace(data, y=values.where(measured.to(values.device), torch.nan))
     return snapshot(data, device, dtype)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .arrays import describe_rows
+from ..findings import Finding
+from .arrays import row_numbers
 from .observations import Observations
 from .schema import Sites
 from .tables import Table
@@ -20,7 +21,7 @@ _LAYER_VALUES = 30  # distinct ones; fewer may be a scenario, or the years of a 
 _FEWEST_ROWS = 10  # the range of fewer says little about a covariate
 
 
-def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> str | None:
+def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> Finding | None:
     """A warning if nearly all targets lie far outside the data's box, along the axes that matter to the kernel."""
     low, high = sites.detach().aminmax(dim=0)
     outside = (targets.detach() - targets.detach().clamp(low, high)).abs()
@@ -31,13 +32,10 @@ def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> s
     reach = _FAR * ((high - low) * size).norm()
     if not (reach > 0) & (((outside * size).norm(dim=1) > reach).double().mean() > _NEARLY_ALL):
         return None
-    return (
-        "the targets lie far outside the data, where the map is only the trend; "
-        "check that they have the fit's units, coordinate system and order of columns"
-    )
+    return Finding("far targets")
 
 
-def far_covariates(data: Observations, targets: Sites) -> str | None:
+def far_covariates(data: Observations, targets: Sites) -> Finding | None:
     """A warning if some target has a covariate far beyond the data's, or a no-data code beyond them at all."""
     if not len(targets) or len(data.y) < _FEWEST_ROWS:
         return None
@@ -54,24 +52,16 @@ def far_covariates(data: Observations, targets: Sites) -> str | None:
         for end in filter(is_no_data_code, (least[j], most[j])):
             rows |= (column == end) & (beyond > (high[j] - low[j]) / 10)
         if rows.any():
-            found.append(
-                f"X column {data.schema.coefficient_names[j]!r} holds {column[(rows * beyond).argmax()]:g} "
-                f"({describe_rows(rows)}), but the data's values run from {low[j]:g} to {high[j]:g}"
-            )
-    if not found:
-        return None
-    others = f", and {len(found) - 3:,} more columns are as far out" * (len(found) > 3)
-    return f"{'; '.join(found[:3])}{others}; predictions there mean little, so check for no-data codes and other units"
+            facts = {"name": data.schema.coefficient_names[j], "value": column[(rows * beyond).argmax()]}
+            found.append(Finding("far covariate", **facts, rows=row_numbers(rows), low=low[j], high=high[j]))
+    return Finding("far covariates", columns=found) if found else None
 
 
-def respelt_levels(table: Table, X: Any) -> str | None:
+def respelt_levels(table: Table, X: Any) -> Finding | None:
     """A warning if a random effect's new level looks like one of the fit's own."""
     for name, new in table.new_levels(X, "X").items():
         known = {plain_spelling(level): level for level in table.groups[name]} if new else {}
         for level in new:
             if plain_spelling(level) in known:
-                return (
-                    f"X column {name!r} has the new level {level!r}, which looks like the fit's "
-                    f"{known[plain_spelling(level)]!r} but does not get its effect; spell them alike if they are one"
-                )
+                return Finding("respelt level", name=name, level=level, known=known[plain_spelling(level)])
     return None

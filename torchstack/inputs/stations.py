@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .arrays import describe_rows, warn
+from ..findings import Finding, warn
+from .arrays import row_numbers
 from .columns import Place
 from .observations import Observations
 from .repeats import first_rows, label_rows
@@ -59,18 +60,15 @@ def merge_stations(data: Observations) -> Observations:
     return data if np.array_equal(merged, space) else data.with_coords(_moved(data.sites.coords, merged))
 
 
-def split_stations(data: Observations) -> list[str]:
+def split_stations(data: Observations) -> Finding | None:
     """A warning if many rows look like one station's, but differ by too much to be merged without asking."""
     if not data.schema.columns.has_time:
-        return []
+        return None
     space, merged = data.array(Place.SPACE), _merged(data, _NEAR_MISS)
     moved = (merged != space).any(1)
     if moved.sum() < max(_FEWEST_MISSES, len(moved) / 20):
-        return []
-    return [
-        f"coords has rows that nearly repeat a place at other times ({data.describe_rows(moved)}), which count as "
-        "other stations and make the cross-validation optimistic; give each station one set of coordinates"
-    ]
+        return None
+    return Finding("split stations", rows=data.row_numbers(moved))
 
 
 def _merged(data: Observations, tolerance: float) -> np.ndarray:
@@ -107,10 +105,7 @@ def snap_to_stations(targets: Tensor, data: Observations) -> Tensor:
     close = beside_one & (nearest <= _TOLERANCE)
     missed = beside_one & ~close & (nearest <= _NEAR_MISS)
     if len(np.unique(index[missed, 0])) >= _FEWEST_MISSES and missed.mean() > 0.5:
-        warn(
-            f"most targets lie right beside a station but not on it ({describe_rows(missed)}), and so lack its own "
-            "effect; if they are the stations, pass the coordinates that the fit had"
-        )
+        warn(Finding("missed stations", rows=row_numbers(missed)))
     if not close.any():
         return targets
     space = space.copy()

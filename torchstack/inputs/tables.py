@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import as_tensor, find_device, is_missing, narrowed, refuse_missing, refuse_times, warn
+from ..findings import Finding, warn
+from .arrays import as_tensor, find_device, is_missing, narrowed, refuse_missing, refuse_times
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
@@ -65,10 +66,7 @@ class Table:
         is_number = isinstance(column, Integral) and not isinstance(column, bool)
         if is_number and 0 <= int(column) < len(names):
             if str(column) in names and names[int(column)] != str(column):
-                warn(
-                    f"{taker} takes {column} as a position, which is the column {names[int(column)]!r}; "
-                    f"write '{column}' for the column of that name"
-                )
+                warn(Finding("position or name", taker=taker, position=column, name=names[int(column)]))
             return names[int(column)]
         if (is_number or isinstance(column, str)) and str(column) in names:
             return str(column)

@@ -1,7 +1,7 @@
 """Correlation functions. A new kernel is a GPyTorch `Kernel` in a file here."""
 
 from .bessel import effective_argument, matern_and_derivative
-from .distance import Between, by_axis, distances, squared_distances
+from .distance import Distances, by_axis, distances, squared_distances
 from .evaluation import brief, correlate, correlate_between
 from .features import Features, features, linear_axes
 from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, is_isotropic_matern, is_plain_matern, register
@@ -9,7 +9,7 @@ from .parts import Part, independent_parts
 
 __all__ = [
     "UNUSED_CONSTRAINT",
-    "Between",
+    "Distances",
     "Features",
     "Matern",
     "Part",

@@ -67,7 +67,7 @@ class _Distances(torch.autograd.Function):
         return x1 * weight.sum(-1)[..., None] - weight @ x2, x2 * weight.sum(-2)[..., None] - weight.mT @ x1
 
 
-class Between:
+class Distances:
     """Two sets of sites, and the distances between them. The kernels that are evaluated on one share those.
 
     With `diag`, only matching rows are paired.
@@ -76,9 +76,9 @@ class Between:
     def __init__(self, x1: Tensor, x2: Tensor, diag: bool = False) -> None:
         self.x1, self.x2, self.diag = x1, x2, diag
         self.known: dict[Hashable, Tensor] = {}
-        self.parts: dict[tuple[int, int, int], Between] = {}
+        self.parts: dict[tuple[int, int, int], Distances] = {}
 
-    def columns(self, which: slice) -> "Between":
+    def columns(self, which: slice) -> "Distances":
         """The same sites in some columns. If `x1` has one value there, as a map has one time, it becomes one row."""
         key = which.indices(self.x1.shape[-1])
         if key not in self.parts:
@@ -86,7 +86,7 @@ class Between:
             x2 = x1 if self.x2 is self.x1 else self.x2[..., which]
             if x1.is_cpu and x1 is not x2 and not (self.diag or x1.requires_grad) and (x1 == x1[..., :1, :]).all():
                 x1 = x1[..., :1, :]
-            self.parts[key] = Between(x1, x2, self.diag)
+            self.parts[key] = Distances(x1, x2, self.diag)
         return self.parts[key]
 
     @cached_property

@@ -5,7 +5,7 @@ import threading
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .distance import Between
+from .distance import Distances
 from .matern import correlate_matern, is_plain_matern
 
 # While GPyTorch evaluates a kernel, it changes that kernel's `active_dims`, and a global setting.
@@ -14,10 +14,10 @@ _ONE_THREAD = threading.RLock()
 
 def correlate(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """Any kernel's values as a plain tensor: ``[..., n, m]``, or ``[n]`` for matching rows with `diag`."""
-    return correlate_between(kernel, Between(x1, x2, diag))
+    return correlate_between(kernel, Distances(x1, x2, diag))
 
 
-def correlate_between(kernel: Kernel, sites: Between) -> Tensor:
+def correlate_between(kernel: Kernel, sites: Distances) -> Tensor:
     """`correlate`, with any distances that another kernel has already worked out."""
     x1, x2, diag = sites.x1, sites.x2, sites.diag
     # Our own kernels go without GPyTorch's lazy wrapper, which costs as much as a small block.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..inputs import as_number, as_tensor
 from .bessel import effective_argument, matern, matern_at
-from .distance import Between
+from .distance import Distances
 
 UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
 
@@ -131,10 +131,10 @@ class Matern(Kernel):
         return f"Matern(nu={nu:.3g}, decay={self.decay.item():.4g}{shape})"
 
 
-def _read_sites(x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Between:
+def _read_sites(x1: Tensor, x2: Tensor, diag: bool, last_dim_is_batch: bool) -> Distances:
     if last_dim_is_batch:
         raise ValueError("Matern does not support last_dim_is_batch; use one kernel a column, with active_dims")
-    return Between(x1, x2, diag)
+    return Distances(x1, x2, diag)
 
 
 def is_isotropic_matern(kernel: Kernel) -> TypeGuard[Matern]:
@@ -168,7 +168,7 @@ def is_plain_matern(kernel: Kernel) -> TypeGuard[Matern | TwoScale]:
     return type(kernel) in (Matern, TwoScale) and kernel.active_dims is None
 
 
-def correlate_matern(kernel: Matern | TwoScale, sites: Between) -> Tensor:
+def correlate_matern(kernel: Matern | TwoScale, sites: Distances) -> Tensor:
     """The values of either kernel, from any distances that the sites already have."""
     if isinstance(kernel, Matern):
         distance = sites.distance(kernel.anisotropy)

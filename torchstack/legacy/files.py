@@ -12,7 +12,7 @@ Document = dict[str, Any]
 Groups = dict[str, dict[str, Any]]
 
 _COMPOSITES = {"boxcox": "blend", "hurdle": "product"}  # version 2 did not name them
-_READINGS = "y", "relative_noise", "size", "censored", "measured"
+_READINGS = "y", "relative_noise", "size", "censored"
 
 
 def upgrade(description: Document, tensors: dict[str, Tensor], version: int, prefix: str = "") -> Document:
@@ -51,40 +51,49 @@ def as_version_3(description: Document) -> Document:
 
 
 def composite_document(description: Document, groups: Groups, parts: dict[str, Document]) -> Document:
-    kind = description.get("composite") or _COMPOSITES[description["family"]]
-    document = _heading(kind, description, groups) | groups["stack"]
-    if kind == "cokriging":
-        document |= _data(description, groups) | {"long_form": groups["long_form"]}
+    """Each of the `parts` was a whole fit."""
+    kind, first = description.get("composite") or _COMPOSITES[description["family"]], next(iter(parts.values()))
+    heading = _heading(description, groups)
     if kind == "product":
-        presence, readings = parts["presence"], _each(groups["readings"], *_READINGS)
+        readings = _each(groups["readings"], *_READINGS)
         if readings["size"] is None:  # release 2 took no exposure
             readings["size"] = torch.ones_like(readings["y"])
-        document |= {"schema": presence["schema"], "observations": presence["observations"] | readings}
-        parts = parts | {"amount": _amounts(parts["amount"], readings)}
-    return document | {"parts": [{"label": label} | part for label, part in parts.items()]}
+        own = {"kind": kind, "schema": first["schema"], "observations": first["observations"] | readings}
+        return heading | own | {"presence": first, "amount": _amounts(parts["amount"], readings)}
+    if kind == "cokriging":
+        evidence = _each(groups["stack"], "log_marginal_likelihood")
+        own = {"family": heading["family"], "long_form": groups["long_form"] | first["observations"]} | evidence
+        return first | heading | _data(description, groups) | evidence | {"members": [first["members"][0] | own]}
+    if heading["family"]["name"] != "boxcox":  # it had the family of its largest part
+        heading["family"] = {"name": "amounts", "settings": {}, "link": None}
+    members = [part["members"][0] | {"label": label} for label, part in parts.items()]
+    return first | heading | groups["stack"] | {"members": members}
 
 
 def _amounts(part: Document, readings: Document) -> Document:
     """Release 2 kept neither the amounts' rows among all, nor their own family."""
-    if part["kind"] != "stack":
+    if part["members"][0]["label"]:
         return part
     observations, rows = part["observations"], readings["y"].nonzero()[:, 0]
     largest = (readings["y"] / readings["size"]).amax(0)
-    family = {"name": "lognormal", "settings": {}, "link": {"high": largest.where(largest > 0, 1)}}
+    family = {"family": {"name": "lognormal", "settings": {}, "link": {"high": largest.where(largest > 0, 1)}}}
     if len(rows) == len(observations["y"]):
         observations = observations | {"rows": rows}
-    return part | {"family": family, "observations": observations}
+    return part | family | {"observations": observations, "members": [part["members"][0] | family]}
 
 
 def stack_document(description: Document, groups: Groups, candidates: Any) -> Document:
-    document = _heading("stack", description, groups) | _data(description, groups) | groups["stack"]
-    shrinkage, local = groups["shrinkage"], groups["local_sill"]
+    document = _heading(description, groups) | _data(description, groups) | groups["stack"]
+    shrinkage, local, family = groups["shrinkage"], groups["local_sill"], document["family"]
     bases = [_basis(basis, shrinkage, str(j)) for j, basis in enumerate(description.get("bases", ()))]
-    nuts = {name: groups[name] for name in ("draws", "r_hat", "effective_sample_size")}
-    return document | {
+    if "shape" in groups["draws"]:
+        family = family | {"settings": {"shape": groups["draws"]["shape"].flatten()}}
+    member = groups["stack"] | {
+        "label": "",
+        "family": family,
+        "long_form": None,
         "working": _working(groups["data"], groups["readings"]),
-        "method": description["method"],
-        "warnings": description["warnings"],
+        "findings": [{"kind": "stored", "facts": {"text": text}} for text in description["warnings"]],
         "solver": _solver(description["solver"]),
         "folds": groups["data"].get("folds"),
         "regression": {"own_outcomes": None} | groups["regression"] | description["regression"],
@@ -92,6 +101,12 @@ def stack_document(description: Document, groups: Groups, candidates: Any) -> Do
         "candidates": candidates,
         "held_out": _each(groups["held_out"], "weights", "df", "loc", "scale"),
         "local_sill": {"narrowing": None} | local | groups["variants"] if local else None,
+    }
+    nuts = {name: groups[name] for name in ("draws", "r_hat", "effective_sample_size")}
+    return document | {
+        "method": description["method"],
+        "shares": groups["stack"]["weights"].new_ones(1),
+        "members": [member],
         "nuts": nuts | {"divergences": description["divergences"]} if description["method"] == "mcmc" else None,
     }
 
@@ -101,19 +116,20 @@ def _each(found: dict[str, Any], *names: str) -> Document:
     return {name: found.get(name) for name in names}
 
 
-def _heading(kind: str, description: Document, groups: Groups) -> Document:
+def _heading(description: Document, groups: Groups) -> Document:
     family, recipe = description["family"], description["recipe"]
     if isinstance(family, str):  # or else it is the user's own, from a pickle
         family = {"name": family, "settings": description.get("settings", {}), "link": groups["link"] or None}
     if recipe is not None:
         recipe = recipe | {
             "has_proposals": recipe["proposes"],
+            "gaps": description.get("composite") == "cokriging",
             "terms": [{name: upgrade_value(x) for name, x in term.items()} for term in recipe["terms"]],
             "trend_terms": [_trend_term(term) for term in recipe.get("trend_terms", ())],
             "prior": _each(groups["prior"], "beta_mean", "beta_cov", "shape", "rate"),
             "solver": _solver(recipe["solver"]),
         }
-    return {"kind": kind, "family": family, "recipe": recipe}
+    return {"kind": "stack", "family": family, "recipe": recipe}
 
 
 def _trend_term(term: Any) -> Any:
@@ -135,6 +151,8 @@ def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:
 def _data(description: Document, groups: Groups) -> Document:
     data = groups["data"]
     observations = _each(data, "coords", "X", "groups", "rows") | _each(groups["readings"] or data, *_READINGS)
+    if (measured := groups["readings"].get("measured")) is not None:  # the gaps held stand-ins
+        observations["y"] = observations["y"].where(measured, torch.nan)
     return {"schema": _schema(description["schema"]), "observations": observations}
 
 
@@ -155,7 +173,6 @@ def _schema(old: Document) -> Document:
         "crs": None,
         "unit": None,
         "trend": "linear",
-        "long_outcomes": 0,
     }
     covariates = old.get("kernel_covariates") or old.get("varying", ())  # in release 2, all of those varied
     names = "position", "mean", "spread", "varies"

@@ -119,7 +119,7 @@ class SpaceTime(_Shell):
         self.become(_space_time(self.space, self.time, self.region, self.lasting))
 
 
-class Varying(_Shell):
+class VaryingKernel(_Shell):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.become(_varying(self.base, self.slopes))

@@ -59,8 +59,9 @@ def _document(fields: dict[str, Any]) -> Document:
 
 def _whole(document: Document) -> Document:
     """With the user's own kernels in their place. Release 2 had nothing else of the user's."""
-    candidates = document["candidates"]
-    return document | {"candidates": getattr(candidates, "value", candidates)}
+    for member in document["members"]:
+        member["candidates"] = getattr(member["candidates"], "value", member["candidates"])
+    return document
 
 
 def _stack(fields: dict[str, Any], description: Document, groups: Groups) -> Document:

@@ -28,7 +28,7 @@ from ..conjugate import Prior, Problem
 from ..families import Family, Iteration, NegativeBinomial
 from ..kernels import Matern, fixed_distances
 from .chains import find_mode
-from .likelihood import sorted_pairs
+from .marginal import sorted_pairs
 from .priors import HalfNormalRoot, Point, Priors, kernel_priors
 from .pseudo_data import Expansion, PseudoCounts
 

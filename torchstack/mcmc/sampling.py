@@ -10,18 +10,20 @@ import torch
 from torch import nn
 from torch.distributions import Distribution
 
+from ..api import MCMCFit, read_job
 from ..conjugate import Prior, check_repeats
+from ..diagnostics import findings_of_data, wrong_total
 from ..families import find_family, gaussian_or_count_families
-from ..fitting import Job, Request, pose, read_job, warn_of_data
-from ..inputs import as_count, check_option, refuse_several, warn
+from ..findings import warn
+from ..inputs import Request, as_count, refuse_several
 from ..models import Sampled
-from ..runtime.batching import progress_bar, require_memory
+from ..runtime.batching import progress_bar, require_memory, showing
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import constant, snapshot
 from ..runtime.threads import one_numpy_thread
 from ..solvers import Exact, Solver, read_solver
-from ..stack import MCMCFit, wrong_total
-from .assembly import assemble_counts, assemble_gaussian
+from ..stacking import Job, pose
+from .as_stack import assemble_counts, assemble_gaussian
 from .chains import Lengths, laplace, run_chains
 from .latent import LatentTarget
 from .target import Target
@@ -81,8 +83,7 @@ def fit(
         >>> result.draws["decay"].shape  # doctest: +SKIP
         torch.Size([2, 500])
     """
-    request = Request.of(locals())
-    check_option(progress, "progress", (None, True, False))
+    request = Request(**{name: x for name, x in locals().items() if name in Request.__dataclass_fields__})
     lengths = Lengths(
         kept=as_count(num_samples, "num_samples", 4),
         chains=as_count(num_chains, "num_chains"),
@@ -91,13 +92,12 @@ def fit(
     # Pyro makes its tensors on the default device, and draws from the global generator. A device context slows
     # every operation, so it is entered only if it is needed.
     on_host = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
-    with _ONE_AT_A_TIME, recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
+    with showing(progress), _ONE_AT_A_TIME, recording_gradients(), on_host, torch.random.fork_rng(devices=[]):
         job = constant(_read(request))
         torch.default_generator.manual_seed(int(seed))
         sample = _sample_counts if job.family.counts else _sample_gaussian
-        model = sample(job, (decay, nu, nugget), lengths, progress)
-    if job.family.counts and (message := wrong_total(model)):
-        warn(message)
+        model = sample(job, (decay, nu, nugget), lengths)
+    warn(wrong_total(model) if job.family.counts else None)
     return MCMCFit(model)
 
 
@@ -119,13 +119,13 @@ def _read(request: Request) -> Job:
     kind = find_family(request.family)
     if kind.iterated and not kind.counts:
         raise ValueError(f"mcmc.fit takes the families {gaussian_or_count_families()}, but not {kind.name!r}; use fit")
-    job = read_job(request)
+    job = read_job(replace(request, trend="linear"))
     refuse_several(job.data.y, "mcmc.fit")
     if job.family.counts:
         _check_size(job, request.solver)
-    elif job.working.pseudo:
+    elif job.family.start(job.data).pseudo:
         raise ValueError("mcmc.fit cannot take so many values on the bounds, which need an iteration; use fit")
-    warn_of_data(job)
+    warn(*findings_of_data(job.family, job.data, gaps=False))
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
     recipe = replace(
@@ -144,12 +144,11 @@ def _check_size(job: Job, solver: Solver | None) -> None:
     require_memory(160 * n**2, job.data.y.device, f"NUTS on {n:,} counts", way_out)
 
 
-def _sample_gaussian(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress: bool | None) -> Sampled:
-    """Under the family's alternative, such as a power, whose posterior has the highest mode."""
-    families = job.family.alternatives(job.data.readings).values()
-    jobs = [job.under(family, job.data) for family in families]
-    targets = [Target(pose(each).problem, *priors) for each in jobs]
-    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
+def _sample_gaussian(job: Job, priors: tuple[Any, ...], lengths: Lengths) -> Sampled:
+    """Under the family's member, such as a power, whose posterior has the highest mode."""
+    jobs = list(pose(job).members().values())
+    targets = [Target(each.problem, *priors) for each in jobs]
+    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS") as bar:
         modes = [laplace(target.energy, target.starts()) for target in targets]
         energies = [
             target.energy(mode.numpy())[0] - float(each.family.log_jacobian(each.data.readings))
@@ -157,17 +156,17 @@ def _sample_gaussian(job: Job, priors: tuple[Any, ...], lengths: Lengths, progre
         ]
         best = int(np.argmin(energies))
         points, divergences = run_chains(targets[best].energy, *modes[best], lengths, bar)
-    return assemble_gaussian(jobs[best], targets[best], points, divergences, progress)
+    return assemble_gaussian(jobs[best], targets[best], points, divergences)
 
 
 @one_numpy_thread()
-def _sample_counts(job: Job, priors: tuple[Any, ...], lengths: Lengths, progress: bool | None) -> Sampled:
+def _sample_counts(job: Job, priors: tuple[Any, ...], lengths: Lengths) -> Sampled:
     given = job.recipe.prior
     of_trend = Prior(given.beta_mean, given.beta_cov)
     problem = pose(replace(job, recipe=replace(job.recipe, prior=of_trend))).problem
-    check_repeats(replace(job.working, known_noise=None))
+    check_repeats(replace(problem.working, known_noise=None))
     target = LatentTarget(job.family, problem, given, *priors)
-    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS", progress) as bar:
+    with progress_bar(lengths.chains * (lengths.warmup + lengths.kept), "NUTS") as bar:
         centre, root = laplace(target.energy, [target.settle(of_trend)])
         points, divergences = run_chains(target.energy, centre, root, lengths, bar, latent=sum(target.sizes))
-    return assemble_counts(job, target, points, divergences, progress)
+    return assemble_counts(job, target, points, divergences)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..conjugate import Problem, apply_prior, check_repeats
 from ..inputs import as_number
-from .likelihood import Likelihood
+from .marginal import MarginalLikelihood
 from .priors import Priors, kernel_priors
 
 _LARGEST_NU = 1000  # a leap beyond this counts as a divergence, since the kernel's table grows with ν
@@ -36,7 +36,7 @@ class Target:
             problem, regression=replace(problem.regression, shape=problem.regression.shape + self.nugget_shape)
         )
         self.likelihood, self.sill_rate, self.shape = (
-            Likelihood(self.problem),
+            MarginalLikelihood(self.problem),
             problem.regression.rate.item(),
             self.problem.regression.shape.item(),
         )

@@ -1,22 +1,9 @@
-"""Fitted models: one conjugate stack, and the composites that are made of several."""
+"""Fitted models. A stack is members and their shares, and a hurdle is a product of two stacks."""
 
-from .base import Composite, Model, Targets, Work
-from .blend import Blend
+from .base import Model, Targets
 from .cokriging import Cokriging
-from .long_form import LongForm
+from .member import Member, OutcomeSet
 from .product import Product
-from .single import Sampled, Single, family_of_draws
+from .stacked import Sampled, Stacked
 
-__all__ = [
-    "Blend",
-    "Cokriging",
-    "Composite",
-    "LongForm",
-    "Model",
-    "Product",
-    "Sampled",
-    "Single",
-    "Targets",
-    "Work",
-    "family_of_draws",
-]
+__all__ = ["Cokriging", "Member", "Model", "OutcomeSet", "Product", "Sampled", "Stacked", "Targets"]

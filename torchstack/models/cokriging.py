@@ -1,113 +1,141 @@
 """Co-kriging: outcomes that are measured at different sites, and sharpen each other."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..conjugate import Components, Draws, posterior
+from ..conjugate import Components, Draws, JointDraws
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, join
-from ..families import Family
-from ..inputs import Observations, Place, Sites, Working
-from ..recipe import Recipe
+from ..families import add_noise
+from ..inputs import LongForm, LongRows, Observations, Sites
+from ..runtime.tensors import concatenate
 from ..solvers import Drawing
 from ..terms.between import covariances_between
-from .base import Composite, ModelScale, Targets, Work
-from .long_form import LongForm
-from .single import Single
+from ..trends import OfOutcome
+from .base import Targets
+from .member import Member, OutcomeSet
 
 _EXACT_TARGETS = 4000  # in the long form, which has two for each site and outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Cokriging(Composite):
-    """One Gaussian stack of the `LongForm`, whose kernels are sums of terms B ⊗ R.
+class Cokriging(Member):
+    """A member whose problem is the `LongForm`, with kernels that are sums of terms B ⊗ R.
 
     Attributes:
         family: With a link of its own for each outcome.
-        parts: That stack, as "long".
-        whole: All the rows.
+        whole: The caller's rows.
     """
 
-    shows_parts = False
-    recipe: Recipe | None
-    family: Family
-    parts: dict[str, Single]
     whole: Observations
-    form: LongForm
-    gap: Tensor
-    held_out: Mixture
-    log_marginal_likelihood: Tensor
-
-    @classmethod
-    def of(
-        cls, recipe: Recipe | None, family: Family, long: Single, whole: Observations, form: LongForm, evidence: Tensor
-    ) -> Self:
-        return cls(
-            recipe=recipe,
-            family=family,
-            parts={"long": long},
-            whole=whole,
-            form=form,
-            gap=long.gap,
-            held_out=_held_out(family, long, whole, form),
-            log_marginal_likelihood=evidence,
-        )
 
     @property
-    def long(self) -> Single:
-        return self.parts["long"]
+    def long(self) -> LongRows:
+        return cast(LongRows, self.problem.working.observations)
+
+    @property
+    def form(self) -> LongForm:
+        return self.long.form
 
     @property
     def data(self) -> Observations:
         return self.whole
 
     @property
-    def scale(self) -> ModelScale:
-        return self.long.scale
+    def direct(self) -> bool:
+        return False
 
-    def predict(self, targets: Targets, target: str, work: Work) -> Mixture:
-        sites = self.form.targets(self.whole, targets.sites, noisy=target == "outcome")
-        found = self.long.components(sites, "outcome" if target == "outcome" else "signal", work)
-        loc, scale = (x.unflatten(0, (-1, len(self.form.unit))) for x in (found.loc, found.scale))
-        predictor, origin, unit = self.long.predictor(), self.form.origin[:, None], self.form.unit[:, None]
-        sills = predictor.posterior.rate[:, 0] / predictor.posterior.shape[:, 0]
-        nugget = targets.relative_noise[:, None, None] * sills * self._variances(predictor.order)[1].mT
-        components = Components(found.df, origin * (target != "latent") + unit * loc, unit * scale, nugget)
-        if target == "outcome":
-            return self.family.outcome(components, predictor.weights, targets)
-        if target == "response":
-            return self.family.response(components, predictor.weights)
-        return components.mixture(predictor.weights)
+    def rows_at(self, sites: Sites) -> Sites:
+        return self.form.targets(self.whole, sites, noisy=False)
 
-    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
-        """The noise that outcomes share is part of the long form's field, so each target is drawn with and without."""
-        form, m, q = self.form, len(targets.sites), len(self.form.unit)
-        each = [form.targets(self.whole, targets.sites, noisy) for noisy in (False, True)[: 2 - response]]
-        sites = Sites(*(torch.cat([getattr(own, name) for own in each]) for name in ("coords", "X", "relative_noise")))
+    def by_site(self, values: Tensor) -> Tensor:
+        return self.form.unit[:, None] * values.unflatten(0, (-1, len(self.form.unit)))
+
+    def held_out_by_site(self) -> Mixture:
+        """Each measured value's prediction from the other sites, and each missing value's from all the data."""
+        whole, found = self.whole, self.held_out
+        if (missing := whole.y.isnan().flatten()).any():
+            unmeasured = super().components(self.form.targets(whole, whole.sites, noisy=True)[missing], "outcome")
+            found = join([found, unmeasured.mixture(self.predictor().component_weights)])
+        found = found[missing.int().argsort(stable=True).argsort().view(whole.y.shape)]
+        assert isinstance(found, StudentTMixture)
+        origin, unit = self.form.origin[:, None], self.form.unit[:, None]
+        components = Components(found.df, origin + unit * found.loc, unit * found.scale, unit.new_zeros(()))
+        return self.family.outcome(components, found.weights, whole.readings)
+
+    def folds_by_site(self) -> Tensor | None:
+        labels, last_rows = self.problem.fold_labels(), (~self.whole.y.isnan()).sum(1).cumsum(0) - 1
+        return None if labels is None else labels[last_rows.clamp_min(0).cpu()]
+
+    def outcome_sets(self) -> list[OutcomeSet]:
+        bases = [(cast(OfOutcome, basis), span) for basis, span in self.bases()]
+        found = []
+        for j, (data, unit) in enumerate(zip(self.long.apart(), self.form.unit.tolist(), strict=True)):
+            own = [(basis.plain, span) for basis, span in bases if basis.outcome == j]
+            found.append(OutcomeSet(data, cast(Tensor, data.rows), slice(j, j + 1), own, unit))
+        return found
+
+    def describe_family(self) -> str:
+        listed = ", ".join(f"{own.schema.outcome} at {len(own.y):,}" for own in self.whole.apart())
+        return f"{super().describe_family()} Co-kriging, with {listed}."
+
+    def components(self, sites: Sites, target: str) -> Components:
+        found = super().components(self.form.targets(self.whole, sites, noisy=target == "outcome"), target)
+        predictor, shape = self.predictor(), (-1, len(self.form.unit))
+        owners = predictor.order if self.local is None else self.local.variants.candidate.tolist()
+        loc = self.by_site(found.loc) + self.form.origin[:, None] * (target != "latent")
+        df = found.df if self.local is None else found.df.unflatten(0, shape)
+        nugget = found.nugget.unflatten(0, shape) * self._whole_noise(owners).mT
+        return Components(df, loc, self.by_site(found.scale), nugget)
+
+    def _draw(self, component: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        """The noise that outcomes share is part of the long form's field, so each target is drawn without and with."""
+        form, count, shape = self.form, len(component), (len(targets.sites), len(self.form.unit))
+        each = [form.targets(self.whole, targets.sites, noisy) for noisy in ((False,) if response else (False, True))]
+        sites = Sites(*concatenate([tuple(vars(own).values()) for own in each]))
         drawing = replace(drawing, exact_targets=min(drawing.exact_targets, _EXACT_TARGETS))
-        draws = self.long.draw(count, Targets(sites), drawing, response)
-        sill, nugget = (
-            draws.sill[:, None] * x[draws.candidate] for x in self._variances(range(len(self.long.weights)))
-        )
-        last = form.origin + form.unit * draws.outcome[:, len(sites) - m * q :].view(count, m, q)
+        joint, everyone = JointDraws(self.predictor(), component, sites, drawing, response), range(len(self.weights))
+
+        def by_site(values: Tensor, copy: int = 0) -> Tensor:
+            return values.view(count, len(each), *shape)[:, copy]
+
         if response:
-            outcome = self.family.mean_outcome(last, targets.relative_noise[:, None] * nugget[:, None])
+            draws = joint.fields()
+            nugget = by_site(draws.outcome) * self._whole_noise(everyone)[draws.candidate, None]
+            outcome = self.family.mean_outcome(form.origin + form.unit * by_site(draws.signal), nugget)
         else:
-            outcome = self.family.draw_outcome(last, last.new_zeros(()), drawing.generator, targets)
-        latent, signal = (
-            form.unit * x[:, : m * q].unflatten(1, (m * (not response), q)) for x in (draws.latent, draws.signal)
-        )
-        offset, matrix = form.coefficient_map()
-        coefficients = (offset + draws.coefficients @ matrix.mT).view(count, len(form.centre), q)
-        return Draws(draws.candidate, coefficients, sill, nugget, latent, outcome)._replace(signal=form.origin + signal)
+            draws = joint.outcomes(lambda signal, nugget, _: add_noise(signal, nugget, drawing.generator))
+            noisy = form.origin + form.unit * by_site(draws.outcome, 1)
+            outcome = self.family.draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
+        sill, nugget = (draws.sill[:, None] * x[draws.candidate] for x in self._variances(everyone))
+        coefficients = (draws.coefficients @ form.uncentring().mT).view(count, len(form.centre), shape[1])
+        coefficients = form.intercepts() + form.unit * coefficients
+        found = Draws(draws.candidate, coefficients, sill, nugget, form.unit * by_site(draws.latent), outcome)
+        return found._replace(signal=form.origin + form.unit * by_site(draws.signal))
+
+    def coefficients(self) -> StudentTMixture:
+        """Slopes have an unseen part only if they are shrunk, and the design is then not centred."""
+        regression, matrix, unseen = self.problem.regression, self.form.uncentring(), self._unseen_slope_variances()
+        unseen = unseen @ matrix.mT if unseen.ndim else unseen
+        found = self.combinations(matrix @ regression.origins, matrix @ regression.basis, unseen)
+        return StudentTMixture(found.weights, found.df, found.loc + self.form.intercepts()[..., None], found.scale)
+
+    def sill(self) -> InverseGammaMixture:
+        return self._times_sill(self._variances(self.predictor().order)[0].mT)
+
+    def nugget(self) -> InverseGammaMixture:
+        return self._times_sill(self._variances(self.predictor().order)[1].mT)
+
+    def _between_outcomes(self) -> Tensor:
+        return torch.add(*self._covariances(self.predictor().order))
 
     def _covariances(self, candidates: Any) -> tuple[Tensor, Tensor]:
         """``[candidates, q, q]`` at σ² = 1 and at one site: of the latent fields, and of the noise."""
         fields, noises, unit = [], [], self.form.unit
         for g in candidates:
-            model = self.long.candidates[g]
+            model = self.candidates[g]
             field, noise = covariances_between(model.kernel)
             fields.append(field)
             noises.append(noise + model.noise_ratio * torch.ones_like(unit).diag())
@@ -116,51 +144,7 @@ class Cokriging(Composite):
     def _variances(self, candidates: Any) -> list[Tensor]:
         return [x.diagonal(dim1=1, dim2=2) for x in self._covariances(candidates)]
 
-    def coefficients(self) -> StudentTMixture:
-        predictor, regression = self.long.predictor(), self.long.problem.regression
-        offset, matrix = self.form.coefficient_map()
-        origins, basis = offset[:, None] + matrix @ regression.origins, matrix @ regression.basis
-        found = posterior.predictive(predictor.posterior, origins, basis, offset.new_zeros(()))
-        loc, scale = (x[..., 0].mT.unflatten(0, (len(self.form.centre), len(self.form.unit))) for x in found)
-        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
-
-    def sill(self) -> InverseGammaMixture:
-        return self._times_sill(self._variances(self.long.predictor().order)[0])
-
-    def nugget(self) -> InverseGammaMixture:
-        return self._times_sill(self._variances(self.long.predictor().order)[1])
-
-    def _times_sill(self, variances: Tensor) -> InverseGammaMixture:
-        sill = self.long.sill()
-        return InverseGammaMixture(sill.weights, sill.shape, sill.rate * variances.mT)
-
-    def correlation(self) -> Tensor:
-        """At one site, with the noise."""
-        predictor = self.long.predictor()
-        covariance = torch.add(*self._covariances(predictor.order))
-        scale = covariance.diagonal(dim1=1, dim2=2).rsqrt()
-        return (covariance * scale[:, None] * scale[..., None]).movedim(0, -1) @ predictor.weights
-
-    def outcome_rows(self) -> list[tuple[Working, float]]:
-        working, marks = self.long.problem.working, self.long.data.column(Place.OUTCOME).unbind(1)
-        return [(working[own > 0], unit**2) for own, unit in zip(marks, self.form.unit.tolist(), strict=True)]
-
-    def describe_family(self) -> str:
-        assert self.whole.measured is not None
-        counts = zip(self.whole.schema.outcomes, self.whole.measured.sum(0).tolist(), strict=True)
-        listed = ", ".join(f"{name} at {count:,}" for name, count in counts)
-        return f"{super().describe_family()} Co-kriging, with {listed}."
-
-
-def _held_out(family: Family, long: Single, whole: Observations, form: LongForm) -> Mixture:
-    """Each measured value's prediction from the other sites, and each missing value's from all the data."""
-    assert whole.measured is not None
-    missing, found = ~whole.measured.flatten(), long.held_out
-    if missing.any():
-        unmeasured = long.predict(Targets(form.targets(whole, whole.sites, noisy=True)[missing]), "outcome", Work())
-        found = join([found, unmeasured])
-    found = found[missing.int().argsort(stable=True).argsort().view(whole.y.shape)]
-    assert isinstance(found, StudentTMixture)
-    origin, unit = form.origin[:, None], form.unit[:, None]
-    components = Components(found.df, origin + unit * found.loc, unit * found.scale, unit.new_zeros(()))
-    return family.outcome(components, found.weights, whole.readings)
+    def _whole_noise(self, candidates: Any) -> Tensor:
+        """``[candidates, q]``: each outcome's noise variance on the model's scale, over the problem's nugget."""
+        ratios = torch.stack([self.candidates[g].noise_ratio for g in candidates])
+        return self._variances(candidates)[1] / ratios[:, None]

@@ -1,5 +1,6 @@
 """A hurdle: the chance of an amount, times that amount."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,72 +14,69 @@ from ..families.hurdle import Hurdle
 from ..inputs import Observations
 from ..recipe import Recipe
 from ..solvers import Drawing
-from .base import Composite, Model, ModelScale, Targets, Work
-from .blend import Blend
+from .base import Model, Targets, draws_per_batch
+from .stacked import Stacked
 
 _NODES = 21  # that stand for the chance of presence, out to four standard deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Product(Composite):
+class Product(Model):
     """y = presence × amount, for two independent stacks. The model's scale is that of the amounts.
 
     Attributes:
-        parts: "presence", a binomial stack of all the rows, and "amount", a model of those above 0, for one unit of
-            exposure. That is a `Blend` of a lognormal and a gamma stack, or a lognormal stack alone.
-        whole: All the rows.
+        presence: A binomial stack of all the rows.
+        amount: A stack of those above 0, for one unit of exposure.
     """
 
     recipe: Recipe | None
     family: Family
-    parts: dict[str, Model]
-    whole: Observations
+    presence: Stacked
+    amount: Stacked
+    data: Observations
     gap: Tensor
     held_out: Mixture
-    log_marginal_likelihood: Tensor
 
     @classmethod
-    def of(cls, recipe: Recipe | None, parts: dict[str, Model], whole: Observations) -> Self:
-        presence, amount = parts["presence"], parts["amount"]
+    def of(cls, recipe: Recipe | None, data: Observations, presence: Stacked, amount: Stacked) -> Self:
         return cls(
             recipe=recipe,
-            family=Hurdle.of(whole.readings),
-            parts=parts,
-            whole=whole,
+            family=Hurdle.of(data.readings),
+            presence=presence,
+            amount=amount,
+            data=data,
             gap=amount.gap.maximum(presence.gap),
-            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, whole), whole.size),
-            log_marginal_likelihood=amount.log_marginal_likelihood,
+            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, data), data.size),
         )
 
-    @property
-    def data(self) -> Observations:
-        return self.whole
+    def sections(self) -> dict[str, Stacked]:
+        return {"presence": self.presence, "amount": self.amount}
 
-    @property
-    def scale(self) -> ModelScale:
-        return self.parts["amount"].scale
+    def parts(self) -> dict[str, Stacked]:
+        return self.sections()
 
-    def predict(self, targets: Targets, target: str, work: Work) -> Mixture:
-        amount = self.parts["amount"].predict(targets, target, work)
+    def predict(self, targets: Targets, target: str) -> Mixture:
+        amount = self.amount.predict(targets, target)
         if target in ("signal", "latent"):
             return amount
-        presence = self.parts["presence"].predict(_one_trial(targets), target, work)
+        presence = self.presence.predict(_one_trial(targets), target)
         if target == "outcome":
             return HurdleMixture(presence.mean, amount, targets.size)
         return _times_chance(amount, presence)
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
-        amounts = self.parts["amount"].draw(count, targets, drawing, response)
-        presence = self.parts["presence"].draw(count, _one_trial(targets), drawing, response).outcome
+        amounts = self.amount.draw(count, targets, drawing, response)
+        presence = self.presence.draw(count, _one_trial(targets), drawing, response).outcome
         product = presence.detach().mul_(amounts.outcome)  # in place, since a map's draws are large
         return amounts._replace(outcome=product if response or targets.size is None else product.mul_(targets.size))
 
-    def sections(self) -> dict[str, Model]:
-        return self.parts
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+        size = draws_per_batch(targets, self.data)
+        for start in range(0, count, size):
+            yield self.draw(min(size, count - start), targets, drawing, response=True).outcome
 
     def describe_family(self) -> str:
-        amount = self.parts["amount"]
-        return f". The amounts are {amount.describe_shares() if isinstance(amount, Blend) else 'lognormal'}."
+        return f". The amounts are {'lognormal' if '' in self.amount.members else self.amount.describe_shares()}."
 
 
 def _one_trial(targets: Targets) -> Targets:
@@ -92,7 +90,7 @@ def _held_out_amounts(amount: Model, whole: Observations) -> Mixture:
     if len(amount.data.y) == len(whole.y):
         return amount.held_out
     zero = whole.y == 0
-    at_zeros = amount.predict(Targets(whole.sites[zero]), "outcome", Work())
+    at_zeros = amount.predict(Targets(whole.sites[zero]), "outcome")
     return join([amount.held_out, at_zeros])[zero.int().argsort(stable=True).argsort()]
 
 

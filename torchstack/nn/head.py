@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..api import Stack, make_job
 from ..candidates import ConjugateGP, fixed_sills, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
 from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
-from ..fitting import Request, make_job, plan
-from ..inputs import FEWEST_SITES, Observations, data_warnings, find_device, read_mask, warn
-from ..models import Work
+from ..findings import Finding, warn
+from ..inputs import FEWEST_SITES, Observations, Request, data_findings, find_device, read_mask
+from ..runtime.batching import showing
 from ..runtime.modes import full_precision, outside_torch_func, recording_gradients
 from ..runtime.tensors import map_tensors, snapshot
 from ..solvers import Solver
-from ..stack import Stack
+from ..stacking import plan
 from ..storage import from_bytes, to_bytes
 from .minibatches import held_out_loss, with_minibatch_prior
 from .saved_bytes import SavedBytes
@@ -98,11 +99,11 @@ class StackHead(nn.Module):
             trials: ``[n]`` or a number, for a binomial outcome.
             exposure: Likewise, for a Poisson or negative binomial one.
         """
-        request = replace(self._request(coords, y, features, trials, exposure), fewest_sites=1)
-        family, data = read_outcome(request)
+        request = self._request(coords, y, features, trials, exposure)
+        family, data = read_outcome(request, fewest_sites=1)
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
-            warn(f"minibatches with fewer than {FEWEST_SITES} rows teach nothing; raise the batch size")
+            warn(Finding("tiny minibatches", fewest=FEWEST_SITES))
         # DistributedDataParallel waits for a gradient of every parameter, even of a candidate without weight.
         trained = [x for x in (data.sites.coords, data.sites.X, data.y, *self.parameters()) if x.requires_grad]
         loss = torch.cat([data.y.new_zeros(0), *(x.flatten()[:0].to(data.y) for x in trained)]).sum()
@@ -133,9 +134,9 @@ class StackHead(nn.Module):
         unseen = self._read_unseen(unseen, data)
         job = make_job(with_minibatch_prior(request, family, data), family, data)
         fit_model = plan(replace(job, unseen=unseen))
-        for message in data_warnings(job.working, covariates=False):
-            warn(message)
-        self.stack = Stack(fit_model(Work(progress=None)))
+        warn(*data_findings(family.start(job.data), covariates=False))
+        with showing(None):
+            self.stack = Stack(fit_model())
         return self
 
     @torch.compiler.disable
@@ -163,7 +164,7 @@ class StackHead(nn.Module):
         options: dict[str, Any] = {
             name: getattr(self, name) for name in ("family", "bounds", "prior", "solver", "lonlat")
         }
-        options |= {"trials": trials, "exposure": exposure, "folds": "loo", "local_sill": False}
+        options |= {"trials": trials, "exposure": exposure, "trend": "linear", "folds": "loo", "local_sill": False}
         return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Observations) -> Tensor | None:

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..candidates import Candidates, as_candidates, fixed_sills, list_candidates
-from ..conjugate import Prior, apply_prior, score
+from ..api import make_job
+from ..candidates import as_candidates, fixed_sills, list_candidates
+from ..conjugate import Prior, score
 from ..conjugate.prior import VAGUE
 from ..conjugate.regression import FEWEST_DEGREES
 from ..families import Family, Iteration, NegativeBinomial, log_score
-from ..fitting import Posed, Request, make_job, pose, pose_alternatives, score_candidates
-from ..inputs import Observations
-from ..models import Work
+from ..inputs import Observations, Request
+from ..stacking import Posed, pose, score_candidates
 from ..weights import stack_densities
 
 _SWEEPS = 3
@@ -43,17 +43,16 @@ def held_out_loss(request: Request, family: Family, data: Observations) -> Tenso
     Those weights are optimal, so their own change adds no gradient. Most are 0, so only a few candidates need a graph.
     """
     job = make_job(with_minibatch_prior(request, family, data), family, data)
-    parts = [posed for _, posed in pose_alternatives(pose(job), job.given)]
+    parts = list(pose(job).members().values())
     parts = [_with_pseudo_data(part) for part in parts] if family.counts else parts
     with torch.no_grad():
-        found = stack_densities(torch.cat([_log_densities(part, job.given) for part in parts], 1))
+        found = stack_densities(torch.cat([_log_densities(part) for part in parts], 1))
     if not torch.is_grad_enabled():
         return -found.objective
     terms = []
     for part, weights in zip(parts, found.weights.view(len(parts), -1), strict=True):
         if used := weights.nonzero()[:, 0].tolist():
-            models = as_candidates(job.given[g] for g in used)
-            terms.append(_log_densities(_with_sills_of(models, part), models) + weights[used].log())
+            terms.append(_log_densities(_with_only(used, part)) + weights[used].log())
     return -torch.cat(terms, 1).logsumexp(1).mean()
 
 
@@ -63,28 +62,21 @@ def _with_pseudo_data(posed: Posed) -> Posed:
     A fit iterates until nothing changes, under the likeliest. A fixed recipe is far quicker, and is a smooth function
     whose gradient autograd gives exactly.
     """
-    job, problem = posed
-    family = NegativeBinomial(_FIRST_SHAPE) if isinstance(job.family, NegativeBinomial) else job.family
-    iteration = Iteration(family, family.start(job.data), job.recipe.prior, problem.solver)
-    iteration.sweep(job.given[len(job.given) // 2], _SWEEPS)
-    regression = apply_prior(job.recipe.prior, iteration.working, fixed_sills(job.given))
-    return Posed(
-        replace(job, family=iteration.family), replace(problem, working=iteration.working, regression=regression)
-    )
+    family = NegativeBinomial(_FIRST_SHAPE) if isinstance(posed.family, NegativeBinomial) else posed.family
+    iteration = Iteration(family, family.start(posed.data), posed.recipe.prior, posed.problem.solver)
+    iteration.converge(posed.candidates[len(posed.candidates) // 2], _SWEEPS, smooth=True)
+    return posed.under(iteration.family, iteration.working)
 
 
-def _log_densities(posed: Posed, models: Candidates) -> Tensor:
-    """``[rows × outcomes, G]``; −inf for a candidate that failed."""
-    if posed.job.family.counts:  # which have their pseudo-data
-        scores = score(posed.problem, models)
-    else:
-        scores = score_candidates(posed, models, Work(progress=None)).scores
-    readings = posed.job.data.readings
-    return log_score(posed.job.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
+def _log_densities(posed: Posed) -> Tensor:
+    """``[rows × outcomes, G]``; −inf for a candidate that failed. Counts have their pseudo-data already."""
+    scores = score(posed.problem, posed.candidates) if posed.family.counts else score_candidates(posed).scores
+    readings = posed.data.readings
+    return log_score(posed.family.each(scores.held_out(), readings), readings[..., None]).flatten(0, -2)
 
 
-def _with_sills_of(models: Candidates, posed: Posed) -> Posed:
-    """The problem for only some of its candidates, whose sills it holds if they are fixed."""
-    job, problem = posed
-    sills = fixed_sills(models)
-    return posed if sills is None else Posed(job, replace(problem, regression=problem.regression.with_sills(sills)))
+def _with_only(used: list[int], posed: Posed) -> Posed:
+    """With some of its candidates, whose sills the problem holds if they are fixed."""
+    models, regression = as_candidates(posed.candidates[g] for g in used), posed.problem.regression
+    regression = regression if (sills := fixed_sills(models)) is None else regression.with_sills(sills)
+    return replace(posed, candidates=models, problem=replace(posed.problem, regression=regression))

@@ -10,11 +10,12 @@ from scipy.stats import binom
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..api import MCMCFit, Stack
+from ..api.views import has_pseudo_data, weighted_candidates
 from ..distributions import levels
 from ..inputs import check_option, refuse_several
 from ..metrics import read_prediction
-from ..stack import MCMCFit, Stack, has_pseudo_data, weighted_candidates
-from ..stack.summary import write
+from ..summary.content import write
 from .common import array, axes, label_axes, name_of
 
 _MOST_BARS = 15

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
+from ..api import Stack
+from ..api.views import find_outcome, name_scale, ranked_effects
 from ..inputs import Observations, Place, check_level
-from ..stack import Stack, find_outcome, name_scale, ranked_effects
 from .common import array, label_axes, plain_values, set_ticks
 
 _MOST_PANELS = 12

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..stack import Totals
+from ..queries import Totals
 from .common import array, axes, label_dates
 
 

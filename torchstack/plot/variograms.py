@@ -10,10 +10,21 @@ from scipy.linalg import orth
 from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 
+from ..api import Stack
+from ..api.views import candidate_covariances, find_outcome, model_scale_data, name_shown_scale
 from ..candidates.variogram import lag_bins
-from ..inputs import Given, Observations, Place, Working, as_tensor, compass, read_data, refuse_several, trend_residuals
+from ..inputs import (
+    Observations,
+    Place,
+    Request,
+    Working,
+    as_tensor,
+    compass,
+    read_data,
+    refuse_several,
+    trend_residuals,
+)
 from ..solvers import covariance_root
-from ..stack import Stack, candidate_covariances, find_outcome, is_direct, model_scale_data
 from .common import array, axes, label_axes
 
 _SITES = 2000  # the pairs among this many are plenty
@@ -56,16 +67,18 @@ def semivariogram(
     if (fit is None) == (y is None) or (outcome is not None if fit is None else X is not None or lonlat):
         raise ValueError("semivariogram takes either a fit alone, or coordinates and y")
     if fit is None:
-        column, working = None, Working.directly(read_data(Given(coords=stack, y=y, X=X, lonlat=lonlat)))
+        column, working = None, Working.directly(read_data(Request(stack, y, X, trend="linear", lonlat=lonlat)))
+        rows = torch.arange(len(working), device=working.values.device)
         refuse_several(working.values, "semivariogram")
     else:
-        working = model_scale_data(fit, column := find_outcome(fit, outcome, "semivariogram"))
-    working, schema = working[_some_rows(working.observations)], (fit.data if fit else working).schema
+        working, rows = model_scale_data(fit, column := find_outcome(fit, outcome, "semivariogram"))
+    some, schema = _some_rows(working.observations), (fit.data if fit else working).schema
+    working = working[some]
     distance, bins, groups = _pairs(working.observations, directions)
     curves = [pdist(trend_residuals(working.observations, working.values)[:, None], "sqeuclidean") / 2]
     weights, fields, ax = np.zeros(0), None, axes(ax)
     if fit is not None:
-        weights, expected, fields = _expected(fit, working, column)
+        weights, expected, fields = _expected(fit, working, rows[some], column)
         curves += expected
     for colour, (name, pairs) in enumerate(groups.items()):
         counts = np.bincount(bins[pairs], minlength=1)
@@ -77,7 +90,7 @@ def semivariogram(
         if fields is not None and directions is None:
             _band(ax, lags, np.array([_semivariances(fields, pairs & (bins == b)) for b in np.flatnonzero(used)]))
     unit = f" ({schema.distance_unit})" * bool(schema.distance_unit)
-    scale = "" if fit is None or is_direct(fit) else ",\non the model's scale"
+    scale = f",\non {name}" if fit is not None and (name := name_shown_scale(fit)) else ""
     label_axes(
         ax, f"distance{unit}", f"semivariance of {schema.outcome if column is None else schema.outcomes[column]}{scale}"
     )
@@ -117,7 +130,9 @@ def _pairs(
     return distance, bins, {f"{x:g}°": wanted & (off.argmin(0) == j) for j, x in enumerate(azimuths)}
 
 
-def _expected(fit: Stack, working: Working, outcome: int | None) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+def _expected(
+    fit: Stack, working: Working, rows: torch.Tensor, outcome: int | None
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """For the heaviest candidates: their weights, each pair's expected semivariance, and residuals that they draw."""
     X = array(working.sites.X.double())
     X = X - X.mean(0) * (np.arange(X.shape[1]) > 0) * working.schema.intercept
@@ -127,7 +142,7 @@ def _expected(fit: Stack, working: Working, outcome: int | None) -> tuple[np.nda
         return columns - trend @ (trend.T @ columns)
 
     rng, weights, curves, fields = np.random.default_rng(0), [], [], []
-    for weight, sill, K in candidate_covariances(fit, working, outcome, _CURVES, rng):
+    for weight, sill, K in candidate_covariances(fit, rows, outcome, _CURVES, rng):
         draws = array(covariance_root(K.double())) @ rng.normal(size=(len(X), round(_FIELDS * weight)))
         C = sill * without_trend(without_trend(array(K.double())).T)
         weights.append(weight)

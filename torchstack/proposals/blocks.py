@@ -59,7 +59,7 @@ def blocks(points: np.ndarray, levels: np.ndarray | None, shape: tuple[int, int]
         own, earlier = np.flatnonzero(block == b), np.flatnonzero(block < b)
         distance = np.square(axes.take(earlier, 1) - points[own].mean(0)[:, None]).sum(0)
         if levels is not None:
-            shared = np.flatnonzero((levels[earlier, None] == levels[own]).any((1, 2)))
+            shared = np.flatnonzero(((levels[earlier, None] == levels[own]) & (levels[own] >= 0)).any((1, 2)))
             distance[shared[_smallest(distance[shared], given // 2)]] = 0
         index.append(np.concatenate([earlier[_smallest(distance, size - len(own))], own]))
     return np.array(index), block[np.array(index)] == np.arange(count + 1)[:, None]

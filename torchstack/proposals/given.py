@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
@@ -37,7 +37,7 @@ class _Found(NamedTuple):
     converged: bool = True
 
 
-def add_terms(given: Candidates, recipe: Recipe, family: Family, working: Working, group: Any) -> Candidates:
+def add_terms(given: Candidates, recipe: Recipe, family: Family, working: Working) -> Candidates:
     """Copies of the candidates, each with the summands and the shrunk columns that it lacks.
 
     Gradients still reach the candidates' own parameters.
@@ -46,7 +46,7 @@ def add_terms(given: Candidates, recipe: Recipe, family: Family, working: Workin
     wanted = [[summands[0], *lacking(summands, model.kernel)] for model in given]
     if max(map(len, wanted)) == 1 and (given[0].trend is not None or not _is_shrunk(recipe, working)):
         return given
-    found, trends = once(lambda: _fit_all(given, wanted, recipe, family, working), group, working.values.device)
+    found, trends = _fit_all(given, wanted, recipe, family, working)
     models = map_tensors(given, lambda x: x)  # new modules around the same tensors
     shared: dict[Kernel, Kernel] = {}  # candidates that shared a kernel still do, if nothing was fitted
     for model, own, (form, units, converged), trend in zip(models, wanted, found, trends, strict=True):
@@ -61,6 +61,7 @@ def _is_shrunk(recipe: Recipe, working: Working) -> bool:
     return bool(recipe.trend_terms) or working.schema.trend != "linear"
 
 
+@once
 @torch.no_grad()
 @one_numpy_thread()
 def _fit_all(

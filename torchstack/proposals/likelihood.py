@@ -146,7 +146,7 @@ class Likelihood:
         self.is_own = self.own[..., None].to(coords)  # a mask of the same type multiplies several times as fast
         self.scored = torch.from_numpy(np.flatnonzero(blocks.own)).to(coords.device)
         each = () if levels is None else take(levels, self.index).unbind(-1)
-        self.same_level = [(own[:, :, None] == own[:, None]).to(coords) for own in each]
+        self.same_level = [((own[:, :, None] == own[:, None]) & (own[:, None] >= 0)).to(coords) for own in each]
         self.coords = take(coords, self.index)
         space = units.standard_space(self.coords)
         self.space = space - space.mean(1, keepdim=True)

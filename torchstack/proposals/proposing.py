@@ -15,6 +15,7 @@ from ..inputs import Working
 from ..recipe import Recipe
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
+from ..runtime.ranks import once
 from ..runtime.tensors import snapshot
 from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
@@ -62,15 +63,16 @@ class Proposals(NamedTuple):
     start: Start | None
 
 
+@once
 @torch.no_grad()
 @full_precision()
 @one_numpy_thread()
-def propose_for(family: Family, working: Working, recipe: Recipe, progress: bool | None) -> Proposals:
+def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     """Propose candidates that have a recipe's terms."""
     check_repeats(working)
     if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
         working, family = snapshot((working, family), torch.device("cpu"))
-    with progress_bar(1, "proposals", progress) as bar:
+    with progress_bar(1, "proposals") as bar:
         sample = Sample(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
         fits, family = select_in_turn(sample, family) if working.pseudo else (select_trends(sample), family)
         bar.update()

@@ -12,6 +12,7 @@ from ..conjugate import posterior
 from ..runtime.modes import recording_gradients
 from ..runtime.tensors import snapshot
 from ..terms.form import Form
+from ..trends import Owner
 from ..trends.flexible import SURFACE_VARIANCE, Inputs
 from ..trends.nystrom import matern, some_rows
 from .sample import Sample
@@ -24,12 +25,13 @@ _SMOOTHER = 0.7  # typical rows are then a lengthscale apart
 
 
 @recording_gradients(True)
-def fit_scales(sample: Sample, form: Form, inputs: Inputs) -> Tensor:
+def fit_scales(sample: Sample, form: Form, inputs: Inputs, whose: Owner) -> Tensor:
     """One for each owner of the inputs, beside the field and the blocks of a form."""
     with torch.no_grad():
         whiten, regressions = sample.likelihood(form).whitener(form)
-        points = snapshot(inputs.warp, sample.working.values.device)(sample.working.sites.X)[0]
-        rows = np.unique(some_rows(points.cpu().numpy()), axis=0)
+        X, own = whose.design(sample.working.sites)
+        points = snapshot(inputs.warp, X.device)(X)[0]
+        rows = np.unique(some_rows(points.cpu().numpy()[own.cpu().numpy() > 0]), axis=0)
         centres = points.new_tensor(rows[np.random.default_rng(0).permutation(len(rows))[:_KNOTS]])
         count = regressions[0].width - regressions[0].flat_width
         logs = sample.shrunk.variances(form).logs[:count]
@@ -49,7 +51,7 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs) -> Tensor:
         z = points.new_tensor(values).requires_grad_()
         scales = scales_at(z)[owners]
         factor = torch.linalg.cholesky_ex(matern(centres * scales, centres * scales) + jitter).L
-        cross = whiten(matern(points * scales, centres * scales))
+        cross = whiten(own[:, None] * matern(points * scales, centres * scales))
         surface = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
         variances = torch.cat([logs + 2 * z[1], (unit + 1 + SURFACE_VARIANCE.width * z[0]).expand(len(centres))])
         total = z.square().sum() / 2

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ..terms.form import Form
+from ..trends import owners_of_trends
 from ..trends.flexible import Inputs
 from .optimiser import Fitted, fit_form
 from .relevance import fit_scales
@@ -22,15 +23,19 @@ def own_variances(sample: Sample) -> dict[str, float]:
 
 def add_bends(sample: Sample, form: Form) -> list[dict[str, float]]:
     """Give a flexible trend's sample its curves and its surface, and return the parameters of each."""
-    inputs = Inputs.of(sample.whole) if sample.working.schema.trend == "flexible" else None
-    if inputs is None:
-        return []
-    blocks = [inputs.curves(sample.whole.observations)]
-    if len(inputs.scales) > 1:
-        blocks.append(inputs.surface(sample.whole.observations, fit_scales(sample, form, inputs)))
-    for block in filter(None, blocks):
+    curves, surfaces = [], []
+    for owner in owners_of_trends(sample.whole) if sample.working.schema.trend == "flexible" else ():
+        if (inputs := Inputs.of(owner.working)) is None:
+            continue
+        if own := inputs.curves(owner.working.observations):
+            curves.append(owner.adopt(own))
+        if len(inputs.scales) > 1:
+            scales = fit_scales(sample, form, inputs, owner)
+            surfaces.append(owner.adopt(inputs.surface(owner.working.observations, scales)))
+    for block in curves + surfaces:
         sample.shrunk.add(block)
-    return [centres(block.parameters) for block in filter(None, blocks)]
+    parameters = ({name: x for block in own for name, x in block.parameters.items()} for own in (curves, surfaces))
+    return [centres(own) for own in parameters if own]
 
 
 def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:

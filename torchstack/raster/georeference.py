@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..inputs import direction, warn
+from ..findings import Finding, warn
+from ..inputs import direction
 from ..runtime.extras import needs_extra
 
 _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
@@ -79,10 +80,7 @@ def read_crs(raster: xr.DataArray, name: str) -> Any:
     mapping = grid_mapping(raster)
     if mapping is None and "crs" not in raster.attrs:
         if lost := _declared_mapping(raster):
-            warn(
-                f"{name} has lost its CRS, {lost!r}, and so is taken to be in the fit's; "
-                "open its file with decode_coords='all', or use rio.write_crs"
-            )
+            warn(Finding("lost crs", name=name, mapping=lost))
         return None
     # Stand-ins, since rioxarray looks under one name only, and remembers its first answer.
     by_attribute = rio(xr.DataArray(0, attrs={key: x for key, x in raster.attrs.items() if key == "crs"}))
@@ -94,7 +92,7 @@ def read_crs(raster: xr.DataArray, name: str) -> Any:
             crs = pyproj.CRS(found)
             return crs.sub_crs_list[0] if crs.is_compound else crs  # heights play no part in a map
     if "crs" in raster.attrs or set(raster[mapping].attrs) & _MAPPING_ATTRS != {"GeoTransform"}:
-        warn(f"{name} has a CRS that rioxarray cannot read, and so is taken to be in the fit's; use rio.write_crs")
+        warn(Finding("unreadable crs", name=name))
     return None
 
 

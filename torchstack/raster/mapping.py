@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..api import Stack
+from ..api.views import draw_map, predict_part, warn_if_far
 from ..distributions import Mixture
 from ..inputs import as_count, as_tensor, reproject
 from ..runtime.extras import needs_extra
-from ..stack import Stack, draw_map, predict_part, warn_if_far
 from .cells import Cells
 
 Layers = dict[str, Any]

@@ -10,11 +10,10 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from ..api import Stack, fit
 from ..distributions import Mixture
-from ..fitting import fit
 from ..folds import gap_folds
 from ..inputs import WGS84
-from ..stack import Stack
 from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
 from .georeference import is_plain_degrees
 from .mapping import Layers, map_cells, read_levels

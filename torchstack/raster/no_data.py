@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..inputs import warn
+from ..findings import Finding, warn
 
 CODE_NAMES = "_FillValue", "missing_value", "fill_value", "nodata", "nodatavals", "NoData", "nodata_value"
 PACKING = {"scale_factor": 1, "add_offset": 0, "scales": 1, "offsets": 0}
@@ -19,7 +19,6 @@ _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf)"
 _FEW_CELLS = 0.1  # of all
 _FEW_CODES = 16  # as many as products reserve for cloud, water, night and the like
 _APART = 0.25  # of the valid values' range
-_IF_LEFT_OVER = "if that attribute is left over from arithmetic, remove it with drop_attrs(deep=False)"
 
 Range = tuple[float, float]
 
@@ -91,16 +90,9 @@ class Declared(NamedTuple):
         outside = values[self.at_face_value.find(values)]
         low, high = self.ranges[0]
         if np.ptp(outside) == 0 and len(np.unique(values)) > 2:
-            warn(
-                f"{self.name} holds {outside[0]:g}, just outside its valid range of {low:g} to {high:g}, so those "
-                f"cells count as missing; {_IF_LEFT_OVER}"
-            )
+            warn(Finding("just outside range", name=self.name, value=outside[0], low=low, high=high))
             return self.at_face_value
-        warn(
-            f"{self.name} declares a valid range of {low:g} to {high:g}, but runs from {values.min():g} to "
-            f"{values.max():g}, so the range is left out; blank any invalid cells with where(), and remove the range "
-            "with drop_attrs(deep=False)"
-        )
+        warn(Finding("range not followed", name=self.name, low=low, high=high, least=values.min(), most=values.max()))
         return NoData(self.codes)
 
     def _is_followed(self, valid: Range, values: np.ndarray) -> bool:
@@ -120,10 +112,7 @@ class Declared(NamedTuple):
         others = values[~NoData(self.codes).find(values) & ~np.isnan(values)]
         for code in () if self.is_as_read or not len(others) else self.codes:
             if others.min() < code < others.max() and (count := int(NoData((code,)).find(values).sum())):
-                warn(
-                    f"{self.name} has the no-data value {code:g} in the midst of its values, and {count:,} cells that "
-                    f"hold it count as missing; {_IF_LEFT_OVER}"
-                )
+                warn(Finding("code among values", name=self.name, code=code, count=count))
 
 
 def is_packed(attributes: Mapping[Any, Any]) -> bool:
@@ -146,7 +135,7 @@ def _valid_ranges(raster: xr.DataArray, name: str) -> tuple[Range, ...]:
     else:
         return ()
     if len(ends) != 2:
-        warn(f"{name} has a valid range that is not two numbers, so it is left out; mend or remove that attribute")
+        warn(Finding("bad range", name=name))
         return ()
     stored = np.dtype(encoding.get("dtype", float))
     if str(encoding.get("_Unsigned")).lower() == "true":  # NetCDF 3 stores 250 as the signed byte −6

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..inputs import WGS84, Schema, names_degrees, warn
+from ..findings import Finding, warn
+from ..inputs import WGS84, Schema, names_degrees
 from .georeference import (
     centre_coordinates,
     east_first,
@@ -154,5 +155,5 @@ def read_layer(layer: Any, name: str, siblings: Mapping[Any, Any] | None, on_ear
     if not isinstance(layer, xr.DataArray):
         return layer
     if is_packed(layer.attrs):  # the fit may have seen it either way, so neither can be assumed
-        warn(f"{name} has a scale or an offset that is not applied; open it with mask_and_scale=True")
+        warn(Finding("packed", name=name))
     return Raster(layer, name, siblings, on_earth)

@@ -8,11 +8,12 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from .. import plot
+from ..api import Stack
+from ..api.views import has_pseudo_data, is_discrete
 from ..distributions import levels
 from ..inputs import Place
 from ..plot.checks import draw_calibration
 from ..plot.common import array, label_axes, plain_values, set_ticks
-from ..stack import Stack, has_pseudo_data, is_discrete
 from .pictures import Picture, new_axes, with_legend_below
 from .places import Places
 
@@ -36,7 +37,7 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
     held_out.name = name
     censored = None if readings.censored is None else readings.censored[index]
     found = levels(held_out, y, censored)
-    measured = len(readings.y) if readings.measured is None else int(readings.measured[:, outcome].sum())
+    measured = len(readings.y) if outcome is None else int((~readings.y[:, outcome].isnan()).sum())
     sample = f" It shows {len(rows):,} random rows of {measured:,}." * (len(rows) < measured)
 
     plain = torch.arange(len(y), device=y.device) if censored is None else (~censored).nonzero()[:, 0]
@@ -80,8 +81,8 @@ def _some_rows(stack: Stack, outcome: int | None) -> Tensor:
     """Those at which the outcome was measured, in a fixed random order."""
     readings = stack.data.readings
     rows = np.random.default_rng(0).permutation(len(readings.y))
-    if readings.measured is not None:
-        rows = rows[array(readings.measured[:, outcome])[rows]]
+    if outcome is not None:
+        rows = rows[array(~readings.y[:, outcome].isnan())[rows]]
     return torch.from_numpy(rows[:_MOST_ROWS]).to(readings.y.device)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
+from ..api import Stack
+from ..api.views import name_response, name_scale, predict_part
 from ..distributions import Mixture
 from ..inputs import Place
 from ..plot.common import array, label_axes, plain_values
-from ..stack import Stack, name_response, name_scale, predict_part
 from .pictures import Picture, new_axes
 from .places import Places
 

@@ -8,12 +8,13 @@ import matplotlib.style
 import torch
 from markupsafe import Markup
 
+from ..api import Stack
+from ..api.views import summary_of
 from ..markup import STYLE
-from ..stack import Stack, summary_of
-from ..stack.layout import paragraphs, scores_html, sections_html, warnings_html
 from ..storage import check_target, write_atomically
+from ..summary.layout import paragraphs, scores_html, sections_html, warnings_html
 from .checks import checks
-from .effects import effects
+from .curves import effects
 from .maps import maps_of
 from .pictures import Picture
 

@@ -3,6 +3,8 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import TypeVar
 
@@ -21,6 +23,7 @@ T = TypeVar("T")
 _CPU_BATCH_BYTES, _GPU_BATCH_BYTES = 30 * 2**20, 2**31
 # As Linux and Windows say it, and as another rank passes on a device's. All the ranks must halve a batch together.
 _OUT_OF_MEMORY = "can't allocate memory", "not enough memory", "failed with OutOfMemoryError"
+_PROGRESS: ContextVar[bool | None] = ContextVar("progress", default=False)
 MOST_RIGHT_SIDES = 2**18  # CUDA's batched triangular solve is reported to be silently wrong above 524,280
 
 
@@ -64,9 +67,20 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
-    """A bar that is always shown (True), never (False), or for long work on a terminal (None)."""
-    if progress is None:
+@contextmanager
+def showing(progress: bool | None) -> Iterator[None]:
+    """Show a call's bars always (True), never (False), or for long work on a terminal (None)."""
+    if progress not in (None, True, False):
+        raise ValueError(f"progress must be None, True or False; got {progress!r}")
+    before = _PROGRESS.set(progress)
+    try:
+        yield
+    finally:
+        _PROGRESS.reset(before)
+
+
+def progress_bar(total: int, label: str) -> tqdm:
+    if (progress := _PROGRESS.get()) is None:
         return _Bar(total=total, desc=label, disable=None, delay=2, leave=False, miniters=1)
     return _Bar(total=total, desc=label, disable=not progress, leave=False, miniters=1)
 

@@ -7,11 +7,11 @@ from .base import Kriger, Products, Removed, Solver, System, gram_without_folds,
 from .choice import SolverChoice, read_solver
 from .elimination import invert_, take_sets
 from .exact import Exact
-from .exact.prediction import covariance_root
+from .exact.kriger import covariance_root
 from .neighbors import OtherFolds, nearest, take
 from .pooling import Pool, pool
-from .simulation import Drawing
 from .small_factors import cholesky_
+from .unconditional import Drawing
 from .vecchia import Vecchia
 
 __all__ = [

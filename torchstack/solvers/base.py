@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.sums import add_at_
-from .simulation import Drawing
+from .unconditional import Drawing
 
 T = TypeVar("T")
 
@@ -106,11 +106,11 @@ class Solver(ABC):
         """Refuse what cannot fit in memory. `graphs` is the number of candidates that keep an autograd graph."""
 
     @abstractmethod
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         """Bind to sites and fold labels (None for leave-one-out).
 
         With a `guide`, whatever is chosen to suit a kernel is chosen for that one, so that results are smooth in
-        the parameters of the others. A solver that `splits_rows` does so among the `group`, whose ranks must then
+        the parameters of the others. A solver that `splits_rows` does so among the call's ranks, which must then
         all ask for the same `products`.
         """
 

@@ -22,7 +22,7 @@ _RIVALS = 3  # so many are checked
 _STALE = 1.2  # the tree of earlier points is built again when they have grown by this factor
 
 
-class Blocks(NamedTuple):
+class StageBlocks(NamedTuple):
     """T runs of `size` consecutive points, none of which waits for another. `given` is ``[T, k]``, padded with −1."""
 
     size: int
@@ -34,7 +34,7 @@ class Stages(NamedTuple):
 
     order: np.ndarray
     dense: int
-    blocks: list[Blocks]
+    blocks: list[StageBlocks]
 
 
 def plan_stages(points: np.ndarray) -> Stages:
@@ -43,7 +43,7 @@ def plan_stages(points: np.ndarray) -> Stages:
     points, sizes = points[along], np.cumsum([len(stage) for stage in by_depth])
     dense = int(np.searchsorted(sizes, DENSE, "right"))
     order, later = np.concatenate(by_depth[:dense]), by_depth[dense:]
-    blocks: list[Blocks] = []
+    blocks: list[StageBlocks] = []
     tree, waiting, rng = _tree(points[order]), order[:0], np.random.default_rng(0)
     while later or len(waiting):
         stage = np.sort(np.r_[waiting, later.pop(0)]) if later else waiting
@@ -74,13 +74,13 @@ def _must_wait(points: np.ndarray, reach: np.ndarray, rng: np.random.Generator) 
     return np.logical_or.reduce((distance < reach[:, None]) & (lot[index] < lot[:, None]), 1)
 
 
-def _in_blocks(found: np.ndarray) -> Iterator[Blocks]:
+def _in_blocks(found: np.ndarray) -> Iterator[StageBlocks]:
     """From each point's nearest earlier ones. A block takes all its members' nearest, then their second nearest…"""
     whole = len(found) - len(found) % _BLOCK
     for part, size in ((found[:whole], _BLOCK), (found[whole:], len(found) - whole)):
         if len(part):
             by_rank = part.reshape(-1, size, part.shape[1]).transpose(0, 2, 1)
-            yield Blocks(size, first_distinct(by_rank.reshape(len(by_rank), -1), _GIVEN))
+            yield StageBlocks(size, first_distinct(by_rank.reshape(len(by_rank), -1), _GIVEN))
 
 
 def _tree(points: np.ndarray) -> KDTree:

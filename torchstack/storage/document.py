@@ -10,8 +10,11 @@ from ..candidates import Candidates, ConjugateGP, list_candidates
 from ..conjugate import Components, LocalSill, Prior, Problem, Regression, Variants
 from ..distributions import CERTAIN
 from ..families import FAMILIES, Family
-from ..inputs import Clock, KernelCovariate, Observations, Schema, Sites, Table, Working
-from ..models import Blend, Cokriging, LongForm, Model, Product, Sampled, Single, family_of_draws
+from ..families.gaussian import Gaussian
+from ..families.hurdle import Amounts
+from ..findings import Finding
+from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, Schema, Sites, Table, Working
+from ..models import Cokriging, Member, Model, Product, Sampled, Stacked
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
@@ -23,10 +26,10 @@ from .candidates import needs_given, read_candidates, write_candidates
 from .records import decode, encode, is_ours, pick
 
 _SITES = "coords", "X", "relative_noise", "groups"
-_OBSERVATIONS = "y", "size", "censored", "measured", "rows"
+_OBSERVATIONS = "y", "size", "censored", "rows"
 _WORKING = "values", "relative_noise", "known_noise", "guess"
-_SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit", "long_outcomes"
-_RECIPE = "family", "proposes", "has_proposals", "method", "folds", "local_sill", "seed"
+_SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit"
+_RECIPE = "gaps", "proposes", "has_proposals", "method", "folds", "local_sill", "seed"
 _SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
 _PRIOR = "beta_mean", "beta_cov", "shape", "rate"
 _REGRESSION = (
@@ -34,11 +37,11 @@ _REGRESSION = (
     *("shape", "rate", "trend_degrees", "fixed", "absolute"),
 )
 _SHRINKAGE = "log_variances", "fitted_parameters"
-_STACK = "method", "weights", "gap", "gram", "log_marginal_likelihood"
+_STACK = "method", "shares", "gap", "log_marginal_likelihood"
+_MEMBER = "weights", "gap", "gram", "log_marginal_likelihood"
 _VARIANTS = "candidate", "neighbors", "strength"
 _LOCAL_SILL = "weights", "coords", "axes", "squares", "narrowing"
 _DIAGNOSTICS = "r_hat", "effective_sample_size", "divergences"
-_BLEND = "shares", "gap", "log_marginal_likelihood"
 _LONG_FORM = "origin", "unit", "centre"
 _LINK = "high", "power", "low", "centre", "lower", "upper", "below", "above"  # each kind has some
 
@@ -67,35 +70,34 @@ def from_bytes(
     return snapshot(read_model(document, None if candidates is None else list_candidates(candidates)), device)
 
 
-def write_model(model: Any) -> Document:
-    document: Document = {"family": _write_family(model.family), "recipe": _write_recipe(model.recipe)}
-    if isinstance(model, Single):
-        return {"kind": "stack"} | document | _write_data(model.data) | _write_stack(model)
-    document["parts"] = [{"label": label} | write_model(part) for label, part in model.parts.items()]
-    if isinstance(model, Blend):
-        return {"kind": "blend"} | document | pick(model, *_BLEND)
-    if isinstance(model, Product):
-        return {"kind": "product"} | document | _write_data(model.data)
-    own = pick(model, "log_marginal_likelihood") | {"long_form": pick(model.form, *_LONG_FORM)}
-    return {"kind": "cokriging"} | document | _write_data(model.data) | own
+def write_model(model: Model) -> Document:
+    document = {"family": _write_family(model.family), "recipe": _write_recipe(model.recipe)} | _write_data(model.data)
+    if not isinstance(model, Stacked):
+        return {"kind": "product"} | document | {label: write_model(x) for label, x in model.sections().items()}
+    members = [{"label": label} | _write_member(member) for label, member in model.members.items()]
+    nuts = {"draws": model.draws} | _fields(model.diagnostics, _DIAGNOSTICS) if isinstance(model, Sampled) else None
+    return {"kind": "stack"} | document | pick(model, *_STACK) | {"members": members, "nuts": nuts}
 
 
 def read_model(document: Document, given: Candidates | None = None) -> Model:
     """On the host. The `given` candidates are filled in place."""
-    kind, recipe = document["kind"], _read_recipe(document["recipe"])
-    if kind == "stack":
-        return _read_stack(document, recipe, given)
-    parts: dict[str, Any] = {}
-    for part in document["parts"]:
-        # The first part fills the caller's candidates. A later one may have others, and takes them only if it must.
-        parts[part["label"]] = read_model(part, given if not parts or needs_given(part.get("candidates")) else None)
-    if kind == "blend":
-        return Blend.of(recipe, parts, **_fields(document, _BLEND))
-    data = _read_data(document)
-    if kind == "product":
-        return Product.of(recipe, parts, data)
-    family, form = _read_family(document["family"], data), LongForm(**document["long_form"])
-    return Cokriging.of(recipe, family, parts["long"], data, form, document["log_marginal_likelihood"])
+    if document["kind"] == "stack":
+        return _read_stack(document, given, is_first=True)
+    presence, amount = (_read_stack(document[x], given, is_first=x == "presence") for x in ("presence", "amount"))
+    return Product.of(_read_recipe(document["recipe"]), _read_data(document), presence, amount)
+
+
+def _read_stack(document: Document, given: Candidates | None, is_first: bool) -> Stacked:
+    data, recipe, nuts = _read_data(document), _read_recipe(document["recipe"]), document["nuts"]
+    members: dict[str, Member] = {}
+    for saved in document["members"]:
+        # The first member fills the caller's candidates. A later one may have others, and takes them only if it must.
+        takes_given = (is_first and not members) or needs_given(saved["candidates"])
+        members[saved["label"]] = _read_member(saved, data, recipe, given if takes_given else None)
+    fields: Document = _fields(document, _STACK) | {"recipe": recipe, "family": _read_family(document["family"], data)}
+    if nuts is None:
+        return Stacked.of(members, **fields)
+    return Sampled.of(members, **fields, draws=nuts["draws"], diagnostics=_fields(nuts, _DIAGNOSTICS))
 
 
 def _fields(document: Document, names: Iterable[str]) -> Document:
@@ -116,9 +118,10 @@ def _write_family(family: Family) -> Document | Carried:
 def _read_family(saved: Any, data: Observations) -> Family:
     if isinstance(saved, Family):  # a pickle carried it
         return saved
-    if saved["name"] not in FAMILIES:
-        raise ValueError(f"the file has the family {saved['name']!r}, which is newer than this torchstack; upgrade it")
-    family = FAMILIES[saved["name"]].of(data.readings, **saved["settings"])
+    kinds = FAMILIES | {Amounts.name: Amounts}
+    if saved["name"] not in kinds:
+        raise ValueError(f"the file has the family {saved['name']!r}; upgrade torchstack, or add yours to FAMILIES")
+    family = kinds[saved["name"]].of(data.readings, **saved["settings"])
     return family if saved["link"] is None else family.with_link(saved["link"])
 
 
@@ -187,45 +190,53 @@ def _read_schema(saved: Document) -> Schema:
     )
 
 
-def _write_stack(model: Single) -> Document:
+def _write_member(member: Member) -> Document:
     """Of each n × n factor only the small matrix M'K⁻¹M is kept."""
-    problem, local, shrinkage = model.problem, model.local, model.problem.regression.shrinkage
-    return pick(model, *_STACK, "warnings") | {
-        "working": None if model.direct else pick(problem.working, *_WORKING),
+    problem, local, shrinkage = member.problem, member.local, member.problem.regression.shrinkage
+    return pick(member, *_MEMBER) | {
+        "family": _write_family(member.family),
+        "long_form": _write_long_rows(member.long) if isinstance(member, Cokriging) else None,
+        "working": None if problem.working.direct else pick(problem.working, *_WORKING),
         "solver": encode(problem.solver),
         "folds": problem.folds,
         "regression": pick(problem.regression, *_REGRESSION),
         "shrinkage": shrinkage and {"bases": encode(shrinkage.bases)} | pick(shrinkage, *_SHRINKAGE),
-        "candidates": write_candidates(model.candidates, model.data.sites.coords),
-        "held_out": {name: getattr(model.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
+        "candidates": write_candidates(member.candidates, problem.working.sites.coords),
+        "held_out": {name: getattr(member.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
         "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
-        "nuts": {"draws": model.draws} | _fields(model.diagnostics, _DIAGNOSTICS) if type(model) is Sampled else None,
+        "findings": [pick(finding, "kind", "facts") for finding in member.findings],
     }
 
 
-def _read_stack(document: Document, recipe: Recipe | None, given: Candidates | None) -> Single:
-    data, shrinkage, local, nuts = _read_data(document), *(document[x] for x in ("shrinkage", "local_sill", "nuts"))
-    family = _read_family(document["family"], data)
-    working = Working(data, **document["working"]) if document["working"] else Working.directly(data)
+def _write_long_rows(rows: LongRows) -> Document:
+    return pick(rows.form, *_LONG_FORM) | pick(rows.sites, *_SITES) | pick(rows, "y")
+
+
+def _read_long_rows(saved: Document, schema: Schema) -> LongRows:
+    return LongForm(schema, **_fields(saved, _LONG_FORM)).holding(Sites(**_fields(saved, _SITES)), saved["y"])
+
+
+def _read_member(saved: Document, data: Observations, recipe: Recipe | None, given: Candidates | None) -> Member:
+    family = _read_family(saved["family"], data)
+    long, shrinkage, local = saved["long_form"], saved["shrinkage"], saved["local_sill"]
+    rows = data if long is None else _read_long_rows(long, data.schema)
+    working = Working(rows, **saved["working"]) if saved["working"] else Working.directly(rows)
     shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), **_fields(shrinkage, _SHRINKAGE))
-    regression = Regression(**document["regression"], shrinkage=shrinkage)
-    models = read_candidates(document["candidates"], given, data.sites.coords)
-    trends = (
-        FittedTrend.each(shrinkage, data.schema, recipe.trend_terms) if shrinkage and recipe else [None] * len(models)
-    )
-    for model, trend in zip(models, trends, strict=True):
-        model.trend = trend
+    regression = Regression(**saved["regression"], shrinkage=shrinkage)
+    models = read_candidates(saved["candidates"], given, rows.sites.coords)
+    trends = FittedTrend.each(shrinkage, rows.schema, recipe.trend_terms) if shrinkage and recipe else None
+    for g, model in enumerate(models):
+        model.trend = None if trends is None else trends[g]
     # On the model's scale, with all its noise. A count's components are normal.
-    weights, df, loc, scale = (document["held_out"][name] for name in ("weights", "df", "loc", "scale"))
+    weights, df, loc, scale = (saved["held_out"][name] for name in ("weights", "df", "loc", "scale"))
     noisy = Components(loc.new_tensor(CERTAIN) if df is None else df, loc, scale, loc.new_zeros(()))
-    of_each = family_of_draws(family, nuts["draws"] if nuts else {}, document["weights"] > 0)
-    fields: dict[str, Any] = _fields(document, _STACK) | {
-        "recipe": recipe,
+    of_rows = family.for_candidates(saved["weights"] > 0) if long is None else Gaussian()
+    fields: dict[str, Any] = _fields(saved, _MEMBER) | {
         "family": family,
-        "problem": Problem(working, regression, decode(document["solver"]), document["folds"]),
+        "problem": Problem(working, regression, decode(saved["solver"]), saved["folds"]),
         "candidates": models,
-        "held_out": of_each.stored_outcome(noisy, weights, data.readings),
+        "held_out": of_rows.stored_outcome(noisy, weights, rows.readings),
         "local": local and LocalSill(Variants(**_fields(local, _VARIANTS)), **_fields(local, _LOCAL_SILL)),
-        "warnings": tuple(document["warnings"]),
+        "findings": tuple(Finding(finding["kind"], **finding["facts"]) for finding in saved["findings"]),
     }
-    return Sampled(**fields, draws=nuts["draws"], diagnostics=_fields(nuts, _DIAGNOSTICS)) if nuts else Single(**fields)
+    return Member(**fields) if long is None else Cokriging(**fields, whole=data)

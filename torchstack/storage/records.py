@@ -9,7 +9,7 @@ from ..inputs import Place
 from ..solvers import Exact, Vecchia
 from ..terms.factor import FACTORS, Factor
 from ..terms.form import Parameter
-from ..trends import Random, Season, Smooth
+from ..trends import OfOutcome, Random, Season, Smooth
 from ..trends.levels import Levels
 from ..trends.nystrom import Nystrom
 from ..trends.season import Cycle, Drift
@@ -31,6 +31,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Levels": (Levels, (*_BASIS, "group")),
     "Cycle": (Cycle, (*_BASIS, "period", "time")),
     "Drift": (Drift, (*_BASIS, "period", "time", "centre", "unit", "process")),
+    "OfOutcome": (OfOutcome, (*_BASIS, "basis", "outcome", "mark", "centre")),
     "Standard": (Standard, ("references", "mean", "weight", "intercept")),
     "Warp": (Warp, ("matrix", "knots", "values")),
     "Nystrom": (Nystrom, ("centres", "root", "mean", "usual")),

@@ -67,11 +67,12 @@ class Between(Factor):
         return Covariance(x @ self.matrix(logs) @ x.mT, derivatives)
 
 
-def coregionalise(summands: Sequence[Summand], count: int) -> tuple[Summand, ...]:
-    """Give each term a B for `count` outcomes. A lone field gets a second range, and all get noise that they share."""
+def coregionalise(summands: Sequence[Summand], count: int, has_time: bool) -> tuple[Summand, ...]:
+    """Give each term a B for `count` outcomes. All get noise that they share, and a map gets a second range."""
     terms: list[Any] = list(summands)
-    if len(terms) == 1:
-        terms.append(Summand("second field", 0.5, (OverSpace(nu=0.5).bound(Place.SPACE, "1.0."),), "1."))
+    if not has_time:
+        field = OverSpace(nu=0.5).bound(Place.SPACE, f"{len(terms)}.0.")
+        terms.append(Summand("second field", 0.5, (field,), f"{len(terms)}."))
     noise = SameStation().bound(Place.READING, ""), Loading(None).bound(Place.NOISE, "")
     terms.append(Summand(SHARED_NOISE, 0.2, noise, f"{len(terms)}."))
     return tuple(
@@ -85,9 +86,12 @@ def coregionalise(summands: Sequence[Summand], count: int) -> tuple[Summand, ...
 
 
 def covariances_between(kernel: Kernel) -> tuple[Tensor, Tensor]:
-    """``[q, q]`` at one site: the sum of the latent terms' B, and that of the shared noise."""
-    matrices = []
+    """``[q, q]`` at one site: the sum of the fields' B, and that of the shared noise."""
+    matrices = {}
     for term in terms_in(kernel):
-        between: Any = term.kernels[-1]
-        matrices.append(between.factor.matrix(between.raw_values) * (1 if term.variance is None else term.variance))
-    return torch.stack(matrices[:-1]).sum(0), matrices[-1]
+        if not term.covariates:
+            between: Any = term.kernels[-1]
+            variance = 1 if term.variance is None else term.variance
+            matrices[term.name] = variance * between.factor.matrix(between.raw_values)
+    noise = matrices.pop(SHARED_NOISE)
+    return torch.stack(list(matrices.values())).sum(0), noise

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..inputs import Column, KernelCovariate, Observations, Place
 from .base import Summand, Term
-from .checks import check_factors, check_formulas
 from .factor import Factor
 from .factors import Along, Loading
 from .field import Field
 from .over_time import ChangingField, Persistent, Regional, Station
+from .validity import check_factors, check_formulas
 from .varying import Varying
 
 DEFAULT_TERMS = [Field(), ChangingField(), Regional(), Persistent(), Station()]  # the proposals have those that suit

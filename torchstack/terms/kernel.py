@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Column, Columns, as_tensor
-from ..kernels import UNUSED_CONSTRAINT, Between, Features, Part, brief, correlate_between, features, register
+from ..kernels import UNUSED_CONSTRAINT, Distances, Features, Part, brief, correlate_between, features, register
 from .factor import FormulaKernel
 from .factors import SameStation
 from .parts import term_parts
@@ -76,9 +76,9 @@ class TermSum(Kernel):
         self.register_buffer("neighbor_scales", as_tensor(list(neighbor_scales.values()), "neighbor_scales"))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: bool) -> Tensor:
-        return self.between(Between(x1, x2, diag))
+        return self.between(Distances(x1, x2, diag))
 
-    def between(self, sites: Between) -> Tensor:
+    def between(self, sites: Distances) -> Tensor:
         lent: dict[Kernel, Tensor] = {}  # several terms may use a given kernel, which is evaluated once
 
         def evaluate(column: Column, kernel: Kernel, is_given: bool) -> Tensor:

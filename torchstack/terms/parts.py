@@ -15,7 +15,7 @@ from .factors import SameStation
 _APART = 100  # lengthscales between two stations, in the search for neighbours
 
 
-class Product(Kernel):
+class ProductKernel(Kernel):
     """Π_f kernels[f], each over its own run of consecutive columns."""
 
     dense = True
@@ -66,7 +66,7 @@ def term_parts(factors: list[tuple[Kernel, Tensor]], variance: Tensor | None) ->
     elif len(kernels) == 1 and not isinstance(kernels[0], FormulaKernel):
         parts = independent_parts(kernels[0], columns[0])
     else:
-        parts = [Part(Product(kernels, [x.shape[1] for x in columns]), torch.cat(columns, 1), [None])]
+        parts = [Part(ProductKernel(kernels, [x.shape[1] for x in columns]), torch.cat(columns, 1), [None])]
     return [
         part._replace(loadings=[s if x is None else s * x for x in part.loadings for s in scales]) for part in parts
     ]

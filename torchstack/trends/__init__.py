@@ -2,6 +2,7 @@
 
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
+from .by_outcome import OfOutcome, Owner, owners_of_trends
 from .choice import bind_trend_terms, blocks_for
 from .levels import Random
 from .season import Season
@@ -12,6 +13,8 @@ __all__ = [
     "Basis",
     "Block",
     "FittedTrend",
+    "OfOutcome",
+    "Owner",
     "Random",
     "Season",
     "Shrinkage",
@@ -21,5 +24,6 @@ __all__ = [
     "bind_trend_terms",
     "blocks_for",
     "join_trends",
+    "owners_of_trends",
     "suit_together",
 ]

@@ -76,12 +76,17 @@ class Basis(ABC):
     def width(self) -> int:
         return self.slopes.shape[1]
 
+    @property
+    def plain(self) -> "Basis":
+        """Itself, as a function of the caller's columns."""
+        return self
+
     @abstractmethod
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         """The ``[m, width]`` columns, and whatever they leave out."""
 
     def labels(self, sites: Sites) -> Tensor | None:
-        """``[m]``, if each row is 1 in one column and 0 in the others: that column."""
+        """``[m]``, if each row is 1 in one column and 0 in the others: that column. A row with no 1 has −1."""
         return None
 
     def unseen_slope_variances(self) -> Tensor | float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..inputs import Observations, Working
 from .block import Block, TrendTerm
+from .by_outcome import owners_of_trends
 from .slopes import slope_blocks
 
 
@@ -19,5 +20,9 @@ def bind_trend_terms(terms: Sequence[TrendTerm], data: Observations) -> tuple[Tr
 
 def blocks_for(terms: Sequence[TrendTerm], working: Working) -> list[Block]:
     """Those that every candidate has: any shrunk slopes, and then the terms'."""
-    slopes = [] if working.schema.trend == "linear" else slope_blocks(working)
-    return [*slopes, *(block for term in terms for block in term.blocks(working.observations))]
+    found: list[Block] = []
+    for owner in owners_of_trends(working):
+        own = [] if working.schema.trend == "linear" else slope_blocks(owner.working)
+        own += [block for term in terms for block in term.blocks(owner.working.observations)]
+        found += map(owner.adopt, own)
+    return found

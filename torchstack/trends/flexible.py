@@ -92,5 +92,7 @@ class Inputs:
 def richest_part(shrinkage: Shrinkage | None, g: int) -> str:
     """How far candidate g of a flexible fit goes: "slopes", "curves" or "interactions"."""
     spans = shrinkage.spans() if shrinkage else ()
-    present = {basis.label for basis, span in spans if shrinkage and shrinkage.log_variances[g, span].amax() > ABSENT}
+    present = {
+        basis.plain.label for basis, span in spans if shrinkage and shrinkage.log_variances[g, span].amax() > ABSENT
+    }
     return next((label for label in ("interactions", "curves") if label in present), "slopes")

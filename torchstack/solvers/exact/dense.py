@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ...kernels import Between
+from ...kernels import Distances
 from ...runtime.allocator import large_empty
 from ...runtime.batching import batch_size
 from ...runtime.modes import full_precision
 from ..base import or_else
 
 
-def strip_sites(coords: Tensor) -> Iterator[Between]:
+def strip_sites(coords: Tensor) -> Iterator[Distances]:
     """The pairs of sites in each strip of the upper triangle."""
     n, start = len(coords), 0
     while start < n:
         rows = min(batch_size(300 * (n - start), coords.device), max(n // 6, 2**16 // (n - start)))
-        yield Between(coords[start : start + rows], coords[start:])
+        yield Distances(coords[start : start + rows], coords[start:])
         start += rows
 
 

@@ -19,7 +19,7 @@ from gpytorch.kernels import Kernel
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ...kernels import Between, correlate_between, is_plain_matern, linear_axes
+from ...kernels import Distances, correlate_between, is_plain_matern, linear_axes
 from ...runtime.threads import one_numpy_thread
 from ..base import runs_of, whiten
 from ..neighbors import take
@@ -98,7 +98,7 @@ def krige_patch(
     near, q = patch.near, white.shape[-1]
     unit = factor.new_zeros(len(near), len(coords)).scatter_(1, near[:, None], 1)
     Q, R = _qr(whiten(factor, unit).mT)
-    far = torch.stack(list(_correlations(kernels, Between(patch.nodes, coords)))).index_fill_(2, near, 0)
+    far = torch.stack(list(_correlations(kernels, Distances(patch.nodes, coords)))).index_fill_(2, near, 0)
     w = whiten(factor, far)
     along = w @ Q
     rest = w.baddbmm(along, Q.mT, alpha=-1)
@@ -111,7 +111,7 @@ def krige_patch(
 
     # A candidate at a time, so that its values stay in the cache.
     found, evaluate = factor.new_empty(len(factor), q + 1, len(patch.rows)), _evaluator(patch.places)
-    to_near = _correlations(kernels, Between(take(coords, near), take(targets, patch.rows)))
+    to_near = _correlations(kernels, Distances(take(coords, near), take(targets, patch.rows)))
     for b, own in enumerate(series):
         kriged, explained, z = evaluate(own).addmm_(from_near[b], next(to_near)).split([q, 1, len(near)])
         found[b, :q], found[b, q] = kriged, 1 - explained[0] - z.square_().sum(0)
@@ -126,7 +126,7 @@ def _qr(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(Q), torch.from_numpy(R)
 
 
-def _correlations(kernels: Sequence[Kernel], sites: Between) -> Iterator[Tensor]:
+def _correlations(kernels: Sequence[Kernel], sites: Distances) -> Iterator[Tensor]:
     """For each candidate in turn."""
     for kernel, own in runs_of(kernels):
         yield from repeat(correlate_between(kernel, sites), own.stop - own.start)

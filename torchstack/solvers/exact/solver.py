@@ -1,7 +1,6 @@
 """The exact solver."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -11,7 +10,7 @@ from ...inputs import Sites
 from ...runtime.batching import require_memory
 from ..base import Solver, System
 from ..pooling import Pool, bind_pooled, pool
-from .likelihood import ExactSystem
+from .system import ExactSystem
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Exact(Solver):
         way_out = "use solver=torchstack.Vecchia()" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"the exact solver on {n:,} sites", way_out)
 
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
         return bind_pooled(ExactSystem, _pool(sites, folds))
 
 

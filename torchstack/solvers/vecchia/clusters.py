@@ -11,7 +11,7 @@ from ...kernels import correlate
 from ...runtime.sums import running_sums
 from ...runtime.tensors import safe_sqrt
 from ..neighbors import EXTENT, nearest, take, z_order
-from ..simulation import Drawing
+from ..unconditional import Drawing
 
 _TOUCHING = 1e9  # clusters that reach into a tile are opened before all others
 _EXPOSED = 4  # a cluster counts as larger by this many times the gap that it faces

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ...inputs import Sites
-from ...kernels import Between, correlate_between
+from ...kernels import Distances, correlate_between
 from ...runtime.batching import batch_size
 from ...runtime.tensors import concatenate
 from ..base import runs_of
@@ -33,7 +33,7 @@ def krige_locally(
     points, others = take_sets(sites.coords, index), index[:, :-1]
     relative_noise = take_sets(sites.relative_noise[:, None], others)[..., 0]
     noise = (noise_ratio[:, None, None] * relative_noise).masked_fill_(others < 0, _ABSENT)
-    pairs = Between(points, points)
+    pairs = Distances(points, points)
     return concatenate([_krige(correlate_between(kernel, pairs), noise[own]) for kernel, own in runs_of(kernels)])
 
 

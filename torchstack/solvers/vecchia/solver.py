@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -11,7 +10,7 @@ from ...inputs import Sites, as_count
 from ...runtime.batching import require_memory
 from ..base import Solver, System
 from ..pooling import bind_pooled, pool
-from .likelihood import VecchiaSystem
+from .system import VecchiaSystem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,5 +39,5 @@ class Vecchia(Solver):
         way_out = "use fewer neighbors" + ", or torch.no_grad() if you need no gradients" * (graphs > 0)
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
-    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None, group: Any = None) -> System:
-        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors, group=group), pool(sites, folds))
+    def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
+        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors), pool(sites, folds))

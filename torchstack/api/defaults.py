@@ -1,0 +1,133 @@
+"""Check the caller's arguments, and resolve every default, once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..candidates import list_candidates
+from ..conjugate import read_prior
+from ..diagnostics import findings_of_data
+from ..families import Family, name_model, read_outcome
+from ..findings import warn
+from ..folds import read_folds
+from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
+from ..recipe import Recipe, is_plain_map
+from ..runtime.batching import showing
+from ..runtime.ranks import among, require_same
+from ..solvers import read_solver
+from ..stacking import Job, with_given_candidates
+from ..terms import Term
+from ..terms.choice import bind_terms, list_terms
+from ..terms.factors import SameStation
+from ..terms.kernel import TermSum, has_stations
+from ..trends import TrendTerm, bind_trend_terms
+
+T = TypeVar("T")
+
+
+@contextmanager
+def prepared(request: Request, prepare: Callable[[Job], T]) -> Iterator[T]:
+    """Read a request, `prepare` it, and warn of its data. The block then runs among its ranks, and shows its bars."""
+    device = None
+    with suppress(ValueError, TypeError, RuntimeError):  # `read_job` raises it again, where all the ranks hear of it
+        device = request.find_device()
+    with among(request.group, device), showing(request.progress):
+        job = read_job(request)
+        result = prepare(job)
+        warn(*findings_of_data(job.family, job.data, job.recipe.gaps))
+        if request.group is not None:
+            require_same(**_compared_between_ranks(job))
+        yield result
+
+
+def _compared_between_ranks(job: Job) -> dict[str, Any]:
+    settings = vars(job.recipe) | {"prior": None, "family": job.family.name}
+    settings["terms"] = [(term.name, term.variance, term.priors()) for term in job.recipe.terms]
+    prior = [torch.empty(0, device="cpu") if value is None else value for value in vars(job.recipe.prior).values()]
+    return {
+        "data": job.data,
+        "candidates": job.candidates,
+        "priors": prior,
+        "folds": job.folds,
+        "options": repr(settings),
+    }
+
+
+def read_job(request: Request) -> Job:
+    """The terms and the trend come first, since they decide how X is read."""
+    terms = list_terms(request.terms, request.varying)
+    if request.candidates is not None:
+        request = replace(request, candidates=list_candidates(request.candidates))
+    groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
+    request = replace(request, terms=terms, varying=None, trend=_allowed_trend(request))
+    return make_job(request, *read_outcome(request, groups))
+
+
+def _allowed_trend(request: Request) -> str | None:
+    """The data chooses the trend only if the prior and the candidates are left out. Candidates may have their own."""
+    trend, prior = request.trend, read_prior(request.prior)
+    if trend is None and request.prior is None and request.candidates is None:
+        return None
+    if trend is None:
+        kinds = {"linear" if model.trend is None else model.trend.kind for model in request.candidates or ()}
+        return kinds.pop() if len(kinds) == 1 and prior.beta_mean is None and prior.beta_cov is None else "linear"
+    if trend in ("shrunk", "flexible") and (prior.beta_mean is not None or prior.beta_cov is not None):
+        raise ValueError(f"trend={trend!r} fits the prior of the slopes; leave out the prior's beta_mean and beta_cov")
+    return trend
+
+
+def make_job(request: Request, family: Family, data: Observations) -> Job:
+    """As `read_job`, for data that has been read."""
+    check_option(request.method, "method", ("densities", "means"))
+    check_option(request.local_sill, "local_sill", (None, True, False))
+    check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
+    proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
+    given = () if request.candidates is None else list_candidates(request.candidates)
+    has_proposals = all(model.proposed for model in given)
+
+    listed = list_terms(request.terms, request.varying)
+    terms = [term for term in listed if not isinstance(term, TrendTerm)]
+    trend_terms = bind_trend_terms([term for term in listed if isinstance(term, TrendTerm)], data)
+    if has_proposals or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
+        data = merge_stations(data)
+        warn(split_stations(data))
+    summands, data = bind_terms(terms, data, proposes)
+    if request.local_sill and not request.gaps and family.start(data).known_noise is not None:
+        cause = name_model(family.name, data.censored)
+        raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
+
+    labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
+    local_sill = has_proposals if request.local_sill is None else request.local_sill
+    is_plain = is_plain_map(summands, data) and not any(isinstance(model.kernel, TermSum) for model in given)
+    recipe = Recipe(
+        gaps=request.gaps,
+        terms=summands,
+        proposes=proposes,
+        has_proposals=has_proposals,
+        prior=read_prior(request.prior),
+        method=request.method,
+        folds=_name_folds(request.folds, labels, has_proposals),
+        local_sill=local_sill,
+        solver=read_solver(request.solver, default_map=has_proposals and is_plain and not request.gaps),
+        seed=seed,
+        trend_terms=trend_terms,
+    )
+    job = Job(recipe, family, data, given, labels)
+    return job if proposes or request.gaps else with_given_candidates(job)  # co-kriging's are for its long form
+
+
+def _has_stations(term: Term) -> bool:
+    return any(isinstance(factor, SameStation) for factor in term.summand(True).factors)
+
+
+def _name_folds(folds: Any, labels: Tensor | None, has_proposals: bool) -> str | int:
+    if folds is None and has_proposals:
+        return "stations"
+    if labels is None:
+        return "loo"
+    return int(folds) if isinstance(folds, Integral) else "labels"

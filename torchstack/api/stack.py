@@ -1,0 +1,527 @@
+"""The stacked posterior, as its user sees it."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..candidates import Candidates, ConjugateGP, for_evaluation
+from ..conjugate import Draws, choose_sites
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
+from ..inputs import Observations, as_count, check_alignment, check_option, find_device
+from ..markup import for_notebook
+from ..models import Model, Sampled, Stacked, Targets
+from ..queries import (
+    Totals,
+    drawing_for,
+    find_effect,
+    place,
+    predict,
+    read_groups,
+    read_targets,
+    to_arviz,
+    total_draws,
+    total_means,
+)
+from ..runtime.batching import showing
+from ..runtime.modes import full_precision
+from ..runtime.ranks import among
+from ..runtime.tensors import constant, requires_grad, snapshot
+from ..solvers import Solver
+from ..stacking import validate
+from ..storage import from_bytes, to_bytes, write_atomically
+from ..summary import as_frames, as_html, as_text, summarise
+
+_EXACT_TARGETS = 20_000  # `sample` is exact at up to this many, if the memory allows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack:
+    """A weighted mixture of the candidates' exact posteriors, as `fit` returns it. ``print`` gives a summary.
+
+    Example:
+        >>> stack.weights.shape, stack.coefficients.mean.shape, stack.held_out.batch_shape
+        (torch.Size([4]), torch.Size([2]), torch.Size([60]))
+    """
+
+    model: Model
+
+    def __post_init__(self) -> None:
+        self.model.held_out.name = self.data.schema.outcome
+        for member in self.model.all_members():
+            for_evaluation(member.candidates)
+
+    @property
+    def data(self) -> Observations:
+        """All the training rows, and how they were read. It is for the package's own adapters."""
+        return self.model.data
+
+    @property
+    def candidates(self) -> Candidates:
+        """The G candidates, copied as they were at the fit."""
+        return self.model.main.candidates
+
+    @property
+    def weights(self) -> Tensor:
+        """``[G]``. They measure usefulness for prediction, and are not a posterior for φ, ν or δ²."""
+        return self.model.main.weights
+
+    @property
+    def held_out(self) -> Mixture:
+        """The stacked cross-validation prediction, with batch shape ``[n]``."""
+        return self.model.held_out
+
+    @property
+    def method(self) -> str:
+        """How the weights were found: "densities", "means", "mcmc", or "single" for one candidate."""
+        return self.model.main.method
+
+    @property
+    def gap(self) -> Tensor:
+        """The weights' optimality gap."""
+        return self.model.gap
+
+    @property
+    def log_marginal_likelihood(self) -> Tensor:
+        """``[G]``, each candidate's log p(y); a scalar from `ConjugateGP.condition`."""
+        return self.model.main.log_marginal_likelihood
+
+    @property
+    def solver(self) -> Solver:
+        """`Exact` or `Vecchia`."""
+        return self.model.main.solver
+
+    @property
+    def parts(self) -> dict[str, "Stack"]:
+        """The stacks inside, by label, if the family is made of several."""
+        if not (parts := self.model.parts()):
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no parts")
+        return {label: Stack(part) for label, part in parts.items()}
+
+    @property
+    def shares(self) -> Tensor:
+        """The weights of the `parts`, if the fit is a mixture of them."""
+        if not isinstance(self.model, Stacked) or "" in self.model.members:
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares, though its parts may")
+        return self.model.shares
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """One name for each coefficient, intercept first."""
+        return self.data.schema.coefficient_names
+
+    @property
+    @full_precision()
+    def coefficients(self) -> StudentTMixture:
+        """The marginal posteriors of β on the model's scale, with batch shape ``[p]``, or ``[p, q]``.
+
+        Beside a curve, a coefficient is the average slope: that of the straight line which best fits the covariate's
+        curve over the data. It can be 0 for a covariate that matters much, so see `effect`.
+        """
+        return self.model.main.coefficients()
+
+    @full_precision()
+    def effect(self, column: str | int, values: Any = None) -> tuple[Any, StudentTMixture]:
+        """What one covariate or term adds to the signal, on the model's scale.
+
+        A covariate's effect has a mean of 0 over the data, and any interactions are averaged over the other covariates.
+        A slope that varies is averaged over the sites. A hurdle's effects are those of its amounts; see `parts`.
+
+        Args:
+            column: The name or position of a column of X; or "season", or a season's label in the summary.
+            values: Where to find it. By default these are all the levels, 101 steps across the data's range, or 101
+                times through one cycle.
+
+        Returns:
+            The k values, and a distribution with batch shape ``[k]``, or ``[k, q]``. Numbers come as a tensor, levels
+            as a list, and dates as an array.
+
+        Example:
+            >>> values, effect = ts.fit(coords, y, X, trend="flexible").effect(0)
+            >>> lower, upper = effect.interval(0.95)
+        """
+        return find_effect(self.model, column, values)
+
+    @torch.no_grad()
+    @full_precision()
+    def validate(self, folds: Any = 5, *, seed: int = 0, group: Any = None, progress: bool | None = None) -> Mixture:
+        """Predict each row from a whole new fit to the other folds, with batch shape ``[n]`` or ``[n, q]``.
+
+        Unlike `held_out`, nothing in a row's prediction has seen that row: no kernel, variance, curve or weight.
+
+        Args:
+            folds: A number of random folds, which keep a station's rows together; or one label per row; or "loo".
+            seed: For random folds.
+            group: As in `fit`.
+            progress: As in `fit`.
+
+        Example:
+            >>> metrics.rmse(stack.validate(folds=3), y).shape
+            torch.Size([])
+        """
+        with among(group, self.gap.device), showing(progress):
+            return validate(self.model, folds, seed)
+
+    @full_precision()
+    def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
+        """The coefficients at new sites, with batch shape ``[m, p]``, or ``[m, p, q]``.
+
+        Those that are not in ``varying=``, the intercept among them, are the same at every site.
+
+        Example:
+            >>> ts.fit(coords, y, X, varying=[0]).coefficients_at(new_coords)[:, 1].mean.shape
+            torch.Size([5])
+        """
+        schema = self.data.schema
+        if not schema.varying:
+            raise ValueError("no coefficient varies; fit with varying=, or use coefficients")
+        sites = place(self.model, schema.coefficient_sites(schema.read_places(coords, time)))
+        found = self.model.main.mixture(lambda member: member.coefficients_at(sites))
+        found.name = "the coefficient"
+        return found
+
+    @property
+    def sill(self) -> InverseGammaMixture:
+        """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
+        return self.model.main.sill()
+
+    @property
+    def nugget(self) -> InverseGammaMixture:
+        """The posterior of τ² = δ²σ²."""
+        return self.model.main.nugget()
+
+    @property
+    @full_precision()
+    def correlation(self) -> Tensor:
+        """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
+        return self.model.main.correlation()
+
+    def predict(
+        self,
+        coords: Any,
+        X: Any = None,
+        *,
+        time: Any = None,
+        target: str = "outcome",
+        relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        group: Any = None,
+        progress: bool | None = None,
+    ) -> Mixture:
+        """The posterior at each new site, with batch shape ``[m]`` or ``[m, q]``. No site affects another's.
+
+        Args:
+            coords: ``[m, d]``.
+            X: ``[m, p]``, if the fit had covariates. The latent field does not need them.
+            time: ``[m]`` times or one, if the fit had times.
+            target: "outcome" is y, and "response" is its mean given the signal: a prevalence, a rate or a
+                concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
+            relative_noise: ``[m]`` or a number, for the outcome; by default 1.
+            trials: Likewise, for a binomial outcome.
+            exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
+            group: A process group whose ranks all make this call, and split the sites.
+            progress: As in `fit`.
+
+        Example:
+            >>> lower, upper = stack.predict(new_coords, new_X).interval(0.95)
+            >>> lower.shape
+            torch.Size([5])
+        """
+        return predict(self.model, coords, X, time, target, relative_noise, trials, exposure, group, progress)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        num_draws: int,
+        coords: Any = None,
+        X: Any = None,
+        *,
+        time: Any = None,
+        relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> Draws:
+        """Joint draws of the candidate, the parameters, and the latent field and outcome at m sites.
+
+        The exact solver's draws are exact at up to 20,000 sites, if the memory allows. Beyond, and under `Vecchia`, the
+        field is simulated from its nearest neighbours, in time linear in m.
+
+        Args:
+            num_draws: How many.
+            coords: ``[m, d]``; by default the training sites, where the outcome is then a replicate.
+            X: ``[m, p]``.
+            time: As in `predict`.
+            relative_noise: As in `predict`.
+            trials: As in `predict`.
+            exposure: As in `predict`.
+            seed: With a seed the global generator is left alone; without one it is used.
+            progress: As in `fit`.
+
+        Example:
+            >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
+        """
+        rows = {"time": time, "relative_noise": relative_noise, "trials": trials, "exposure": exposure}
+        return self.rsample(num_draws, coords, X, **rows, seed=seed, progress=progress)
+
+    @full_precision()
+    def rsample(
+        self,
+        num_draws: int,
+        coords: Any = None,
+        X: Any = None,
+        *,
+        time: Any = None,
+        relative_noise: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> Draws:
+        """`sample`, with gradients. An `outcome` that jumps, as a count does, has none.
+
+        The choice of candidate is discrete, so a change in the weights moves every draw as it moves their mean. What
+        it does to their spread is omitted.
+
+        Example:
+            >>> places = new_coords.clone().requires_grad_()
+            >>> stack.rsample(100, places, new_X, seed=0).signal.amax(1).mean().backward()
+        """
+        if coords is not None:
+            targets = read_targets(self.model, coords, X, time, relative_noise, trials, exposure)
+        elif all(x is None for x in (X, time, relative_noise, trials, exposure)):
+            targets = Targets(self.data.sites, self.data.size)
+        else:
+            raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
+        count = as_count(num_draws, "num_draws")
+        with drawing_for(
+            self.model, count * len(targets.sites), seed, progress, exact_targets=_EXACT_TARGETS
+        ) as drawing:
+            draws = self.model.draw(count, targets, drawing)
+        if requires_grad(self.weights):
+            draws = self._follow_weights(draws, targets)
+        return draws._replace(outcome=draws.outcome.detach()) if self.model.family.discrete else draws
+
+    def _follow_weights(self, draws: Draws, targets: Targets) -> Draws:
+        """The same draws, each with the gradient that its mean has through the weights."""
+        no_trend = targets._replace(sites=replace(targets.sites, X=0 * targets.sites.X))
+        marginals: dict[str, Mixture] = {
+            "coefficients": self.coefficients,
+            "sill": self.sill,
+            "nugget": self.nugget,
+            "latent": self.model.predict(no_trend, "latent"),
+            "signal": self.model.predict(targets, "signal"),
+        }
+        if not self.model.family.discrete:
+            marginals["outcome"] = self.model.predict(targets, "outcome")
+        moved = {name: getattr(draws, name) + gradient_through_weights(x) for name, x in marginals.items()}
+        return draws._replace(**moved)
+
+    @torch.no_grad()
+    @full_precision()
+    def totals(
+        self,
+        coords: Any,
+        X: Any = None,
+        *,
+        weights: Any = 1,
+        by: Any = None,
+        time: Any = None,
+        num_draws: int = 1000,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> Totals:
+        """Σ weight × response over the sites of each group, with joint draws.
+
+        The response is the mean of y given the signal, for one trial or one unit of exposure. So a density and the
+        cells' areas give a biomass, and a prevalence and the cells' people give the number infected.
+
+        Args:
+            coords: ``[m, d]``. To sum one map in several years, repeat its cells for each.
+            X: ``[m, p]``.
+            weights: ``[m]`` or a number, 0 or greater.
+            by: ``[m]`` labels of any one type. By default all the sites are one group, "total".
+            time: As in `predict`.
+            num_draws: How many.
+            seed: For those. With None, it comes from the global generator.
+            progress: As in `fit`.
+
+        Example:
+            >>> lower, upper = stack.totals(new_coords, new_X, weights=4.0).interval(0.95)
+        """
+        check_alignment(coords=coords, X=X, weights=weights, by=by, time=time)
+        count, sites = as_count(num_draws, "num_draws", 2), read_targets(self.model, coords, X, time).sites
+        labels, groups = read_groups(sites, weights, by)
+        draws, mean = (
+            total_draws(self.model, sites, groups, count, seed, progress),
+            total_means(self.model, sites, groups),
+        )
+        return Totals(labels, mean, draws, self.data.schema.outcome, tuple(self.data.schema.outcomes))
+
+    @torch.no_grad()
+    @full_precision()
+    def next_sites(self, possible: Any, count: int, X: Any = None, *, time: Any = None) -> Tensor:
+        """Where to sample next: each site most reduces the signal's variance over all, given the sites before it.
+
+        Args:
+            possible: ``[m, d]``. Of more than 3,000, a fixed random 3,000 are considered.
+            count: How many to pick.
+            X: ``[m, p]``. Without it, the covariates are taken at their means.
+            time: As in `predict`.
+
+        Returns:
+            ``[count]`` distinct positions in `possible`, the most useful first.
+
+        Example:
+            >>> stack.next_sites(new_coords, 2).shape
+            torch.Size([2])
+        """
+        if self.model.recipe is not None and self.model.recipe.gaps:
+            raise ValueError("next_sites does not take a fit with gaps=True; fit the outcome that matters most alone")
+        sites = read_targets(self.model, possible, X, time, trend=X is not None).sites
+        if X is None:
+            sites = replace(sites, X=self.data.sites.X.mean(0).expand_as(sites.X))
+        return choose_sites(self.model.main.predictors(), sites, as_count(count, "count"))
+
+    def tables(self) -> dict[str, Any]:
+        """The summary's tables as pandas data frames, by name. It needs the ``tables`` extra.
+
+        Example:
+            >>> list(stack.tables())
+            ['candidates', 'coefficients', 'validation', 'terms', 'covariates']
+        """
+        return as_frames(self.model)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page that shows the fit to a colleague: any warnings, the tables, checks and maps.
+
+        The page loads nothing from outside. It shows the sites and their values. It needs the ``plot`` extra.
+
+        Example:
+            >>> stack.report(folder / "fit.html")
+        """
+        from ..report import write_report  # which draws with `plot`, and so needs its extra
+
+        write_report(self, path)
+
+    def to_arviz(self, num_draws: int | None = None, *, seed: int | None = None) -> Any:
+        """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.
+
+        From that likelihood, importance sampling recovers the densities of `held_out`. A stack's discrete or censored
+        outcomes have none. The parameters are this stack's own; each of any `parts` can be exported too.
+
+        Args:
+            num_draws: For a stack, the independent draws in each of four chains; by default 1,000.
+            seed: For those; by default 0. A NUTS fit has its own draws, and takes neither.
+
+        Example:
+            >>> stack.to_arviz().posterior.coefficient.values.tolist()
+            ['intercept', 'X0']
+        """
+        return to_arviz(self.model, num_draws, seed)
+
+    def to(self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None) -> Self:
+        """A copy on another device, or in another floating-point type.
+
+        Example:
+            >>> stack.to("cpu", torch.float32).weights.dtype
+            torch.float32
+        """
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        check_option(dtype, "dtype", (None, torch.float64, torch.float32))
+        self.data.check_precision(dtype or self.data.y.dtype)
+        return type(self)(snapshot(self.model, find_device(device, self.gap), dtype))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, for `load`. A failure leaves any older file whole.
+
+        Example:
+            >>> stack.save(folder / "stack.safetensors")
+        """
+        write_atomically(path, to_bytes(self.model))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The bytes of its file, and any objects of the user's own classes.
+
+        An empty tensor stands for the device, so that ``torch.load`` can move it by ``map_location``.
+        """
+        carried: list[Any] = []
+        return {"file": to_bytes(self.model, carried), "carried": carried, "place": self.gap.detach().new_empty(0)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "file" in state:
+            model = from_bytes(state["file"], "the pickle", state["place"].device, carried=state["carried"])
+        else:
+            from ..legacy.pickles import model_from_state
+
+            model = model_from_state(state)
+        vars(self)["model"] = model
+        self.__post_init__()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return type(self)(constant(self.model))  # neither factors nor graphs are copied
+
+    def __copy__(self) -> Self:
+        return self.__deepcopy__({})
+
+    def __repr__(self) -> str:
+        return as_text(summarise(self.model))
+
+    def _repr_html_(self) -> str:
+        return for_notebook(as_html(summarise(self.model)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MCMCFit(Stack):
+    """The result of `mcmc.fit`: a stack in which each draw is a candidate, and all have equal weight.
+
+    Example:
+        >>> issubclass(ts.MCMCFit, ts.Stack)
+        True
+    """
+
+    model: Sampled
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """By name: decay, nu, noise_ratio, sill and nugget ``[chain, draw]``, and coefficients ``[chain, draw, p]``.
+
+        A negative binomial has its shape too.
+        """
+        return self.model.draws
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The count of "divergences"; and "r_hat" and "effective_sample_size", each by a sampled quantity's name."""
+        return self.model.diagnostics
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    candidates: Iterable[ConjugateGP] | None = None,
+    device: torch.device | str | None = None,
+) -> Stack:
+    """Read what `Stack.save` wrote. No pickle is executed. A cut, altered, foreign or newer file is a ValueError.
+
+    Args:
+        path: The file.
+        candidates: Needed if the fit had kernels other than torchstack's own. Build them as for the fit, with any
+            parameter values; they are filled in place.
+        device: By default the CPU.
+
+    Example:
+        >>> stack.save(folder / "stack.safetensors")
+        >>> torch.equal(ts.load(folder / "stack.safetensors").weights, stack.weights)
+        True
+    """
+    device = find_device(device)
+    model = from_bytes(Path(path).read_bytes(), path, device, candidates)
+    return MCMCFit(model) if isinstance(model, Sampled) else Stack(model)

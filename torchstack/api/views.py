@@ -1,0 +1,201 @@
+"""What figures and studies need to know of a fit, so that they need not know how it is built."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import queries
+from ..distributions import Mixture
+from ..findings import Finding, having_warned, warn
+from ..inputs import Working, abridge
+from ..kernels import correlate
+from ..models import Member, Targets
+from ..runtime.batching import require_memory
+from ..runtime.modes import full_precision
+from ..summary import Summary, summarise, tabulation
+from .stack import Stack
+
+
+class CandidateCovariance(NamedTuple):
+    """One candidate's weight among those listed, its posterior mean of σ², and its K at some rows."""
+
+    weight: float
+    sill: float
+    K: Tensor
+
+
+def find_outcome(stack: Stack, outcome: Any, taker: str) -> int | None:
+    """The position of one of several outcomes, from its name or position; or None for a fit that has only one."""
+    names = list(stack.data.schema.outcomes)
+    if not names:
+        if outcome is not None:
+            raise ValueError(f"outcome= is for a fit of several outcomes, but this has one; got {outcome!r}")
+        return None
+    if isinstance(outcome, Integral) and not isinstance(outcome, bool) and 0 <= int(outcome) < len(names):
+        return int(outcome)
+    if isinstance(outcome, str) and outcome in names:
+        return names.index(outcome)
+    got = "" if outcome is None else f"; got {outcome!r}"
+    raise ValueError(
+        f"y has {len(names)} columns, but {taker} takes one outcome; "
+        f"pass outcome= with a name or position from {abridge(names)}{got}"
+    )
+
+
+def _shown_member(stack: Stack) -> tuple[str, Member]:
+    """A figure on a model's scale can show only one member's. It is that with the largest share, and says so."""
+    main = stack.model.main
+    return list(main.members.items())[int(main.shares.argmax())]
+
+
+def name_shown_scale(stack: Stack) -> str:
+    """That of `model_scale_data`, or nothing if it is that of y."""
+    (label, member), main = _shown_member(stack), stack.model.main
+    if len(main.members) > 1:
+        return f"the scale of its part {label}"
+    return "" if member.family.linear and not member.problem.working.pseudo else "the model's scale"
+
+
+def model_scale_data(stack: Stack, outcome: int | None) -> tuple[Working, Tensor]:
+    """One outcome's rows as the candidates saw them, less the fit of any shrunk columns; and their places among all."""
+    member = _shown_member(stack)[1]
+    working, regression, sets = member.problem.working, member.problem.regression, member.outcome_sets()
+    values = working.values.reshape(len(working), -1)
+    if regression.shrinkage is not None:
+        predictor, shrunk = member.predictor(), slice(regression.flat_width, regression.width)
+        values = values - regression.columns[:, shrunk] @ (
+            predictor.posterior.mean[:, shrunk].movedim(0, -1) @ predictor.weights
+        )
+    own, column = (sets[0], outcome or 0) if len(sets) == 1 else (sets[outcome or 0], 0)
+    data = replace(
+        own.data, sites=replace(own.data.sites, X=own.data.flat_design), schema=replace(own.data.schema, trend="linear")
+    )
+    rows = torch.arange(len(working), device=values.device)[own.rows]
+    return Working.of(data, own.unit * values[rows, column]), rows
+
+
+def has_pseudo_data(stack: Stack) -> bool:
+    return stack.model.main.has_pseudo_data
+
+
+def candidate_covariances(
+    stack: Stack, rows: Tensor, outcome: int | None, count: int, rng: np.random.Generator
+) -> Iterator[CandidateCovariance]:
+    """For the `count` heaviest candidates, at some rows of `model_scale_data`. Equal weights are thinned at random."""
+    member = _shown_member(stack)[1]
+    predictor, problem = member.predictor(), replace(member.problem, working=member.problem.working[rows])
+    weights, coords = predictor.weights.cpu().numpy(), problem.working.sites.coords
+    sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
+    sills = sills * sills.new_tensor([own.unit**2 for own in member.outcome_sets()])
+    shuffled = rng.permutation(len(weights))
+    chosen = shuffled[np.argsort(-weights[shuffled], kind="stable")][:count]
+    for g in chosen.tolist():
+        noise = problem.noise(predictor.noise_ratio[g, None], predictor.rate[g, None])[0]
+        K = correlate(predictor.kernels[g], coords, coords) + noise.diag()
+        yield CandidateCovariance(weights[g] / weights[chosen].sum(), sills[g, outcome or 0].item(), K)
+
+
+def latent_at_data(stack: Stack) -> Mixture:
+    """The latent field at every training site."""
+    sites = stack.data.sites
+    return stack.model.predict(Targets(replace(sites, X=0 * sites.X)), "latent")
+
+
+@torch.no_grad()
+def ranked_effects(stack: Stack) -> list[str]:
+    """All that `Stack.effect` takes: any seasons and random effects, and then the covariates by their shares."""
+    shares, names = tabulation.covariates(stack.model.main), queries.effect_names(stack.model)
+    return sorted(names, key=lambda name: -shares[name]["share"] if name in shares else -1)
+
+
+def name_scale(stack: Stack, outcome: int | None) -> str:
+    """What the effects add to. Of a model with several sections, they are those of the last."""
+    if stack.model.direct:
+        return stack.data.schema.outcome if outcome is None else stack.data.schema.outcomes[outcome]
+    label, section = list(stack.model.sections().items())[-1]
+    scale = section.family.scale.partition(",")[0] if "log" in section.family.scale.split()[:2] else "the signal"
+    return f"{scale}, for the {label}" if label else scale
+
+
+def name_response(stack: Stack, outcome: str) -> str:
+    """What a map of the response shows."""
+    name, size = size_name(stack), stack.data.size
+    if name == "trials":
+        return f"probability of {outcome}"
+    return outcome if size is None or (size == 1).all() else f"{outcome} per unit of {name}"
+
+
+def summary_of(stack: Stack) -> Summary:
+    return summarise(stack.model)
+
+
+def weighted_candidates(stack: Stack) -> tabulation.Tabulated:
+    """The summary's table of the candidates, which needs no pandas."""
+    return tabulation.candidates(stack.model.main)
+
+
+def size_name(stack: Stack) -> str | None:
+    """The keyword for trials or exposure, if its family takes either."""
+    return stack.model.family.size_name
+
+
+def is_count(stack: Stack) -> bool:
+    return stack.model.family.counts
+
+
+def is_discrete(stack: Stack) -> bool:
+    """True for counts, and for a hurdle with its exact zeros."""
+    return stack.model.family.discrete
+
+
+def response_bounds(stack: Stack) -> tuple[float, float]:
+    """Those of a prevalence or a share. Other responses have none."""
+    family = stack.model.family
+    return getattr(family, "bounds", (0, 1)) if family.bounded else (-math.inf, math.inf)
+
+
+def warn_if_size_is_missing(stack: Stack, options: dict[str, Any]) -> None:
+    """For scores. A prediction for a size of 1 is a fine map, but it cannot be held against counts of other sizes."""
+    name, size = size_name(stack), stack.data.size
+    if name is not None and size is not None and options.get(name) is None and (size != 1).any():
+        warn(Finding("no size", name=name))
+
+
+def predict_part(stack: Stack, coords: Any, X: Any, options: dict[str, Any]) -> Mixture:
+    """`Stack.predict` for a part of a map, which may rightly be far from the data. It shows no bar."""
+    options = options | {"progress": False, "is_part": True}
+    return queries.predict(stack.model, coords, X, **options)
+
+
+def warn_if_far(stack: Stack, coords: Any) -> None:
+    """The check that `predict_part` leaves out, for points that stand for the whole map."""
+    queries.check_distance(stack.model, stack.data.schema.read_coords(coords).to(stack.data.sites.coords))
+
+
+def average(
+    stack: Stack, points: dict[str, Any], weights: np.ndarray, sizes: list[int], wanted: queries.Wanted
+) -> queries.Averages:
+    return queries.average(stack.model, points, weights, sizes, wanted)
+
+
+@torch.no_grad()
+@full_precision()
+def draw_map(stack: Stack, count: int, seed: int | None, coords: Any, X: Any, options: dict[str, Any]) -> Tensor:
+    """``[count, m]`` joint draws of what `Stack.predict` gives for these keywords. That has checked them."""
+    sizes: dict[str, Any] = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
+    model, target = stack.model, options.get("target", "outcome")
+    with having_warned():
+        targets = queries.read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")
+    m, way_out = len(targets.sites), "lower num_draws, or map a part at a time"
+    require_memory(
+        40 * count * m * model.data.y[0].numel(), model.gap.device, f"{count:,} maps of {m:,} cells", way_out
+    )
+    with queries.drawing_for(model, count * m, seed, options.get("progress")) as drawing:
+        draws = model.draw(count, targets, drawing, response=target == "response")
+    return getattr(draws, target if target in ("signal", "latent") else "outcome")

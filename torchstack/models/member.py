@@ -1,0 +1,203 @@
+"""A member of a stack: a family, its working problem, and candidates with their inner weights."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..candidates import Candidates
+from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_components, posterior
+from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
+from ..families import Family
+from ..findings import Finding
+from ..inputs import Observations, Sites
+from ..runtime.modes import full_precision
+from ..runtime.ranks import split
+from ..runtime.tensors import CACHE, concatenate, requires_grad
+from ..solvers import Drawing
+from ..trends import Basis
+from .base import Targets, draws_per_batch
+
+
+class OutcomeSet(NamedTuple):
+    """Outcomes that have the same rows of a member's problem, and the same bases.
+
+    Attributes:
+        data: Those rows, with the caller's columns.
+        rows: Where they are in the problem.
+        outcomes: Which of the member's they are.
+        bases: Each with its place among the shrunk columns.
+        unit: Of the problem's values, on the model's scale.
+    """
+
+    data: Observations
+    rows: Tensor | slice
+    outcomes: slice
+    bases: list[tuple[Basis, slice]]
+    unit: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Member:
+    """p(ỹ | y) = Σ_g w_g p_g(ỹ | y), a mixture of the candidates' exact posteriors (Zhang, Tang and Banerjee, 2025).
+
+    Attributes:
+        gram: ``[G, p + q, p + q]``, each candidate's M'K⁻¹M.
+        held_out: The cross-validation prediction of each of the problem's rows.
+        local: The local sill, if it has one.
+        findings: One for each iteration that did not converge.
+    """
+
+    family: Family
+    problem: Problem
+    candidates: Candidates
+    weights: Tensor
+    gap: Tensor
+    gram: Tensor
+    held_out: Mixture
+    log_marginal_likelihood: Tensor
+    local: LocalSill | None = None
+    findings: tuple[Finding, ...] = ()
+
+    # How the caller's rows and the problem's correspond. Here they are the same.
+
+    @property
+    def data(self) -> Observations:
+        return self.problem.working.observations
+
+    @property
+    def direct(self) -> bool:
+        return self.problem.working.direct
+
+    def rows_at(self, sites: Sites) -> Sites:
+        """The problem's rows for the signal at these sites."""
+        return sites
+
+    def by_site(self, values: Tensor) -> Tensor:
+        """From differences on the problem's scale, at such rows, to those on the model's scale at their sites."""
+        return values
+
+    def held_out_by_site(self) -> Mixture:
+        return self.held_out
+
+    def folds_by_site(self) -> Tensor | None:
+        return self.problem.fold_labels()
+
+    def outcome_sets(self) -> list[OutcomeSet]:
+        return [OutcomeSet(self.data, slice(None), slice(None), self.bases(), 1)]
+
+    def describe_family(self) -> str:
+        return f"{self.family.describe_settings()}. The model's scale is {self.family.scale}."
+
+    # Predictions and draws.
+
+    def predictor(self) -> Predictor:
+        """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
+        if (kept := vars(self).get(CACHE)) is not None:
+            return kept
+        with full_precision():
+            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
+        with torch.enable_grad():
+            has_graph = requires_grad((self.gram, self.problem, predictor.kernels))
+        if not has_graph and not torch.is_inference_mode_enabled():
+            vars(self)[CACHE] = predictor
+        return predictor
+
+    def components(self, sites: Sites, target: str) -> Components:
+        """On the model's scale, for the "outcome", the "signal" or the "latent" field."""
+        predictor = self.predictor()
+        found = concatenate(split(lambda part: predictor.predict(sites[part], target), len(sites)))
+        # Under one sill the degrees of freedom are the same at every site, and a copy for each would slow quantiles.
+        return found._replace(df=2 * predictor.posterior.shape[:, 0]) if self.local is None else found
+
+    def predict(self, targets: Targets, target: str) -> Mixture:
+        components = self.components(targets.sites, "signal" if target == "response" else target)
+        weights = self.predictor().component_weights
+        if target == "outcome":
+            return self.family.for_candidates(self.predictor().order).outcome(components, weights, targets)
+        if target == "response":
+            return self.family.response(components, weights)
+        return components.mixture(weights)
+
+    def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        return self._draw(choose_components(self.predictor(), count, drawing.generator), targets, drawing, response)
+
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+        predictor, size = self.predictor(), draws_per_batch(targets, self.data)
+        component = choose_components(predictor, count, drawing.generator)
+        candidate = component if self.local is None else predictor.owner[component]
+        each = component[candidate.argsort(stable=True)].split(candidate.bincount().tolist())
+        for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
+            yield self._draw(batch, targets, drawing, response=True).outcome
+
+    def _draw(self, component: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        joint = JointDraws(self.predictor(), component, targets.sites, drawing, response)
+        if response:
+            return joint.responses(self.family.mean_outcome)
+
+        def draw_outcome(signal: Tensor, nugget: Tensor, candidate: Tensor) -> Tensor:
+            family = self.family.for_candidates(candidate[:, None])
+            return family.draw_outcome(signal, nugget, drawing.generator, targets)
+
+        return joint.outcomes(draw_outcome)
+
+    # Parameters.
+
+    def bases(self) -> list[tuple[Basis, slice]]:
+        """Each with its place among the shrunk columns."""
+        shrinkage = self.problem.regression.shrinkage
+        return [] if shrinkage is None else list(shrinkage.spans())
+
+    def coefficients(self) -> StudentTMixture:
+        """The marginal posteriors of β = origin + basis u."""
+        regression = self.problem.regression
+        return self.combinations(regression.origins, regression.basis, self._unseen_slope_variances())
+
+    def _unseen_slope_variances(self) -> Tensor:
+        shrinkage = self.predictor().shrinkage
+        return self.weights.new_zeros(()) if shrinkage is None else shrinkage.unseen_slope_variances()
+
+    def combinations(self, offset: Tensor, direction: Tensor, variance: Tensor) -> StudentTMixture:
+        """The posterior of offset + direction·u + N(0, σ² variance), for each of the problem's rows that they have."""
+        predictor = self.predictor()
+        found = posterior.predictive(predictor.posterior, offset, direction, variance)
+        loc, scale = (self.by_site(x.movedim(0, -1).squeeze(1)) for x in found)
+        return StudentTMixture(predictor.weights, 2 * predictor.posterior.shape[:, 0], loc, scale)
+
+    def coefficients_at(self, sites: Sites) -> StudentTMixture:
+        """All the coefficients at some places, from their `Schema.coefficient_sites`. It uses the global sill."""
+        predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, None)
+        found, whole = predictor.predict(self.rows_at(sites), "coefficient"), self.coefficients()
+        varying = torch.tensor(self.data.schema.varying, device=sites.X.device)
+        m = len(sites) // len(varying)
+
+        def merge(everywhere: Tensor, local: Tensor) -> Tensor:
+            local = self.by_site(local).unflatten(0, (m, len(varying)))
+            return everywhere.expand(m, *everywhere.shape).index_copy(1, varying, local)
+
+        return StudentTMixture(whole.weights, whole.df, merge(whole.loc, found.loc), merge(whole.scale, found.scale))
+
+    def sill(self) -> InverseGammaMixture:
+        return self._times_sill(1)
+
+    def nugget(self) -> InverseGammaMixture:
+        return self._times_sill(self.predictor().noise_ratio)
+
+    def _times_sill(self, factor: Tensor | float) -> InverseGammaMixture:
+        predictor = self.predictor()
+        shape, rate = predictor.posterior.shape[:, 0], predictor.posterior.rate.mT.squeeze(0)
+        return InverseGammaMixture(predictor.weights, shape, rate * factor)
+
+    def correlation(self) -> Tensor:
+        """The weighted mean of the candidates' correlation matrices between the outcomes."""
+        matrices = self._between_outcomes()
+        scale = matrices.diagonal(dim1=1, dim2=2).rsqrt()
+        return (matrices * scale[:, None] * scale[..., None]).movedim(0, -1) @ self.predictor().weights
+
+    def _between_outcomes(self) -> Tensor:
+        """``[candidates, q, q]``, in proportion to their covariance at one site."""
+        return self.predictor().rate_matrices()

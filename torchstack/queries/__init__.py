@@ -1,0 +1,27 @@
+"""What can be asked of a fitted model: predictions, draws, totals, averages over areas, effects, and its export."""
+
+from .averages import Averages, Wanted, average
+from .drawing import drawing_for
+from .effects import effect_names, find_effect, some_sites
+from .export import to_arviz
+from .targets import check_distance, place, predict, read_targets
+from .totals import Totals, read_groups, total_draws, total_means
+
+__all__ = [
+    "Averages",
+    "Totals",
+    "Wanted",
+    "average",
+    "check_distance",
+    "drawing_for",
+    "effect_names",
+    "find_effect",
+    "place",
+    "predict",
+    "read_groups",
+    "read_targets",
+    "some_sites",
+    "to_arviz",
+    "total_draws",
+    "total_means",
+]

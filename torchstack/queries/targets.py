@@ -1,0 +1,108 @@
+"""Read new sites as a fit read its own, and predict there."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ..diagnostics import absurd_means
+from ..distributions import Mixture
+from ..families import read_size
+from ..findings import warn
+from ..inputs import (
+    Place,
+    Sites,
+    check_alignment,
+    check_option,
+    far_covariates,
+    far_targets,
+    respelt_levels,
+    snap_to_stations,
+)
+from ..kernels import linear_axes
+from ..models import Model, Targets
+from ..runtime.batching import showing
+from ..runtime.modes import full_precision
+from ..runtime.ranks import among, require_same
+from ..runtime.tensors import snapshot
+from ..terms.kernel import has_stations
+from ..terms.validity import check_targets
+
+
+def read_targets(
+    model: Model,
+    coords: Any,
+    X: Any,
+    time: Any,
+    relative_noise: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    trend: bool = True,
+    is_part: bool = False,
+) -> Targets:
+    """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out.
+
+    A part of a map may rightly be far from the data.
+    """
+    check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
+    sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend), is_part)
+    if trend and X is not None:
+        warn(far_covariates(model.data, sites), respelt_levels(model.data.schema.covariates, X))
+    return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
+
+
+def place(model: Model, sites: Sites, is_part: bool = False) -> Sites:
+    """Move sites to the model's device, and onto any stations that they match. Warn if they are far from the data."""
+    data = model.data
+    sites = snapshot(sites, data.y.device, data.y.dtype)
+    if any(has_stations(candidate.kernel) for member in model.all_members() for candidate in member.candidates):
+        sites = replace(sites, coords=snap_to_stations(sites.coords, data))
+    member = model.all_members()[-1]
+    check_targets(member.candidates[0].kernel, member.rows_at(sites).coords)
+    if not is_part:
+        check_distance(model, sites.coords[:, data.schema.columns[Place.SPACE]])
+    return sites
+
+
+def check_distance(model: Model, places: Tensor) -> None:
+    """Warn if the targets' columns of space are far from the data's. A forecast may well be far in other columns."""
+    data = model.data
+
+    def axes() -> Tensor:
+        member, g = model.main.owners[int(model.main.weights.argmax())]
+        own = member.problem.working
+        return linear_axes(member.candidates[g].kernel, own.sites.coords)[own.schema.columns[Place.SPACE]]
+
+    warn(far_targets(data.sites.coords[:, data.schema.columns[Place.SPACE]], places, axes))
+
+
+@full_precision()
+def predict(
+    model: Model,
+    coords: Any,
+    X: Any,
+    time: Any = None,
+    target: str = "outcome",
+    relative_noise: Any = None,
+    trials: Any = None,
+    exposure: Any = None,
+    group: Any = None,
+    progress: bool | None = None,
+    is_part: bool = False,
+) -> Mixture:
+    """As `Stack.predict`."""
+    with among(group, model.gap.device), showing(progress):
+        check_option(target, "target", ("outcome", "response", "signal", "latent"))
+        for name, value in {"relative_noise": relative_noise, "trials": trials, "exposure": exposure}.items():
+            if value is not None and target != "outcome":
+                reason = f"the {target} has no noise, and is per trial or unit of exposure"
+                raise ValueError(f'{name} applies to target="outcome" only; {reason}')
+        targets = read_targets(model, coords, X, time, relative_noise, trials, exposure, target != "latent", is_part)
+        stacks = [(member.data, member.weights, member.gram, member.local) for member in model.all_members()]
+        require_same(targets=targets, stacks=stacks, target=target)
+        prediction = model.predict(targets, target)
+    if target in ("outcome", "response"):
+        warn(absurd_means(model, prediction, targets.size))
+    outcome = model.data.schema.outcome
+    prediction.name = outcome if target == "outcome" else f"{outcome} ({target})"
+    return prediction

@@ -1,0 +1,148 @@
+"""Weighted sums of the response over groups of sites, such as a survey's index for each year."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..diagnostics import absurd_means, extrapolated_totals
+from ..findings import Finding, warn
+from ..inputs import Sites, check_level, read_each, refuse_rows, sorted_labels
+from ..markup import Column, abridged_table, for_notebook, write_number
+from ..models import Model, Targets
+from ..runtime.batching import in_batches
+from ..runtime.extras import needs_extra
+from ..runtime.sums import add_at_
+from .drawing import drawing_for
+
+_SITES_AT_ONCE = 2**18  # for the means
+_MOST_ROWS = 60  # in a notebook
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Totals:
+    """Σ weight × response in each of g groups, as `Stack.totals` returns it.
+
+    With several outcomes, the tensors have a last dimension of q.
+
+    Attributes:
+        labels: The g labels, in sorted order.
+        mean: ``[g]``. It comes from the sites' own means, and not from the draws.
+        draws: ``[num_draws, g]``. They are joint, so a difference between two columns has the right spread.
+        name: What is summed, for the labels of figures.
+        outcomes: The names of several outcomes.
+
+    Example:
+        >>> halves = stack.totals(new_coords, new_X, by=["a", "a", "a", "b", "b"])
+        >>> halves.labels, halves.draws.shape
+        (['a', 'b'], torch.Size([1000, 2]))
+    """
+
+    labels: list[Any]
+    mean: Tensor
+    draws: Tensor
+    name: str = "y"
+    outcomes: tuple[str, ...] = ()
+
+    @property
+    def stddev(self) -> Tensor:
+        """``[g]``, that of the draws."""
+        return self.draws.std(0)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds this share of the draws."""
+        check_level(level)
+        lower, upper = quantiles_of(self.draws, np.array([1 - level, 1 + level]) / 2)
+        return lower, upper
+
+    def table(self, level: float = 0.95) -> Any:
+        """A data frame of ``mean``, ``stddev``, ``lower`` and ``upper`` by label. It needs the ``tables`` extra."""
+        with needs_extra("tables", "pandas", "Totals.table"):
+            import pandas as pd
+
+        columns = dict(zip(("mean", "stddev", "lower", "upper"), self._columns(level), strict=True))
+        index = pd.Index(self.labels)
+        if self.outcomes:
+            index = pd.MultiIndex.from_product([index, self.outcomes], names=[None, "outcome"])
+        return pd.DataFrame(columns, index)
+
+    def _columns(self, level: float) -> list[np.ndarray]:
+        return [x.flatten().cpu().numpy() for x in (self.mean, self.stddev, *self.interval(level))]
+
+    def __repr__(self) -> str:
+        return f"Totals of {self.name} in {len(self.labels):,} groups, with {len(self.draws):,} draws; see table()"
+
+    def _repr_html_(self) -> str:
+        values = dict(zip(("mean", "stddev", "2.5%", "97.5%"), self._columns(0.95), strict=True))
+
+        def columns_at(rows: np.ndarray) -> list[Column]:
+            groups, outcomes = np.divmod(rows, len(self.outcomes) or 1)
+            labels = [Column("", [str(self.labels[g]) for g in groups], is_text=True)]
+            if self.outcomes:
+                labels.append(Column("outcome", [self.outcomes[j] for j in outcomes], is_text=True))
+            return labels + [Column(name, list(map(write_number, x[rows]))) for name, x in values.items()]
+
+        caption = f"Totals{f' of {self.name}' * (not self.outcomes)}, from {len(self.draws):,} draws"
+        return for_notebook(abridged_table(self.mean.numel(), _MOST_ROWS, columns_at, caption))
+
+
+def quantiles_of(draws: Tensor, levels: np.ndarray) -> Tensor:
+    """Along the first dimension. Torch's own function refuses more than 16 million values."""
+    return draws.new_tensor(np.quantile(draws.cpu().numpy(), levels, axis=0))
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each site's group, from 0 to `count` − 1, and its weight there."""
+
+    group: Tensor
+    weights: Tensor
+    count: int
+
+    def __getitem__(self, rows: Any) -> "Groups":
+        return Groups(self.group[rows], self.weights[rows], self.count)
+
+    def sums(self, values: Tensor, dim: int = 0) -> Tensor:
+        """Over the dimension of the sites. It overwrites the values."""
+        values = values.movedim(dim, -1).mul_(self.weights)
+        return add_at_(values.new_zeros(*values.shape[:-1], self.count), -1, self.group, values).movedim(-1, dim)
+
+
+def read_groups(sites: Sites, weights: Any, by: Any) -> tuple[list[Any], Groups]:
+    """The sorted labels, and the groups that they make."""
+    if len(sites) == 0:
+        raise ValueError("coords has no rows, so there is nothing to sum")
+    amounts = read_each(1 if weights is None else weights, "weights", sites.coords).to(sites.coords)
+    refuse_rows(amounts < 0, "weights must be 0 or greater", "set no-data codes to 0")
+    labels, codes = (["total"], np.zeros(len(sites), np.int64)) if by is None else sorted_labels(by, "by")
+    if len(codes) != len(sites):
+        raise ValueError(f"by has {len(codes)} labels, but coords has {len(sites)} rows")
+    return labels, Groups(torch.from_numpy(codes).to(amounts.device), amounts, len(labels))
+
+
+def total_means(model: Model, sites: Sites, groups: Groups) -> Tensor:
+    """Each group's weighted sum of the sites' mean responses."""
+
+    def predict(part: slice) -> tuple[Tensor, Finding | None]:
+        response = model.predict(Targets(sites[part]), "response")
+        return response.mean, absurd_means(model, response, None, part.start)
+
+    parts, absurd = zip(*in_batches(predict, len(sites), _SITES_AT_ONCE), strict=True)
+    means = torch.cat(parts)
+    totals = groups.sums(means)  # which leaves each site's weighted mean in `means`
+    warn(extrapolated_totals(model, sites.X, means, groups.group) or next(filter(None, absurd), None))
+    return totals
+
+
+def total_draws(
+    model: Model, sites: Sites, groups: Groups, count: int, seed: int | None, progress: bool | None
+) -> Tensor:
+    """``[count, g]`` joint draws of those sums. Only a batch of the sites' draws is held at a time."""
+    counted = groups.weights != 0
+    targets, groups = Targets(sites[counted]), groups[counted]
+    with drawing_for(model, count * len(targets.sites), seed, progress) as drawing:
+        draws = torch.cat(list(map(partial(groups.sums, dim=1), model.response_batches(count, targets, drawing))))
+        return draws[torch.randperm(count, generator=drawing.generator, device=draws.device)]

@@ -1,0 +1,204 @@
+"""Scores from K⁻¹ ≈ W'W, where row i of W regresses site i on its nearest earlier sites (Vecchia, 1988).
+
+log |K|, M'W'WM and W'WM are sums over the rows of W. So each rank of a group finds the neighbours and the factors of
+its own rows only, and adding up the ranks' sums approximates nothing further.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ...inputs import Sites
+from ...runtime.batching import in_batches
+from ...runtime.ranks import Rows
+from ...runtime.sums import add_at_
+from ...runtime.tensors import concatenate
+from .. import neighbors
+from ..base import Kriger, Products, Removed, System, or_else, runs_of
+from ..exact import Exact
+from ..neighbors import take
+from .kriger import VecchiaKriger
+from .local import krige_locally, rows_per_batch
+from .planning import Planner, clusters_per_tile
+
+_WIDE = 32  # columns
+_SEARCHES = 2**16  # at once, for the sites of other folds
+
+
+class VecchiaSystem(System):
+    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
+        self.sites, self.folds, self.guide, self.rows = sites, folds, guide, Rows(len(sites))
+        self.k, self.order = min(k, len(sites) - 1), neighbors.ordering(len(sites))
+        self.neighbors, self.planners = k, dict[object, Planner]()
+        self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
+        self.key: object = None  # of the embedding in which the neighbours were found
+        self.embedding: neighbors.Embedding | None = None  # the guide's
+
+    def use_noise(self, relative_noise: Tensor) -> None:
+        self.sites = replace(self.sites, relative_noise=relative_noise)
+
+    def _embeddings(self, kernels: Sequence[Kernel]) -> list[neighbors.Embedding]:
+        """Each candidate's. Those that give the same neighbours are one object."""
+        if self.guide is not None:
+            self.embedding = self.embedding or neighbors.Embedding(self.guide, self.sites.coords)
+            return [self.embedding] * len(kernels)
+        each = {kernel: neighbors.Embedding(kernel, self.sites.coords) for kernel, _ in runs_of(kernels)}
+        by_key: dict[object, neighbors.Embedding] = {}
+        return [by_key.setdefault(each[kernel].key, each[kernel]) for kernel in kernels]
+
+    def _find_neighbors(self, embed: neighbors.Embedding) -> None:
+        if embed.key == self.key:
+            return
+        points, device = embed(self.sites.coords), self.sites.coords.device
+        self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k, self.rows.mine)).to(device)
+        if self.folds is not None:
+            self.in_other_folds = torch.from_numpy(self._surrounding(points, self.folds.numpy())).to(device)
+        self.key = embed.key
+
+    def _surrounding(self, points: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """For each of this rank's rows, k sites of other folds."""
+        others, mine = neighbors.OtherFolds(points, folds), self.rows.mine
+        found = np.empty((mine.stop - mine.start, self.k), np.int32)
+        ordered = neighbors.in_cache_order(points, np.arange(mine.start, mine.stop))
+        for rows in np.array_split(ordered, len(ordered) // _SEARCHES + 1):
+            search = partial(_in_other_folds, others, folds[rows])
+            found[rows - mine.start] = neighbors.surrounding(search, points[rows], self.k)
+        return found
+
+    def products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        each = []
+        for embedding, members in runs_of(self._embeddings(kernels)):
+            self._find_neighbors(embedding)
+            each.append(self._products(kernels[members], noise_ratio[members], columns, held_out))
+        whole = concatenate([products._replace(removed=None) for products in each])
+        removed = [products.removed for products in each if products.removed is not None]
+        if not removed:
+            return whole
+        return whole._replace(removed=removed[0]._replace(rows=torch.cat([own.rows for own in removed])))
+
+    def _regress(
+        self,
+        kernels: Sequence[Kernel],
+        noise_ratio: Tensor,
+        columns: Tensor,
+        index: Tensor,
+        rows: Tensor | None = None,
+        totals: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Residuals ``[B, T, q]``, variances ``[B, T]`` and success of `rows` (by default this rank's), given `index`.
+
+        `totals`, ``[n, B, q + 1]``, is increased by W'WM and, last, the diagonal of W'W.
+        """
+        rows = torch.arange(self.rows.mine.start, self.rows.mine.stop, device=index.device) if rows is None else rows
+
+        def regress(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+            own, others = rows[part], index[part]
+            where = torch.cat([others, own[:, None]], 1)
+            weights, variance, ok = krige_locally(kernels, noise_ratio, self.sites, where)
+            variance = variance + noise_ratio[:, None] * take(self.sites.relative_noise, own)
+            ok = ok & (variance > 0)
+            variance = variance.where(ok, 1)
+            residual = take(columns, own) - _weighted_sums(weights, others, columns)
+            if totals is not None:
+                row = torch.nn.functional.pad(-weights, (0, 1), value=1)
+                _scatter(totals, row, where.clamp_min(0), residual / variance[..., None], variance)
+            return residual, variance, ok
+
+        return concatenate(in_batches(regress, len(rows), rows_per_batch(self.k, index.device)), 1)
+
+    def _products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
+        """For candidates that share their neighbours, and so their distances."""
+        n, q = columns.shape
+        totals = columns.new_zeros(n, len(noise_ratio), q + 1) if held_out and self.folds is None else None
+        residual, variance, fine = self._regress(kernels, noise_ratio, columns, self.earlier, totals=totals)
+        white = residual * variance.rsqrt()[..., None]
+        failures, logdet, gram = (~fine).sum(1), variance.log().sum(1), white.mT @ white
+        self.rows.add_up(failures, logdet, gram, *([] if totals is None else [totals]))
+        ok = failures == 0
+        likelihood = logdet, or_else(ok, gram, 0)
+        if totals is not None:
+            variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
+            residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
+            return Products(ok, *likelihood, residual, variance)
+        if not held_out:
+            return Products(ok, *likelihood)
+        residual, variance, fine = self._regress(kernels, noise_ratio, columns, self.in_other_folds)
+        failures = (~fine).sum(1)
+        self.rows.add_up(failures)
+        residual, variance, white = (self.rows.join(x, 1) for x in (residual, variance, white))
+        removed = self._removed(kernels, noise_ratio, columns, white)
+        return Products(ok & (failures == 0), *likelihood, residual, variance, removed)
+
+    def _removed(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Removed:
+        """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
+        assert self.folds is not None
+        head = torch.from_numpy(self.order[: self.k + 1])
+        touched = self.folds[head].unique()
+        fold, position = (touched[:, None] != self.folds[head]).nonzero().mT
+        is_neighbor = (torch.arange(self.k, device="cpu") < position[:, None]) & (
+            self.folds[head[:-1]] != touched[fold, None]
+        )
+        rows, index = (x.to(white.device) for x in (head[position], head[:-1].where(is_neighbor, -1)))
+        residual, variance, _ = self._regress(kernels, noise_ratio, columns, index, rows)
+        old = Removed.of(white[:, rows], touched[fold])
+        new = Removed.of(residual * variance.rsqrt()[..., None], touched[fold], sign=-1)
+        return Removed.of(white, self.folds).plus(old).plus(new)
+
+    def kriger(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor) -> Kriger:
+        if len(self.sites) <= clusters_per_tile(self.neighbors):  # one tile would hold every site
+            return Exact().bind(self.sites).kriger(kernels, noise_ratio, columns)
+        planners = {kernel: self._planner(kernel) for kernel, _ in runs_of(kernels)}
+        return VecchiaKriger(kernels, noise_ratio, self.sites, columns, [planners[kernel] for kernel in kernels])
+
+    def _planner(self, kernel: Kernel) -> Planner:
+        embedding = neighbors.Embedding(kernel, self.sites.coords)
+        if embedding.key not in self.planners:
+            self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
+        return self.planners[embedding.key]
+
+
+def _in_other_folds(others: neighbors.OtherFolds, folds: np.ndarray, queries: np.ndarray, k: int) -> neighbors.Found:
+    return others.nearest(queries, folds, k)
+
+
+def _is_wide(weights: Tensor, columns: Tensor) -> bool:
+    """True if sparse products will be faster than a copy of the columns for each neighbour. They have no gradients."""
+    return columns.shape[-1] > _WIDE and columns.is_cpu and not (weights.requires_grad or columns.requires_grad)
+
+
+def _weighted_sums(weights: Tensor, index: Tensor, columns: Tensor) -> Tensor:
+    """``[B, T, q]``, from ``[B, T, k]`` weights of the rows in `index`."""
+    if not _is_wide(weights, columns):
+        return (weights.transpose(0, 1) @ take(columns, index)).transpose(0, 1)
+    index, columns = index.clamp_min(0), columns.contiguous()
+    return torch.stack([embedding_bag(index, columns, mode="sum", per_sample_weights=own) for own in weights])
+
+
+def _scatter(totals: Tensor, rows: Tensor, where: Tensor, solved: Tensor, variance: Tensor) -> None:
+    """Add rows′ solved to `totals`, and last the diagonal of rows′ rows / variance.
+
+    Args:
+        totals: ``[n, B, q + 1]``.
+        rows: ``[B, T, k]``, the entries of T sparse rows at the columns `where`.
+        solved: ``[B, T, q]``.
+    """
+    diagonal = rows.square() / variance[..., None]
+    if _is_wide(rows, solved) and not totals.requires_grad:
+        places, order = where.flatten().sort()
+        touched, counts = places.unique_consecutive(return_counts=True)
+        starts, sources = counts.cumsum(0) - counts, order // where.shape[1]
+        for b, own in enumerate(rows.flatten(1)[:, order]):
+            sums = embedding_bag(sources, solved[b].contiguous(), starts, mode="sum", per_sample_weights=own)
+            totals[:, b, :-1].index_add_(0, touched, sums)
+            totals[:, b, -1].index_add_(0, where.flatten(), diagonal[b].flatten())
+        return
+    terms = torch.cat(
+        [rows.permute(1, 2, 0)[..., None] * solved.transpose(0, 1)[:, None], diagonal.permute(1, 2, 0)[..., None]], -1
+    )
+    add_at_(totals, 0, where.flatten(), terms.flatten(0, 1))

@@ -1,0 +1,20 @@
+"""From a job to its candidates, their held-out predictions, their weights, and a model."""
+
+from .job import Job, with_given_candidates
+from .plans import plan
+from .steps import Posed, Scored, find_candidates, pose, score_candidates
+from .validation import validate
+from .weighing import weigh
+
+__all__ = [
+    "Job",
+    "Posed",
+    "Scored",
+    "find_candidates",
+    "plan",
+    "pose",
+    "score_candidates",
+    "validate",
+    "weigh",
+    "with_given_candidates",
+]

@@ -1,0 +1,21 @@
+"""A fit in two halves: all the checks, which are quick, and then the work."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ..families.hurdle import Hurdle
+from ..models import Model
+from .cokriging import plan_cokriging
+from .job import Job
+from .members import fit_stack
+from .product import plan_product
+from .steps import pose
+
+
+def plan(job: Job) -> Callable[[], Model]:
+    """Check all that the job needs, and return the function that fits it."""
+    if job.recipe.gaps:
+        return plan_cokriging(job)
+    if isinstance(job.family, Hurdle):
+        return plan_product(job, job.family)
+    return partial(fit_stack, pose(job))
