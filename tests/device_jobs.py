@@ -51,7 +51,7 @@ def stations(device, solver, folder):
     """Repeated sites, and a field rough enough in the east for the local sill to get weight."""
     coords, y = COORDS[np.arange(30) % 24], (Y - 1 - 2 * X[:, 0]) * np.exp(5 * COORDS[np.arange(30) % 24, 0])
     fit = ts.fit(coords, y, X, solver=solver, device=device, method="means")
-    assert fit.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(fit)
     return [*use(fit, folder), fit.held_out[[3, 1]].expand((2, 2)).quantiles([0.1])]
 
 

@@ -1,6 +1,10 @@
 """Independent, literal and slow implementations to test against, and the data that the tests share."""
 
+import re
+import tempfile
+
 import numpy as np
+import safetensors.torch
 import torch
 from scipy import special, stats
 from scipy.linalg import block_diag, inv
@@ -41,6 +45,23 @@ def field(n=40, d=2, seed=0):
 
 def small_grid():
     return ts.grid(decay=[3, 9], nu=[0.5, 1.25], noise_ratio=[0.05, 0.5])
+
+
+def has_local_sill(stack):
+    return "Local sill (weight" in str(stack)
+
+
+def family_of(stack):
+    """Its name, and any shape."""
+    name, shape = re.search(r"Family (\w+)(?:, shape ([\d.e+]*\d))?", str(stack)).groups()
+    return name, shape and float(shape)
+
+
+def stored(stack, key):
+    """A tensor of its first member, by its path in the file's description; or None."""
+    with tempfile.TemporaryDirectory() as folder:
+        stack.save(f"{folder}/stack")
+        return safetensors.torch.load_file(f"{folder}/stack").get(f"members/0/{key}")
 
 
 def as_users(proposals):

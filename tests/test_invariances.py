@@ -96,7 +96,7 @@ def test_the_local_sill_turns_and_moves_with_the_map(angle, origin):
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     options = {"y": Y * np.exp(3 * COORDS[:, 0]), "candidates": ref.small_grid(), "local_sill": True}
     first, second = ts.fit(COORDS, **options), ts.fit(COORDS @ turn + origin, **options)
-    assert first.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(first)
     same(second.predict(TARGETS @ turn + origin), first.predict(TARGETS), 1e-6)
 
 

@@ -78,7 +78,7 @@ def test_the_posterior_of_three_counts_agrees_with_quadrature(family):
     )
     fit = mcmc.fit(SITES, COUNTS, family=family, **sizes(family, SIZES), **options, num_samples=400)
     noise = 1 / fit.draws["shape"] if family == "negbin" else fit.draws["nugget"]
-    signal = fit.predict(NEW, target="signal").loc[0][np.argsort(fit.model.members[""].predictor().order)].view(2, -1)
+    signal = fit.predict(NEW, target="signal").loc[0].view(2, -1)
     each = fit.draws["decay"], fit.draws["sill"].log(), noise.sqrt(), fit.draws["coefficients"][..., 0], signal
     for draws, expected in zip(each, quadrature(family), strict=True):
         assert abs(draws.mean() - expected) < 4 * az.mcse(draws.numpy()).item()
@@ -114,12 +114,12 @@ def fit(request):
 
 @pytest.mark.slow
 def test_a_prediction_is_the_average_over_the_draws_of_kriging_their_fields(fit):
-    family, size = fit.model.family.name, sizes(fit.model.family.name, 5)
-    regression, design = fit.model.members[""].problem.regression, ref.with_ones(X)
-    fields = (regression.own_outcomes + fit.data.sites.X @ regression.origin).numpy()
+    family = ref.family_of(fit)[0]
+    size, design = sizes(family, 5), ref.with_ones(X)
+    fields = ref.stored(fit, "regression/own_outcomes").numpy() + design @ ref.stored(fit, "regression/origin").numpy()
     spread = np.diag([5.0, 2.5 / X.std()])
     to_raw = np.array([[1, -X.mean()], [0, 1]])
-    V, centre = to_raw @ spread**2 @ to_raw.T, fit.model.members[""].problem.working.guess.mean().item()
+    V, centre = to_raw @ spread**2 @ to_raw.T, ref.stored(fit, "working/guess").mean().item()
     points, rows = np.r_[COORDS, NEW], np.r_[design, [[1, 0.7]]]
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     draws, chances = {name: x.flatten().numpy() for name, x in fit.draws.items()}, []
@@ -134,7 +134,7 @@ def test_a_prediction_is_the_average_over_the_draws_of_kriging_their_fields(fit)
 
 
 def test_it_samples_totals_saves_prints_and_exports_like_a_stack(fit, tmp_path):
-    size = sizes(fit.model.family.name, 5)
+    size = sizes(ref.family_of(fit)[0], 5)
     prediction, draws = fit.predict(COORDS[:4], X[:4], **size), fit.sample(20_000, COORDS[:4], X[:4], **size, seed=0)
     for count in (0, 2, 4):
         close((draws.outcome <= count).double().mean(0), prediction.cdf(count), 0.015)
@@ -148,7 +148,7 @@ def test_it_samples_totals_saves_prints_and_exports_like_a_stack(fit, tmp_path):
     exported = fit.to_arviz()
     harmonic = -special.logsumexp(-exported.log_likelihood.y.values.reshape(20, 30), 0, b=1 / 20)
     close(harmonic, fit.held_out.log_prob(fit.data.readings.y))
-    assert ("shape" in exported.posterior) == (fit.model.family.name == "negbin")
+    assert ("shape" in exported.posterior) == (ref.family_of(fit)[0] == "negbin")
     assert len(ts.plot.density(fit, "sill").lines) == 1 and len(fit.next_sites(COORDS, 2)) == 2
     assert all(model.sill is not None for model in mcmc.draw_candidates(fit, 3))
 

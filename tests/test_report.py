@@ -136,9 +136,9 @@ def test_the_errors_on_the_map_are_normal_scores_at_their_own_sites():
     close(dots.get_array(), scores[order], 1e-6)
 
 
-def test_a_bad_path_is_refused_before_any_work(tmp_path, monkeypatch):
+def test_a_bad_path_is_refused_before_any_work(tmp_path, forbid_work):
     stack = ts.fit(COORDS, Y, candidates=one_candidate())
-    monkeypatch.setattr("torchstack.report.page.summary_of", None)
+    forbid_work()
     with pytest.raises(FileNotFoundError, match="does not exist"):
         stack.report(tmp_path / "missing" / "fit.html")
     with pytest.raises(IsADirectoryError, match="add the name of a file"):

@@ -37,6 +37,10 @@ def variants(y=Y, coords=COORDS, **options):
     return scorer.variants, scorer.held_out(scorer.variants, torch.arange(len(y))).each()
 
 
+def stored_variants(stack):
+    return [ref.stored(stack, f"local_sill/{name}") for name in ("candidate", "neighbors", "strength")]
+
+
 def literal(target, new_X, new_noise, known, k, strength):
     """The t's df, location and scale at one target, from the `known` rows alone."""
     design, kept = ref.with_ones(X), np.flatnonzero(known)
@@ -78,9 +82,9 @@ def test_each_variants_held_out_prediction_is_the_formula_on_the_other_folds(fol
 
 def test_a_prediction_is_the_formula_and_a_candidates_weight_is_that_of_its_variants():
     stack = ts.fit(COORDS, Y, X, candidates=[MODEL], prior=ref.PRIOR, relative_noise=NOISE, local_sill=True)
-    target, (_, sizes, strengths) = np.array([[0.3, 0.6]]), stack.model.members[""].local.variants
+    target, (_, sizes, strengths) = np.array([[0.3, 0.6]]), stored_variants(stack)
     parts = [literal(target, X[:1], [3], Y == Y, k, s) for k, s in zip(sizes.tolist(), strengths.tolist(), strict=True)]
-    expected = stats.t(*np.transpose(parts)).cdf(0.4) @ stack.model.members[""].local.weights.numpy()
+    expected = stats.t(*np.transpose(parts)).cdf(0.4) @ ref.stored(stack, "local_sill/weights").numpy()
     close(stack.predict(target, X[:1], relative_noise=3).cdf(0.4), [expected])
     close(stack.weights, [1])
     assert sizes.any() and "Local sill (weight" in str(stack)
@@ -137,7 +141,7 @@ def test_it_improves_an_uneven_field_with_every_solver_and_kind_of_folds(solver,
     options = {"candidates": ref.small_grid(), "solver": solver, "folds": folds}
     local, plain = (ts.fit(coords[:300], y[:300], x[:300], local_sill=on, **options) for on in (True, None))
     scores = [stack.predict(coords[300:], x[300:]).log_prob(y[300:]).mean() for stack in (local, plain)]
-    assert scores[0] > scores[1] + 0.1 and plain.model.members[""].local is None
+    assert scores[0] > scores[1] + 0.1 and "Local sill" not in str(plain)
 
 
 def test_stacked_means_keep_their_weights_and_their_map():
@@ -151,16 +155,16 @@ def test_on_large_data_a_subset_sets_the_weights_and_every_row_is_held_out(monke
     table, held_out = variants()
     monkeypatch.setattr(stacking.weighing, "_WEIGHING_ROWS", 60)
     stack = ts.fit(COORDS, Y, X, candidates=[MODEL], prior=ref.PRIOR, local_sill=True)
-    rows = [np.column_stack(x).tolist() for x in (table, stack.model.members[""].local.variants)]
+    rows = [np.column_stack(x).tolist() for x in (table, stored_variants(stack))]
     used = [rows[0].index(row) for row in rows[1]]
-    close(stack.held_out.cdf(Y), held_out.cdf(Y[:, None])[:, used] @ stack.model.members[""].local.weights)
+    close(stack.held_out.cdf(Y), held_out.cdf(Y[:, None])[:, used] @ ref.stored(stack, "local_sill/weights"))
 
 
 def test_gradients_flow_through_it():
     def run(coords, y, decay):
         candidates = ts.grid(decay=decay, nu=1.5, noise_ratio=0.1)
         stack = ts.fit(coords[:40], y, candidates=candidates, local_sill=True, folds=4)
-        assert stack.model.members[""].local.variants.neighbors.any()
+        assert ref.has_local_sill(stack)
         return stack.predict(coords[40:]).log_prob(0.3)
 
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (COORDS[:43], (Y - X[:, 0])[:40], 9.0)]
@@ -195,7 +199,7 @@ def test_with_fixed_sills_a_candidate_without_weight_changes_nothing():
     y = y * np.exp(3 * coords[:, 0])
     useless, good = ts.grid(decay=5, nu=0.5, noise_ratio=0.3, sill=[1e9, y.var()])
     both, alone = (ts.fit(coords, y, X, candidates=models, local_sill=True) for models in ([useless, good], [good]))
-    assert both.weights[0] == 0 and both.model.members[""].local.variants.neighbors.any()
+    assert both.weights[0] == 0 and ref.has_local_sill(both)
     ref.same(both.predict(coords + 0.02, X), alone.predict(coords + 0.02, X))
 
 
@@ -204,7 +208,7 @@ def test_on_large_data_the_mixture_is_narrowed_by_what_scores_best(monkeypatch, 
     monkeypatch.setattr(stacking.weighing, "_NARROWING_ROWS", 100)
     ts.fit(COORDS, Y, X).save(tmp_path / "stack")
     stack, held_out = ts.load(tmp_path / "stack"), wide.held_out
-    factor = stack.model.members[""].local.narrowing
+    factor = ref.stored(stack, "local_sill/narrowing")
     assert factor < 1
     for other in (factor - 0.025, factor + 0.025):
         rival = ts.StudentTMixture(held_out.weights, held_out.df, held_out.loc, held_out.scale * other.sqrt())
@@ -214,9 +218,5 @@ def test_on_large_data_the_mixture_is_narrowed_by_what_scores_best(monkeypatch, 
     draws = (fit.sample(50, COORDS[:3] + 0.01, X[:3], seed=0) for fit in (stack, wide))
     narrow_noise, wide_noise = (each.outcome - each.signal for each in draws)
     close(narrow_noise, wide_noise * factor.sqrt())
-    assert (
-        ts.fit(COORDS, Y, X, candidates=ref.as_users(stack.candidates), local_sill=True)
-        .model.members[""]
-        .local.narrowing
-        is None
-    )
+    own = ts.fit(COORDS, Y, X, candidates=ref.as_users(stack.candidates), local_sill=True)
+    assert ref.has_local_sill(own) and ref.stored(own, "local_sill/narrowing") is None

@@ -76,7 +76,7 @@ def test_the_weights_are_those_of_the_pooled_rows():
 def test_the_defaults_depend_on_no_columns_unit_and_copies_of_a_column_say_nothing_new(method):
     y = (Y - X * [1, 2, -30] - [0, 5, 100]) * np.exp(3 * COORDS[:, :1])
     first, second = (ts.fit(COORDS, y * unit, method=method) for unit in (1, [1e6, 1, 1e-5]))
-    assert first.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(first)
     close(
         second.predict(TARGETS).stddev / torch.tensor([1e6, 1, 1e-5], dtype=torch.float64),
         first.predict(TARGETS).stddev,

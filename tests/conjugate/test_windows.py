@@ -4,7 +4,7 @@ import torch
 from reference import close
 from scipy.spatial.distance import cdist
 
-from torchstack.conjugate import windows
+from torchstack.conjugate import local_sill as windows
 
 RNG = np.random.default_rng(0)
 GRID = np.indices((15, 15)).reshape(2, -1).T / 14

@@ -33,7 +33,7 @@ def test_a_fixed_sill_gives_plain_kriging():
 def test_lognormal_is_the_gaussian_fit_of_the_logs_with_its_local_sill(solver):
     y = np.exp((Y - 1 - 2 * X[:, 0]) * np.exp(3 * COORDS[:, 0]) / 10)
     ours, logs = ts.fit(COORDS, y, X, family="lognormal", solver=solver), ts.fit(COORDS, np.log(y), X, solver=solver)
-    assert ours.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(ours)
     close(ours.held_out.log_prob(y), logs.held_out.log_prob(np.log(y)) - torch.tensor(y).log(), 1e-6)
     close(ours.log_marginal_likelihood, logs.log_marginal_likelihood - np.log(y).sum())
     close(ours.predict(TARGETS, NEW_X).icdf(0.3), logs.predict(TARGETS, NEW_X).icdf(0.3).exp(), 1e-6)

@@ -51,7 +51,7 @@ def test_the_shape_and_the_posterior_are_those_of_quadrature(family):
     weights = joint(best) / joint(best).sum()
     flat = ts.grid(decay=1, nu=0.5, noise_ratio=1, sill=1e-9)
     stack = ts.fit(rng.random((80, 2)), y, family=family, candidates=flat, prior=ts.Prior(1.2, 4 / 1e-9))
-    close(np.log(stack.model.family.shape), best, 0.01)
+    close(np.log(ref.family_of(stack)[1]), best, 0.01)
     close(stack.coefficients.mean[0], weights @ f, 0.005)
     close(stack.coefficients.stddev[0] / np.sqrt(weights @ (f - weights @ f) ** 2), 1, 0.02)
     close(stack.log_marginal_likelihood[0] - np.log(integrate.simpson(joint(best), x=f)), 0, 0.02)

@@ -33,7 +33,7 @@ def stack():
 
 def textbook(stack, g, targets, new_X):
     """Universal co-kriging from candidate g's matrices B: the mean and the variance over σ², site by site."""
-    model, unit = stack.candidates[g], stack.model.members[""].form.unit.numpy()
+    model, unit = stack.candidates[g], ref.stored(stack, "long_form/unit").numpy()
     points, m = torch.tensor(np.r_[COORDS[SEEN], targets]), len(targets)
     rows = np.r_[MEASURED.ravel(), np.zeros(2 * m, bool)]
     same_site = (points[:, None] == points).all(-1).double().numpy()
@@ -52,6 +52,12 @@ def textbook(stack, g, targets, new_X):
     )
 
 
+def shared_noise(model):
+    (term,) = (term for term in terms_in(model.kernel) if term.name == "shared noise")
+    a, b, c = term.kernels[-1].raw_values.tolist()
+    return linalg.expm([[a, b], [b, c]]) * term.variance.item()
+
+
 def oracle():
     """The dear outcome's mean given the data, under the model that made them."""
     C = np.kron(ref.matern(COORDS, COORDS, 9, 1.5), [[1, -1], [-1, 1]])
@@ -62,13 +68,17 @@ def oracle():
 
 
 def test_a_candidate_is_textbook_universal_cokriging(stack):
-    predictor = stack.model.members[""].predictor()
-    sill = (predictor.posterior.rate / predictor.posterior.shape)[0].item()
+    g = int(stack.weights.nonzero()[0])
+    alone = ts.fit(COORDS[SEEN], GAPPY, X[SEEN], gaps=True, candidates=[stack.candidates[g]], local_sill=False)
+    ratios = []
     for rows, outcomes in ((slice(200, 205), [0, 1]), (slice(50, 55), [0]), (slice(3), [1])):  # or those not measured
-        mean, variance = textbook(stack, predictor.order[0], COORDS[rows], X[rows])
-        found = stack.predict(COORDS[rows], X[rows])
+        mean, variance = textbook(stack, g, COORDS[rows], X[rows])
+        found = alone.predict(COORDS[rows], X[rows])
         close(found.loc[:, outcomes, 0], mean[:, outcomes], 1e-3)
-        close(found.scale[:, outcomes, 0].square() / sill, variance[:, outcomes], 1e-3)
+        ratios += (ref.array(found.scale[:, outcomes, 0].square()) / variance[:, outcomes]).ravel().tolist()
+    noise = stack.candidates[g].noise_ratio.item() + shared_noise(stack.candidates[g])[0, 0]
+    sill = alone.nugget.rate[0, 0] / alone.nugget.shape[0] / noise / ref.stored(stack, "long_form/unit")[0] ** 2
+    close(np.array(ratios) / sill.item(), 1, 1e-3)
 
 
 @pytest.mark.parametrize("solver", [None, ts.Vecchia()], ids=repr)

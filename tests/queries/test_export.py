@@ -30,8 +30,8 @@ def test_arviz_finds_a_nuts_fits_names_diagnostics_and_leave_one_out_score(famil
     close(data.posterior.coefficients.sel(coefficient="soil[sand]"), fit.draws["coefficients"][..., 2], 0)
     assert "coefficients[slope]" in az.summary(data).index
 
-    model, problem = fit.candidates[73], fit.model.members[""].problem.regression  # the second chain's draw 23
-    prior = ts.Prior(0, 4, problem.shape, problem.rate[73])
+    model = fit.candidates[73]  # the second chain's draw 23
+    prior = ts.Prior(0, 4, ref.stored(fit, "regression/shape"), ref.stored(fit, "regression/rate")[73])
     literal = model.condition(COORDS, y, FRAME, family=family, prior=prior).held_out.log_prob(y)
     close(data.log_likelihood.y[1, 23], literal)
     close(pointwise_loo(data), fit.held_out.log_prob(y), 0.03)

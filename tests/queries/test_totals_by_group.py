@@ -61,7 +61,7 @@ def test_only_a_batch_of_the_cells_draws_is_held(monkeypatch):
 def test_a_local_sill_makes_no_lognormal_total_absurd():
     y = np.exp((Y - 1 - 2 * X[:, 0]) * np.exp(3 * COORDS[:, 0]) / 8)
     stack = ts.fit(COORDS, y, family="lognormal")
-    assert stack.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(stack)
     found = stack.totals(RNG.random((2000, 2)))
     assert abs(found.draws.mean() / found.mean - 1) < 0.15 and found.stddev < found.mean
 

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import torchstack as ts
-from torchstack.conjugate import local_scoring, scoring
+from torchstack.conjugate import local_sill, scoring
 from torchstack.runtime.ranks import Rows, among
 from torchstack.runtime.tensors import tensors_in
 from torchstack.solvers import neighbors
@@ -126,7 +126,7 @@ def vecchias_rows_are_split_and_their_sums_are_those_of_one_process(group):
     cases = [{"coords": coords, "y": y, "X": covariates, "solver": solver} | case for case in cases]
     for options, alone in zip(cases, fit_alone(cases, group), strict=True):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(local_scoring, "_BLOCK_ROWS", (30, 30))
+            patch.setattr(local_sill, "_BLOCK_ROWS", (30, 30))
             shared = ts.fit(**options, group=group)
         ref.close(shared.weights, alone.weights, 1e-8)
         ref.close(shared.log_marginal_likelihood, alone.log_marginal_likelihood, 1e-8)
@@ -162,7 +162,7 @@ def noting(function, log, measure):
 
 def a_rank_that_fails_among_the_sums_leaves_none_waiting(group, odd):
     options = {"candidates": ref.small_grid(), "solver": ts.Vecchia(neighbors=5), "local_sill": True}
-    for module, name in ((vecchia_system, "krige_locally"), (scoring, "held_out"), (local_scoring, "window_sums")):
+    for module, name in ((vecchia_system, "krige_locally"), (scoring, "held_out"), (local_sill, "window_sums")):
         with pytest.MonkeyPatch.context() as patch, pytest.raises((RuntimeError, ZeroDivisionError), match="division"):
             if odd:
                 patch.setattr(module, name, lambda *_: 1 / 0)

@@ -79,7 +79,7 @@ def test_a_prediction_depends_on_neither_the_other_targets_nor_the_units():
 
     stack = fit(1, 0)
     together = stack.predict(targets)
-    assert stack.model.members[""].local.variants.neighbors.any()
+    assert ref.has_local_sill(stack)
     for rows in (slice(1), slice(5, 50), slice(None, None, -100)):
         same(stack.predict(targets[rows]), together[np.arange(20_000)[rows].copy()], 1e-10)
     same(fit(1000, 5e6).predict(targets[:200] * 1000 + 5e6), together[:200], 1e-6)

@@ -143,11 +143,10 @@ def test_a_slope_that_drifts_in_time_is_mapped_by_coefficients_at():
     assert ts.metrics.rmse(stack.coefficients_at(COORDS, time=DAYS)[:, 1], slope) < 0.3 * slope.std()
 
 
-def test_proposals_keep_their_terms_when_they_are_given_back(monkeypatch):
-    monkeypatch.setattr("torchstack.stacking.weighing.FEW_ROWS", 0)  # given candidates get no made-up rows
+def test_proposals_keep_their_terms_when_they_are_given_back():
     for case, (y, terms, time) in CASES.items():
         proposals = ts.propose(COORDS[:130], y[:130], X[:130], time=None if time is None else time[:130], terms=terms)
-        (first, new, _), (second, *_) = split(case), split(case, candidates=proposals, local_sill=True)
+        (first, new, _), (second, *_) = split(case), split(case, candidates=proposals)
         same(first.predict(**new), second.predict(**new))
 
 

@@ -47,7 +47,7 @@ def check(stack, covariates, extra, design, prior, coords=COORDS, time=None):
 
 
 def fitted_variances(stack):
-    return np.exp(ref.array(stack.model.members[""].problem.regression.shrinkage.log_variances[0]))
+    return np.exp(ref.array(ref.stored(stack, "shrinkage/log_variances")[0]))
 
 
 def matern_process(points):

@@ -4,8 +4,7 @@ from . import posterior
 from .components import Components
 from .design import choose_sites
 from .draws import Draws, JointDraws, choose_components
-from .local_scoring import LocalScorer
-from .local_sill import LocalSill, Variants
+from .local_sill import LocalScorer, LocalSill, Variants
 from .prediction import Predictor
 from .prior import Prior, apply_prior, read_prior
 from .problem import Problem, check_degrees, check_repeats

@@ -1,11 +1,10 @@
 """The distributions that a stack returns. They know nothing about space."""
 
-from .blended import BlendedMixture, blend
+from .blended import BlendedMixture, blend, join
 from .calibration import levels
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import GammaQuantiles, draw_gamma
-from .joining import join
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
 from .scaled import HurdleMixture, ScaledMixture

@@ -16,7 +16,7 @@ from rasterio import Affine
 from torch import Tensor
 
 from ..api import Stack
-from ..api.views import average
+from ..api.views import average, is_count, response_bounds
 from ..distributions import Mixture
 from ..findings import Finding, warn
 from ..inputs import (
@@ -34,7 +34,6 @@ from ..queries import Wanted
 from ..raster.mapping import Layers, map_cells, read_levels
 from ..raster.results import as_dataset
 from .areas import cut_polygons
-from .doubts import check_degrees, check_thresholds
 from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
 from .regions import lay_grid, read_polygons
@@ -274,3 +273,21 @@ def _by_outcome(layers: Layers, schema: Schema) -> Layers:
     if not schema.outcomes:
         return layers
     return {f"{outcome}_{name}": x[j] for j, outcome in enumerate(schema.outcomes) for name, x in layers.items()}
+
+
+def check_degrees(stack: Stack, places: Any, argument: str) -> None:
+    """A fit with no CRS takes all coordinates as its own, and degrees may well fall within its kilometres."""
+    geometries, data = as_geometries(places), stack.data
+    if data.schema.map_crs is not None or geometries is None or geometries.crs is None:
+        return
+    if geometries.crs.is_geographic and (np.sort(np.abs(data.array(Place.SPACE)).max(0)) > [90, 360]).any():
+        warn(Finding("degrees without crs", argument=argument))
+
+
+def check_thresholds(stack: Stack, limits: np.ndarray, target: str | None) -> None:
+    """`target` is None if the caller left it out."""
+    if target is None and is_count(stack) and (fractions := limits[limits != limits.round()]).size:
+        warn(Finding("fractional threshold", value=fractions[0]))
+    low, high = response_bounds(stack)
+    if target == "response" and (outside := limits[(limits < low) | (limits > high)]).size:
+        warn(Finding("threshold outside", value=outside[0], low=low, high=high))

@@ -12,6 +12,8 @@ Here ZZ′ is the trend's part of C, and LL′ is the rest. The density of the p
     p(θ) N(ỹ; μ, C + D) N(w; 0, I) Π p(y_i | η_i) / N(ỹ_i; η_i, D_i)
 
 **That is exact for any pseudo-data.** Good ones only make the last product nearly constant, and so w nearly white.
+
+The pseudo-data decide how fast it mixes, and not what it finds.
 """
 
 import math
@@ -21,21 +23,82 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from ..candidates import ConjugateGP, read_candidates
-from ..conjugate import Prior, Problem
-from ..families import Family, Iteration, NegativeBinomial
+from ..conjugate import Components, Prior, Problem, none_factorised
+from ..families import Family, Iteration, NegativeBinomial, log_score
 from ..kernels import Matern, fixed_distances
 from .chains import find_mode
-from .marginal import sorted_pairs
 from .priors import HalfNormalRoot, Point, Priors, kernel_priors
-from .pseudo_data import Expansion, PseudoCounts
+from .target import sorted_pairs
 
+_SHAPES = 49  # at which a negative binomial's pseudo-data are found
 TRACE_OF_NUGGET = 1e-4  # of the sill, where gamma noise takes its place; it keeps repeated sites factorisable
 _ROUNDS = 5  # of the pseudo-data and the mode in turn
 _SWEEPS = 4  # in each round
 _STEP = 1e-4  # of the difference in the log shape
+
+
+class Expansion(NamedTuple):
+    """ỹ and D, with what turns their log likelihood into the counts'; and the slopes of these in any log shape."""
+
+    y: Tensor
+    noise: Tensor
+    correction: float
+    y_slope: Tensor | None = None
+    noise_slope: Tensor | None = None
+    correction_slope: float = 0.0
+
+    def slope(self, in_y: Tensor, in_noise: Tensor) -> float:
+        """A function's derivative in the log shape, from those in ỹ and D."""
+        if self.y_slope is None or self.noise_slope is None:
+            return 0.0
+        return (in_y @ self.y_slope + in_noise @ self.noise_slope).item()
+
+
+class PseudoCounts:
+    """Those of one more sweep of an iteration.
+
+    Gamma noise is part of D, so fixed pseudo-data would tie the shape to the field. They follow it along a spline.
+    """
+
+    def __init__(self, iteration: Iteration, model: ConjugateGP) -> None:
+        scores = iteration.score(model)
+        if not scores.ok:
+            raise none_factorised([model])
+        self.working, self.held_out = iteration.working, Components(*(field[:, 0] for field in scores.held_out()))
+        family = iteration.family
+        if isinstance(family, NegativeBinomial):
+            logs = np.log(np.geomspace(*family.shapes, _SHAPES))
+            table = torch.stack([self._match(replace(family, shape=math.exp(x))) for x in logs])
+            self.spline = PchipInterpolator(logs, table.cpu().numpy())
+        else:
+            y, log_noise, correction = self._split(self._match(family))
+            self.fixed = Expansion(y, log_noise.exp(), correction.item())
+
+    def _match(self, family: Family) -> Tensor:
+        """ỹ, log D and the correction, in one vector."""
+        working, (_, loc, scale, _) = family.refine(self.working, self.held_out), self.held_out
+        assert working.known_noise is not None
+        exact = log_score(family.outcome(self.held_out.apart(), loc.new_ones(1), working.readings), working.readings)
+        pseudo = torch.distributions.Normal(loc, (scale.square() + working.known_noise).sqrt()).log_prob(working.values)
+        return torch.cat([working.values, working.known_noise.log(), (exact - pseudo).sum()[None]])
+
+    def _split(self, values: Tensor) -> list[Tensor]:
+        return list(values.split(len(self.working)))
+
+    def at(self, shape: float | None) -> Expansion:
+        if shape is None:
+            return self.fixed
+        x = np.clip(math.log(shape), *self.spline.x[[0, -1]])
+        values, slopes = self.spline(x), self.spline(x, 1) * (x == math.log(shape))
+        (y, log_noise, _), (y_slope, log_noise_slope, _) = (
+            self._split(self.working.values.new_tensor(v)) for v in (values, slopes)
+        )
+        noise = log_noise.exp()
+        return Expansion(y, noise, values[-1], y_slope, noise * log_noise_slope, slopes[-1])
 
 
 class _Prior(NamedTuple):

@@ -1,11 +1,10 @@
 """What can be asked of a fitted model: predictions, draws, totals, averages over areas, effects, and its export."""
 
-from .averages import Averages, Wanted, average
 from .drawing import drawing_for
 from .effects import effect_names, find_effect, some_sites
 from .export import to_arviz
 from .targets import check_distance, place, predict, read_targets
-from .totals import Totals, read_groups, total_draws, total_means
+from .totals import Averages, Totals, Wanted, average, read_groups, total_draws, total_means
 
 __all__ = [
     "Averages",

@@ -1,25 +1,32 @@
-"""Weighted sums of the response over groups of sites, such as a survey's index for each year."""
+"""Weighted sums of the response over groups of sites, such as a survey's index for each year, or over areas."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..diagnostics import absurd_means, extrapolated_totals
+from ..distributions import StudentTMixture
 from ..findings import Finding, warn
 from ..inputs import Sites, check_level, read_each, refuse_rows, sorted_labels
 from ..markup import Column, abridged_table, for_notebook, write_number
-from ..models import Model, Targets
+from ..models import Member, Model, Targets
 from ..runtime.batching import in_batches
 from ..runtime.extras import needs_extra
+from ..runtime.modes import full_precision
 from ..runtime.sums import add_at_
+from ..runtime.tensors import concatenate
 from .drawing import drawing_for
+from .targets import read_targets
 
 _SITES_AT_ONCE = 2**18  # for the means
 _MOST_ROWS = 60  # in a notebook
+_POINTS_AT_ONCE = 4000
+_LARGEST_BLOCK = 2000  # points; block kriging takes the covariance of every pair in an area
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,3 +153,76 @@ def total_draws(
     with drawing_for(model, count * len(targets.sites), seed, progress) as drawing:
         draws = torch.cat(list(map(partial(groups.sums, dim=1), model.response_batches(count, targets, drawing))))
         return draws[torch.randperm(count, generator=drawing.generator, device=draws.device)]
+
+
+class Averages(NamedTuple):
+    """Each is ``[areas]`` or ``[areas, q]``, and the last two have a further dimension for the levels or thresholds."""
+
+    mean: Tensor
+    stddev: Tensor
+    quantiles: Tensor
+    above: Tensor
+
+
+class Wanted(NamedTuple):
+    """The levels of the quantiles, the thresholds, and the draws to take where block kriging is not exact."""
+
+    levels: np.ndarray
+    thresholds: np.ndarray
+    num_draws: int
+    seed: int
+
+
+@torch.no_grad()
+@full_precision()
+def average(model: Model, points: dict[str, Any], weights: np.ndarray, sizes: list[int], wanted: Wanted) -> Averages:
+    """Σ weight × response over each area.
+
+    Args:
+        points: The keywords of `Stack.predict` that say where the points are.
+        weights: One for each point.
+        sizes: Each area's number of consecutive points. It may be 0.
+    """
+    sites = read_targets(model, **points).sites
+    area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(sites.coords.device)
+    groups = Groups(area, sites.coords.new_tensor(weights), len(sizes))
+    if not _is_linear(model) or max(sizes) > _LARGEST_BLOCK or min(sizes) == 0:
+        return _by_draws(model, sites, groups, wanted)
+    (member,), batches = model.all_members(), _batches(sizes, _POINTS_AT_ONCE)
+    return concatenate(
+        [_by_block_kriging(member, sites[rows], groups.weights[rows], own, wanted) for rows, own in batches]
+    )
+
+
+def _is_linear(model: Model) -> bool:
+    """True if a sum is a Student t under each candidate: the response is the signal, and has one sill."""
+    member, *others = model.all_members()
+    has_one_sill = member.local is None or not member.local.variants.neighbors.any()
+    return model.family.linear and not others and len(member.outcome_sets()) == 1 and has_one_sill
+
+
+def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:
+    """Whole areas, with about `limit` points in all."""
+    ends = np.cumsum(sizes)
+    for areas in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(ends // limit)) + 1):
+        yield slice(int(ends[areas[0]]) - sizes[areas[0]], int(ends[areas[-1]])), [sizes[area] for area in areas]
+
+
+def _by_block_kriging(member: Member, sites: Sites, weights: Tensor, sizes: list[int], wanted: Wanted) -> Averages:
+    """Under each candidate, w′signal is a t with the location w′m and the squared scale σ̂² w′Cw."""
+    predictor, locs, variances = member.predictor(), [], []
+    for mean, covariances in predictor.joint(sites, sizes):
+        locs.append(torch.stack([w @ own for w, own in zip(weights.split(sizes), mean.split(sizes), strict=True)]))
+        variances.append(torch.stack([w @ C @ w for w, C in zip(weights.split(sizes), covariances, strict=True)]))
+    shape, rate = predictor.posterior.shape, predictor.posterior.rate
+    scale = (torch.stack(variances, -1)[:, None] * (rate / shape).mT).clamp_min(torch.finfo(rate.dtype).tiny).sqrt()
+    found = StudentTMixture(predictor.weights, 2 * shape[:, 0], torch.stack(locs, -1).squeeze(1), scale.squeeze(1))
+    above = 1 - found[..., None].cdf(wanted.thresholds)
+    return Averages(found.mean, found.stddev, found.quantiles(wanted.levels).movedim(0, -1), above)
+
+
+def _by_draws(model: Model, sites: Sites, groups: Groups, wanted: Wanted) -> Averages:
+    draws = total_draws(model, sites, groups, wanted.num_draws, wanted.seed, None)
+    above = (draws[..., None] > draws.new_tensor(wanted.thresholds)).to(draws).mean(0)
+    quantiles = quantiles_of(draws, wanted.levels).movedim(0, -1)
+    return Averages(total_means(model, sites, groups), draws.std(0), quantiles, above)
