@@ -14,7 +14,7 @@ import numpy as np
 from common import main, report, timed
 
 ROOT = Path(__file__).parents[1]
-COMMITS = {"release 1": "8f4494e", "release 2": "2e4351c"}
+COMMITS = {"release 1": "8f4494e", "release 2": "2e4351c", "release 3": "f1f6c61"}
 
 WARM_UP = """
 import json, sys, warnings, numpy as np, torch, torchstack as ts
@@ -44,6 +44,12 @@ ACCURACY = """
 from fields import FIELDS
 samples = (field(n) for field in FIELDS.values() for n in (150, 800, 2900, 30_000))
 print(json.dumps([ts.metrics.crps(ts.fit(*x[:2]).predict(x[2]), x[3]).item() for x in samples]))
+"""
+MAPS = """
+from fields import FIELDS, lattice
+samples = (field(n)[:2] for field in FIELDS.values() for n in (150, 800, 2900, 30_000))
+jobs = {k: lambda x=x, cells=lattice(x[0], 400): ts.fit(*x).predict(cells).stddev for k, x in enumerate(samples)}
+print(json.dumps(list(medians(jobs, 3).values())))
 """
 FIRST_MAP = """
 import numpy as np, torchstack as ts
@@ -100,6 +106,12 @@ def accuracy(arguments: argparse.Namespace) -> None:
     report(f"CRPS over release 2's, {(ours / old).round(4)}, at most", (ours / old).max(), high=1.005)
 
 
+def maps(arguments: argparse.Namespace) -> None:
+    """The times of the eight jobs of maps.py."""
+    ours, old = _beside("release 3", MAPS, 3)
+    report(f"time over release 3's, {(ours / old).round(2)}, at most", (ours / old).max(), high=1.1)
+
+
 def first_map(arguments: argparse.Namespace) -> None:
     """What a newcomer waits for: from starting Python to 160,000 cells from 150 sites, and the exit."""
     with _export("release 2") as old:
@@ -112,5 +124,7 @@ def first_map(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     main(
-        __doc__, [hurdle, scattered, accuracy, first_map], surveys={"help": "folder with pcod_survey.csv and its grid"}
+        __doc__,
+        [hurdle, scattered, accuracy, maps, first_map],
+        surveys={"help": "folder with pcod_survey.csv and its grid"},
     )

@@ -202,7 +202,18 @@ def totals(device, solver, folder):
     return [fits[0].sample(2, seed=0).outcome, *(x for each in found for x in (each.mean, *each.interval()))]
 
 
+def cokriging(device, solver, folder):
+    """With a trend and a slope that varies for each outcome."""
+    gappy = np.where(np.arange(30)[:, None] % [4, 3] > 0, np.c_[Y, -Y[::-1]], np.nan)
+    covariates = np.c_[X, COORDS[:, 0] ** 2]
+    fit = ts.fit(COORDS, gappy, covariates, gaps=True, trend="flexible", varying=[1], solver=solver, device=device)
+    found = [fit.predict(COORDS[:4] + 0.01, covariates[:4]), fit.effect(1)[1], fit.coefficients_at(COORDS[:2])]
+    assert "Shares of the variance" in str(fit)
+    return [fit.sample(2, seed=0).coefficients, *(x for each in found for x in (each.mean, each.stddev))]
+
+
 JOBS = [
+    cokriging,
     totals,
     head,
     areas,

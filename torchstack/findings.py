@@ -76,7 +76,7 @@ _OF_FITS = {
     "means of zeros": "{families:families} keeps the mean of counts with many zeros right",
     "means of counts": "family='negbin' keeps the mean of counts right",
     "means of amounts": "family='gamma' keeps the mean of amounts right",
-    "means of hurdle": "family='hurdle', with its own candidates, has gamma amounts, which keep the mean right",
+    "means of hurdle": "family='hurdle', with candidates left out, has gamma amounts, which keep the mean right",
     "means of rare events": "family='negbin', with the trials as exposure=, keeps the mean of rare events right",
     "means of any": "look for outliers and far-out covariates, or use family='gaussian', which keeps the mean right",
     "means of gaussian": "check the intercept, the prior and the folds",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference as ref
 import torch
 from reference import close
 from scipy import integrate, optimize, stats

@@ -7,6 +7,7 @@ import pytest
 import reference as ref
 from example_terms import Curve
 from reference import close, same
+from scipy import special
 
 import torchstack as ts
 
@@ -86,3 +87,12 @@ def test_a_stack_without_a_recipe_is_refused():
 
 def test_the_summary_points_to_it():
     assert "the more so with a flexible trend. validate()" in str(ts.fit(COORDS, Y, X, trend="flexible"))
+
+
+def test_one_power_is_validated_alone():
+    y, kept = np.exp(Y / 3), np.arange(60) % 3 > 0
+    stack = ts.fit(COORDS, y, X, family="boxcox", candidates=ref.small_grid())
+    power, part = next(iter(stack.parts.items()))
+    z = special.boxcox(y, float(power))
+    median = ts.fit(COORDS[kept], z[kept], X[kept], candidates=ref.small_grid()).predict(COORDS[~kept], X[~kept]).median
+    ref.close(part.validate(kept)[~kept].median, special.inv_boxcox(ref.array(median), float(power)), 1e-6)

@@ -13,9 +13,11 @@ from ..candidates import list_candidates
 from ..conjugate import read_prior
 from ..diagnostics import findings_of_data
 from ..families import Family, name_model, read_outcome
+from ..families.hurdle import Amounts, Hurdle
 from ..findings import warn
 from ..folds import read_folds
 from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
+from ..inputs.observations import TRENDS
 from ..recipe import Recipe, is_plain_map
 from ..runtime.batching import showing
 from ..runtime.ranks import among, require_same
@@ -60,9 +62,10 @@ def _compared_between_ranks(job: Job) -> dict[str, Any]:
 
 def read_job(request: Request) -> Job:
     """The terms and the trend come first, since they decide how X is read."""
-    terms = list_terms(request.terms, request.varying)
     if request.candidates is not None:
         request = replace(request, candidates=list_candidates(request.candidates))
+    own_terms = next((model.trend.terms for model in request.candidates or () if model.trend is not None), ())
+    terms = list_terms(own_terms if request.terms is None else request.terms, request.varying)
     groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
     request = replace(request, terms=terms, varying=None, trend=_allowed_trend(request))
     return make_job(request, *read_outcome(request, groups))
@@ -74,8 +77,9 @@ def _allowed_trend(request: Request) -> str | None:
     if trend is None and request.prior is None and request.candidates is None:
         return None
     if trend is None:
-        kinds = {"linear" if model.trend is None else model.trend.kind for model in request.candidates or ()}
-        return kinds.pop() if len(kinds) == 1 and prior.beta_mean is None and prior.beta_cov is None else "linear"
+        kinds = [model.trend.kind for model in request.candidates or () if model.trend is not None]
+        has_flat_prior = prior.beta_mean is None and prior.beta_cov is None
+        return max(kinds, key=TRENDS.index) if kinds and has_flat_prior else "linear"
     if trend in ("shrunk", "flexible") and (prior.beta_mean is not None or prior.beta_cov is not None):
         raise ValueError(f"trend={trend!r} fits the prior of the slopes; leave out the prior's beta_mean and beta_cov")
     return trend
@@ -88,7 +92,7 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
     proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
     given = () if request.candidates is None else list_candidates(request.candidates)
-    has_proposals = all(model.proposed for model in given)
+    has_proposals = all(model.proposed_for for model in given)
 
     listed = list_terms(request.terms, request.varying)
     terms = [term for term in listed if not isinstance(term, TrendTerm)]
@@ -118,6 +122,8 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         trend_terms=trend_terms,
     )
     job = Job(recipe, family, data, given, labels)
+    if isinstance(family, Hurdle) and given and {model.proposed_for for model in given} <= set(Amounts.kinds):
+        return replace(make_job(replace(request, candidates=None), family, data), of_amounts=job)
     return job if proposes or request.gaps else with_given_candidates(job)  # co-kriging's are for its long form
 
 

@@ -99,12 +99,12 @@ class Stack:
     def parts(self) -> dict[str, "Stack"]:
         """The stacks inside, by label, if the family is made of several."""
         if not (parts := self.model.parts()):
-            raise AttributeError(f"a fit with family={self.model.family.name!r} has no parts")
+            raise AttributeError(f"this fit, with family={self.model.family.name!r}, is one stack and has no parts")
         return {label: Stack(part) for label, part in parts.items()}
 
     @property
     def shares(self) -> Tensor:
-        """The weights of the `parts`, if the fit is a mixture of them."""
+        """A tensor of the weights of the `parts`, in their order, if the fit is a mixture of them."""
         if not isinstance(self.model, Stacked) or "" in self.model.members:
             raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares, though its parts may")
         return self.model.shares

@@ -10,7 +10,6 @@ from .model import (
     for_evaluation,
     list_candidates,
     read_candidates,
-    takes_covariates,
 )
 
 __all__ = [
@@ -23,6 +22,5 @@ __all__ = [
     "grid",
     "list_candidates",
     "read_candidates",
-    "takes_covariates",
     "variogram_grid",
 ]

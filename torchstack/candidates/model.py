@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..inputs import Observations, Place, Request, Takes, as_number
 from ..kernels import Matern, correlate, is_isotropic_matern, register
 from ..runtime.tensors import constant, snapshot
+from ..terms.factors import takes_covariates
 from ..terms.kernel import TermSum, terms_in
 from ..trends import FittedTrend
 
@@ -36,7 +37,7 @@ class ConjugateGP(gpytorch.Module):
     raw_noise_ratio: Tensor
     raw_sill: Tensor
     converged = True  # False if a fit chose its parameters, and the optimiser ran out of steps
-    proposed = False  # True if a search chose it. Given back to a fit, it is then treated as it was the first time.
+    proposed_for: str | None = None  # the family's name, if a search chose it; a fit then treats it as it first did
     fitted_parameters = 0.0  # for a proposal, the effective number that the data decided
     trend: FittedTrend | None = None  # once a fit has given it shrunk columns
 
@@ -109,11 +110,6 @@ def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Ca
         if not is_isotropic_matern(kernel):  # that takes any columns, and NUTS brings a thousand of them
             _check_kernel(kernel, g, data)
     return models
-
-
-def takes_covariates(kernel: Kernel) -> bool:
-    """True for a kernel that was proposed with covariates. Any other sees only the places."""
-    return isinstance(kernel, TermSum) and kernel.columns.covariates > 0
 
 
 def _check_outcomes(kernel: Kernel, g: int, wanted: int) -> None:

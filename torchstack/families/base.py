@@ -106,6 +106,10 @@ class Family(ABC):
         """By label, the families that a fit stacks. Those with this one's name share its candidates."""
         return {"": self}
 
+    def alone(self) -> "Family":
+        """As one member, which a new fit does not stack with others."""
+        return self
+
     def check_candidates(self, candidates: Candidates) -> None:
         """Refuse given candidates that it cannot take."""
         return None

@@ -71,12 +71,13 @@ class Hurdle(Lognormal):
 class Amounts(Lognormal):
     """A hurdle's default amounts, which may be lognormal or gamma."""
 
-    name = "amounts"
+    kinds = Lognormal.name, Gamma.name
+    name = "lognormal or gamma"
     scale = "log y, or for gamma amounts the log of the mean"
     has_parts = True
 
     def members(self, data: Observations) -> dict[str, Family]:
-        return {"lognormal": Lognormal(self.link), "gamma": Gamma.for_data(data)}
+        return dict(zip(self.kinds, (Lognormal(self.link), Gamma.for_data(data)), strict=True))
 
 
 def _per_unit(readings: Readings) -> Readings:

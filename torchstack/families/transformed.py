@@ -114,3 +114,20 @@ class BoxCox(Transformed):
 
     def members(self, data: Observations) -> dict[str, Family]:
         return {f"{power:g}": self.of(data.readings, power) for power in POWERS}
+
+    def alone(self) -> Family:
+        return _OnePower(self.link, self.power)
+
+
+@dataclass(frozen=True)
+class _OnePower(BoxCox):
+    @classmethod
+    def for_data(cls, data: Observations, power: float = 0.0) -> Self:
+        return cls.of(data.readings, power)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.settings
+
+    def members(self, data: Observations) -> dict[str, Family]:
+        return {"": self}

@@ -103,6 +103,8 @@ class Distances:
             if len(self.known) == _KEPT:
                 del self.known[next(iter(self.known))]
             x1, x2 = self.x1, self.x2
+            if anisotropy is not None and len(anisotropy) != x1.shape[-1]:
+                raise RuntimeError(f"its anisotropy is for {len(anisotropy)} columns, but coords has {x1.shape[-1]}")
             if anisotropy is not None and key is not None:
                 first, second = self.centred
                 x1 = _times(first, anisotropy.to(x1))

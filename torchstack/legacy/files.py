@@ -65,7 +65,7 @@ def composite_document(description: Document, groups: Groups, parts: dict[str, D
         own = {"family": heading["family"], "long_form": groups["long_form"] | first["observations"]} | evidence
         return first | heading | _data(description, groups) | evidence | {"members": [first["members"][0] | own]}
     if heading["family"]["name"] != "boxcox":  # it had the family of its largest part
-        heading["family"] = {"name": "amounts", "settings": {}, "link": None}
+        heading["family"] = {"name": "lognormal or gamma", "settings": {}, "link": None}
     members = [part["members"][0] | {"label": label} for label, part in parts.items()]
     return first | heading | groups["stack"] | {"members": members}
 
@@ -187,6 +187,12 @@ def _schema(old: Document) -> Document:
     )
 
 
+def proposed_for(description: Document) -> str | None:
+    """The family's name, if the fit searched for its candidates."""
+    family, recipe = description["family"], description["recipe"]
+    return getattr(family, "name", family) if recipe and recipe["proposes"] else None
+
+
 def _candidates(description: Document, groups: Groups) -> Document:
     saved, states = groups["candidates"], [groups[f"kernel{k}"] for k in range(len(description["kernels"]))]
     count = len(saved["kernel"])
@@ -199,6 +205,6 @@ def _candidates(description: Document, groups: Groups) -> Document:
         "log_noise_ratio": saved["raw_noise_ratio"],
         "log_sill": saved.get("raw_sill"),
         "converged": [g not in description["unconverged"] for g in range(count)],
-        "proposed": [False] * count,
+        "proposed_for": [proposed_for(description)] * count,
         "fitted_parameters": [0.0] * count,
     }

@@ -14,7 +14,7 @@ from ..models import Model
 from ..runtime.modes import full_precision
 from ..runtime.tensors import constant, snapshot, tensors_in
 from ..storage import read_model, write_model
-from .files import Document, Groups, as_version_3, composite_document, stack_document
+from .files import Document, Groups, as_version_3, composite_document, proposed_for, stack_document
 
 _FAMILIES = {"NegativeBinomial": "negbin"}  # the others are their class's name, in lower case
 _SETTINGS = "power", "shape", "bounds", "margins"
@@ -98,6 +98,8 @@ def _stack(fields: dict[str, Any], description: Document, groups: Groups) -> Doc
     if local is not None:
         groups["local_sill"] = _tensors(vars(local), "weights", "coords", "axes", "squares", "narrowing")
         groups["variants"] = dict(zip(("candidate", "neighbors", "strength"), vars(local)["variants"], strict=True))
+    for candidate in fields["candidates"]:
+        candidate.proposed_for = proposed_for(description)
     return stack_document(description, groups, fields["candidates"])
 
 

@@ -91,7 +91,7 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
     candidates = sample.candidates([form for form, _ in found], working.values.dtype, fitted_parameters)
     for model, (_, source) in zip(candidates, found, strict=True):
-        model.proposed = True
+        model.proposed_for = family.name
         if source is not None:
             model.converged, model.fitted_parameters = source.converged, float(source.effective_parameters)
     # The fit estimates their sills from all the rows, and for every power.

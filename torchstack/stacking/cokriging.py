@@ -72,7 +72,7 @@ def _check_outcomes(data: Observations) -> None:
         if len(own.y) < fewest:
             raise ValueError(
                 f"y has {len(own.y)} measured values of {name!r}, but each outcome needs at least {fewest} for this "
-                "trend; drop that outcome or some covariates, or pass trend='shrunk'"
+                "trend; drop that outcome" + ", or some covariates, or pass trend='shrunk'" * (fewest > _FEWEST_VALUES)
             )
         if len(unseen := null_space(own.flat_design.detach().cpu().numpy())) > collinear:
             columns = [

@@ -6,7 +6,7 @@ from typing import cast
 
 from torch import Tensor
 
-from ..candidates import Candidates, ConjugateGP, fixed_sills, read_candidates, takes_covariates
+from ..candidates import Candidates, ConjugateGP, fixed_sills, read_candidates
 from ..families import Family, check_sills
 from ..findings import Finding, warn
 from ..inputs import Observations
@@ -14,6 +14,7 @@ from ..recipe import Recipe
 from ..terms.assembly import lacking
 from ..terms.base import Summand
 from ..terms.choice import label_term
+from ..terms.factors import takes_covariates
 from ..terms.kernel import terms_in
 from ..trends import suit_together
 
@@ -26,6 +27,7 @@ class Job:
         candidates: There are none yet if the recipe proposes them.
         folds: A label for each row; or None, for leave-one-out and for folds that follow the stations.
         unseen: A mask of the rows that alone set the sills and the weights, if only some do.
+        of_amounts: If a hurdle was given its amounts' proposals, the job that holds them. All else is searched for.
     """
 
     recipe: Recipe
@@ -34,6 +36,7 @@ class Job:
     candidates: Candidates
     folds: Tensor | None
     unseen: Tensor | None = None
+    of_amounts: "Job | None" = None
 
 
 def with_given_candidates(job: Job) -> Job:

@@ -1,23 +1,27 @@
 """Fit a family's members, and find their shares."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..models import Member, Stacked
 from ..runtime.ranks import once
+from .job import Job
 from .steps import Posed, find_candidates, score_candidates
 from .weighing import solve, tabulate, weigh
 
 _WORSE_TOTAL = 0.03  # of the observed total; a stack of families may miss it by this much more than its best member
 
 
-def fit_stack(posed: Posed) -> Stacked:
-    """All the steps after `pose`."""
+def fit_stack(posed: Posed, *given: Job) -> Stacked:
+    """All the steps after `pose`. A member whose family has one of the `given` jobs takes that one's candidates."""
     method, families = posed.recipe.method, posed.family.members(posed.data).values()
     same_candidates = all(family.name == posed.family.name for family in families)
     each = find_candidates(posed).members() if same_candidates else posed.members()
+    for job in given:
+        each[job.family.name] = replace(each[job.family.name], recipe=job.recipe, candidates=job.candidates)
     members = {
         label: weigh(score_candidates(own if same_candidates else find_candidates(own)), method)
         for label, own in each.items()

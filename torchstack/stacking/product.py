@@ -1,6 +1,6 @@
 """Fit a hurdle: one stack for whether y is above 0, and one for the amounts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..candidates import ConjugateGP, read_candidates
@@ -12,7 +12,7 @@ from ..folds import read_folds
 from ..inputs import Working
 from ..kernels import Matern
 from ..models import Product, Stacked
-from .job import Job
+from .job import Job, with_given_candidates
 from .members import fit_stack
 from .steps import Posed, pose, score_candidates
 from .weighing import weigh
@@ -25,12 +25,20 @@ def plan_product(job: Job, hurdle: Hurdle) -> Callable[[], Product]:
         )
     presence = pose(replace(job, family=Binomial(), data=hurdle.presence(job.data)))
     amounts = _pose_amounts(job, hurdle) if hurdle.has_enough_amounts(job.data) else None
+    given = [] if amounts is None or job.of_amounts is None else list(_by_family(job.of_amounts, amounts))
 
     def fit() -> Product:
-        amount = _assume_amounts(job, hurdle, presence) if amounts is None else fit_stack(amounts)
+        amount = _assume_amounts(job, hurdle, presence) if amounts is None else fit_stack(amounts, *given)
         return Product.of(job.recipe, job.data, fit_stack(presence), amount)
 
     return fit
+
+
+def _by_family(given: Job, amounts: Posed) -> Iterator[Job]:
+    """For each kind of amount that has some of the given proposals, a job with those."""
+    for name, family in amounts.family.members(amounts.data).items():
+        if own := [model for model in given.candidates if model.proposed_for == name]:
+            yield with_given_candidates(replace(given, family=family, data=amounts.data, candidates=own))
 
 
 def _pose_amounts(job: Job, hurdle: Hurdle) -> Posed:

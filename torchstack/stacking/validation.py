@@ -85,7 +85,8 @@ def _split(
     data = replace(whole[~out], rows=None)
     if data.censored is not None and not data.censored.any():
         data = replace(data, censored=None)
-    family = family_for(type(model.family), data, model.family.options, recipe.gaps)
+    fitted = model.family if model.parts() or recipe.gaps else model.family.alone()
+    family = family_for(type(fitted), data, fitted.options, recipe.gaps)
     job = Job(recipe, family, data, given, _inner_folds(model, recipe, ~held_out))
     return job, Targets(whole.sites[out], whole[out].size)
 

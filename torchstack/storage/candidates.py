@@ -18,7 +18,7 @@ from .archive import Carried, Document
 from .records import decode, encode, is_ours, pick
 
 _PROBES = 10
-_ORIGIN = "converged", "proposed", "fitted_parameters"
+_ORIGIN = "converged", "proposed_for", "fitted_parameters"
 
 
 def write_candidates(models: Candidates, coords: Tensor) -> Document | Carried:

@@ -10,7 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..inputs import Place, check_option
+from ..inputs import Columns, Place, check_option
 from ..kernels import Matern, by_axis, correlate, matern_and_derivative
 from .factor import DISTANCE, Covariance, Factor
 from .form import Decay, Form, Parameter, Rate
@@ -146,6 +146,11 @@ class SameStation(Factor):
         return None
 
 
+def takes_covariates(kernel: Kernel) -> bool:
+    """True for a sum of terms that was proposed with covariates. Any other kernel sees only the places."""
+    return isinstance(columns := getattr(kernel, "columns", None), Columns) and columns.covariates > 0
+
+
 @dataclass(frozen=True)
 class GivenKernel(Factor):
     """The kernel of a given candidate, as it stands."""
@@ -153,7 +158,8 @@ class GivenKernel(Factor):
     column = Place.PLACES
 
     def evaluate(self, form: Form, pairs: Pairs) -> Covariance:
-        kernel, places = self.kernel(form, None), pairs.column(self.column)
+        kernel = self.kernel(form, None)
+        places = pairs.coords if takes_covariates(kernel) else pairs.column(self.column)
         return Covariance(pairs.keep(kernel, lambda: correlate(kernel, places, places)), {})
 
     def kernel(self, form: Form, units: Units | None) -> Kernel:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inputs import Schema, Sites
 from .basis import Basis, Unseen
+from .block import TrendTerm
 
 ABSENT = -40.0  # the log variance of a column that a candidate lacks
 
@@ -74,21 +75,23 @@ class FittedTrend:
 
     Attributes:
         kind: As in ``trend=``.
+        terms: The trend terms among its bases.
         setting: All else on which the meaning of its bases depends, as text.
     """
 
     shrinkage: Shrinkage
     kind: str
+    terms: Sequence[TrendTerm]
     setting: str
 
     @classmethod
-    def each(cls, shrinkage: Shrinkage, schema: Schema, terms: Sequence[object]) -> list[Self]:
+    def each(cls, shrinkage: Shrinkage, schema: Schema, terms: Sequence[TrendTerm]) -> list[Self]:
         """One for each candidate. They share their bases."""
         rows, setting = shrinkage.log_variances.split(1), _setting(schema, terms)
-        return [cls(replace(shrinkage, log_variances=row), schema.trend, setting) for row in rows]
+        return [cls(replace(shrinkage, log_variances=row), schema.trend, terms, setting) for row in rows]
 
 
-def suit_together(trends: Sequence[FittedTrend | None], schema: Schema, terms: Sequence[object]) -> bool:
+def suit_together(trends: Sequence[FittedTrend | None], schema: Schema, terms: Sequence[TrendTerm]) -> bool:
     """True if they come from one fit, which had these columns and these trend terms."""
     found = {None if x is None else (x.kind, x.setting, id(x.shrinkage.bases[0])) for x in trends}
     return len(found) == 1 and (found.pop() or ())[:2] == (schema.trend, _setting(schema, terms))
@@ -100,6 +103,6 @@ def join_trends(trends: Sequence[FittedTrend | None]) -> Shrinkage | None:
     return replace(each[0], log_variances=torch.cat([x.log_variances for x in each])) if each else None
 
 
-def _setting(schema: Schema, terms: Sequence[object]) -> str:
+def _setting(schema: Schema, terms: Sequence[TrendTerm]) -> str:
     """The origin of time is left out, since a cycle's prior is the same at every phase."""
     return repr((schema.covariates, schema.intercept, schema.space, schema.clock and schema.clock.kind, tuple(terms)))
