@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchstack.api import stack as file
-from torchstack.inputs import find_device, observations
+from torchstack.inputs import find_device, request
 from torchstack.nn import head
 
 
@@ -38,7 +38,7 @@ def working_on(device):
         return torch.device(device) if requested is None and found.type == "cpu" else found
 
     with ExitStack() as stack:
-        for module in (observations, head, file):
+        for module in (request, head, file):
             stack.enter_context(mock.patch.object(module, "find_device", prefer_device))
         with _TestsComputeOnHost():
             yield

@@ -5,6 +5,7 @@ import pytest
 import reference as ref
 import torch
 from device_jobs import COORDS, JOBS, X, Y, defaults, given, run
+from on_device import working_on
 from pretend_gpu import DEVICE, HOST, pretend_gpu
 from reference import close
 
@@ -127,3 +128,11 @@ def test_large_proposals_and_weights_stay_on_the_device_and_equal_the_cpus(monke
         with pretend_gpu() as counts:
             close(ts.fit(COORDS, X=X, device=DEVICE, **options).held_out.mean, expected, 1e-7)
             assert counts["launches"] > 3000
+
+
+@pytest.mark.host
+def test_the_suites_own_switch_sends_fits_and_files_to_the_device(tmp_path):
+    with pretend_gpu(), working_on(DEVICE):
+        stack = ts.fit([0, 1, 2, 3, 5], [1, 2, 4, 3, 1], candidates=ts.grid(decay=1, nu=0.5, noise_ratio=1))
+        stack.save(tmp_path / "stack")
+        assert stack.weights.device == ts.load(tmp_path / "stack").weights.device == DEVICE

@@ -113,3 +113,12 @@ def test_no_cell_of_a_map_depends_on_the_others(solver, some):
 def test_the_heads_loss_ignores_the_order_of_a_minibatch_and_the_scale_of_its_features(order, unit):
     head, features = ts.nn.StackHead(ref.small_grid()), torch.tensor(np.c_[X, X**2])
     close(head.loss(COORDS[order], Y[order], features[order] * unit), head.loss(COORDS, Y, features), 1e-7)
+
+
+def test_the_subset_that_large_data_is_proposed_from_ignores_the_order_of_the_rows():
+    rng = np.random.default_rng(0)
+    coords, order = rng.random((3500, 2)), rng.permutation(3500)
+    y = np.sin(9 * coords).sum(1) + rng.normal(size=3500)
+    first, second = (ts.propose(coords[rows], y[rows]).state_dict() for rows in (slice(None), order))
+    for name, value in first.items():
+        ref.close(second[name], value, 1e-6)

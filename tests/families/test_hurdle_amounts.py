@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import torch
@@ -134,3 +135,14 @@ def test_given_candidates_have_lognormal_amounts_alone():
 def test_equal_amounts_are_predicted_as_such():
     coords, y, _ = ref.field(80)
     close(ts.fit(coords, 5.0 * (y > 0), family="hurdle").parts["amount"].predict(NEW).mean, 5, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the held-out means")
+def test_a_class_with_one_catch_is_fitted_though_its_held_out_mean_is_infinite():
+    rng = np.random.default_rng(17)
+    coords, bottom = rng.random((120, 2)), rng.choice(["sand", "mud", "silt"], 120)
+    catch = rng.gamma(3, size=120) * np.exp(np.sin(5 * coords[:, 0])) * (rng.random(120) < 0.6)
+    bottom[:15], catch[:15], catch[0] = "rock", 0, 1.3
+    covariates = pd.DataFrame({"bottom": bottom})
+    found = ts.fit(coords, catch, covariates, family="hurdle").predict(coords, covariates)
+    assert 0.8 < found.mean.sum() / catch.sum() < 1.25

@@ -139,3 +139,10 @@ def test_a_terms_share_is_of_the_variance_that_is_expected_among_the_rows():
         row = ts.ConjugateGP(ts.Matern(0.5, decay=decay), 0.25).condition(COORDS, Y).tables()["terms"].loc["field"]
         variation = 1 - ref.matern(COORDS, COORDS, decay, 0.5).mean()
         close(row.share, variation / (variation + 0.25), 0.005)  # from 2,000 random pairs
+
+
+def test_the_short_range_is_that_of_the_shorter_part():
+    kernel = TwoScale(ts.Matern(1.5, effective_range=2.0), 6.0, 0.5)
+    (row,) = ts.ConjugateGP(kernel, 0.1).condition(COORDS, Y).tables()["candidates"].to_dict("records")
+    close(row["short range"], -np.log(0.05) / 6)
+    assert row["short range"] < row["range"] < 2

@@ -15,7 +15,6 @@ from ..inputs import Working
 from ..recipe import Recipe
 from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
-from ..runtime.ranks import once
 from ..runtime.tensors import snapshot
 from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
@@ -63,7 +62,6 @@ class Proposals(NamedTuple):
     start: Start | None
 
 
-@once
 @torch.no_grad()
 @full_precision()
 @one_numpy_thread()

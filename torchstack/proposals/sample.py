@@ -87,16 +87,16 @@ class Sample:
     def _choose_rows(self, working: Working, wanted: np.ndarray, seed: int) -> torch.Tensor:
         """Of the rows in a mask, those at a subset of the sites, sorted so that the caller's order cannot matter."""
         coords = working.sites.coords.cpu().numpy()
-        first, site = first_rows(coords)
+        order = np.lexsort(coords.T)
+        first, site = first_rows(coords[order])
         if len(first) > _SUBSET:
-            layout = self.units.layout(coords[first], np.eye(len(self.units.space)))
-            wanted = wanted & (
-                _of_each_outcome(working, layout, seed)
-                if working.schema.long_outcomes
-                else np.isin(site, subset(layout, _SUBSET, seed))
-            )
-        rows = np.flatnonzero(wanted)
-        return torch.from_numpy(rows[np.lexsort(coords[rows].T)]).to(working.values.device)
+            layout = self.units.layout(coords[order][first], np.eye(len(self.units.space)))
+            if working.schema.long_outcomes:
+                is_seen = _of_each_outcome(working.observations.array(Place.OUTCOME)[order], layout, seed)
+            else:
+                is_seen = np.isin(site, subset(layout, _SUBSET, seed))
+            order = order[is_seen]
+        return torch.from_numpy(order[wanted[order]]).to(working.values.device)
 
     def use(self, working: Working) -> None:
         """Take better pseudo-data for the same rows."""
@@ -168,10 +168,10 @@ class Sample:
         return ConjugateGP(kernel, noise_ratio, sill=sill)
 
 
-def _of_each_outcome(working: Working, layout: np.ndarray, seed: int) -> np.ndarray:
+def _of_each_outcome(outcomes: np.ndarray, layout: np.ndarray, seed: int) -> np.ndarray:
     """A mask of the long form's rows at a subset of each outcome's sites, so that a rare one is seen too."""
-    place, size, chosen = label_rows(layout), _SUBSET // working.schema.long_outcomes**2, []
-    for marks in working.observations.array(Place.OUTCOME).T:
+    place, size, chosen = label_rows(layout), _SUBSET // outcomes.shape[1] ** 2, []
+    for marks in outcomes.T:
         rows = np.flatnonzero(marks)
         chosen.append(place[rows if len(rows) <= size else rows[subset(layout[rows], size, seed)]])
     return np.isin(place, np.concatenate(chosen))

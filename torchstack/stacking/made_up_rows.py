@@ -8,13 +8,10 @@ Yao, Vehtari, Simpson and Gelman (2018) suggest for small samples.
 import torch
 from torch import Tensor
 
-from ..runtime.ranks import once
-
 FEW_ROWS = 1000  # with more, it would gain next to nothing, and each candidate with weight costs time in every map
 _MADE_UP = 2  # rows for each contender
 
 
-@once
 def find_contenders(log_scores: Tensor, parameters: Tensor, shrunk_columns: int) -> Tensor | None:
     """A mask of the proposals that may really be the best, or None if only the leader may.
 

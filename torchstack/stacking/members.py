@@ -4,15 +4,11 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from ..models import Member, Stacked
-from ..runtime.ranks import once
+from ..models import Stacked
 from .job import Job
 from .steps import Posed, find_candidates, score_candidates
-from .weighing import solve, tabulate, weigh
-
-_WORSE_TOTAL = 0.03  # of the observed total; a stack of families may miss it by this much more than its best member
+from .weighing import share_out, weigh
 
 
 def fit_stack(posed: Posed, *given: Job) -> Stacked:
@@ -29,11 +25,7 @@ def fit_stack(posed: Posed, *given: Job) -> Stacked:
     if "" in members:
         return Stacked.alone(members[""], posed.recipe, method)
 
-    readings, rows = posed.data.readings, slice(None) if posed.unseen is None else posed.unseen
-    table = torch.stack([tabulate(member.held_out, readings, method) for member in members.values()], -1)
-    result = solve(table[rows], readings.y[rows], method)
-    shares = result.weights.to(readings.y)
-    shares = shares if same_candidates else _keep_total(shares, members, readings.y)
+    shares, gap = share_out(posed, members, keep_total=not same_candidates)
     kept = {label: member for (label, member), share in zip(members.items(), shares.tolist(), strict=True) if share > 0}
     if same_candidates:  # the members are equally likely beforehand
         evidence = torch.stack([x.log_marginal_likelihood for x in members.values()]).logsumexp(0) - math.log(len(each))
@@ -45,20 +37,6 @@ def fit_stack(posed: Posed, *given: Job) -> Stacked:
         recipe=posed.recipe,
         family=posed.family,
         method=method,
-        gap=torch.stack([result.gap, *(member.gap for member in members.values())]).amax(),
+        gap=gap,
         log_marginal_likelihood=evidence,
     )
-
-
-@once
-def _keep_total(shares: Tensor, members: dict[str, Member], y: Tensor) -> Tensor:
-    """Move the shares towards the member whose held-out total is best, until the stack's is nearly as good.
-
-    A member whose means are far too high can spoil every total, yet cost no log score.
-    """
-    with torch.no_grad():
-        errors = torch.stack([member.held_out.mean.sum() / y.sum() - 1 for member in members.values()])
-        best = errors.abs().argmin()
-        excess = (shares @ errors).abs() - errors[best].abs()
-        kept = _WORSE_TOTAL / excess.clamp_min(_WORSE_TOTAL)
-    return shares * kept + (1 - kept) * (torch.arange(len(shares), device=y.device) == best)

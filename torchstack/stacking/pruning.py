@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..runtime.ranks import once
 from ..weights import stack_densities
 from .steps import Scored
 
@@ -23,7 +22,6 @@ def may_prune(scored: Scored) -> bool:
     return is_default and is_plain and len(problem.working) > _MANY_ROWS
 
 
-@once
 def prune(log_scores: Tensor, count: int, contenders: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Take candidates away, the lightest first, for as long as the stacked score loses less than `_LEAST_GAIN` in all.
 

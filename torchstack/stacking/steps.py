@@ -71,7 +71,7 @@ def find_candidates(posed: Posed) -> Posed:
     """With the proposals, or else the given candidates with the recipe's terms; and with any shrunk columns."""
     recipe, family, working = posed.recipe, posed.family, posed.problem.working
     if recipe.proposes:
-        found = propose_for(family, working, recipe)
+        found = once(propose_for)(family, working, recipe)
         models = read_candidates(found.candidates, posed.data)
         if (start := snapshot(found.start, working.values.device)) is not None:
             family, working = start.family, start.apply(working)

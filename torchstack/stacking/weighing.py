@@ -1,4 +1,4 @@
-"""From held-out predictions to a member's inner weights."""
+"""From held-out predictions to weights: those inside a member, and the members' shares."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,12 +18,13 @@ from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
 from .pruning import may_prune, prune
-from .steps import Scored
+from .steps import Posed, Scored
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
 _NARROWING_ROWS = 5000  # with fewer, held-out errors are too optimistic to narrow anything by
 _MOST_NARROWING = 0.7
+_WORSE_TOTAL = 0.03  # of the observed total; a stack of families may miss it by this much more than its best member
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -34,7 +35,6 @@ def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tenso
     return mean if readings.censored is None else mean.where(~readings.censored, mean.maximum(readings.y))
 
 
-@once
 def solve(table: Tensor, y: Tensor, method: str, contenders: Tensor | None = None) -> Weights:
     """Stack a table. Several outcomes' rows are pooled, and their errors are measured in their own spreads.
 
@@ -94,10 +94,15 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     some = scored.unseen if y.ndim == 1 else _some_rows(y)
     rows = slice(None) if some is None else some
     table = _tabulate_rows(scored, scores.held_out(scores.ok, rows), readings[rows], method)
-    contenders = _contenders(scored, table if method != "means" else None, rows)
-    if may_prune(scored) and method != "means" and not scored.has_local_sill:  # or else its variants decide
-        table, contenders = prune(table, table.shape[-1], contenders)
-    result = solve(table, readings.y[rows], method, contenders)
+
+    @once
+    def solve_table() -> tuple[Weights, Tensor | None]:
+        own, contenders = table, _contenders(scored, table if method != "means" else None, rows)
+        if may_prune(scored) and method != "means" and not scored.has_local_sill:  # or else its variants decide
+            own, contenders = prune(table, table.shape[-1], contenders)
+        return solve(own, readings.y[rows], method, contenders), contenders
+
+    result, contenders = solve_table()
     weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
     if not scored.has_local_sill:
         return _Weighted(weights, result.gap, scores.held_out(weights > 0))
@@ -179,3 +184,27 @@ def _find_narrowing(held_out: Components, weights: Tensor, y: Tensor) -> Tensor:
     factors = torch.linspace(1, _MOST_NARROWING, 13, dtype=y.dtype, device=y.device)
     mixtures = (held_out._replace(scale=held_out.scale * factor.sqrt()).mixture(weights) for factor in factors)
     return factors[torch.stack([mixture.log_prob(y).mean() for mixture in mixtures]).argmax()]
+
+
+@once
+def share_out(posed: Posed, members: dict[str, Member], keep_total: bool) -> tuple[Tensor, Tensor]:
+    """The members' shares, and the largest gap of any weights."""
+    method, readings = posed.recipe.method, posed.data.readings
+    rows = slice(None) if posed.unseen is None else posed.unseen
+    table = torch.stack([tabulate(member.held_out, readings, method) for member in members.values()], -1)
+    result = solve(table[rows], readings.y[rows], method)
+    shares, gaps = result.weights.to(readings.y), [result.gap, *(member.gap for member in members.values())]
+    return _keep_total(shares, members, readings.y) if keep_total else shares, torch.stack(gaps).amax()
+
+
+def _keep_total(shares: Tensor, members: dict[str, Member], y: Tensor) -> Tensor:
+    """Move the shares towards the member whose held-out total is best, until the stack's is nearly as good.
+
+    A member whose means are far too high can spoil every total, yet cost no log score.
+    """
+    with torch.no_grad():
+        errors = torch.stack([member.held_out.mean.sum() / y.sum() - 1 for member in members.values()])
+        best = errors.abs().argmin()
+        excess = (shares @ errors.where(shares > 0, 0)).abs() - errors[best].abs()
+        kept = _WORSE_TOTAL / excess.clamp_min(_WORSE_TOTAL)
+    return shares * kept + (1 - kept) * (torch.arange(len(shares), device=y.device) == best)

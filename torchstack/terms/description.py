@@ -89,7 +89,8 @@ def _describe_over_space(kernel: Kernel, data: Observations) -> dict[str, Any]:
     found["range"] = short.effective_range.item() / stretches[-1]
     if isinstance(kernel, TwoScale):
         found["model"] += " + exponential"
-        found["short range"] = found["range"]
+        exponential = -math.log(0.05) / kernel.raw_long_decay.exp().item()  # which a fit may make the shorter
+        found["short range"] = min(found["range"], exponential / stretches[-1])
         found["range"] = _two_scale_range(kernel) / stretches[-1]
     if len(stretches) > 1:
         found["ratio"] = stretches[0] / stretches[1]
