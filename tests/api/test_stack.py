@@ -41,7 +41,8 @@ def test_a_seed_repeats_and_leaves_the_global_generators_alone(solver):
 
 
 @pytest.mark.real_device
-def test_a_stack_survives_pickle_deepcopy_and_a_worker(stack):
+def test_a_stack_survives_pickle_deepcopy_and_a_worker():
+    stack = ts.fit(COORDS, Y, X, candidates=ref.small_grid(), prior=ref.PRIOR, folds=5)
     expected = stack.predict(COORDS, X)
     with_graph = ts.fit(COORDS, Y, X, candidates=ref.small_grid().requires_grad_(), prior=ref.PRIOR, folds=5)
     for clone in (pickle.loads(pickle.dumps(stack)), copy.deepcopy(stack), copy.deepcopy(with_graph)):

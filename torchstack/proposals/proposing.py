@@ -69,7 +69,7 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     """Propose candidates that have a recipe's terms."""
     check_repeats(working)
     if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
-        working, family = snapshot((working, family), torch.device("cpu"))
+        working, family, recipe = snapshot((working, family, recipe), torch.device("cpu"))
     with progress_bar(1, "proposals") as bar:
         sample = Sample(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
         fits, family = select_in_turn(sample, family) if working.pseudo else (select_trends(sample), family)
