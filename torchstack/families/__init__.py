@@ -1,6 +1,6 @@
 """Kinds of outcome. A new family is one class that implements `Family`, and an entry in `FAMILIES`."""
 
-from .base import Efforts, Family, add_noise, log_score
+from .base import Family, add_noise, log_score
 from .choice import (
     FAMILIES,
     check_sills,
@@ -19,7 +19,6 @@ from .iteration import Iteration, PseudoData, find_pseudo_data
 
 __all__ = [
     "FAMILIES",
-    "Efforts",
     "Family",
     "Iteration",
     "NegativeBinomial",

@@ -18,7 +18,7 @@ from ..conjugate import Components
 from ..distributions import Link, Logit, Mixture, WarpedMixture, student
 from ..distributions.quadrature import moments_between
 from ..findings import Finding
-from ..inputs import Observations, Readings, Working, trend_residuals
+from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
 from ..runtime.tensors import constant
 from .base import averaged_over_nugget
 from .censoring import cut_off
@@ -144,7 +144,8 @@ class LogitNormal(Transformed):
         plain = cls.of(data.readings, bounds)
         p, rest = plain.link.shares(data.y)
         problem = f"family='logit' needs y from {bounds[0]:g} to {bounds[1]:g}, but y has values outside"
-        data.refuse_rows(p.minimum(rest) < -ROUNDING, problem, "correct them, or pass bounds=, such as (0, 100)")
+        way_out = "correct them, or pass bounds=, such as (0, 100)"
+        refuse_rows(p.minimum(rest) < -ROUNDING, problem, way_out, data.describe_rows)
         if not plain.link.side(data.y).any():
             return plain
         return cls.of(data.readings, bounds, [each.likeliest_margin() for each in tobit_models(plain.link, data)])

@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
@@ -28,9 +28,9 @@ def describe_rows(bad: Any) -> str:
     return name_rows(row_numbers(bad))
 
 
-def refuse_rows(bad: Tensor, problem: str, way_out: str) -> None:
+def refuse_rows(bad: Tensor, problem: str, way_out: str, describe: Callable[[Any], str] = describe_rows) -> None:
     if bad.any():
-        raise ValueError(f"{problem} ({describe_rows(bad.reshape(len(bad), -1).any(1))}); {way_out}")
+        raise ValueError(f"{problem} ({describe(bad.reshape(len(bad), -1).any(1))}); {way_out}")
 
 
 def refuse_missing(bad: Tensor | np.ndarray, name: str, kind: str = "missing or infinite") -> None:

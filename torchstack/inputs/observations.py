@@ -67,10 +67,6 @@ class Observations:
     def describe_rows(self, mask: Any) -> str:
         return name_rows(self.row_numbers(mask))
 
-    def refuse_rows(self, bad: Tensor, problem: str, way_out: str) -> None:
-        if bad.any():
-            raise ValueError(f"{problem} ({self.describe_rows(bad.reshape(len(bad), -1).any(1))}); {way_out}")
-
     def column(self, column: Column) -> Tensor:
         """``[n, k]``, a kernel's column or columns, by name."""
         return self.sites.coords[:, self.schema.columns[column]]

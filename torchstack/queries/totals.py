@@ -14,7 +14,7 @@ from ..distributions import StudentTMixture
 from ..findings import Finding, warn
 from ..inputs import Sites, check_level, read_each, refuse_rows, sorted_labels
 from ..markup import Column, abridged_table, for_notebook, write_number
-from ..models import Member, Model, Targets
+from ..models import Cokriging, Member, Model, Targets
 from ..runtime.batching import in_batches
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
@@ -198,7 +198,7 @@ def _is_linear(model: Model) -> bool:
     """True if a sum is a Student t under each candidate: the response is the signal, and has one sill."""
     member, *others = model.all_members()
     has_one_sill = member.local is None or not member.local.variants.neighbors.any()
-    return model.family.linear and not others and len(member.outcome_sets()) == 1 and has_one_sill
+    return model.family.linear and not others and not isinstance(member, Cokriging) and has_one_sill
 
 
 def _batches(sizes: list[int], limit: int) -> Iterator[tuple[slice, list[int]]]:

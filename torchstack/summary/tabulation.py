@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -212,7 +213,11 @@ def validation(model: Model) -> Tabulated:
     schema, held_out, readings = model.data.schema, model.held_out, model.data.readings
     if not schema.outcomes:
         return {schema.outcome: scores(held_out, readings)}
-    return {own.schema.outcome: scores(held_out[own.rows, j], own.readings) for j, own in enumerate(model.data.apart())}
+    table = {}
+    for j, name in enumerate(schema.outcomes):  # `Observations.apart` would copy the design for each of thousands
+        rows = ~readings.y[:, j].isnan()
+        table[name] = scores(held_out[rows, j], replace(readings, y=readings.y[:, j])[rows])
+    return table
 
 
 def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
