@@ -194,6 +194,9 @@ def differences_and_errors_reach_every_rank(group, stack, odd):
     for name, change in differences.items():
         with pytest.raises(ValueError, match=f"ranks 0 and 1 hold different {name}"):
             ts.fit(COORDS, **{"y": Y, "candidates": ref.small_grid()} | change, group=group)
+    amounts = ts.propose(COORDS, np.exp(Y * (1 + odd) / 9 + odd * COORDS[:, 0]), family="lognormal")
+    with pytest.raises(ValueError, match="different candidates"):
+        ts.fit(COORDS, **ref.outcomes(Y)["hurdle"], candidates=amounts, group=group)
     with pytest.raises(ValueError, match="different targets"):
         stack.predict(COORDS + odd, X, group=group)
     with pytest.raises(ValueError if odd else RuntimeError, match="y has 29 rows"):

@@ -53,7 +53,7 @@ def _compared_between_ranks(job: Job) -> dict[str, Any]:
     prior = [torch.empty(0, device="cpu") if value is None else value for value in vars(job.recipe.prior).values()]
     return {
         "data": job.data,
-        "candidates": job.candidates,
+        "candidates": (job.of_amounts or job).candidates,
         "priors": prior,
         "folds": job.folds,
         "options": repr(settings),
