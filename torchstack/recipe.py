@@ -1,7 +1,7 @@
 """The settings of a fit, with every default resolved."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .conjugate import Prior
 from .inputs import Observations, label_rows
@@ -29,6 +29,8 @@ class Recipe:
         solver: The rule that picks it.
         seed: For random folds, and the subset that the proposals take from large data.
         trend_terms: The terms that are columns of the trend. Whether its slopes are shrunk is in the data's schema.
+        search_terms: The `terms` of a member that must search, although others were given their proposals.
+        families: For ``family="auto"``, the names of those that the values allow.
     """
 
     gaps: bool
@@ -42,6 +44,11 @@ class Recipe:
     solver: SolverChoice
     seed: int
     trend_terms: tuple[TrendTerm, ...] = ()
+    families: tuple[str, ...] = ()
+    search_terms: tuple[Summand, ...] = ()
+
+    def searching(self) -> "Recipe":
+        return self if self.proposes else replace(self, proposes=True, terms=self.search_terms or self.terms)
 
     def solver_for(self, data: Observations) -> Solver:
         return self.solver.for_sites(count_sites(data) if self.has_proposals else len(data.y))

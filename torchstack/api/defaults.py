@@ -13,7 +13,6 @@ from ..candidates import list_candidates
 from ..conjugate import read_prior
 from ..diagnostics import findings_of_data
 from ..families import Family, name_model, read_outcome
-from ..families.hurdle import Amounts, Hurdle
 from ..findings import warn
 from ..folds import read_folds
 from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
@@ -22,7 +21,7 @@ from ..recipe import Recipe, is_plain_map
 from ..runtime.batching import showing
 from ..runtime.ranks import among, require_same
 from ..solvers import read_solver
-from ..stacking import Job, with_given_candidates
+from ..stacking import Job, to_be_dealt, with_given_candidates
 from ..terms import Term
 from ..terms.choice import bind_terms, list_terms
 from ..terms.factors import SameStation
@@ -53,7 +52,7 @@ def _compared_between_ranks(job: Job) -> dict[str, Any]:
     prior = [torch.empty(0, device="cpu") if value is None else value for value in vars(job.recipe.prior).values()]
     return {
         "data": job.data,
-        "candidates": (job.of_amounts or job).candidates,
+        "candidates": job.proposals or job.candidates,
         "priors": prior,
         "folds": job.folds,
         "options": repr(settings),
@@ -120,11 +119,13 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         solver=read_solver(request.solver, default_map=has_proposals and is_plain and not request.gaps),
         seed=seed,
         trend_terms=trend_terms,
+        search_terms=bind_terms(terms, data, True)[0] if has_proposals and not proposes else (),
     )
     job = Job(recipe, family, data, given, labels)
-    if isinstance(family, Hurdle) and given and {model.proposed_for for model in given} <= set(Amounts.kinds):
-        return replace(make_job(replace(request, candidates=None), family, data), of_amounts=job)
-    return job if proposes or request.gaps else with_given_candidates(job)  # co-kriging's are for its long form
+    if request.gaps:  # its candidates are for its long form
+        return job
+    job = to_be_dealt(job)
+    return with_given_candidates(job) if job.candidates else job
 
 
 def _has_stations(term: Term) -> bool:

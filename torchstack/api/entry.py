@@ -16,7 +16,7 @@ from ..inputs import Request, Takes, Working
 from ..models import Stacked
 from ..proposals import propose_for
 from ..runtime.modes import full_precision
-from ..stacking import Job, Scored, find_candidates, plan, pose, score_candidates, weigh
+from ..stacking import Job, Posed, Scored, find_candidates, plan, pose, score_candidates, weigh, with_given_candidates
 from .defaults import prepared
 from .stack import Stack
 
@@ -132,8 +132,13 @@ def _with_possible_trend(job: Job) -> tuple[Job, Working]:
     return job, working
 
 
+def _pose_one_member(job: Job) -> Posed:
+    """All the candidates are for the family itself, whichever member they came from."""
+    return pose(with_given_candidates(replace(job, candidates=job.proposals)) if job.proposals else job)
+
+
 def _score(request: Request, caller: str) -> Scored:
     if find_family(request.family).has_parts:
         raise ValueError(f"family={request.family!r} is made of several stacks, so {caller} cannot take it; use fit")
-    with prepared(request, pose) as posed:
+    with prepared(request, _pose_one_member) as posed:
         return score_candidates(find_candidates(posed))

@@ -14,7 +14,7 @@ from ..conjugate import Draws, choose_sites
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
 from ..inputs import Observations, as_count, check_alignment, check_option, find_device
 from ..markup import for_notebook
-from ..models import Model, Sampled, Stacked, Targets
+from ..models import Mixed, Model, Sampled, Stacked, Targets
 from ..queries import (
     Totals,
     drawing_for,
@@ -105,7 +105,7 @@ class Stack:
     @property
     def shares(self) -> Tensor:
         """A tensor of the weights of the `parts`, in their order, if the fit is a mixture of them."""
-        if not isinstance(self.model, Stacked) or "" in self.model.members:
+        if not isinstance(self.model, Stacked | Mixed) or not self.model.parts():
             raise AttributeError(f"a fit with family={self.model.family.name!r} has no shares, though its parts may")
         return self.model.shares
 

@@ -3,7 +3,7 @@
 from . import posterior
 from .components import Components
 from .design import choose_sites
-from .draws import Draws, JointDraws, choose_components
+from .draws import Draws, JointDraws, choose_candidates
 from .local_sill import LocalScorer, LocalSill, Variants
 from .prediction import Predictor
 from .prior import Prior, apply_prior, read_prior
@@ -26,7 +26,7 @@ __all__ = [
     "apply_prior",
     "check_degrees",
     "check_repeats",
-    "choose_components",
+    "choose_candidates",
     "choose_sites",
     "not_factorised",
     "none_factorised",

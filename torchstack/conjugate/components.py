@@ -27,6 +27,10 @@ class Components(NamedTuple):
     def select(self, which: Tensor | list[int]) -> "Components":
         return Components(*(field[..., which] for field in self))
 
+    def centre(self, weights: Tensor) -> Tensor:
+        """The mean of their locations."""
+        return (self.loc * weights).sum(-1)
+
     def apart(self) -> "Components":
         """``[m, C, 1]``: each component as a mixture of its own."""
         return Components(*(field[..., None] for field in self))

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..distributions import GammaQuantiles
 from ..inputs import Sites
 from ..runtime.batching import require_memory
 from ..runtime.tensors import safe_sqrt
 from ..solvers import Drawing, Kriger
 from . import posterior
 from .prediction import Predictor
+from .sill_draws import SillDraws
 
 _IN_CACHE = 2**18  # values; steps over more than this wait for memory
 
@@ -55,9 +55,9 @@ class Draws(_Fields):
         return result
 
 
-def choose_components(predictor: Predictor, count: int, generator: torch.Generator) -> Tensor:
-    """For each draw, a candidate, or a variant of the local sill."""
-    return torch.multinomial(predictor.component_weights, count, replacement=True, generator=generator)
+def choose_candidates(predictor: Predictor, count: int, generator: torch.Generator) -> Tensor:
+    """For each draw, a position in the predictor's order."""
+    return torch.multinomial(predictor.weights, count, replacement=True, generator=generator)
 
 
 class _Piece(NamedTuple):
@@ -68,30 +68,26 @@ class _Piece(NamedTuple):
     latent: Tensor
     signal: Tensor
     nugget: Tensor
+    centre: Tensor  # the signal's location under their candidate
 
 
 class JointDraws:
-    """One joint draw for each `component`. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
+    """One joint draw for each `chosen` candidate. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
 
     The parameters are drawn at once, and the fields by `fields`, `outcomes` or `responses`.
-
-    At a few sites, all the local sills of a draw take the same quantile, which gives each site its exact marginal.
-    Over a whole map they would really average out, and one quantile would make some maps and totals absurd. So there,
-    they are at their means.
     """
 
-    def __init__(
-        self, predictor: Predictor, component: Tensor, sites: Sites, drawing: Drawing, for_totals: bool
-    ) -> None:
-        self.predictor, self.component, self.sites, self.drawing = predictor, component, sites, drawing
+    def __init__(self, predictor: Predictor, chosen: Tensor, sites: Sites, drawing: Drawing) -> None:
+        self.predictor, self.chosen, self.sites, self.drawing = predictor, chosen, sites, drawing
         self.regression, generator = predictor.problem.regression, drawing.generator
-        self.shape = count, m, q = len(component), len(sites), predictor.rate.shape[1]
+        self.shape = count, m, q = len(chosen), len(sites), predictor.rate.shape[1]
         needed = 40 * count * q * (m + q + self.regression.width) + 16 * m * self.regression.width
         way_out = "draw fewer at a time, or use totals() if you want their sums"
-        require_memory(needed, component.device, f"{count:,} draws at {m:,} sites", way_out)
+        require_memory(needed, chosen.device, f"{count:,} draws at {m:,} sites", way_out)
 
-        self.chosen = component if predictor.local is None else predictor.owner[component]
         self.candidate = self.chosen.new_tensor(predictor.order)[self.chosen]
+        drawn, self.place = self.chosen.unique(return_inverse=True)
+        self.centres = predictor.weights.new_empty(len(drawn), m, q)
         scales = torch.linalg.cholesky(predictor.rate_matrices())[self.chosen]
         root = posterior.draw_covariance(predictor.posterior.shape[self.chosen], scales, generator)
         self.sill = root.square().sum(-1)
@@ -99,25 +95,26 @@ class JointDraws:
         self.coefficients = self.regression.coefficients(self.u)
         self.mixing = (root * self.sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
 
-        whole_map = for_totals or m > drawing.exact_targets
-        self.local_sills = predictor.local_sills(sites.coords) if predictor.local is not None and m else None
-        self.quantiles: dict[int, GammaQuantiles | None] = {}
-        for c in predictor.local.variants.neighbors.nonzero()[:, 0].tolist() if predictor.local and m else ():
-            self.quantiles[c] = None if whole_map else GammaQuantiles(self.sill, int((component == c).sum()), generator)
+        self.local_sills = SillDraws(predictor, sites.coords, count, generator) if predictor.local and m else None
 
     def fields(self) -> Draws:
-        """With the variance of the noise in the outcome's place."""
-        return self._draws(*self._fields())
+        """With the variance of the noise that a response averages over in the outcome's place."""
+        return self._draws(*self._fields(averaged=True))
 
-    def _fields(self) -> tuple[Tensor, Tensor, Tensor]:
+    def centre(self, rows: slice = slice(None)) -> Tensor:
+        """The signal's location under some draws' candidates, once their fields are drawn."""
+        return self.centres[self.place[rows]].squeeze(-1)
+
+    def _fields(self, averaged: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         latent, signal, nugget = (self.sill.new_empty(self.shape) for _ in range(3))
-        for piece in self._pieces():
+        for piece in self._pieces(averaged):
+            self.centres[self.place[piece.rows[:1]], piece.part] = piece.centre
             where = piece.rows, piece.part
             latent[where], signal[where], nugget[where] = piece.latent, piece.signal, piece.nugget
         return latent, signal, nugget
 
-    def outcomes(self, draw_outcome: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Draws:
-        """Every field. The outcome is drawn from the signal, the variance of the noise, and the draws' candidates."""
+    def outcomes(self, draw_outcome: Callable[[Tensor, Tensor, slice], Tensor]) -> Draws:
+        """Every field. The outcome is drawn from the signal and the variance of the noise, for some of the draws."""
         (latent, signal, outcome), (count, m, q) = self._fields(), self.shape
         size = self._at_once(m * q, count)
         size = 16 * max(size // 16, 1) if 8 < size < count else size  # torch makes normals in sixteens
@@ -127,16 +124,14 @@ class JointDraws:
             if q > 1:  # the outcomes' noise is correlated, and a family would draw it for each alone
                 noise = torch.empty_like(centre).normal_(generator=self.drawing.generator) @ self.mixing[rows]
                 centre, nugget = centre + safe_sqrt(nugget) * noise, torch.zeros_like(nugget)
-            outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), self.candidate[rows]).view(
-                centre.shape
-            )
+            outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), rows).view(centre.shape)
         return self._draws(latent, signal, outcome)
 
-    def responses(self, find_response: Callable[[Tensor, Tensor], Tensor]) -> Draws:
+    def responses(self, find_response: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Draws:
         """The response in the outcome's place. To save memory, the latent field and the signal have no sites."""
         response = self.sill.new_empty(self.shape)
-        for piece in self._pieces():
-            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1))
+        for piece in self._pieces(averaged=True):
+            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1), piece.centre.squeeze(-1))
             response[piece.rows, piece.part] = found.view(piece.signal.shape)
         return self._draws(response[:, :0], response[:, :0], response)
 
@@ -157,15 +152,17 @@ class JointDraws:
             return max(total, 1)
         return max(_IN_CACHE // max(values, 1), 1)
 
-    def _pieces(self) -> Iterator[_Piece]:
+    def _pieces(self, averaged: bool) -> Iterator[_Piece]:
         trend = self.regression.design(self.sites)[0]
         for members, kriger in self.predictor.krigers():
             for member, g in enumerate(range(members.start, members.stop)):
                 rows = (self.chosen == g).nonzero()[:, 0]
                 if len(rows):
-                    yield from self._of_candidate(g, rows, trend, kriger, member)
+                    yield from self._of_candidate(g, rows, trend, kriger, member, averaged)
 
-    def _of_candidate(self, g: int, rows: Tensor, trend: Tensor, kriger: Kriger, member: int) -> Iterator[_Piece]:
+    def _of_candidate(
+        self, g: int, rows: Tensor, trend: Tensor, kriger: Kriger, member: int, averaged: bool
+    ) -> Iterator[_Piece]:
         predictor, sites, (_, m, q) = self.predictor, self.sites, self.shape
         kriged, errors = kriger.draw(member, sites.coords, len(rows) * q, self.drawing)
         unseen = self._draw_unseen(g, rows)
@@ -173,7 +170,9 @@ class JointDraws:
         for start in range(0, max(m, 1), size):
             part = slice(start, start + size)
             design, outcomes = self.regression.split(kriged[part])
-            local_sill = self._sills(rows, part)
+            local_sill = self.sill[rows, None]
+            if self.local_sills is not None:
+                local_sill = local_sill * self.local_sills.factors(g, rows, part)
             deviation = local_sill.sqrt()
             latent = outcomes - _each(design, u) + deviation * self._mixed(errors[:, part], rows)
             if predictor.local is not None:  # the local sill scales all the signal's error, that from β included
@@ -182,8 +181,15 @@ class JointDraws:
             signal = sites.X[part] @ self.regression.origins + _each(trend[part], u) + latent
             if unseen is not None:
                 signal = signal + deviation * self._mixed(unseen[:, part], rows)
+            if averaged and self.local_sills is not None:
+                local_sill = self.sill[rows, None] * self.local_sills.usual[part, :, g]
             nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]
-            yield _Piece(rows, part, latent, signal, nugget)
+            centre = (
+                sites.X[part] @ self.regression.origins
+                + outcomes
+                + (trend[part] - design) @ predictor.posterior.mean[g]
+            )
+            yield _Piece(rows, part, latent, signal, nugget, centre)
             self.drawing.advance(latent.numel())
 
     def _mixed(self, errors: Tensor, rows: Tensor) -> Tensor:
@@ -200,22 +206,6 @@ class JointDraws:
         change = self.sill[rows, None].sqrt() * self._mixed(slopes.mT, rows)
         self.coefficients = self.coefficients.index_add(0, rows, change)
         return signal.mT
-
-    def _sills(self, rows: Tensor, part: slice) -> Tensor:
-        """σ² for all the draws of one candidate, at some sites."""
-        local, sill = self.predictor.local, self.sill[rows, None]
-        if local is None or self.local_sills is None:
-            return sill
-        shape, rate = (x[part] for x in self.local_sills)
-        sills, component = local.narrowed(sill).repeat(1, len(shape), 1), self.component[rows]
-        for c in self.quantiles.keys() & set(component.tolist()):
-            if (quantiles := self.quantiles[c]) is None:
-                sills[component == c] = rate[..., c] / (shape[..., c] - 1)
-            else:
-                sills[component == c] = rate[..., c] / quantiles.at(shape[..., c].flatten()).unflatten(
-                    1, shape.shape[:2]
-                )
-        return sills
 
 
 def _each(columns: Tensor, coefficients: Tensor) -> Tensor:

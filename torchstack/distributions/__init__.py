@@ -4,7 +4,7 @@ from .blended import BlendedMixture, blend, join
 from .calibration import levels
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
-from .gamma import GammaQuantiles, draw_gamma
+from .gamma import draw_gamma
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
 from .scaled import HurdleMixture, ScaledMixture
@@ -14,7 +14,6 @@ from .warped import WarpedMixture
 __all__ = [
     "CERTAIN",
     "BlendedMixture",
-    "GammaQuantiles",
     "BinomialMixture",
     "CountMixture",
     "HurdleMixture",

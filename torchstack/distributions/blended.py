@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -10,14 +10,15 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from .mixtures import Evaluator, Kind, Mixture, rough_mean
-from .roots import find_quantile, smaller_tail
 from .scaled import ScaledMixture
 
 
 def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
     """One mixture of several with one batch shape. If they have one type, it has that type and all their components."""
-    if len({type(mixture) for mixture in mixtures}) > 1:
-        return cast(Kind, BlendedMixture(shares, mixtures))
+    if len(mixtures) == 1:
+        return mixtures[0]
+    if _differ(mixtures):
+        return cast(Kind, _flat_blend(shares, mixtures))
     result = copy.copy(mixtures[0])
     for name in result._fields:
         parts = [getattr(mixture, name) for mixture in mixtures]
@@ -28,15 +29,44 @@ def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
     return result
 
 
-class BlendedMixture(Mixture):
-    """Component k is all of ``parts[k]``. The parts are positive, differ in type, and have one batch shape."""
+def _differ(mixtures: Sequence[Mixture]) -> bool:
+    return len({mixture._form for mixture in mixtures}) > 1 or isinstance(mixtures[0], BlendedMixture | ScaledMixture)
 
-    support = constraints.nonnegative
+
+def _parts_of(mixture: Mixture) -> list[tuple[Mixture, Tensor]]:
+    """Each with its weight. Any other mixture than a blend is its own one part."""
+    if isinstance(mixture, BlendedMixture):
+        return [(part, mixture.weights[..., k]) for k, part in enumerate(mixture.parts)]
+    return [(mixture, mixture.weights.new_ones(()))]
+
+
+def _flat_blend(shares: Tensor, mixtures: Sequence[Mixture]) -> "BlendedMixture":
+    each = [
+        (part, share * weight) for share, own in zip(shares, mixtures, strict=True) for part, weight in _parts_of(own)
+    ]
+    return BlendedMixture(
+        torch.stack(torch.broadcast_tensors(*(weight for _, weight in each)), -1), [x for x, _ in each]
+    )
+
+
+class BlendedMixture(Mixture):
+    """Component k is all of ``parts[k]``. The parts differ in form, and have one batch shape."""
 
     def __init__(self, weights: Tensor, parts: Sequence[Mixture]) -> None:
         self.parts = list(parts)
+        self.has_rsample = all(part.has_rsample for part in parts)
         positions = torch.arange(len(parts), dtype=weights.dtype, device=weights.device)
         super().__init__(weights=weights, position=positions.expand(*parts[0].batch_shape, -1))
+
+    @property
+    def support(self) -> Any:
+        if all(part.is_count for part in self.parts):
+            return constraints.nonnegative_integer
+        return (
+            constraints.real
+            if any(part.support is constraints.real for part in self.parts)
+            else constraints.nonnegative
+        )
 
     def _with(self, batch_shape: torch.Size, change: Callable[[Tensor], Tensor]) -> Self:
         result = super()._with(batch_shape, change)
@@ -65,21 +95,26 @@ class BlendedMixture(Mixture):
 
         return evaluate
 
+    def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
+        return self._average(torch.stack([part._below(value, part.cdf(value)) for part in self.parts], -1))
+
+    def _count_range(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        lows, highs = zip(*(part._count_range(q) for part in self.parts), strict=True)
+        return torch.stack(lows).amin(0), torch.stack(highs).amax(0)
+
+    def _greatest(self) -> Tensor:
+        return self.parts[0]._greatest()
+
+    def _quantiles_of_parts(self, q: Tensor) -> Tensor:
+        return torch.stack([part._solve(q) for part in self.parts], -1)
+
+    def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
+        own = self._quantiles_of_parts(tail.where(sign > 0, 1 - tail)[:, 0])
+        return own, own
+
     def _solve(self, q: Tensor) -> Tensor:
-        """In log y, between the parts' own quantiles, which may be many orders of magnitude apart."""
-        with torch.no_grad():
-            level = q.masked_fill((q == 0) | (q == 1), 0.5)
-            tail, sign = smaller_tail(level)
-            limits = torch.finfo(q.dtype)
-            logs = torch.stack([part._solve(level) for part in self.parts], -1).clamp(limits.tiny, limits.max).log()
-            each = self._evaluator(sign[:, None])
-
-            def evaluate(log_y: Tensor) -> Tensor:
-                found, density = self._average(torch.stack(each(log_y.exp()[:, None])))
-                return torch.stack([found.clamp(0, 1), density * log_y.exp()])
-
-            y = find_quantile(evaluate, tail, sign, self._average(logs), logs.amin(-1), logs.amax(-1), 1e-9).exp()
-        return self._at_fixed_level(y, q).masked_fill(q == 0, 0).masked_fill(q == 1, torch.inf)
+        is_positive = self.support is constraints.nonnegative
+        return self._solve_in_logs(q, self._quantiles_of_parts) if is_positive else super()._solve(q)
 
     def _draw(self, *parameters: Tensor) -> Tensor:
         shape = parameters[0].shape[: parameters[0].ndim - len(self.batch_shape)]
@@ -89,7 +124,7 @@ class BlendedMixture(Mixture):
 
 def join(mixtures: Sequence[Kind]) -> Kind:
     """Along the first dimension. Mixtures that have fewer components than the others get some without weight."""
-    if len({type(mixture) for mixture in mixtures}) > 1 or isinstance(mixtures[0], BlendedMixture):
+    if len({mixture._form for mixture in mixtures}) > 1 or isinstance(mixtures[0], BlendedMixture):
         return cast(Kind, _join_blends(mixtures))
     result, size = copy.copy(mixtures[0]), max(mixture._size for mixture in mixtures)
     for name in result._fields:
@@ -107,12 +142,11 @@ def join(mixtures: Sequence[Kind]) -> Kind:
 
 def _join_blends(mixtures: Sequence[Mixture]) -> BlendedMixture:
     """Join the parts of each type. A mixture that lacks a type borrows a part, and gives it no weight."""
-    each: list[dict[type, tuple[Mixture, torch.Tensor]]] = []
+    each: list[dict[Any, tuple[Mixture, Tensor]]] = []
     for mixture in mixtures:
-        if isinstance(mixture, BlendedMixture):
-            each.append({type(part): (part, mixture.weights[..., k]) for k, part in enumerate(mixture.parts)})
-        else:
-            each.append({type(mixture): (mixture, mixture.weights.new_ones(()))})
+        each.append({})
+        for part, weight in _parts_of(mixture):
+            each[-1][part._form, sum(form == part._form for form, _ in each[-1])] = part, weight
     examples = {kind: part for own in each for kind, (part, _) in own.items()}
     parts, weights = [], []
     for kind, example in examples.items():

@@ -10,27 +10,33 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..inputs import snap_to_whole
+from .ceiling import NO_TOP, Latent, bend, bent_moments
 from .mixtures import Mixture
 from .quadrature import elementwise, moments, panels
 from .student import CERTAIN
 
 _DROP = 22  # integrals stop where the log of their integrand has fallen this far
 _REACH = 5.5  # standard deviations, beyond which a normal distribution function is flat
-_LARGEST_LOG = 300  # whose exponential can still be squared
+
+
+def top_or_none(top: Tensor | None, like: Tensor) -> Tensor:
+    return like.new_tensor(NO_TOP) if top is None else top
 
 
 class CountMixture(Mixture):
-    """`size` is the exposure or the number of trials. Probabilities are by quadrature, to about 10⁻⁷."""
+    """`size` is the exposure or the number of trials, and f is bent above `top`. Probabilities are by quadrature."""
 
     support = constraints.nonnegative_integer
     has_rsample = False
     _EDGES: tuple[float, ...] = (-1, -1 / 3, 0, 1 / 3, 1)  # of panels, as shares of a threshold's reach to each side
+    _SIGN = 1  # as in `Latent`
     loc: Tensor
     scale: Tensor
     size: Tensor
+    top: Tensor
 
-    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor) -> None:
-        super().__init__(weights=weights, loc=loc, scale=scale, size=size)
+    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor, top: Tensor | None = None) -> None:
+        super().__init__(weights=weights, loc=loc, scale=scale, size=size, top=top_or_none(top, loc))
 
     @staticmethod
     def draw(f: Tensor, size: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -73,24 +79,29 @@ class CountMixture(Mixture):
         return y * f - size * cls._cumulant(f) + cls._constant(y, size), y - size * cls._slopes(f)[0]
 
     @classmethod
-    def tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, ...]:
+    def tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor, *top: Tensor) -> tuple[Tensor, ...]:
         """For a normal f: the log probability of y, and the mean and variance of f given y."""
-        return elementwise(cls._tilt, loc, scale, y, size).unbind(-1)
+        return elementwise(cls._tilt, loc, scale, y, size, *top).unbind(-1)
 
     @classmethod
-    def _tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> Tensor:
+    def _tilt(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor, top: Tensor | None = None) -> Tensor:
+        latent = Latent(loc, scale, top, cls._SIGN)
+
         def height(f: Tensor) -> Tensor:
-            return y * f - size * cls._cumulant(f) - ((f - loc) / scale).square() / 2
+            z, steepening = latent.standardise(f)
+            return y * f - size * cls._cumulant(f) - z.square() / 2 + steepening
 
         with torch.no_grad():  # a zero count gives a cliff on one side, so each side gets its own width
-            mode, width = cls._mode(loc, scale, y, size)
+            mode, width = cls._mode(latent, y, size)
             floor, sides = height(mode) - _DROP, loc.new_tensor([-1, 1])
             near, far = width.clamp_max(1) / 2, scale * math.sqrt(2 * _DROP)
             for _ in range(7):
                 middle = (near * far).sqrt()
                 inside = height(mode + sides * middle) > floor
                 near, far = middle.where(inside, near), far.where(inside, middle)
-            steps, weights = panels(torch.cat([-far[:, :1], 0 * mode, far[:, 1:]], 1), 24)
+            edges = [-far[:, :1], 0 * mode, far[:, 1:]]
+            corner = [] if top is None else [(top - mode).clamp(edges[0], edges[2])]
+            steps, weights = panels(torch.cat(edges + corner, 1).sort(1).values, 24)
         terms = height(mode + steps) + weights.log()
         total = terms.logsumexp(1, keepdim=True)
         share = (terms - total).exp()
@@ -100,16 +111,19 @@ class CountMixture(Mixture):
         return torch.cat([total + normaliser, mode + shift, variance], 1)
 
     @classmethod
-    def _mode(cls, loc: Tensor, scale: Tensor, y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    def _mode(cls, latent: Latent, y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """Of f given y, with its width: Newton's method, kept inside a bracket."""
+        loc, scale = latent.loc, latent.scale
         (own, weight), precision = cls.estimate(y, size), scale.square().reciprocal()
         f, margin = (precision * loc + weight * own) / (precision + weight), 2 + scale.square().log1p()
         low, high = loc.minimum(own) - margin, loc.maximum(own) + margin
         last = high - low
         for _ in range(100):
             first, second = cls._slopes(f)
-            width = (size * second + precision).rsqrt()
-            step = (y - size * first - precision * (f - loc)) * width.square()
+            z, steepening = latent.standardise(f)
+            slope = steepening.exp() / scale
+            width = (size * second + slope.square()).rsqrt()
+            step = (y - size * first - z * slope) * width.square()
             moving = step.abs() > 0.01 * width.clamp_max(1)
             if not moving.any():
                 break
@@ -119,14 +133,14 @@ class CountMixture(Mixture):
         return f, width
 
     def _log_probability(self, count: Tensor) -> Tensor:
-        return self.tilt(self.loc, self.scale, count, self.size)[0]
+        return self.tilt(self.loc, self.scale, count, self.size, self.top)[0]
 
     def _cumulative(self, count: Tensor) -> Tensor:
-        return elementwise(self._at_most, self.loc, self.scale, count, self.size)
+        return elementwise(self._at_most, self.loc, self.scale, count, self.size, self.top)
 
     def _extreme_mean(self, tail: Tensor, sign: int) -> Tensor:
         """The count's mean lies below (sign −1) or above (sign 1) this with at most that probability."""
-        return self.size * self._slopes(self.loc - sign * self.scale * torch.special.ndtri(tail))[0]
+        return self.size * self._slopes(bend(self.loc - sign * self.scale * torch.special.ndtri(tail), self.top))[0]
 
     def _log_probs(self, value: Tensor) -> Tensor:
         value = snap_to_whole(value)
@@ -141,38 +155,33 @@ class CountMixture(Mixture):
         below = below.masked_fill(none, 0).masked_fill(every, 1)
         return below.where(sign > 0, 1 - below)
 
-    def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
-        return self.cdf(value - 1)
-
     @classmethod
-    def _at_most(cls, loc: Tensor, scale: Tensor, k: Tensor, size: Tensor) -> Tensor:
+    def _at_most(cls, loc: Tensor, scale: Tensor, k: Tensor, size: Tensor, top: Tensor) -> Tensor:
+        latent = Latent(loc, scale, top, cls._SIGN)
         with torch.no_grad():  # either the threshold or f can be by far the narrower, so both place panels
             size, mode, below, above = cls._threshold(k, size)
             below, above = below.clamp_min(1e-9), above.clamp_min(1e-9)
-            normal = (loc - mode + scale * loc.new_tensor([-_REACH, 0, _REACH])).clamp(-below, above)
+            normal = (torch.cat([latent.at(loc.new_tensor([-_REACH, 0, _REACH])), top], 1) - mode).clamp(-below, above)
             edges = torch.cat([*(share * (below if share < 0 else above) for share in cls._EDGES), normal], 1)
             steps, weights = panels(edges.sort(1).values, 10)
             u = mode + steps
             share = ((k + 1) * u - size * cls._cumulant(u) + weights.log()).softmax(1)
-        return (share * torch.special.ndtr((u - loc) / scale)).sum(1)
+        return (share * torch.special.ndtr(latent.standardise(u)[0])).sum(1)
 
-    @torch.no_grad()
-    def _solve(self, q: Tensor) -> Tensor:
-        """The least count whose cdf reaches q, by bisection. Half of each tail is left to f, and half to the count."""
-        inner, ends = q.double().masked_fill((q == 0) | (q == 1), 0.5)[:, None], []
-        for sign, tail in ((-1, inner / 2), (1, (1 - inner) / 2)):
+    def _count_range(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        """Half of each tail is left to f, and half to the count."""
+        ends = []
+        for sign, tail in ((-1, q[:, None] / 2), (1, (1 - q[:, None]) / 2)):
             mean = self._extreme_mean(tail, sign)
             ends.append((mean + sign * ((-2 * mean * tail.log()).sqrt() - tail.log())).minimum(self._largest))
-        low, high = (ends[0].amin(1).floor() - 1).clamp_min(-1), ends[1].amax(1).ceil()
-        while len(rows := (high - low > (1e-12 * high).clamp_min(1)).nonzero()[:, 0]):
-            middle = ((low[rows] + high[rows]) / 2).floor()
-            enough = self._rows(rows).cdf(middle) >= inner[rows, 0]
-            low[rows], high[rows] = low[rows].where(enough, middle), middle.where(enough, high[rows])
-        return high.to(q).masked_fill(q == 0, 0).where(q < 1, self._largest[..., 0])
+        return (ends[0].amin(1).floor() - 1).clamp_min(-1), ends[1].amax(1).ceil()
+
+    def _greatest(self) -> Tensor:
+        return self._largest[..., 0]
 
     def _draw(self, *parameters: Tensor) -> Tensor:
-        loc, scale, size = parameters
-        return self.draw(loc + scale * torch.randn_like(loc), size)
+        loc, scale, size, top = parameters
+        return self.draw(bend(loc + scale * torch.randn_like(loc), top), size)
 
 
 class PoissonMixture(CountMixture):
@@ -193,7 +202,7 @@ class PoissonMixture(CountMixture):
 
     @staticmethod
     def _cumulant(f: Tensor) -> Tensor:
-        return f.clamp_max(_LARGEST_LOG).exp()
+        return f.clamp_max(NO_TOP).exp()
 
     @staticmethod
     def _slopes(f: Tensor) -> tuple[Tensor, Tensor]:
@@ -214,8 +223,9 @@ class PoissonMixture(CountMixture):
         return torch.full_like(self.size, math.inf)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean = self.size * (self.loc + self.scale.square() / 2).exp()
-        return mean, mean + mean.square() * self.scale.square().expm1()
+        log_mean, spread = bent_moments(self.loc, self.scale, self.top)
+        mean = self.size * log_mean.exp()
+        return mean, mean + mean.square() * spread.expm1()
 
 
 class BinomialMixture(CountMixture):

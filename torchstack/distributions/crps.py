@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..runtime.batching import batch_size, in_batches
 from . import student
-from .counts import CountMixture
 from .mixtures import Mixture, StudentTMixture
 from .quadrature import panels
 
@@ -20,7 +19,7 @@ _COUNTS = 300  # at which a count's distribution function is evaluated
 def crps_each(mixture: Mixture, y: Tensor) -> Tensor:
     """The score of each element of the flattened batch."""
     flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
-    rows, rule = torch.arange(len(flat), device=y.device), _of_counts if isinstance(mixture, CountMixture) else _of_any
+    rows, rule = torch.arange(len(flat), device=y.device), _of_counts if mixture.is_count else _of_any
     score: Callable[..., Tensor] = _of_student if isinstance(mixture, StudentTMixture) else rule
     return torch.cat(in_batches(lambda part: score(mixture._rows(rows[part]), flat[part]), len(flat), size))
 
@@ -35,7 +34,7 @@ def _of_any(mixture: Mixture, y: Tensor) -> Tensor:
     return (weights * (mixture.cdf(x.mT).mT - (x >= y[:, None]).to(x)).square()).sum(1)
 
 
-def _of_counts(mixture: CountMixture, y: Tensor) -> Tensor:
+def _of_counts(mixture: Mixture, y: Tensor) -> Tensor:
     """Σ (F(k) − 1[y ≤ k])². The terms are exact for small counts, and interpolated between large ones."""
     low, high = mixture.quantiles([_TAIL, 1 - _TAIL]).log1p()
     spread = torch.linspace(0, 1, _COUNTS, dtype=y.dtype, device=y.device)[:, None]

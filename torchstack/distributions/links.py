@@ -6,9 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.special import log_ndtr, ndtr
 
 from .quadrature import moments
+from .student import CERTAIN
 
 _FAR = 3, 8  # scales above a prediction's location
 _MOST_ROOM = 3  # on the model's scale, above that location
@@ -34,6 +38,28 @@ class Link(ABC):
     def moments(self, df: Tensor, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y, if it is a Student t on the model's scale."""
         return moments(self.for_means(loc, scale), df, loc, scale)
+
+    def noisy_mean(self, loc: Tensor, noise: Tensor) -> Tensor:
+        """The mean of y, if it is a normal on the model's scale."""
+        return self.moments(loc.new_tensor(CERTAIN), loc, noise)[0]
+
+    def responses(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        """`noisy_mean` at draws along the first dimension. A short Gauss rule serves, since they have their own error.
+
+        Their tail is bounded as for the mean, or their sums would stray from it.
+        """
+        nodes, weights = np.polynomial.hermite_e.hermegauss(7)
+        noise, total = nugget.sqrt(), torch.zeros_like(signal)
+        if total.numel() == 0:
+            return total
+        from_model = self.for_means(signal.mean(0), (signal.var(0, correction=0) + nugget).sqrt())
+        for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+            total += weight * from_model(signal + node * noise)
+        return total
+
+    def straight_from(self, ceiling: Tensor) -> "Link":
+        """For a link without bounds: the same up to this value of y, and then a straight line."""
+        raise NotImplementedError
 
     def for_means(self, loc: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
         """`from_model`, as the moments of a prediction with this location and scale take it."""
@@ -85,6 +111,9 @@ class Log(Unbounded):
     def log_slope(self, y: Tensor) -> Tensor:
         return -y.log()
 
+    def straight_from(self, ceiling: Tensor) -> Link:
+        return StraightLog(ceiling)
+
 
 @dataclass(frozen=True)
 class Power(Unbounded):
@@ -127,3 +156,47 @@ class Power(Unbounded):
     def log_slope(self, y: Tensor) -> Tensor:
         above, below = self._logs(y)
         return self.power * (above - below) - y.log()
+
+    def straight_from(self, ceiling: Tensor) -> Link:
+        return StraightPower(self.power, self.low, self.centre, ceiling)
+
+
+class Straight(Unbounded):
+    """Beyond `high` it is a straight line for all purposes, and so every result comes from one distribution."""
+
+    one_map = False
+
+    @property
+    def _plain(self) -> Link:
+        return (Power if isinstance(self, Power) else Log)(**vars(self))
+
+    def to_model(self, y: Tensor) -> Tensor:
+        plain = self._plain
+        return plain.to_model(y.minimum(self.high)) + (y - self.high).relu() * plain.log_slope(self.high).exp()
+
+    def from_model(self, z: Tensor) -> Tensor:
+        plain = self._plain
+        top = plain.to_model(self.high)
+        return plain.from_model(z.minimum(top)) + (z - top).relu() * (-plain.log_slope(self.high)).exp()
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        return self._plain.log_slope(y.minimum(self.high))
+
+    def for_means(self, loc: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.from_model
+
+
+class StraightLog(Straight, Log):
+    def noisy_mean(self, loc: Tensor, noise: Tensor) -> Tensor:
+        """In closed form. It is the first of `bent_moments`, and several times as fast."""
+        noise = noise.clamp_min(1e-9)
+        start = (self.high.log() - loc) / noise
+        on_line = (1 - start * noise) * ndtr(-start) + noise * (-start.square() / 2).exp() / math.sqrt(math.tau)
+        return (loc + noise.square() / 2 + log_ndtr(start - noise)).exp() + self.high * on_line
+
+    def responses(self, signal: Tensor, nugget: Tensor) -> Tensor:
+        return self.noisy_mean(signal, nugget.sqrt())
+
+
+class StraightPower(Straight, Power):
+    pass

@@ -77,7 +77,25 @@ class Mixture(Distribution):
 
     def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
         """The probability strictly below a value, given its `cdf`. They differ where the distribution jumps."""
-        return at_most
+        return self.cdf(value - 1) if self.is_count else at_most
+
+    def _count_range(self, q: Tensor) -> tuple[Tensor, Tensor]:
+        """For counts: one below the quantile, and one that is not."""
+        raise NotImplementedError
+
+    def _greatest(self) -> Tensor:
+        """The upper end of the support."""
+        return self.weights.new_tensor(math.inf)
+
+    @property
+    def is_count(self) -> bool:
+        """True if it has only whole numbers, so that `log_prob` is a log probability."""
+        return self.support.is_discrete  # type: ignore[union-attr]
+
+    @property
+    def _form(self) -> Any:
+        """Mixtures of one form can pool their components."""
+        return type(self)
 
     def _evaluator(self, sign: Tensor) -> Evaluator:
         """`_tail` and the components' densities as one function of the value, to be called often without gradients."""
@@ -201,6 +219,8 @@ class Mixture(Distribution):
 
     def _solve(self, q: Tensor) -> Tensor:
         """For a flat batch. Each quantile is found in its smaller tail, which keeps its digits."""
+        if self.is_count:
+            return self._solve_for_count(q)
         with torch.no_grad():
             tail, sign = smaller_tail(q)
             lows, highs = (x.clamp(*_finite_range(q)) for x in self._bounds(tail[:, None], sign[:, None]))
@@ -212,6 +232,34 @@ class Mixture(Distribution):
             x = find_quantile(evaluate, tail, sign, self._average(lows.lerp(highs, 0.5)), lows.amin(-1), highs.amax(-1))
         lowest = getattr(self.support, "lower_bound", -math.inf)
         return self._at_fixed_level(x, q).masked_fill(q == 0, lowest).masked_fill(q == 1, math.inf)
+
+    @torch.no_grad()
+    def _solve_for_count(self, q: Tensor) -> Tensor:
+        """The least whose cdf reaches q, by bisection."""
+        inner = q.double().masked_fill((q == 0) | (q == 1), 0.5)
+        low, high = self._count_range(inner)
+        while len(rows := (high - low > (1e-12 * high).clamp_min(1)).nonzero()[:, 0]):
+            middle = ((low[rows] + high[rows]) / 2).floor()
+            enough = self._rows(rows).cdf(middle) >= inner[rows]
+            low[rows], high[rows] = low[rows].where(enough, middle), middle.where(enough, high[rows])
+        return high.to(q).masked_fill(q == 0, 0).where(q < 1, self._greatest())
+
+    def _solve_in_logs(self, q: Tensor, guesses: Callable[[Tensor], Tensor]) -> Tensor:
+        """For a positive quantity, whose quantiles may be many orders of magnitude apart.
+
+        `guesses` gives ``[m, k]`` values for some levels. The quantile lies between the least and the greatest.
+        """
+        with torch.no_grad():
+            level, limits = q.masked_fill((q == 0) | (q == 1), 0.5), torch.finfo(q.dtype)
+            tail, sign = smaller_tail(level)
+            logs, each = guesses(level).clamp(limits.tiny, limits.max).log(), self._evaluator(sign[:, None])
+
+            def evaluate(log_y: Tensor) -> Tensor:
+                found, density = self._average(torch.stack(each(log_y.exp()[:, None])))
+                return torch.stack([found.clamp(0, 1), density * log_y.exp()])
+
+            y = find_quantile(evaluate, tail, sign, logs.mean(-1), logs.amin(-1), logs.amax(-1), 1e-9).exp()
+        return self._at_fixed_level(y, q).masked_fill(q == 0, 0).masked_fill(q == 1, math.inf)
 
     def _at_fixed_level(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         """The same x, with the gradients that keep cdf(x) = q, by implicit differentiation."""

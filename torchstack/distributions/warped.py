@@ -10,6 +10,7 @@ from torch.distributions import constraints
 from . import student
 from .links import Link
 from .mixtures import Evaluator, Mixture, StudentTMixture
+from .roots import smaller_tail
 
 
 class WarpedMixture(Mixture):
@@ -26,6 +27,10 @@ class WarpedMixture(Mixture):
     @property
     def support(self) -> Any:
         return constraints.nonnegative if self._kind.ceiling == math.inf else constraints.unit_interval
+
+    @property
+    def _form(self) -> Any:
+        return type(self), self._kind
 
     @property
     def _link(self) -> Link:
@@ -69,9 +74,12 @@ class WarpedMixture(Mixture):
     def _solve(self, q: Tensor) -> Tensor:
         fields = vars(self._link).values()
         if not self._kind.one_map and any(field.shape[-1] > 1 for field in fields):
-            return super()._solve(q)
+            return self._solve_in_logs(q, self._both_bounds)
         link = self._kind(*(field[..., :1] for field in fields))
         return link.from_model(self._model()._solve(q)[:, None])[:, 0]
+
+    def _both_bounds(self, q: Tensor) -> Tensor:
+        return torch.cat(self._bounds(*(x[:, None] for x in smaller_tail(q))), -1)
 
     def _model(self) -> StudentTMixture:
         return StudentTMixture(self.weights, self.df, self.loc, self.scale)

@@ -2,19 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..candidates import Candidates
 from ..conjugate import Components
-from ..distributions import CERTAIN, Link, Mixture, WarpedMixture
+from ..distributions import Link, Mixture, WarpedMixture
 from ..findings import Finding
 from ..inputs import Observations, Readings, Working, data_findings
 from ..runtime.tensors import safe_sqrt
+
+_MOST_GROWTH = 1e12  # keeps a ceiling's square finite in any type
 
 
 class Efforts(Protocol):
@@ -28,6 +30,30 @@ class Efforts(Protocol):
     def relative_noise(self) -> Tensor: ...
 
 
+@dataclass(frozen=True)
+class Ceiling:
+    """Where a default fit's way back from the model's scale turns straight. See `distributions.ceiling`.
+
+    It is the `largest` reading. A prediction whose median is above the `typical` reading gets as many times more, so
+    that a hot spot or a forecast keeps its interval. It ignores the prediction's own spread. Both are for a size of 1.
+    """
+
+    largest: Tensor
+    typical: Tensor
+
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        """With no reading above 0, they are taken to be 1."""
+        y = readings.y.nan_to_num()
+        is_used = (y > 0) | (y == 0).all(0)
+        rates = y.where(y > 0, 1) / (1 if readings.size is None else readings.size)
+        return cls((rates * is_used).amax(0), ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
+
+    def over(self, median: Tensor) -> Tensor:
+        return self.largest * (median / self.typical).clamp(1, _MOST_GROWTH)
+
+
+@dataclass(frozen=True)
 class Family(ABC):
     """The way from the outcome to the model's scale, and back. A subclass is a frozen dataclass.
 
@@ -45,6 +71,7 @@ class Family(ABC):
         has_nugget: False if it has noise of its own instead, so that proposals have none.
         most_added_sill: The most that a count's widest proposal adds to the fitted sill.
         has_parts: True if a fit is more than one member.
+        ceiling: A default fit has one, unless the family is `linear` or `bounded`.
     """
 
     name: ClassVar[str]
@@ -60,6 +87,7 @@ class Family(ABC):
     has_nugget: ClassVar[bool] = True
     most_added_sill: ClassVar[float] = math.inf
     has_parts: ClassVar[bool] = False
+    ceiling: Ceiling | None = field(default=None, kw_only=True)
 
     @classmethod
     def check(cls, readings: Readings) -> None:
@@ -105,6 +133,13 @@ class Family(ABC):
     def members(self, data: Observations) -> dict[str, "Family"]:
         """By label, the families that a fit stacks. Those with this one's name share its candidates."""
         return {"": self}
+
+    def with_ceiling(self, readings: Readings) -> Self:
+        return self if self.linear or self.bounded else replace(self, ceiling=Ceiling.of(readings))
+
+    def around(self, centre: Tensor) -> Self:
+        """For draws: with any ceiling set for each site, from the signal's location there."""
+        return self
 
     def alone(self) -> "Family":
         """As one member, which a new fit does not stack with others."""
@@ -179,21 +214,6 @@ def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> T
     return signal + safe_sqrt(variance) * torch.empty_like(signal).normal_(generator=generator)
 
 
-def mean_over_nugget(link: Link, signal: Tensor, nugget: Tensor) -> Tensor:
-    """E[link⁻¹(signal + ε)] over the nugget ε. A short Gauss rule serves, since draws have their own error.
-
-    The draws are along the first dimension. Their tail is bounded as for the mean, or their sums would stray from it.
-    """
-    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-    noise, total = nugget.sqrt(), torch.zeros_like(signal)
-    if total.numel() == 0:
-        return total
-    from_model = link.for_means(signal.mean(0), (signal.var(0, correction=0) + nugget).sqrt())
-    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-        total += weight * from_model(signal + node * noise)
-    return total
-
-
 def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> WarpedMixture:
     """The mean of y given the signal.
 
@@ -205,7 +225,7 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     noise = nugget.clamp_min(1e-30).sqrt()
 
     def mean_on_model_scale(at: Tensor) -> Tensor:
-        return link.to_model(link.moments(loc.new_tensor(CERTAIN), at, noise)[0])
+        return link.to_model(link.noisy_mean(at, noise))
 
     low, high = mean_on_model_scale(loc - step), mean_on_model_scale(loc + step)
     resolved = (high - low).isfinite() & (high > low)  # a proportion can round to 1

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
+from ..distributions.ceiling import bend
+from ..distributions.links import StraightLog
 from ..inputs import Observations, Readings, Working, refuse_rows
-from .base import Efforts, Family, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Efforts, Family, add_noise, averaged_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
 
@@ -23,24 +25,43 @@ def check_counts(y: Tensor, size_name: str | None) -> None:
     refuse_rows(y != y.round(), "y has fractional counts", way_out)
 
 
-def matched(working: Working, held_out: Components, mean: Tensor, variance: Tensor) -> Working:
+def matched(
+    working: Working, held_out: Components, mean: Tensor, variance: Tensor, least_gain: float = _LEAST_GAIN
+) -> Working:
     """Match moments. If a reading turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
 
     pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
     """
-    gain = (held_out.scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
+    gain = (held_out.scale.square() / variance - 1).clamp_min(least_gain)
     return replace(working, values=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
 
 
 class LogLink(Family):
     """The mean of y is the exponential of the noisy signal."""
 
+    def top(self, noisy: Components, weights: Tensor) -> Tensor | None:
+        """The log of any ceiling, for all of a site's components."""
+        return None if self.ceiling is None else self.ceiling.over(noisy.centre(weights).exp()).log()[..., None]
+
+    def around(self, centre: Tensor) -> Self:
+        if self.ceiling is None:
+            return self
+        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.over(centre.exp())))
+
+    def noisy(self, signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
+        noisy = add_noise(signal, nugget, generator)
+        return noisy if self.ceiling is None else bend(noisy, self.ceiling.largest.log())
+
     def response(self, signal: Components, weights: Tensor) -> Mixture:
+        if (top := self.top(signal, weights)) is not None:
+            return averaged_over_nugget(StraightLog(top.exp()), signal, weights)
         link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
         return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
-        return (signal + nugget / 2).exp()
+        if self.ceiling is None:
+            return (signal + nugget / 2).exp()
+        return StraightLog(self.ceiling.largest).responses(signal, nugget)
 
 
 class Counts(Family):
@@ -84,6 +105,12 @@ class Poisson(Counts, LogLink):
     kind = PoissonMixture
     most_added_sill = 2  # a rate's mean grows as exp(σ² / 2), so a much wider proposal would take it over
 
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
+        return PoissonMixture(weights, noisy.loc, noisy.scale, rows.size[..., None], self.top(noisy, weights))
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
+        return PoissonMixture.draw(self.noisy(signal, nugget, generator), rows.size, generator)
+
 
 @dataclass(frozen=True)
 class Binomial(Counts):
@@ -107,4 +134,4 @@ class Binomial(Counts):
         return averaged_over_nugget(Logit(), signal, weights)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
-        return mean_over_nugget(Logit(), signal, nugget)
+        return Logit().responses(signal, nugget)

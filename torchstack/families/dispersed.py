@@ -19,10 +19,12 @@ from torch.distributions import constraints
 
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Mixture, PoissonMixture, draw_gamma
+from ..distributions.ceiling import NO_TOP, bend, bent_moments
+from ..distributions.counts import top_or_none
 from ..distributions.quadrature import elementwise
 from ..distributions.roots import find_quantile, smaller_tail
 from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
-from .base import Efforts, add_noise
+from .base import Efforts
 from .counts import LogLink, check_counts, matched
 
 LEAST_SHAPE = 0.1  # below, the integrals lose their accuracy
@@ -30,6 +32,7 @@ _PRIOR = 1, 4  # the mean and the standard deviation of the log shape
 _ROWS = 5000  # these suffice for it
 _STEP = 0.2  # in the log shape, for its derivatives
 _LONGEST_STEP = 1.5
+_LEAST_CHANCE = 1e-4  # that a distribution function resolves well enough to divide by
 
 
 class _Skewed:
@@ -43,7 +46,7 @@ class _Binomial(_Skewed, BinomialMixture):
 
 
 class _Poisson(_Skewed, PoissonMixture):
-    pass
+    _SIGN = -1  # its f is log y less the signal
 
 
 def _log_gamma_range(shape: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,9 +56,10 @@ def _log_gamma_range(shape: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
     return low, ((2 * surprise / shape).sqrt() + surprise / shape).log1p()
 
 
-def _relative_variance(scale: Tensor, shape: Tensor) -> Tensor:
-    """The variance of exp(f) times the noise, over its squared mean."""
-    return (scale.square() + shape.reciprocal().log1p()).expm1()
+def _noisy_moments(loc: Tensor, scale: Tensor, top: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of exp(f) times the noise, and its variance over its squared mean."""
+    log_mean, spread = bent_moments(loc, scale, top)
+    return log_mean.exp(), (spread + shape.reciprocal().log1p()).expm1()
 
 
 class NegativeBinomialMixture(CountMixture):
@@ -63,14 +67,18 @@ class NegativeBinomialMixture(CountMixture):
 
     shape: Tensor
 
-    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor, shape: Tensor) -> None:
-        Mixture.__init__(self, weights=weights, loc=loc, scale=scale, size=size, shape=shape)
+    def __init__(
+        self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor, shape: Tensor, top: Tensor | None = None
+    ) -> None:
+        Mixture.__init__(self, weights=weights, loc=loc, scale=scale, size=size, shape=shape, top=top_or_none(top, loc))
 
     @staticmethod
-    def given(loc: Tensor, scale: Tensor, y: Tensor, size: Tensor, shape: Tensor) -> tuple[Tensor, ...]:
+    def given(loc: Tensor, scale: Tensor, y: Tensor, size: Tensor, shape: Tensor, *top: Tensor) -> tuple[Tensor, ...]:
         """As `CountMixture.tilt`."""
         offset = (size / shape).log()
-        log_probability, mean, variance = BinomialMixture.tilt(loc + offset, scale, y, y + shape)
+        log_probability, mean, variance = BinomialMixture.tilt(
+            loc + offset, scale, y, y + shape, *(x + offset for x in top)
+        )
         return log_probability - (y / shape).log1p(), mean - offset, variance
 
     @property
@@ -78,25 +86,28 @@ class NegativeBinomialMixture(CountMixture):
         return torch.full_like(self.size, math.inf)
 
     def _log_probability(self, count: Tensor) -> Tensor:
-        return self.given(self.loc, self.scale, count, self.size, self.shape)[0]
+        return self.given(self.loc, self.scale, count, self.size, self.shape, self.top)[0]
 
     def _cumulative(self, count: Tensor) -> Tensor:
-        log_odds = self.loc + (self.size / self.shape).log()
-        return elementwise(_Binomial._at_most, log_odds, self.scale, count, count + self.shape)
+        offset = (self.size / self.shape).log()
+        return elementwise(
+            _Binomial._at_most, self.loc + offset, self.scale, count, count + self.shape, self.top + offset
+        )
 
     def _extreme_mean(self, tail: Tensor, sign: int) -> Tensor:
         noise = _log_gamma_range(self.shape, tail / 2)[sign > 0]
         return self.size * PoissonMixture._cumulant(
-            self.loc - sign * self.scale * torch.special.ndtri(tail / 2) + noise
+            bend(self.loc - sign * self.scale * torch.special.ndtri(tail / 2), self.top) + noise
         )
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean = self.size * (self.loc + self.scale.square() / 2).exp()
-        return mean, mean + mean.square() * _relative_variance(self.scale, self.shape)
+        rate, relative_variance = _noisy_moments(self.loc, self.scale, self.top, self.shape)
+        mean = self.size * rate
+        return mean, mean + mean.square() * relative_variance
 
     def _draw(self, *parameters: Tensor) -> Tensor:
-        loc, scale, size, shape = parameters
-        return PoissonMixture.draw(loc + scale * torch.randn_like(loc), size * draw_gamma(shape) / shape)
+        loc, scale, size, shape, top = parameters
+        return PoissonMixture.draw(bend(loc + scale * torch.randn_like(loc), top), size * draw_gamma(shape) / shape)
 
 
 class GammaMixture(Mixture):
@@ -106,27 +117,32 @@ class GammaMixture(Mixture):
     loc: Tensor
     scale: Tensor
     shape: Tensor
+    top: Tensor
 
-    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, shape: Tensor) -> None:
-        super().__init__(weights=weights, loc=loc, scale=scale, shape=shape)
+    def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, shape: Tensor, top: Tensor | None = None) -> None:
+        super().__init__(weights=weights, loc=loc, scale=scale, shape=shape, top=top_or_none(top, loc))
 
     @staticmethod
-    def given(loc: Tensor, scale: Tensor, log_y: Tensor, shape: Tensor) -> tuple[Tensor, ...]:
+    def given(loc: Tensor, scale: Tensor, log_y: Tensor, shape: Tensor, *top: Tensor) -> tuple[Tensor, ...]:
         """For a normal f: the log density of log y, and the mean and variance of f given y."""
-        log_density, mean, variance = PoissonMixture.tilt(log_y - loc, scale, shape, shape)
+        log_density, mean, variance = _Poisson.tilt(log_y - loc, scale, shape, shape, *(log_y - x for x in top))
         return log_density + shape.log(), log_y - mean, variance
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean = (self.loc + self.scale.square() / 2).exp()
-        return mean, mean.square() * _relative_variance(self.scale, self.shape)
+        mean, relative_variance = _noisy_moments(self.loc, self.scale, self.top, self.shape)
+        return mean, mean.square() * relative_variance
 
     def _log_probs(self, value: Tensor) -> Tensor:
         outside = (value <= 0) | value.isinf()
         log_y = value.masked_fill(outside, 1).log()
-        return (self.given(self.loc, self.scale, log_y, self.shape)[0] - log_y).masked_fill(outside, -math.inf)
+        return (self.given(self.loc, self.scale, log_y, self.shape, self.top)[0] - log_y).masked_fill(
+            outside, -math.inf
+        )
 
     def _above(self, log_y: Tensor) -> Tensor:
-        return elementwise(_Poisson._at_most, log_y - self.loc, self.scale, self.shape - 1, self.shape)
+        return elementwise(
+            _Poisson._at_most, log_y - self.loc, self.scale, self.shape - 1, self.shape, log_y - self.top
+        )
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
         above = self._above(value.masked_fill((value <= 0) | value.isinf(), 1).log())
@@ -142,7 +158,7 @@ class GammaMixture(Mixture):
 
             def evaluate(log_y: Tensor) -> Tensor:
                 above = self._average(self._above(log_y[:, None]))
-                density = self._average(self.given(self.loc, self.scale, log_y[:, None], self.shape)[0].exp())
+                density = self._average(self.given(self.loc, self.scale, log_y[:, None], self.shape, self.top)[0].exp())
                 return torch.stack([(1 - above).where(sign > 0, above).clamp(0, 1), density])
 
             spread = (self.scale.square() + self.shape.polygamma(1)).sqrt()
@@ -152,8 +168,8 @@ class GammaMixture(Mixture):
         return self._at_fixed_level(y, q).masked_fill(q == 0, 0).masked_fill(q == 1, math.inf)
 
     def _draw(self, *parameters: Tensor) -> Tensor:
-        loc, scale, shape = parameters
-        return (loc + scale * torch.randn_like(loc)).exp() * draw_gamma(shape) / shape
+        loc, scale, shape, top = parameters
+        return bend(loc + scale * torch.randn_like(loc), top).exp() * draw_gamma(shape) / shape
 
 
 @dataclass(frozen=True)
@@ -247,11 +263,13 @@ class NegativeBinomial(Dispersed):
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         shape = self._shapes(rows, by_component=True)
-        return NegativeBinomialMixture(weights, noisy.loc, noisy.scale, rows.size[..., None], shape)
+        return NegativeBinomialMixture(
+            weights, noisy.loc, noisy.scale, rows.size[..., None], shape, self.top(noisy, weights)
+        )
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         return PoissonMixture.draw(
-            add_noise(signal, nugget, generator), rows.size * self._noise(signal, rows, generator), generator
+            self.noisy(signal, nugget, generator), rows.size * self._noise(signal, rows, generator), generator
         )
 
 
@@ -274,10 +292,25 @@ class Gamma(Dispersed):
         return Working.of(data, guess, noise, guess)
 
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
-        return GammaMixture.given(loc, scale, readings.y.log(), shape)
+        log_y = readings.y.log()
+        measured = GammaMixture.given(loc, scale, log_y, shape)
+        if readings.censored is None:
+            return measured
+        # The derivatives in `loc` of the chance of lying below the limit follow from the density at it.
+        below = (1 - elementwise(_Poisson._at_most, log_y - loc, scale, shape - 1, shape, log_y - NO_TOP)).clamp_min(
+            _LEAST_CHANCE
+        )
+        hazard, square = measured[0].exp() / below, scale.square()
+        variance = square - square * hazard * (measured[1] - loc + square * hazard)
+        censored = below.log(), loc - square * hazard, variance.clamp(measured[2], square)
+        # Far out in the tail, a value lies just below its limit.
+        resolved = readings.censored & (below > _LEAST_CHANCE)
+        return tuple(x.where(resolved, plain) for x, plain in zip(censored, measured, strict=True))
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
-        return GammaMixture(weights, noisy.loc, noisy.scale, self._shapes(rows, by_component=True))
+        return GammaMixture(
+            weights, noisy.loc, noisy.scale, self._shapes(rows, by_component=True), self.top(noisy, weights)
+        )
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
-        return add_noise(signal, nugget, generator).exp() * self._noise(signal, rows, generator)
+        return self.noisy(signal, nugget, generator).exp() * self._noise(signal, rows, generator)

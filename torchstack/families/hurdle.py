@@ -1,15 +1,18 @@
 """Amounts with many zeros: a binomial model for y > 0, times one for the amounts (Cragg, 1971)."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
+from torch import Tensor
 
+from ..conjugate import Components
 from ..conjugate.regression import FEWEST_DEGREES
+from ..distributions import BinomialMixture, Mixture
 from ..findings import Finding
 from ..inputs import Observations, Readings, Working, collinearity, outcome_findings, refuse_rows, row_findings
-from .base import Family
-from .dispersed import Gamma
+from .base import Efforts, add_noise
+from .counts import Binomial, matched
 from .transformed import Lognormal
 
 
@@ -17,7 +20,7 @@ from .transformed import Lognormal
 class Hurdle(Lognormal):
     """It splits its rows between two other families. Its own model's scale is that of the amounts.
 
-    An amount is in proportion to its exposure. The chance of having one does not depend on that.
+    The mean of y is in proportion to its exposure.
     """
 
     name = "hurdle"
@@ -68,16 +71,75 @@ class Hurdle(Lognormal):
 
 
 @dataclass(frozen=True)
-class Amounts(Lognormal):
-    """A hurdle's default amounts, which may be lognormal or gamma."""
+class Presence(Binomial):
+    """Whether y is above 0, where the exposure varies. The log odds rise by `slope` × log(exposure / `typical`)."""
 
-    kinds = Lognormal.name, Gamma.name
-    name = "lognormal or gamma"
-    scale = "log y, or for gamma amounts the log of the mean"
-    has_parts = True
+    name = "presence"
+    size_name = "exposure"
 
-    def members(self, data: Observations) -> dict[str, Family]:
-        return dict(zip(self.kinds, (Lognormal(self.link), Gamma.for_data(data)), strict=True))
+    typical: float = 1.0
+    slope: float = 0.0
+
+    @classmethod
+    def check(cls, readings: Readings) -> None:
+        return None
+
+    @classmethod
+    def of(cls, readings: Readings, **settings: float) -> Self:
+        assert readings.size is not None
+        return cls(**{"typical": readings.size.log().mean().exp().item()} | settings)  # type: ignore[arg-type]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"typical": self.typical, "slope": self.slope}
+
+    def describe_settings(self) -> str:
+        return f", with a slope of {self.slope:.2g} in the log of the exposure over {self.typical:.3g}"
+
+    def offset(self, size: Tensor) -> Tensor:
+        return self.slope * (size / self.typical).log()
+
+    def start(self, data: Observations) -> Working:
+        return replace(super().start(replace(data, size=torch.ones_like(data.y))), observations=data)
+
+    def _tilt(self, held_out: Components, readings: Readings) -> tuple[Tensor, Tensor]:
+        assert readings.size is not None
+        offset = self.offset(readings.size)
+        _, mean, variance = BinomialMixture.tilt(
+            held_out.loc + offset, held_out.scale, readings.y, torch.ones_like(offset)
+        )
+        return mean - offset, variance
+
+    def refine(self, working: Working, held_out: Components) -> Working:
+        return matched(working, held_out, *self._tilt(held_out, working.readings))
+
+    def refit(self, working: Working, held_out: Components) -> Self:
+        """One Newton step in the held-out scores, under a standard normal prior."""
+        assert working.readings.size is not None
+        (mean, variance), square = self._tilt(held_out, working.readings), held_out.scale.square()
+        x = (working.readings.size / self.typical).log()
+        gradient = (x * (mean - held_out.loc) / square).sum() - self.slope
+        curvature = (x.square() * (square - variance).relu() / square.square()).sum() + 1
+        return replace(self, slope=self.slope + (gradient / curvature).item())
+
+    def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
+        offset = self.offset(rows.size)[..., None]
+        return BinomialMixture(weights, noisy.loc + offset, noisy.scale, offset.new_ones(()))
+
+    def stored_outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
+        return BinomialMixture(weights, noisy.loc, noisy.scale, weights.new_ones(()))
+
+    def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
+        noisy = add_noise(signal + self.offset(rows.size), nugget, generator)
+        return BinomialMixture.draw(noisy, noisy.new_ones(()), generator)
+
+    def size_of_amounts(self, presence: Mixture, size: Tensor) -> Tensor:
+        """What an amount is in proportion to, given an `outcome`. It keeps y's mean in proportion to the exposure."""
+        assert isinstance(presence, BinomialMixture)
+        usual = BinomialMixture(
+            presence.weights, presence.loc - self.offset(size)[..., None], presence.scale, presence.size
+        )
+        return size * usual.mean / presence.mean
 
 
 def _per_unit(readings: Readings) -> Readings:

@@ -30,6 +30,7 @@ _FEW_ON_BOUNDS = 0.02  # up to this share of the rows, their first guess serves
 _NEWTON_STEPS = 4
 _ROWS = 5000  # these suffice for the Tobit model
 _LOG_MARGIN = math.log(0.02), 2.5  # the mean and the standard deviation of its prior
+_WIDE_MARGIN = 0.1  # of the mean share's distance from the nearer bound
 _LINE_LIMITS = [(-50, 50), (-50, 50), (-12, 4)]
 
 
@@ -214,7 +215,7 @@ class LogitNormal(Transformed):
 
         So the line is drawn without them, and then moved until the response has the mean of y.
         """
-        link = self._link(1)
+        link = self._link(signal.centre(weights))
         assert isinstance(link, Bounded)
         least = torch.full_like(link.below, ROUNDING)
         line = averaged_over_nugget(Logit(), signal, weights)
@@ -229,6 +230,24 @@ class LogitNormal(Transformed):
             slope = (mean_log_odds(loc + step, line.scale) - here).detach() / step
             loc = loc + ((goal - here) / slope.clamp_min(1e-3)).clamp(-spread, spread)
         return BoundedMixture(link, weights, signal.df, loc, line.scale)
+
+
+@dataclass(frozen=True)
+class WidenedLogit(LogitNormal):
+    """With a wide margin at both bounds, so that values very near one are not extreme, as under beta noise."""
+
+    name = "widened logit"
+
+    @classmethod
+    def of(cls, readings: Readings, bounds: Any = (0.0, 1.0), margins: Any = ()) -> Self:
+        link = LogitNormal.of(readings, bounds).link
+        below, above = (_WIDE_MARGIN * share.mean(0).clamp_min(ROUNDING) for share in link.shares(readings.y))
+        margin = below.minimum(above).detach()
+        return cls(replace(link, below=margin, above=margin), tuple(bounds), tuple(margin.reshape(-1).tolist()))
+
+    @classmethod
+    def for_data(cls, data: Observations, bounds: Any = (0.0, 1.0)) -> Self:
+        return cls.of(data.readings, bounds)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..distributions import Link, Log, Mixture, Power, WarpedMixture
 from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
 from ..runtime.tensors import map_tensors
 from . import censoring
-from .base import Efforts, Family, add_noise, averaged_over_nugget, mean_over_nugget
+from .base import Efforts, Family, add_noise, averaged_over_nugget
 
 POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data, and gives absurd upper tails
 
@@ -49,22 +49,27 @@ class Transformed(Family):
     def log_jacobian(self, readings: Readings) -> Tensor:
         return self.link.log_slope(readings.y).sum()
 
-    def _link(self, dimensions: int) -> Link:
-        """With dimensions added after the outcomes'."""
-        return map_tensors(self.link, lambda x: x.view(*x.shape, *[1] * dimensions))
+    def around(self, centre: Tensor) -> Self:
+        if self.ceiling is None:
+            return self
+        return replace(self, link=self.link.straight_from(self.ceiling.over(self.link.from_model(centre))))
+
+    def _link(self, centre: Tensor, dimensions: int = 1) -> Link:
+        """For predictions with these locations, and with dimensions added after the outcomes'."""
+        return map_tensors(self.around(centre).link, lambda x: x.view(*x.shape, *[1] * dimensions))
 
     def each(self, noisy: Components, readings: Readings) -> Mixture:
         df, loc, scale, _ = noisy.apart()
-        return self.kind(self._link(2), loc.new_ones(1), df, loc, scale)
+        return self.kind(self._link(noisy.loc.nanmedian(-1).values, 2), loc.new_ones(1), df, loc, scale)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
-        return self.kind(self._link(1), weights, noisy.df, noisy.loc, noisy.scale)
+        return self.kind(self._link(noisy.centre(weights)), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        return averaged_over_nugget(self._link(1), signal, weights)
+        return averaged_over_nugget(self._link(signal.centre(weights)), signal, weights)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
-        return mean_over_nugget(self.link, signal, nugget)
+        return self.link.responses(signal, nugget)
 
     def draw_outcome(self, signal: Tensor, nugget: Tensor, generator: torch.Generator, rows: Efforts) -> Tensor:
         return self.link.from_model(add_noise(signal, nugget, generator))

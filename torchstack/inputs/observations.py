@@ -19,8 +19,6 @@ from .tables import Table
 
 FEWEST_SITES = 3
 TRENDS = None, "linear", "shrunk", "flexible"
-_ROWS_PER_SLOPE = 20  # with fewer, the default trend is shrunk
-_FEWEST_SHRUNK = 4  # fewer slopes than this say too little about their common variance
 
 
 @dataclass(frozen=True)
@@ -139,18 +137,12 @@ def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FE
     values = schema.read_outcome(y, sites)
     if len(sites) < fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {fewest_sites}")
-    trend = _choose_trend(given.trend, len(covariates.encoded_names), len(sites))
+    trend = (given.trend or "flexible") if covariates.encoded_names else "linear"
     data = Observations(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
     if measured is not None:
         data = replace(data, y=values.where(measured.to(values.device), torch.nan))
     return snapshot(data, device, dtype)
-
-
-def _choose_trend(trend: str | None, slopes: int, rows: int) -> str:
-    if trend is None:
-        return "shrunk" if slopes >= _FEWEST_SHRUNK and _ROWS_PER_SLOPE * slopes > rows else "linear"
-    return trend if slopes else "linear"
 
 
 def _learn_outcome(y: Any) -> Table:

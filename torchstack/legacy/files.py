@@ -12,6 +12,7 @@ Document = dict[str, Any]
 Groups = dict[str, dict[str, Any]]
 
 _COMPOSITES = {"boxcox": "blend", "hurdle": "product"}  # version 2 did not name them
+_LOGNORMAL: Document = {"name": "lognormal", "settings": {}, "link": None, "ceiling": None}
 _READINGS = "y", "relative_noise", "size", "censored"
 
 
@@ -65,7 +66,7 @@ def composite_document(description: Document, groups: Groups, parts: dict[str, D
         own = {"family": heading["family"], "long_form": groups["long_form"] | first["observations"]} | evidence
         return first | heading | _data(description, groups) | evidence | {"members": [first["members"][0] | own]}
     if heading["family"]["name"] != "boxcox":  # it had the family of its largest part
-        heading["family"] = {"name": "lognormal or gamma", "settings": {}, "link": None}
+        heading["family"] = _LOGNORMAL
     members = [part["members"][0] | {"label": label} for label, part in parts.items()]
     return first | heading | groups["stack"] | {"members": members}
 
@@ -76,7 +77,7 @@ def _amounts(part: Document, readings: Document) -> Document:
         return part
     observations, rows = part["observations"], readings["y"].nonzero()[:, 0]
     largest = (readings["y"] / readings["size"]).amax(0)
-    family = {"family": {"name": "lognormal", "settings": {}, "link": {"high": largest.where(largest > 0, 1)}}}
+    family = {"family": _LOGNORMAL | {"link": {"high": largest.where(largest > 0, 1)}}}
     if len(rows) == len(observations["y"]):
         observations = observations | {"rows": rows}
     return part | family | {"observations": observations, "members": [part["members"][0] | family]}
@@ -119,10 +120,17 @@ def _each(found: dict[str, Any], *names: str) -> Document:
 def _heading(description: Document, groups: Groups) -> Document:
     family, recipe = description["family"], description["recipe"]
     if isinstance(family, str):  # or else it is the user's own, from a pickle
-        family = {"name": family, "settings": description.get("settings", {}), "link": groups["link"] or None}
+        family = {
+            "name": family,
+            "settings": description.get("settings", {}),
+            "link": groups["link"] or None,
+            "ceiling": None,
+        }
     if recipe is not None:
         recipe = recipe | {
             "has_proposals": recipe["proposes"],
+            "families": (),
+            "search_terms": (),
             "gaps": description.get("composite") == "cokriging",
             "terms": [{name: upgrade_value(x) for name, x in term.items()} for term in recipe["terms"]],
             "trend_terms": [_trend_term(term) for term in recipe.get("trend_terms", ())],

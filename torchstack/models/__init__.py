@@ -3,7 +3,8 @@
 from .base import Model, Targets
 from .cokriging import Cokriging
 from .member import Member, OutcomeSet
+from .mixed import Mixed
 from .product import Product
 from .stacked import Sampled, Stacked
 
-__all__ = ["Cokriging", "Member", "Model", "OutcomeSet", "Product", "Sampled", "Stacked", "Targets"]
+__all__ = ["Cokriging", "Member", "Mixed", "Model", "OutcomeSet", "Product", "Sampled", "Stacked", "Targets"]

@@ -58,7 +58,7 @@ class Model(ABC):
         """By label, the stacks that it is a product of. A lone one has no label, and the first has all the rows."""
 
     @abstractmethod
-    def parts(self) -> Mapping[str, "Stacked"]:
+    def parts(self) -> Mapping[str, "Model"]:
         """As `Stack.parts`. It may have none."""
 
     @abstractmethod

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates
-from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_components, posterior
+from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_candidates, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
 from ..findings import Finding
@@ -124,23 +124,24 @@ class Member:
         return components.mixture(weights)
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
-        return self._draw(choose_components(self.predictor(), count, drawing.generator), targets, drawing, response)
+        return self._draw(choose_candidates(self.predictor(), count, drawing.generator), targets, drawing, response)
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
         predictor, size = self.predictor(), draws_per_batch(targets, self.data)
-        component = choose_components(predictor, count, drawing.generator)
-        candidate = component if self.local is None else predictor.owner[component]
-        each = component[candidate.argsort(stable=True)].split(candidate.bincount().tolist())
+        chosen = choose_candidates(predictor, count, drawing.generator)
+        each = chosen.sort().values.split(chosen.bincount().tolist())
         for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
             yield self._draw(batch, targets, drawing, response=True).outcome
 
-    def _draw(self, component: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
-        joint = JointDraws(self.predictor(), component, targets.sites, drawing, response)
+    def _draw(self, chosen: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+        joint = JointDraws(self.predictor(), chosen, targets.sites, drawing)
         if response:
-            return joint.responses(self.family.mean_outcome)
+            return joint.responses(
+                lambda signal, nugget, centre: self.family.around(centre).mean_outcome(signal, nugget)
+            )
 
-        def draw_outcome(signal: Tensor, nugget: Tensor, candidate: Tensor) -> Tensor:
-            family = self.family.for_candidates(candidate[:, None])
+        def draw_outcome(signal: Tensor, nugget: Tensor, rows: slice) -> Tensor:
+            family = self.family.for_candidates(joint.candidate[rows, None]).around(joint.centre(rows))
             return family.draw_outcome(signal, nugget, drawing.generator, targets)
 
         return joint.outcomes(draw_outcome)

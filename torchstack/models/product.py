@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..conjugate import Draws
 from ..distributions import HurdleMixture, Mixture, ScaledMixture, StudentTMixture, WarpedMixture, join
 from ..families import Family
-from ..families.hurdle import Hurdle
-from ..inputs import Observations
+from ..families.hurdle import Hurdle, Presence
+from ..inputs import Observations, Place
 from ..recipe import Recipe
 from ..solvers import Drawing
 from .base import Model, Targets, draws_per_batch
@@ -26,7 +27,7 @@ class Product(Model):
 
     Attributes:
         presence: A binomial stack of all the rows.
-        amount: A stack of those above 0, for one unit of exposure.
+        amount: A stack of those above 0, for one unit of exposure. If they are counts, it predicts zeros too.
     """
 
     recipe: Recipe | None
@@ -39,14 +40,19 @@ class Product(Model):
 
     @classmethod
     def of(cls, recipe: Recipe | None, data: Observations, presence: Stacked, amount: Stacked) -> Self:
+        counts, chance = amount.family.counts, presence.held_out
         return cls(
             recipe=recipe,
-            family=Hurdle.of(data.readings),
+            family=amount.family if counts else Hurdle.of(data.readings),
             presence=presence,
             amount=amount,
             data=data,
             gap=amount.gap.maximum(presence.gap),
-            held_out=HurdleMixture(presence.held_out.mean, _held_out_amounts(amount, data), data.size),
+            held_out=HurdleMixture(
+                chance.mean / vars(chance)["size"][..., 0],
+                held_out_amounts(amount, data),
+                None if counts else size_of_amounts(presence, chance, data.size),
+            ),
         )
 
     def sections(self) -> dict[str, Stacked]:
@@ -56,19 +62,35 @@ class Product(Model):
         return self.sections()
 
     def predict(self, targets: Targets, target: str) -> Mixture:
-        amount = self.amount.predict(targets, target)
+        own = targets if target == "latent" else _for_amounts(self.amount, self.data, targets)
+        amount = self.amount.predict(own, target)
         if target in ("signal", "latent"):
             return amount
-        presence = self.presence.predict(_one_trial(targets), target)
-        if target == "outcome":
-            return HurdleMixture(presence.mean, amount, targets.size)
-        return _times_chance(amount, presence)
+        presence = self.presence.predict(self._for_presence(targets), target)
+        if target == "response":
+            return _times_chance(amount, presence)
+        size = None if self.family.counts else size_of_amounts(self.presence, presence, targets.size)
+        return HurdleMixture(presence.mean, amount, size)
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
-        amounts = self.amount.draw(count, targets, drawing, response)
-        presence = self.presence.draw(count, _one_trial(targets), drawing, response).outcome
+        amounts, own = (
+            self.amount.draw(count, _for_amounts(self.amount, self.data, targets), drawing, response),
+            self._for_presence(targets),
+        )
+        presence = self.presence.draw(count, own, drawing, response).outcome
         product = presence.detach().mul_(amounts.outcome)  # in place, since a map's draws are large
-        return amounts._replace(outcome=product if response or targets.size is None else product.mul_(targets.size))
+        if response or self.family.counts or targets.size is None:
+            return amounts._replace(outcome=product)
+        chance = self.presence.predict(own, "outcome") if isinstance(self.presence.family, Presence) else None
+        return amounts._replace(outcome=product.mul_(size_of_amounts(self.presence, chance, targets.size)))
+
+    def _for_presence(self, targets: Targets) -> Targets:
+        """Relative noise belongs to the amounts."""
+        ones = torch.ones_like(targets.sites.relative_noise)
+        return Targets(
+            replace(targets.sites, relative_noise=ones),
+            targets.size if isinstance(self.presence.family, Presence) else ones,
+        )
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
         size = draws_per_batch(targets, self.data)
@@ -76,21 +98,41 @@ class Product(Model):
             yield self.draw(min(size, count - start), targets, drawing, response=True).outcome
 
     def describe_family(self) -> str:
-        return f". The amounts are {'lognormal' if '' in self.amount.members else self.amount.describe_shares()}."
+        if self.family.counts:
+            return f", with extra zeros{self.amount.describe_family()}"
+        amounts = "lognormal" if "" in self.amount.members else self.amount.describe_shares()
+        return f"{self.presence.family.describe_settings()}. The amounts are {amounts}."
 
 
-def _one_trial(targets: Targets) -> Targets:
-    """Relative noise belongs to the amounts."""
-    ones = torch.ones_like(targets.sites.relative_noise)
-    return Targets(replace(targets.sites, relative_noise=ones), ones)
+def size_of_amounts(presence: Stacked, prediction: Any, exposure: Any) -> Any:
+    """What an amount is in proportion to, given the prediction of its presence."""
+    family = presence.family
+    return family.size_of_amounts(prediction, exposure) if isinstance(family, Presence) else exposure
 
 
-def _held_out_amounts(amount: Model, whole: Observations) -> Mixture:
+def _for_amounts(amount: Model, whole: Observations, targets: Targets) -> Targets:
+    """In a default fit, hold each number in X level over the part of its range that has only zeros.
+
+    The data there says that amounts are absent. A trend would let them grow, faster than their chance falls.
+    """
+    if amount.all_members()[0].family.ceiling is None:
+        return targets
+    schema, X = whole.schema, targets.sites.X
+    is_number = np.ones(X.shape[1], bool)
+    for name in schema.covariates.levels:
+        is_number[schema.positions[name]] = False
+    inner, outer = (X.clamp(*own.sites.X.detach().aminmax(dim=0)) for own in (amount.data, whole))
+    X = (X + (inner - outer)).where(torch.from_numpy(is_number).to(X.device), X)
+    coords = schema.with_covariates(targets.sites.coords[:, schema.columns[Place.PLACES]], X)
+    return targets._replace(sites=replace(targets.sites, coords=coords, X=X))
+
+
+def held_out_amounts(amount: Model, whole: Observations) -> Mixture:
     """The amounts' own held-out predictions, and their predictions at the zeros, which they never saw."""
     if len(amount.data.y) == len(whole.y):
         return amount.held_out
     zero = whole.y == 0
-    at_zeros = amount.predict(Targets(whole.sites[zero]), "outcome")
+    at_zeros = amount.predict(_for_amounts(amount, whole, Targets(whole.sites[zero], whole[zero].size)), "outcome")
     return join([amount.held_out, at_zeros])[zero.int().argsort(stable=True).argsort()]
 
 

@@ -45,7 +45,7 @@ class Stacked(Model):
     @classmethod
     def of(cls, members: dict[str, Member], shares: Tensor, **fields: Any) -> Self:
         each = [member.held_out_by_site() for member in members.values()]
-        data, held_out = next(iter(members.values())).data, each[0] if len(each) == 1 else blend(shares, each)
+        data, held_out = next(iter(members.values())).data, blend(shares, each)
         return cls(members=members, shares=shares, data=data, held_out=held_out, **fields)
 
     @classmethod
@@ -66,7 +66,7 @@ class Stacked(Model):
     def mixture(self, distribution: Callable[[Member], Kind]) -> Kind:
         """Mix a distribution that each member has."""
         each = [distribution(member) for member in self.members.values()]
-        return each[0] if len(each) == 1 else blend(self.shares, each)
+        return blend(self.shares, each)
 
     def average(self, value: Callable[[Member], Tensor]) -> Tensor:
         return torch.stack([value(member) for member in self.members.values()], -1) @ self.shares
@@ -155,16 +155,12 @@ class Stacked(Model):
     def describe_family(self) -> str:
         if "" in self.members:
             return replace(self.members[""], family=self.family).describe_family()
-        lead = "".join(f"{name}s" for name in self.family.settings) or "stacked as"
-        return f", {lead} {self.describe_shares()}. The model's scale is {self.family.scale}."
+        return f", stacked as {self.describe_shares()}. The model's scale is {self.family.scale}."
 
     def describe_shares(self) -> str:
-        """The members of the stack's own family are labelled by their settings already."""
-        described = []
-        for label, (share, member) in zip(self.members, self.weighted(), strict=True):
-            settings = "" if member.family.name == self.family.name else member.family.describe_settings()
-            described.append(f"{label} (weight {share:.2f}{settings})")
-        return ", ".join(described)
+        return ", ".join(
+            f"{x.family.name} (weight {share:.2f}{x.family.describe_settings()})" for share, x in self.weighted()
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

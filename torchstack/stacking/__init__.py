@@ -1,6 +1,6 @@
 """From a job to its candidates, their held-out predictions, their weights, and a model."""
 
-from .job import Job, with_given_candidates
+from .job import Job, to_be_dealt, with_given_candidates
 from .plans import plan
 from .steps import Posed, Scored, find_candidates, pose, score_candidates
 from .validation import validate
@@ -14,6 +14,7 @@ __all__ = [
     "plan",
     "pose",
     "score_candidates",
+    "to_be_dealt",
     "validate",
     "weigh",
     "with_given_candidates",

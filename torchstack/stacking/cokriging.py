@@ -41,7 +41,8 @@ def plan_cokriging(job: Job) -> Callable[[], Stacked]:
     def fit() -> Stacked:
         member = weigh(score_candidates(find_candidates(posed)), recipe.method)
         evidence = member.log_marginal_likelihood + log_jacobian
-        fields: dict[str, Any] = vars(member) | {"family": job.family, "log_marginal_likelihood": evidence}
+        family = job.family.with_ceiling(whole.readings) if recipe.has_proposals else job.family
+        fields: dict[str, Any] = vars(member) | {"family": family, "log_marginal_likelihood": evidence}
         return Stacked.alone(Cokriging(**fields, whole=whole), recipe, recipe.method)
 
     return fit

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, fixed_sills, read_candidates
 from ..families import Family, check_sills
+from ..families.hurdle import Hurdle
+from ..families.rivals import RIVALS
+from ..families.transformed import BoxCox, Lognormal
 from ..findings import Finding, warn
 from ..inputs import Observations
 from ..recipe import Recipe
@@ -26,8 +29,8 @@ class Job:
     Attributes:
         candidates: There are none yet if the recipe proposes them.
         folds: A label for each row; or None, for leave-one-out and for folds that follow the stations.
+        proposals: Given ones that are for several members, and are yet to be dealt out to them.
         unseen: A mask of the rows that alone set the sills and the weights, if only some do.
-        of_amounts: If a hurdle was given its amounts' proposals, the job that holds them. All else is searched for.
     """
 
     recipe: Recipe
@@ -36,7 +39,18 @@ class Job:
     candidates: Candidates
     folds: Tensor | None
     unseen: Tensor | None = None
-    of_amounts: "Job | None" = None
+    proposals: Candidates = ()
+
+
+def to_be_dealt(job: Job) -> Job:
+    """Set aside proposals that are not just for the family's first member: a hurdle's amounts', or any of a rival's."""
+    names = {model.proposed_for for model in job.candidates}
+    is_hurdle = isinstance(job.family, Hurdle)
+    own = Lognormal if is_hurdle else type(job.family)
+    if own not in RIVALS or not names or not (is_hurdle or names != {own.name}):
+        return job
+    are_theirs = names <= {own.name, RIVALS[own].name, BoxCox.name}
+    return replace(job, candidates=(), proposals=job.candidates) if are_theirs else job
 
 
 def with_given_candidates(job: Job) -> Job:

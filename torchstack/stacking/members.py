@@ -5,38 +5,58 @@ from dataclasses import replace
 
 import torch
 
-from ..models import Stacked
-from .job import Job
-from .steps import Posed, find_candidates, score_candidates
-from .weighing import share_out, weigh
+from ..families.rivals import rival_of
+from ..models import Member, Stacked
+from .job import Job, with_given_candidates
+from .shares import share_out, suffices
+from .steps import Posed, find_candidates, pose, score_candidates
+from .weighing import weigh
 
 
-def fit_stack(posed: Posed, *given: Job) -> Stacked:
-    """All the steps after `pose`. A member whose family has one of the `given` jobs takes that one's candidates."""
-    method, families = posed.recipe.method, posed.family.members(posed.data).values()
-    same_candidates = all(family.name == posed.family.name for family in families)
-    each = find_candidates(posed).members() if same_candidates else posed.members()
-    for job in given:
-        each[job.family.name] = replace(each[job.family.name], recipe=job.recipe, candidates=job.candidates)
-    members = {
-        label: weigh(score_candidates(own if same_candidates else find_candidates(own)), method)
-        for label, own in each.items()
-    }
-    if "" in members:
-        return Stacked.alone(members[""], posed.recipe, method)
-
-    shares, gap = share_out(posed, members, keep_total=not same_candidates)
-    kept = {label: member for (label, member), share in zip(members.items(), shares.tolist(), strict=True) if share > 0}
-    if same_candidates:  # the members are equally likely beforehand
+def fit_stack(posed: Posed) -> Stacked:
+    """All the steps after `pose`."""
+    recipe, method = posed.recipe, posed.recipe.method
+    each = find_candidates(_with_own_proposals(posed)).members()
+    members = {label: weigh(score_candidates(own), method) for label, own in each.items()}
+    if "" not in members:  # they have the same candidates, and are equally likely beforehand
         evidence = torch.stack([x.log_marginal_likelihood for x in members.values()]).logsumexp(0) - math.log(len(each))
-    else:
-        evidence = torch.cat([member.log_marginal_likelihood for member in kept.values()])
+        return _stack(posed, members, evidence)
+    own, rival = members[""], rival_of(posed.family, posed.data) if has_rivals(posed) else None
+    if rival is None:
+        return Stacked.alone(own, recipe, method)
+    members = {own.family.name: own}
+    if not suffices(own.held_out, posed.data.readings):
+        job = Job(recipe, rival, posed.data, (), posed.folds, proposals=posed.proposals)
+        members[rival.name] = weigh(score_candidates(find_candidates(_with_own_proposals(pose(job)))), method)
+    return _stack(replace(posed, family=own.family), members, None)
+
+
+def has_rivals(job: Job) -> bool:
+    """The caller's own kernels, or prior, are for one model."""
+    return job.recipe.has_proposals and job.recipe.prior.is_default
+
+
+def _with_own_proposals(posed: Posed) -> Posed:
+    """With those of any dealt proposals that are for its family. A member with no candidates searches for its own."""
+    own = [model for model in posed.proposals if model.proposed_for == posed.family.name]
+    if own:
+        posed = replace(posed, candidates=with_given_candidates(replace(posed, candidates=own)).candidates)
+        return posed.under(posed.family, posed.problem.working)
+    return posed if posed.candidates else replace(posed, recipe=posed.recipe.searching())
+
+
+def _stack(posed: Posed, members: dict[str, Member], evidence: torch.Tensor | None) -> Stacked:
+    """Of those that get a share. Without `evidence`, each has its own candidates."""
+    shares, gap = share_out(posed, [member.held_out for member in members.values()])
+    kept = {label: member for (label, member), share in zip(members.items(), shares.tolist(), strict=True) if share > 0}
     return Stacked.of(
         kept,
         shares[shares > 0],
         recipe=posed.recipe,
         family=posed.family,
-        method=method,
-        gap=gap,
-        log_marginal_likelihood=evidence,
+        method=posed.recipe.method,
+        gap=torch.stack([gap, *(member.gap for member in members.values())]).amax(),
+        log_marginal_likelihood=torch.cat([x.log_marginal_likelihood for x in kept.values()])
+        if evidence is None
+        else evidence,
     )

@@ -1,14 +1,13 @@
 """A fit in two halves: all the checks, which are quick, and then the work."""
 
 from collections.abc import Callable
-from functools import partial
 
 from ..families.hurdle import Hurdle
 from ..models import Model
 from .cokriging import plan_cokriging
 from .job import Job
 from .members import fit_stack
-from .product import plan_product
+from .product import plan_product, with_extra_zeros
 from .steps import pose
 
 
@@ -18,4 +17,5 @@ def plan(job: Job) -> Callable[[], Model]:
         return plan_cokriging(job)
     if isinstance(job.family, Hurdle):
         return plan_product(job, job.family)
-    return partial(fit_stack, pose(job))
+    posed = pose(job)
+    return lambda: with_extra_zeros(job, fit_stack(posed))

@@ -1,19 +1,23 @@
-"""Fit a hurdle: one stack for whether y is above 0, and one for the amounts."""
+"""Fit a product of two stacks: a hurdle, or counts with extra zeros."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from ..candidates import ConjugateGP, read_candidates
 from ..conjugate import Prior, apply_prior
+from ..families import Family
 from ..families.counts import Binomial
-from ..families.hurdle import Amounts, Hurdle
+from ..families.extra_zeros import Habitat, inside_habitat
+from ..families.hurdle import Hurdle, Presence
 from ..families.transformed import Lognormal
 from ..folds import read_folds
-from ..inputs import Working
+from ..inputs import Observations, Working
 from ..kernels import Matern
-from ..models import Product, Stacked
-from .job import Job, with_given_candidates
-from .members import fit_stack
+from ..models import Mixed, Model, Product, Stacked
+from ..models.product import held_out_amounts, size_of_amounts
+from .job import Job
+from .members import fit_stack, has_rivals
+from .shares import share_out, suffices
 from .steps import Posed, pose, score_candidates
 from .weighing import weigh
 
@@ -23,33 +27,58 @@ def plan_product(job: Job, hurdle: Hurdle) -> Callable[[], Product]:
         raise ValueError(
             "family='hurdle' has two trends, so one prior cannot serve it; fit 'binomial' and 'lognormal' apart"
         )
-    presence = pose(replace(job, family=Binomial(), data=hurdle.presence(job.data)))
-    amounts = _pose_amounts(job, hurdle) if hurdle.has_enough_amounts(job.data) else None
-    given = [] if amounts is None or job.of_amounts is None else list(_by_family(job.of_amounts, amounts))
+    posed, has_amounts = _pose_presence(job, hurdle), hurdle.has_enough_amounts(job.data)
+    if has_amounts:
+        _pose_above_zero(job, Lognormal(hurdle.link), hurdle.amounts(job.data))
 
     def fit() -> Product:
-        amount = _assume_amounts(job, hurdle, presence) if amounts is None else fit_stack(amounts, *given)
-        return Product.of(job.recipe, job.data, fit_stack(presence), amount)
+        presence = fit_stack(posed)
+        if not has_amounts:
+            return Product.of(job.recipe, job.data, presence, _assume_amounts(job, hurdle, posed))
+        data = hurdle.amounts(replace(job.data, size=size_of_amounts(presence, presence.held_out, job.data.size)))
+        return Product.of(
+            job.recipe, job.data, presence, fit_stack(_pose_above_zero(job, Lognormal.for_data(data), data))
+        )
 
     return fit
 
 
-def _by_family(given: Job, amounts: Posed) -> Iterator[Job]:
-    """For each kind of amount that has some of the given proposals, a job with those."""
-    for name, family in amounts.family.members(amounts.data).items():
-        if own := [model for model in given.candidates if model.proposed_for == name]:
-            yield with_given_candidates(replace(given, family=family, data=amounts.data, candidates=own))
+def _pose_presence(job: Job, hurdle: Hurdle) -> Posed:
+    data, exposure = hurdle.presence(job.data), job.data.size
+    if not job.recipe.has_proposals or exposure is None or exposure.amin() == exposure.amax():
+        return pose(replace(job, family=Binomial(), data=data))
+    data = replace(data, size=exposure)
+    return pose(replace(job, family=Presence.for_data(data), data=data))
 
 
-def _pose_amounts(job: Job, hurdle: Hurdle) -> Posed:
-    """The rows above 0, each in the fold that it has among all the rows. Given candidates describe lognormal ones."""
-    data, kind = hurdle.amounts(job.data), Amounts if job.recipe.proposes else Lognormal
+def _pose_above_zero(job: Job, family: Family, data: Observations) -> Posed:
+    """Each of those rows is in the fold that it has among all the rows."""
     assert data.rows is not None
     try:
         folds = None if job.folds is None else read_folds(job.folds[data.rows.cpu()], len(data.y), 0)
-        return pose(replace(job, family=kind(hurdle.link), data=data, folds=folds))
+        return pose(replace(job, family=family, data=data, folds=folds))
     except ValueError as error:
         raise ValueError(f"among the {len(data.y):,} rows where y is above 0, {error}") from None
+
+
+def with_extra_zeros(job: Job, plain: Stacked) -> Model:
+    """Stack a default fit of counts with one that has extra zeros, if it needs that, and if they can be fitted."""
+    data, family = job.data, inside_habitat(job.family, job.data) if has_rivals(job) else None
+    if family is None or suffices(plain.held_out, data.readings):
+        return plain
+    job = replace(job, candidates=(), proposals=())
+    try:
+        inside = _pose_above_zero(job, family, data[data.y > 0])
+    except ValueError:  # they are too few
+        return plain
+    amount = fit_stack(inside)
+    rows = Habitat.rows(data, 1 - held_out_amounts(amount, data).log_prob(0).exp().detach())
+    product = Product.of(job.recipe, data, fit_stack(pose(replace(job, family=Habitat(), data=rows))), amount)
+    shares, gap = share_out(job, [plain.held_out, product.held_out])
+    if shares[1] == 0:
+        return plain
+    parts = {"no extra zeros": plain, "extra zeros": product}
+    return Mixed.of(job.recipe, parts, shares, gap.maximum(plain.gap).maximum(product.gap))
 
 
 def _assume_amounts(job: Job, hurdle: Hurdle, presence: Posed) -> Stacked:

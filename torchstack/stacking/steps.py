@@ -96,6 +96,8 @@ def score_candidates(posed: Posed) -> Scored:
     warn(*findings)
     if posed.unseen is not None:
         posed = replace(posed, problem=with_sills_from(posed.problem, models, posed.unseen))
+    if recipe.has_proposals:
+        posed = replace(posed, family=posed.family.with_ceiling(posed.data.readings))
     scores = score(posed.problem, models, posed.has_local_sill)
     return Scored(
         **vars(posed), scores=scores._replace(log_marginal=scores.log_marginal + correction), findings=findings

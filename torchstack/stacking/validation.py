@@ -18,7 +18,7 @@ from ..recipe import Recipe
 from ..runtime.batching import progress_bar, showing
 from ..runtime.tensors import constant
 from ..terms.kernel import without_added_terms
-from .job import Job
+from .job import Job, to_be_dealt
 from .plans import plan
 
 
@@ -56,8 +56,8 @@ def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
     """The caller's own, without the terms and the trend that the fit added to them."""
     if recipe.proposes:
         return ()
-    member = model.all_members()[0]
-    models = read_candidates(constant(member.candidates), member.problem.working.observations)
+    member = model.main.owners[0][0]
+    models = read_candidates(constant(model.main.candidates), member.problem.working.observations)
     for candidate in models:
         candidate.trend = None
         if len(recipe.terms) > 1:
@@ -88,7 +88,7 @@ def _split(
     fitted = model.family if model.parts() or recipe.gaps else model.family.alone()
     family = family_for(type(fitted), data, fitted.options, recipe.gaps)
     job = Job(recipe, family, data, given, _inner_folds(model, recipe, ~held_out))
-    return job, Targets(whole.sites[out], whole[out].size)
+    return job if recipe.gaps else to_be_dealt(job), Targets(whole.sites[out], whole[out].size)
 
 
 def _standardised_on(data: Observations, rows: Tensor) -> Observations:

@@ -18,13 +18,12 @@ from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
 from .pruning import may_prune, prune
-from .steps import Posed, Scored
+from .steps import Scored
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
 _NARROWING_ROWS = 5000  # with fewer, held-out errors are too optimistic to narrow anything by
 _MOST_NARROWING = 0.7
-_WORSE_TOTAL = 0.03  # of the observed total; a stack of families may miss it by this much more than its best member
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -52,7 +51,7 @@ def solve(table: Tensor, y: Tensor, method: str, contenders: Tensor | None = Non
     return stack_means(errors, errors.new_zeros(len(errors)))
 
 
-def _some_rows(y: Tensor) -> Tensor | None:
+def some_rows(y: Tensor) -> Tensor | None:
     """The rows that decide the weights, or None for all."""
     count = max(_WEIGHING_ROWS // y[0].numel(), _FEWEST_ROWS if y.ndim > 1 else 0)
     if len(y) <= count:
@@ -91,7 +90,7 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     scores, readings, y = scored.scores, scored.data.readings, scored.problem.working.values
     if method == "single":
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
-    some = scored.unseen if y.ndim == 1 else _some_rows(y)
+    some = scored.unseen if y.ndim == 1 else some_rows(y)
     rows = slice(None) if some is None else some
     table = _tabulate_rows(scored, scores.held_out(scores.ok, rows), readings[rows], method)
 
@@ -140,7 +139,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
     """
     working, chosen = scored.problem.working, weights.nonzero()[:, 0].tolist()
     scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen)
-    everyone, some = torch.arange(len(working), device=working.values.device), _some_rows(working.values)
+    everyone, some = torch.arange(len(working), device=working.values.device), some_rows(working.values)
     rows = everyone if some is None else some
     components, readings = scorer.held_out(scorer.variants, rows), working.readings[rows]
     density = _tabulate_rows(scored, components, readings, "densities")
@@ -184,27 +183,3 @@ def _find_narrowing(held_out: Components, weights: Tensor, y: Tensor) -> Tensor:
     factors = torch.linspace(1, _MOST_NARROWING, 13, dtype=y.dtype, device=y.device)
     mixtures = (held_out._replace(scale=held_out.scale * factor.sqrt()).mixture(weights) for factor in factors)
     return factors[torch.stack([mixture.log_prob(y).mean() for mixture in mixtures]).argmax()]
-
-
-@once
-def share_out(posed: Posed, members: dict[str, Member], keep_total: bool) -> tuple[Tensor, Tensor]:
-    """The members' shares, and the largest gap of any weights."""
-    method, readings = posed.recipe.method, posed.data.readings
-    rows = slice(None) if posed.unseen is None else posed.unseen
-    table = torch.stack([tabulate(member.held_out, readings, method) for member in members.values()], -1)
-    result = solve(table[rows], readings.y[rows], method)
-    shares, gaps = result.weights.to(readings.y), [result.gap, *(member.gap for member in members.values())]
-    return _keep_total(shares, members, readings.y) if keep_total else shares, torch.stack(gaps).amax()
-
-
-def _keep_total(shares: Tensor, members: dict[str, Member], y: Tensor) -> Tensor:
-    """Move the shares towards the member whose held-out total is best, until the stack's is nearly as good.
-
-    A member whose means are far too high can spoil every total, yet cost no log score.
-    """
-    with torch.no_grad():
-        errors = torch.stack([member.held_out.mean.sum() / y.sum() - 1 for member in members.values()])
-        best = errors.abs().argmin()
-        excess = (shares @ errors.where(shares > 0, 0)).abs() - errors[best].abs()
-        kept = _WORSE_TOTAL / excess.clamp_min(_WORSE_TOTAL)
-    return shares * kept + (1 - kept) * (torch.arange(len(shares), device=y.device) == best)

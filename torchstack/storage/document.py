@@ -1,6 +1,7 @@
 """A model as a document, in both directions. Every key is spelt out here, so no change to a class changes a file."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,13 @@ from ..candidates import Candidates, ConjugateGP, list_candidates
 from ..conjugate import Components, LocalSill, Prior, Problem, Regression, Variants
 from ..distributions import CERTAIN
 from ..families import FAMILIES, Family
+from ..families.base import Ceiling
 from ..families.gaussian import Gaussian
-from ..families.hurdle import Amounts
+from ..families.hurdle import Presence
+from ..families.logit import WidenedLogit
 from ..findings import Finding
 from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, Schema, Sites, Table, Working
-from ..models import Cokriging, Member, Model, Product, Sampled, Stacked
+from ..models import Cokriging, Member, Mixed, Model, Product, Sampled, Stacked
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
@@ -31,6 +34,7 @@ _WORKING = "values", "relative_noise", "known_noise", "guess"
 _SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit"
 _RECIPE = "gaps", "proposes", "has_proposals", "method", "folds", "local_sill", "seed"
 _SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
+_TERMS = "terms", "search_terms"
 _PRIOR = "beta_mean", "beta_cov", "shape", "rate"
 _REGRESSION = (
     *("origin", "basis", "columns", "own_outcomes", "prior_gram", "prior_logdet"),
@@ -42,6 +46,7 @@ _MEMBER = "weights", "gap", "gram", "log_marginal_likelihood"
 _VARIANTS = "candidate", "neighbors", "strength"
 _LOCAL_SILL = "weights", "coords", "axes", "squares", "narrowing"
 _DIAGNOSTICS = "r_hat", "effective_sample_size", "divergences"
+_CEILING = "largest", "typical"
 _LONG_FORM = "origin", "unit", "centre"
 _LINK = "high", "power", "low", "centre", "lower", "upper", "below", "above"  # each kind has some
 
@@ -71,6 +76,9 @@ def from_bytes(
 
 
 def write_model(model: Model) -> Document:
+    if isinstance(model, Mixed):
+        parts = [{"label": label} | write_model(part) for label, part in model.models.items()]
+        return {"kind": "mixed", "recipe": _write_recipe(model.recipe), "parts": parts} | pick(model, "shares", "gap")
     document = {"family": _write_family(model.family), "recipe": _write_recipe(model.recipe)} | _write_data(model.data)
     if not isinstance(model, Stacked):
         return {"kind": "product"} | document | {label: write_model(x) for label, x in model.sections().items()}
@@ -83,6 +91,9 @@ def read_model(document: Document, given: Candidates | None = None) -> Model:
     """On the host. The `given` candidates are filled in place."""
     if document["kind"] == "stack":
         return _read_stack(document, given, is_first=True)
+    if document["kind"] == "mixed":
+        parts = {part["label"]: read_model(part, None if k else given) for k, part in enumerate(document["parts"])}
+        return Mixed.of(_read_recipe(document["recipe"]), parts, document["shares"], document["gap"])
     presence, amount = (_read_stack(document[x], given, is_first=x == "presence") for x in ("presence", "amount"))
     return Product.of(_read_recipe(document["recipe"]), _read_data(document), presence, amount)
 
@@ -108,7 +119,10 @@ def _write_family(family: Family) -> Document | Carried:
     def describe(family: Family) -> Document:
         link = getattr(family, "link", None)
         fields = None if link is None else pick(link, *(name for name in _LINK if hasattr(link, name)))
-        return pick(family, "name", "settings") | {"link": fields}
+        return pick(family, "name", "settings") | {
+            "link": fields,
+            "ceiling": family.ceiling and pick(family.ceiling, *_CEILING),
+        }
 
     if is_ours(family):
         return describe(family)
@@ -118,10 +132,11 @@ def _write_family(family: Family) -> Document | Carried:
 def _read_family(saved: Any, data: Observations) -> Family:
     if isinstance(saved, Family):  # a pickle carried it
         return saved
-    kinds = FAMILIES | {Amounts.name: Amounts}
+    kinds = FAMILIES | {kind.name: kind for kind in (Presence, WidenedLogit)}
     if saved["name"] not in kinds:
         raise ValueError(f"the file has the family {saved['name']!r}; upgrade torchstack, or add yours to FAMILIES")
     family = kinds[saved["name"]].of(data.readings, **saved["settings"])
+    family = replace(family, ceiling=saved["ceiling"] and Ceiling(**saved["ceiling"]))
     return family if saved["link"] is None else family.with_link(saved["link"])
 
 
@@ -129,7 +144,10 @@ def _write_recipe(recipe: Recipe | None) -> Document | None:
     if recipe is None:
         return None
     return pick(recipe, *_RECIPE) | {
-        "terms": [{name: encode(getattr(term, name)) for name in _SUMMAND} for term in recipe.terms],
+        "families": recipe.families,
+        **{
+            key: [{name: encode(getattr(x, name)) for name in _SUMMAND} for x in getattr(recipe, key)] for key in _TERMS
+        },
         "trend_terms": encode(recipe.trend_terms),
         "prior": pick(recipe.prior, *_PRIOR),
         "solver": encode(recipe.solver.solver),
@@ -142,7 +160,8 @@ def _read_recipe(saved: Document | None) -> Recipe | None:
         return None
     return Recipe(
         **_fields(saved, _RECIPE),
-        terms=tuple(Summand(**{name: decode(term[name]) for name in _SUMMAND}) for term in saved["terms"]),
+        families=tuple(saved["families"]),
+        **{key: tuple(Summand(**{name: decode(x[name]) for name in _SUMMAND}) for x in saved[key]) for key in _TERMS},
         trend_terms=decode(saved["trend_terms"]),
         prior=Prior(**saved["prior"]),
         solver=SolverChoice(decode(saved["solver"]), saved["exact_sites"]),

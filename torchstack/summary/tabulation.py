@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..candidates import ConjugateGP
-from ..distributions import CountMixture, Mixture, levels
+from ..distributions import Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
 from ..kernels import brief
@@ -224,7 +224,7 @@ def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
     errors = errors if readings.censored is None else errors[~readings.censored]
-    kind = "probability" if isinstance(held_out, CountMixture) else "density"
+    kind = "probability" if held_out.is_count else "density"
     return {
         "RMSE": errors.square().mean().sqrt().item(),
         f"mean log {kind}": log_score(held_out, readings).mean().item(),

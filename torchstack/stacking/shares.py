@@ -1,0 +1,73 @@
+"""The shares of members and of whole fits, from their held-out predictions in the units of y."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ..distributions import Mixture, levels
+from ..inputs import Readings
+from ..runtime.ranks import once
+from .job import Job
+from .weighing import solve, some_rows, tabulate
+
+_WORSE_TOTAL = 0.03  # of the observed total; a stack may miss it by this much more than its best member does
+_BY_CHANCE = 4  # in log score; a calibrated prediction seems to lack this much once in twenty times
+_NEGLIGIBLE = 0.002  # and this much more for each row
+
+
+@once
+def share_out(job: Job, held_out: Sequence[Mixture]) -> tuple[Tensor, Tensor]:
+    """The shares, and their gap.
+
+    A member whose means are far too high can spoil every total, yet cost no log score. So a default fit's shares must
+    keep the held-out total. The shares that do are a polytope, whose corners are stacked as the members would be.
+    """
+    method, rows = job.recipe.method, slice(None) if job.unseen is None else job.unseen
+    readings, held_out = job.data.readings[rows], [own[rows] for own in held_out]
+    table = torch.stack([tabulate(own, readings, method) for own in held_out], -1)
+    corners = torch.eye(len(held_out), dtype=table.dtype, device=table.device)
+    if job.recipe.has_proposals and not job.family.linear:
+        corners = _corners(torch.stack([_error_of_total(own, readings) for own in held_out]))
+        table = table @ corners.mT if method == "means" else _mixed(table, corners)
+    result = solve(table, readings.y, method)
+    return result.weights.to(corners) @ corners, result.gap
+
+
+def _mixed(log_scores: Tensor, corners: Tensor) -> Tensor:
+    return (log_scores[..., None, :] + corners.where(corners > 0, 1).log()).where(corners > 0, -math.inf).logsumexp(-1)
+
+
+def _error_of_total(held_out: Mixture, readings: Readings) -> Tensor:
+    """As a share of it, averaged over any outcomes. A non-detect is taken at half its limit."""
+    y, mean = readings.y, held_out.mean
+    y = y if readings.censored is None else y.where(~readings.censored, y / 2)
+    return ((mean - y).sum(0) / y.abs().sum(0).clamp_min(torch.finfo(y.dtype).eps)).mean().nan_to_num(1e30, 1e30)
+
+
+def _corners(errors: Tensor) -> Tensor:
+    """``[corners, members]``: each member that keeps the total, and each pair's mixtures that only just do."""
+    limit, alone = errors.abs().amin() + _WORSE_TOTAL, torch.eye(len(errors), dtype=errors.dtype, device=errors.device)
+    found = list(alone[errors.abs() <= limit])
+    for bound in (-limit, limit):
+        below, above = ((sign * (errors - bound) > 0).nonzero()[:, 0].tolist() for sign in (-1, 1))
+        for i, j in product(below, above):
+            found.append(alone[i].lerp(alone[j], (bound - errors[i]) / (errors[j] - errors[i])))
+    return torch.stack(found)
+
+
+@once
+@torch.no_grad()
+def suffices(held_out: Mixture, readings: Readings) -> bool:
+    """True if other noise has nothing to add: it keeps the total, and its held-out levels are uniform.
+
+    The first four Hermite polynomials of their normal scores say what a better distribution could gain (Neyman, 1937).
+    """
+    if (rows := some_rows(readings.y)) is not None:
+        held_out, readings = held_out[rows], readings[rows]
+    z = torch.special.ndtri(levels(held_out, readings.y, readings.censored).double().clamp(1e-6, 1 - 1e-6))
+    gain = sum(torch.special.hermite_polynomial_he(z, k).mean(0).square() / math.factorial(k) for k in range(1, 5)) / 2
+    is_calibrated = gain.mean() < _BY_CHANCE / len(z) + _NEGLIGIBLE  # type: ignore[union-attr]
+    return bool(is_calibrated & (_error_of_total(held_out, readings).abs() <= _WORSE_TOTAL))
