@@ -29,7 +29,8 @@ class Recipe:
         solver: The rule that picks it.
         seed: For random folds, and the subset that the proposals take from large data.
         trend_terms: The terms that are columns of the trend. Whether its slopes are shrunk is in the data's schema.
-        search_terms: The `terms` of a member that must search, although others were given their proposals.
+        search_terms: With proposals, the `terms` of a search. One may be needed even if they were given.
+        finds_time_terms: Whether a search also tries the `trends.time_terms`.
         families: For ``family="auto"``, the names of those that the values allow.
     """
 
@@ -45,6 +46,7 @@ class Recipe:
     seed: int
     trend_terms: tuple[TrendTerm, ...] = ()
     families: tuple[str, ...] = ()
+    finds_time_terms: bool = False
     search_terms: tuple[Summand, ...] = ()
 
     def searching(self) -> "Recipe":

@@ -13,7 +13,7 @@ from ..candidates import list_candidates
 from ..conjugate import read_prior
 from ..diagnostics import findings_of_data
 from ..families import Family, name_model, read_outcome
-from ..findings import warn
+from ..findings import having_warned, warn
 from ..folds import read_folds
 from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
 from ..inputs.observations import TRENDS
@@ -21,7 +21,7 @@ from ..recipe import Recipe, is_plain_map
 from ..runtime.batching import showing
 from ..runtime.ranks import among, require_same
 from ..solvers import read_solver
-from ..stacking import Job, to_be_dealt, with_given_candidates
+from ..stacking import Job, plan, to_be_dealt, with_given_candidates
 from ..terms import Term
 from ..terms.choice import bind_terms, list_terms
 from ..terms.factors import SameStation
@@ -29,6 +29,7 @@ from ..terms.kernel import TermSum, has_stations
 from ..trends import TrendTerm, bind_trend_terms
 
 T = TypeVar("T")
+_AUTO = "gaussian", "student", "lognormal", "boxcox", "logit", "hurdle", "poisson", "binomial"  # with their rivals
 
 
 @contextmanager
@@ -61,6 +62,8 @@ def _compared_between_ranks(job: Job) -> dict[str, Any]:
 
 def read_job(request: Request) -> Job:
     """The terms and the trend come first, since they decide how X is read."""
+    if isinstance(request.family, str) and request.family == "auto":
+        return _read_auto(request)
     if request.candidates is not None:
         request = replace(request, candidates=list_candidates(request.candidates))
     own_terms = next((model.trend.terms for model in request.candidates or () if model.trend is not None), ())
@@ -68,6 +71,30 @@ def read_job(request: Request) -> Job:
     groups = [column for term in terms if isinstance(term, TrendTerm) for column in term.groups]
     request = replace(request, terms=terms, varying=None, trend=_allowed_trend(request))
     return make_job(request, *read_outcome(request, groups))
+
+
+def _read_auto(request: Request) -> Job:
+    """The job of the first family that takes the request, with the names of all that do."""
+    for name in ("candidates", "prior", "gaps"):
+        if getattr(request, name) not in (None, False):
+            raise ValueError(f"family='auto' fits each family in its own way, and cannot take {name}=; name a family")
+    jobs, refusals = {}, []
+    for name in _AUTO:
+        try:
+            with having_warned():
+                jobs[name] = read_job(replace(request, family=name))
+                plan(jobs[name])
+        except ValueError as error:
+            jobs.pop(name, None)
+            refusals.append((name, error))
+    if not jobs:
+        wanted = "binomial" if request.trials is not None else "hurdle" if request.exposure is not None else "gaussian"
+        raise dict(refusals)["logit" if request.bounds is not None else wanted]
+    if "hurdle" in jobs and len(jobs) > 1 and jobs["hurdle"].data.y.amin() > 0 and request.exposure is None:
+        del jobs["hurdle"]
+    names = ("binomial",) if "binomial" in jobs else tuple(jobs)
+    job = read_job(replace(request, family=names[0]))
+    return replace(job, recipe=replace(job.recipe, families=names))
 
 
 def _allowed_trend(request: Request) -> str | None:
@@ -119,7 +146,8 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         solver=read_solver(request.solver, default_map=has_proposals and is_plain and not request.gaps),
         seed=seed,
         trend_terms=trend_terms,
-        search_terms=bind_terms(terms, data, True)[0] if has_proposals and not proposes else (),
+        finds_time_terms=has_proposals and (request.trend != "linear" or any(model.trend for model in given)),
+        search_terms=summands if proposes else bind_terms(terms, data, True)[0] if has_proposals else (),
     )
     job = Job(recipe, family, data, given, labels)
     if request.gaps:  # its candidates are for its long form

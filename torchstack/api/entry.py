@@ -38,7 +38,7 @@ def fit(request: Request) -> Stack:
         X: ``[n, p]``, without a column of ones. A frame's text and categorical columns are dummy-coded.
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
             with many zeros, "gamma" for amounts whose mean matters, "logit" for percentages and shares, and
-            "poisson", "negbin" or "binomial" for counts.
+            "poisson", "negbin" or "binomial" for counts. "auto" stacks those that the values allow.
         trials: ``[n]`` or a number, for the binomial; by default 1.
         exposure: ``[n]`` or a number, for "poisson", "negbin" and "hurdle"; by default 1.
         censored: ``[n]``, True where y is a detection limit that the value lies below.
@@ -47,9 +47,8 @@ def fit(request: Request) -> Stack:
             own noise and range.
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
-            covariates. "flexible" adds curves and interactions. By default it is "shrunk" if there are at least four
-            slopes and more than one for 20 rows, and `prior` and `candidates` are left out; and otherwise "linear",
-            or that of the proposals given.
+            covariates. "flexible" adds curves and interactions. That is the default, which stacks straight and curved
+            trends and any cycles in dates. With `prior` or your own `candidates`, the default is "linear".
         varying: Names or positions of the columns of X whose coefficients vary over space.
         terms: Further summands of the model: `Smooth`, `Random`, `Season`, `Varying`, or your own.
         candidates: By default, those of `propose`. Such *proposals* give the default fit, even when they are passed.

@@ -19,6 +19,7 @@ from ..queries import (
     Totals,
     drawing_for,
     find_effect,
+    find_variogram,
     place,
     predict,
     read_groups,
@@ -185,14 +186,23 @@ class Stack:
         return found
 
     @property
+    def range(self) -> InverseGammaMixture:
+        """The posterior of the distance at which the field's correlation falls to 0.05, along its longest direction.
+
+        By default it has the doubt about the kernel, as `sill` and `nugget` do, and no gradient. With kernels of your
+        own, all three are mixtures under the stacking weights, which are not a posterior.
+        """
+        return find_variogram(self.model.main).range
+
+    @property
     def sill(self) -> InverseGammaMixture:
-        """The posterior of σ². Stacked, it is multimodal and depends on the candidates; do not interpret it."""
-        return self.model.main.sill()
+        """The posterior of σ²; see `range`."""
+        return find_variogram(self.model.main).sill
 
     @property
     def nugget(self) -> InverseGammaMixture:
-        """The posterior of τ² = δ²σ²."""
-        return self.model.main.nugget()
+        """The posterior of τ² = δ²σ²; see `range`."""
+        return find_variogram(self.model.main).nugget
 
     @property
     @full_precision()
@@ -313,8 +323,8 @@ class Stack:
         no_trend = targets._replace(sites=replace(targets.sites, X=0 * targets.sites.X))
         marginals: dict[str, Mixture] = {
             "coefficients": self.coefficients,
-            "sill": self.sill,
-            "nugget": self.nugget,
+            "sill": self.model.main.sill(),
+            "nugget": self.model.main.nugget(),
             "latent": self.model.predict(no_trend, "latent"),
             "signal": self.model.predict(targets, "signal"),
         }
@@ -394,7 +404,7 @@ class Stack:
 
         Example:
             >>> list(stack.tables())
-            ['candidates', 'coefficients', 'validation', 'terms', 'covariates']
+            ['candidates', 'coefficients', 'validation', 'terms', 'variogram', 'covariates']
         """
         return as_frames(self.model)
 

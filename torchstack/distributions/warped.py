@@ -74,9 +74,13 @@ class WarpedMixture(Mixture):
     def _solve(self, q: Tensor) -> Tensor:
         fields = vars(self._link).values()
         if not self._kind.one_map and any(field.shape[-1] > 1 for field in fields):
-            return self._solve_in_logs(q, self._both_bounds)
+            return self._solve_apart(q)
         link = self._kind(*(field[..., :1] for field in fields))
         return link.from_model(self._model()._solve(q)[:, None])[:, 0]
+
+    def _solve_apart(self, q: Tensor) -> Tensor:
+        """For components whose links differ."""
+        return self._solve_in_logs(q, self._both_bounds)
 
     def _both_bounds(self, q: Tensor) -> Tensor:
         return torch.cat(self._bounds(*(x[:, None] for x in smaller_tail(q))), -1)

@@ -134,6 +134,10 @@ class Family(ABC):
         """By label, the families that a fit stacks. Those with this one's name share its candidates."""
         return {"": self}
 
+    def has_atoms(self, readings: Readings) -> bool:
+        """True if it gives some of these readings a probability, and not a density."""
+        return self.discrete
+
     def with_ceiling(self, readings: Readings) -> Self:
         return self if self.linear or self.bounded else replace(self, ceiling=Ceiling.of(readings))
 

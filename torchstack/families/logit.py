@@ -42,6 +42,7 @@ class Bounded(Link):
     place maps to the bound, as in a Tobit model.
     """
 
+    one_map = False
     lower: Tensor
     upper: Tensor
     below: Tensor
@@ -107,6 +108,11 @@ class BoundedMixture(WarpedMixture):
     def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
         on_bound = (self._link.side(value[..., None]) != 0)[..., 0]
         return (at_most - self.log_prob(value).exp()).clamp_min(0).where(on_bound, at_most)
+
+    def _solve_apart(self, q: Tensor) -> Tensor:
+        lower, upper = self.lower[..., 0], self.upper[..., 0]
+        x = Mixture._solve(self, q).clamp(lower, upper).where(q > self.cdf(lower), lower)
+        return x.where(1 - q > self.log_prob(upper).exp(), upper)
 
     def _at_fixed_level(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         """A draw on a bound stays there."""
@@ -197,6 +203,9 @@ class LogitNormal(Transformed):
         if working.known_noise is not None:
             return replace(working, known_noise=working.known_noise.maximum(noise))
         return replace(working, guess=working.values, known_noise=noise)
+
+    def has_atoms(self, readings: Readings) -> bool:
+        return bool(self.link.side(readings.y).any())
 
     def _many_on_bounds(self, y: Tensor) -> bool:
         return bool(self.link.side(y).abs().mean(0).amax() > _FEW_ON_BOUNDS)

@@ -23,6 +23,7 @@ from .least_squares import empty_levels, null_space, principal_components, trend
 from .long_form import LongForm, LongRows, own_design
 from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import far_covariates, far_targets, respelt_levels
+from .ordering import outwards
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
@@ -92,6 +93,7 @@ __all__ = [
     "merge_stations",
     "names_degrees",
     "null_space",
+    "outwards",
     "number_levels",
     "outcome_findings",
     "principal_components",

@@ -130,6 +130,7 @@ def _heading(description: Document, groups: Groups) -> Document:
         recipe = recipe | {
             "has_proposals": recipe["proposes"],
             "families": (),
+            "finds_time_terms": False,
             "search_terms": (),
             "gaps": description.get("composite") == "cokriging",
             "terms": [{name: upgrade_value(x) for name, x in term.items()} for term in recipe["terms"]],

@@ -6,13 +6,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ..candidates import Candidates
 from ..conjugate import Components, Draws, JointDraws
-from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, join
+from ..distributions import Mixture, StudentTMixture, join
 from ..families import Family, add_noise
 from ..inputs import LongForm, LongRows, Observations, Sites
+from ..recipe import Recipe
 from ..runtime.tensors import concatenate
 from ..solvers import Drawing
-from ..terms.between import covariances_between
+from ..terms.between import coregionalise, covariances_between
 from ..trends import OfOutcome
 from .base import Targets
 from .member import Member, OutcomeSet
@@ -112,7 +114,7 @@ class Cokriging(Member):
             draws = joint.outcomes(lambda signal, nugget, _: add_noise(signal, nugget, drawing.generator))
             noisy = form.origin + form.unit * by_site(draws.outcome, 1)
             outcome = family().draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
-        sill, nugget = (draws.sill[:, None] * x[draws.candidate] for x in self._variances(everyone))
+        sill, nugget = (draws.sill[:, None] * x[draws.candidate] for x in self._variances(self.candidates))
         coefficients = (draws.coefficients @ form.uncentring().mT).view(count, len(form.centre), shape[1])
         coefficients = form.intercepts() + form.unit * coefficients
         found = Draws(draws.candidate, coefficients, sill, nugget, form.unit * by_site(draws.latent), outcome)
@@ -125,29 +127,32 @@ class Cokriging(Member):
         found = self.combinations(matrix @ regression.origins, matrix @ regression.basis, unseen)
         return StudentTMixture(found.weights, found.df, found.loc + self.form.intercepts()[..., None], found.scale)
 
-    def sill(self) -> InverseGammaMixture:
-        return self._times_sill(self._variances(self.predictor().order)[0].mT)
+    def sills_and_nuggets(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        sills, nuggets = self._variances(candidates)
+        return sills.mT, nuggets.mT
 
-    def nugget(self) -> InverseGammaMixture:
-        return self._times_sill(self._variances(self.predictor().order)[1].mT)
+    def search(self, recipe: Recipe) -> Recipe:
+        recipe = recipe.searching()
+        return replace(
+            recipe, terms=coregionalise(recipe.terms, len(self.form.unit), self.whole.schema.columns.has_time)
+        )
 
     def _between_outcomes(self) -> Tensor:
-        return torch.add(*self._covariances(self.predictor().order))
+        return torch.add(*self._covariances([self.candidates[g] for g in self.predictor().order]))
 
-    def _covariances(self, candidates: Any) -> tuple[Tensor, Tensor]:
+    def _covariances(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         """``[candidates, q, q]`` at σ² = 1 and at one site: of the latent fields, and of the noise."""
         fields, noises, unit = [], [], self.form.unit
-        for g in candidates:
-            model = self.candidates[g]
+        for model in candidates:
             field, noise = covariances_between(model.kernel)
             fields.append(field)
             noises.append(noise + model.noise_ratio * torch.ones_like(unit).diag())
         return torch.stack(fields) * unit * unit[:, None], torch.stack(noises) * unit * unit[:, None]
 
-    def _variances(self, candidates: Any) -> list[Tensor]:
+    def _variances(self, candidates: Candidates) -> list[Tensor]:
         return [x.diagonal(dim1=1, dim2=2) for x in self._covariances(candidates)]
 
     def _whole_noise(self, candidates: Any) -> Tensor:
         """``[candidates, q]``: each outcome's noise variance on the model's scale, over the problem's nugget."""
-        ratios = torch.stack([self.candidates[g].noise_ratio for g in candidates])
-        return self._variances(candidates)[1] / ratios[:, None]
+        models = [self.candidates[g] for g in candidates]
+        return self._variances(models)[1] / torch.stack([model.noise_ratio for model in models])[:, None]

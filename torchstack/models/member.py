@@ -4,21 +4,23 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..candidates import Candidates
+from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_candidates, posterior
 from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
 from ..findings import Finding
 from ..inputs import Observations, Sites
+from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.ranks import split
 from ..runtime.tensors import CACHE, concatenate, requires_grad
 from ..solvers import Drawing
+from ..terms.description import describe_field
 from ..trends import Basis
 from .base import Targets, draws_per_batch
 
@@ -183,15 +185,28 @@ class Member:
         return StudentTMixture(whole.weights, whole.df, merge(whole.loc, found.loc), merge(whole.scale, found.scale))
 
     def sill(self) -> InverseGammaMixture:
-        return self._times_sill(1)
+        return self._times_sill(0)
 
     def nugget(self) -> InverseGammaMixture:
-        return self._times_sill(self.predictor().noise_ratio)
+        return self._times_sill(1)
 
-    def _times_sill(self, factor: Tensor | float) -> InverseGammaMixture:
+    def _times_sill(self, which: int) -> InverseGammaMixture:
         predictor = self.predictor()
         shape, rate = predictor.posterior.shape[:, 0], predictor.posterior.rate.mT.squeeze(0)
+        factor = self.sills_and_nuggets([self.candidates[g] for g in predictor.order])[which]
         return InverseGammaMixture(predictor.weights, shape, rate * factor)
+
+    def sills_and_nuggets(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        """At σ² = 1, with the candidates along the last dimension."""
+        ratios = torch.stack([model.noise_ratio for model in candidates])
+        return torch.ones_like(ratios), ratios
+
+    def describe_field(self, candidate: ConjugateGP) -> dict[str, Any]:
+        return describe_field(candidate.kernel, self.problem.working.observations)
+
+    def search(self, recipe: Recipe) -> Recipe:
+        """That by which its problem's kernels are proposed."""
+        return recipe.searching()
 
     def correlation(self) -> Tensor:
         """The weighted mean of the candidates' correlation matrices between the outcomes."""

@@ -88,4 +88,6 @@ class Mixed(Model):
     def describe_family(self) -> str:
         each = ", ".join(f"{label} {share:.2f}" for label, share in zip(self.models, self.shares.tolist(), strict=True))
         of_first = " The tables are of the first; see parts." * (len(self.models) > 1)
-        return f"{self._first.describe_family()} The fits have the weights: {each}.{of_first}"
+        tried = ", ".join(self.recipe.families if self.recipe else ())
+        won = f" It won among the families that these values allow: {tried}." * bool(tried)
+        return f"{self._first.describe_family()}{won} The fits have the weights: {each}.{of_first}"

@@ -15,7 +15,6 @@ across all the blocks. They are taken with the trend, and their K_i α is a part
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..conjugate import Regression, posterior
+from ..conjugate.posterior import Posterior
 from ..kernels import distances
 from ..solvers import Pool, cholesky_, take
 from ..terms.assembly import priors_of, total_covariance
@@ -101,7 +101,7 @@ class _Factorised(NamedTuple):
     radial: Tensor | None  # that in the squared distance, if there is any anisotropy
     inverse: Tensor  # L⁻¹
     W: Tensor
-    precision: Tensor  # W′W
+    precision: Tensor  # W′W, if derivatives are wanted
     logdet: Tensor
     variances: Variances | None
 
@@ -121,6 +121,7 @@ class Likelihood:
     Attributes:
         priors: Those of all the parameters that a form may have, apart from the stretches.
         highest_decay: As in `Blocks`. It bounds every decay.
+        firmness: As in `Sample`.
     """
 
     def __init__(
@@ -134,7 +135,9 @@ class Likelihood:
         known: Known | None,
         independence: float,
         noise_ratio: Parameter,
+        firmness: float,
     ) -> None:
+        self.firmness, self.blocks = firmness, blocks
         self.summands, self.shrunk, self.units, self.groups = summands, shrunk, units, groups
         self.regressions, self.known, self.independence = regressions, known, independence
         self.priors = {"noise_ratio": noise_ratio, "sill": SILL} | LONG_SCALE | priors_of(summands) | shrunk.priors()
@@ -153,14 +156,19 @@ class Likelihood:
         self.relative_noise = groups.noise * (noise > 0)[groups.group] if groups.repeats else noise
         self.identity = torch.eye(self.index.shape[1], dtype=coords.dtype, device=coords.device)
         self.kept: dict = {}
+        self.stretched: tuple[np.ndarray, Tensor, Tensor] | None = None
         self.evaluated: deque[tuple[Form, Evaluation | None]] = deque(maxlen=_REMEMBERED)
         # The last matrices are freed only once the next exist. Otherwise the allocator returns their pages to the
         # system after each evaluation, and faulting them in again takes as long as the arithmetic.
         self.held: _Factorised | None = None
 
-    @cached_property
-    def isotropic_distance(self) -> Tensor:
-        return distances(self.space, self.space)
+    def _stretched(self, form: Form) -> tuple[Tensor, Tensor]:
+        """The standard space under a form's anisotropy, and the distances in it. The last are kept."""
+        anisotropy = form.anisotropy(self.space.shape[-1])
+        if self.stretched is None or not np.array_equal(anisotropy, self.stretched[0]):
+            points = self.space @ self.space.new_tensor(anisotropy)
+            self.stretched = anisotropy, points, distances(points, points)
+        return self.stretched[1:]
 
     def __call__(self, form: Form) -> Evaluation | None:
         """Evaluate a form, or return None if it cannot be factorised."""
@@ -181,9 +189,16 @@ class Likelihood:
         count = len(form.values)
         return Evaluation(totals[0], totals[1 : count + 1], totals[count + 1 :].reshape(count, count), kurtosis, sill)
 
+    def loss_and_sill(self, form: Form) -> tuple[float, float]:
+        """Those of its `Evaluation`, in a third of the time. The loss is infinite if it cannot be factorised."""
+        self.held, regressions = self._prepare(form, derivatives=False)
+        each = (self._fit(self.held, regression)[3:] for regression in regressions)
+        loss, sill = torch.stack([torch.cat([loss, fit.rate / fit.shape]) for fit, loss in each]).mean(0).tolist()
+        return self.independence * len(regressions) * loss if math.isfinite(loss + sill) else math.inf, sill
+
     def whitener(self, form: Form) -> tuple[Callable[[Tensor], Tensor], list[Regression]]:
         """The function from columns C to rows whose cross-product is C′K⁻¹C, and each outcome's regression."""
-        shared, regressions = self._prepare(form)
+        shared, regressions = self._prepare(form, derivatives=False)
 
         def whiten(columns: Tensor) -> Tensor:
             between = (shared.W @ take(shared.groups.mean(columns), self.index)).flatten(0, 1)[self.scored]
@@ -191,27 +206,24 @@ class Likelihood:
 
         return whiten, regressions
 
-    def _prepare(self, form: Form) -> tuple[_Factorised, list[Regression]]:
+    def _prepare(self, form: Form, derivatives: bool = True) -> tuple[_Factorised, list[Regression]]:
         regressions = self.regressions
         nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
         if self.known is not None:
             sill = math.exp(form["sill"]) * self.known.unit
             regressions = [regressions[0].with_sills(noise.new_tensor(sill))]
             noise = nugget + self.known.noise / sill
-        return self._factorise(form, self.groups.with_noise(noise), nugget), regressions
+        return self._factorise(form, self.groups.with_noise(noise), nugget, derivatives), regressions
 
-    def _factorise(self, form: Form, groups: Pool, nugget: Tensor) -> _Factorised:
-        points, distance = self.space, self.isotropic_distance
-        if any(form[name] for name in form.stretches):
-            points = points @ points.new_tensor(form.anisotropy(points.shape[-1]))
-            distance = distances(points, points)
+    def _factorise(self, form: Form, groups: Pool, nugget: Tensor, has_derivatives: bool) -> _Factorised:
+        points, distance = self._stretched(form)
         K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
-        if form.stretches and in_log_distance is not None:
+        if has_derivatives and form.stretches.keys() - form.fixed and in_log_distance is not None:
             radial = (in_log_distance / distance.square().mul_(2)).nan_to_num_(0, 0, 0)
         if self.known is not None:
             derivatives["sill"] = K.clone()
-        variances = self.shrunk.variances(form) if self.shrunk.blocks else None
+        variances = self.shrunk.variances(form)
         if variances is not None:
             for j, same in enumerate(self.same_level, -len(self.same_level)):
                 derivatives[f"level {j}"] = variances.logs[j].exp() * same
@@ -222,20 +234,37 @@ class Likelihood:
         logdet = 2 * (factor.diagonal(dim1=1, dim2=2).log() * self.own).sum()
         logdet = logdet.masked_fill(failed, math.inf)
         W = inverse * self.is_own if len(inverse) > 1 else inverse
-        return _Factorised(groups, nugget, points, derivatives, radial, inverse, W, W.mT @ W, logdet, variances)
+        return _Factorised(
+            groups,
+            nugget,
+            points,
+            derivatives,
+            radial,
+            inverse,
+            W,
+            W.mT @ W if has_derivatives else W[:0],
+            logdet,
+            variances,
+        )
 
-    def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
-        """One outcome's kurtosis, σ̂², loss, gradient and information, as one vector, which is one copy to the host."""
+    def _fit(self, shared: _Factorised, regression: Regression) -> tuple[_Rows, Tensor, Tensor, Posterior, Tensor]:
+        """One outcome's rows; those whitened, at all the blocks' sites and at their own; its posterior; its loss."""
         rows = _Rows.of(shared.groups, shared.nugget, regression.columns)
         all_white = _times(shared.inverse, take(rows.mean, self.index))
         between = all_white.flatten(0, 1)[self.scored]
         gram, logdet = between.mT @ between + rows.within.mT @ rows.within, shared.logdet + rows.logdet
-        shrunk, count = slice(regression.flat_width, regression.width), regression.width - regression.flat_width
+        count = regression.width - regression.flat_width
         if shared.variances is not None:
             gram, logdet = regression.shrink(gram, logdet, shared.variances.logs[:count])
         fit = posterior.update(regression, gram, self.n, regression.rate)
         loss = -posterior.log_evidence(regression, logdet, fit, regression.rate)
         loss = loss - (fit.shape - regression.shape) * regression.rate.log()  # so that the units of y do not matter
+        return rows, all_white, between, fit, loss
+
+    def _outcome(self, form: Form, shared: _Factorised, regression: Regression) -> Tensor:
+        """One outcome's kurtosis, σ̂², loss, gradient and information, as one vector, which is one copy to the host."""
+        rows, all_white, between, fit, loss = self._fit(shared, regression)
+        shrunk, count = slice(regression.flat_width, regression.width), regression.width - regression.flat_width
 
         # K⁻¹MT, in the parts from a block's own sites and from those that it is given. The last column is α.
         T = posterior.gram_root(fit)
@@ -243,7 +272,7 @@ class Likelihood:
         own = _times(shared.W.mT, standard)
         given = _times(shared.inverse.mT, standard * (1 - self.is_own))
         effects = self._effects(form, shared, rows, own, given, within, T)
-        nothing = _Effect(logdet.new_zeros(()), torch.zeros_like(own[..., 0]))
+        nothing = _Effect(loss.new_zeros(()), torch.zeros_like(own[..., 0]))
         gradient = torch.stack([effects.get(name, nothing).gradient for name in form.values])
         directions = torch.stack([effects.get(name, nothing).direction for name in form.values], -1)
         within_scores = gradient.new_zeros(len(within), len(gradient))

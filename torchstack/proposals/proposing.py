@@ -20,10 +20,8 @@ from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
 from ..terms.form import Form
 from .alternation import select_in_turn
-from .blocks import WHOLE
 from .optimiser import Fitted
 from .sample import Sample
-from .selection import without_doubtful_anisotropy
 from .trends import select_trends
 
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
@@ -68,10 +66,9 @@ class Proposals(NamedTuple):
 def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     """Propose candidates that have a recipe's terms."""
     check_repeats(working)
-    if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
-        working, family, recipe = snapshot((working, family, recipe), torch.device("cpu"))
     with progress_bar(1, "proposals") as bar:
-        sample = Sample(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget)
+        sample = Sample.of(working, recipe, family)
+        family = snapshot(family, sample.working.values.device)
         fits, family = select_in_turn(sample, family) if working.pseudo else (select_trends(sample), family)
         bar.update()
 
@@ -84,6 +81,7 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
         found += [(each, fit) for each in (_longer_scales(form) if is_large_map else [form])]
+    found += [(form.but(**anisotropy), None) for form in _doubts(sample, fits)]
     if family.counts:
         found += [(form, None) for form in _forms_for_counts(sample, family, forms)]
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
@@ -99,6 +97,10 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     noise = sample.working.known_noise if family.needs_sill else None  # other families' sills are yet to be estimated
     start = None if noise is None else Start(family, sample.rows, sample.working.values, noise)
     return Proposals(as_candidates(candidates), start)
+
+
+def _doubts(sample, fits):
+    return []
 
 
 def _longer_scales(form: Form) -> list[Form]:
@@ -119,12 +121,8 @@ def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list
     depend on it. So the rough form is offered with its nugget put into the field, and again with a larger sill. The
     third is the best form with a smaller sill. Proportions can hardly rule out a broad field, on which the intervals of
     their totals depend, so they get one if the rough form is not.
-
-    An anisotropy that only just passed its test may be chance, and all the fitted forms share it. The rough ones then
-    go without.
     """
     rough = next((form for form in forms if form.nu == 0.5), forms[0].but(nu=0.5))
-    rough = without_doubtful_anisotropy(sample, rough)
     growth = np.logaddexp(0, rough["noise_ratio"])  # of the log sill
     log_spacing = 0.5 - min(sample.likelihood(rough).highest_decay, 20)
     decay = np.logaddexp(rough["decay"], rough["noise_ratio"] - log_spacing) - growth  # neighbours differ as before

@@ -34,7 +34,9 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs, whose: Owner) -> Tens
         rows = np.unique(some_rows(points.cpu().numpy()[own.cpu().numpy() > 0]), axis=0)
         centres = points.new_tensor(rows[np.random.default_rng(0).permutation(len(rows))[:_KNOTS]])
         count = regressions[0].width - regressions[0].flat_width
-        logs = sample.shrunk.variances(form).logs[:count]
+        others = sample.shrunk.variances(form)
+        assert others is not None
+        logs = others.logs[:count]
         whites = [regression.split(whiten(regression.columns)) for regression in regressions]
         regressions = [
             regression.with_columns(points.new_zeros(len(points), len(centres))) for regression in regressions

@@ -3,26 +3,39 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import torch
 
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
-from ..inputs import Place, Working, find_copies, find_wild, first_rows, label_rows, trend_residuals
-from ..recipe import is_plain_map
+from ..families import Family
+from ..inputs import (
+    Observations,
+    Place,
+    Working,
+    find_copies,
+    find_wild,
+    first_rows,
+    label_rows,
+    outwards,
+    trend_residuals,
+)
+from ..recipe import Recipe, is_plain_map
 from ..runtime.tensors import constant, snapshot
 from ..solvers import pool
 from ..terms.assembly import axes_of, build_kernel, priors_of
 from ..terms.base import Summand
-from ..terms.form import Form
+from ..terms.form import Form, all_stretches, axis_stretch, shear
 from ..terms.units import Units
-from ..trends import FittedTrend, TrendTerm, blocks_for
-from .blocks import MAP_SHAPE, SHAPE, Blocks, subset
+from ..trends import FittedTrend, TrendTerm, blocks_for, time_terms
+from .blocks import MAP_SHAPE, SHAPE, WHOLE, Blocks, subset
 from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
+_ALIKE = 0.35  # anisotropies whose logs are this close can share their blocks
 _GAMMA_SILL = 0.5
 _OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
@@ -38,7 +51,9 @@ class Sample:
         rows: Their positions.
         whole: All the rows, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
-        directions: ``[d, 2 or 3]``, the space in which anisotropy may point anywhere, if there is one.
+        time_terms: Those that may be added to the trend.
+        stretches: Those of the anisotropy, as in `Form`.
+        firmness: What their prior's log density is multiplied by.
         block_shape: As in `blocks.SHAPE`.
         noise_ratio: Its prior.
         noise_unit: What the relative noise is divided by.
@@ -53,15 +68,17 @@ class Sample:
         seed: int,
         terms: Sequence[TrendTerm] = (),
         has_nugget: bool = True,
+        finds_time_terms: bool = False,
     ) -> None:
         working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
         self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if has_nugget else NO_NUGGET
-        has_blocks = terms or working.schema.trend != "linear"
+        self.time_terms = time_terms(terms, working.observations) if finds_time_terms else []
+        has_blocks = terms or self.time_terms or working.schema.trend != "linear"
         is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
         self.whole = snapshot(working, torch.device("cpu")) if has_blocks else working
         self.units = Units.of(working.observations, axes_of(summands))
-        self.directions = _directions(working.observations.array(Place.SPACE), working.schema.lonlat)
+        self.stretches, self.firmness = _stretches(working.observations), 1.0
 
         y, wild = working.values.cpu().numpy(), find_wild(working)
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
@@ -81,13 +98,20 @@ class Sample:
         blocks = blocks_for(terms, self.whole)
         self.shrunk = Shrunk(blocks, working.sites)
         self.trend_start = {name: x for block in blocks for name, x in centres(block.parameters).items()}
-        self.blocks: dict[tuple[bytes, int], Blocks] = {}
+        self.blocks: list[tuple[np.ndarray, int, Blocks]] = []  # each for some stretches, and so many sites
         self.use(working)
+
+    @classmethod
+    def of(cls, working: Working, recipe: Recipe, family: Family) -> Self:
+        """For a search."""
+        if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
+            working, recipe = snapshot((working, recipe), torch.device("cpu"))
+        return cls(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget, recipe.finds_time_terms)
 
     def _choose_rows(self, working: Working, wanted: np.ndarray, seed: int) -> torch.Tensor:
         """Of the rows in a mask, those at a subset of the sites, sorted so that the caller's order cannot matter."""
         coords = working.sites.coords.cpu().numpy()
-        order = np.lexsort(coords.T)
+        order = outwards(coords)
         first, site = first_rows(coords[order])
         if len(first) > _SUBSET:
             layout = self.units.layout(coords[order][first], np.eye(len(self.units.space)))
@@ -129,27 +153,31 @@ class Sample:
             self.units,
             self.pool,
             regressions,
-            self._blocks(form.anisotropy(len(self.units.space))),
+            self._blocks(form),
             known,
             self.independence,
             self.noise_ratio,
+            self.firmness,
         )
 
-    def _blocks(self, anisotropy: np.ndarray) -> Blocks:
-        """They depend on the places alone, so they outlast any pseudo-data."""
-        key = anisotropy.tobytes(), len(self.pool.sites)
-        if key not in self.blocks:
-            layout = self.units.layout(self.pool.sites.coords.cpu().numpy(), anisotropy)
-            levels = self.shrunk.labels(self.pool.sites)
-            on_host = None if levels is None else levels.cpu().numpy()
-            self.blocks[key] = Blocks.of(layout, len(anisotropy), on_host, self.block_shape)
-        return self.blocks[key]
+    def _blocks(self, form: Form) -> Blocks:
+        """They depend on the places alone, so they outlast any pseudo-data. A rough anisotropy serves them."""
+        stretches, count = np.array([form.values.get(name, 0) for name in self.stretches]), len(self.pool.sites)
+        for others, sites, blocks in self.blocks:
+            if sites == count and np.linalg.norm(stretches - others) < _ALIKE:
+                return blocks
+        anisotropy = form.anisotropy(len(self.units.space))
+        layout = self.units.layout(self.pool.sites.coords.cpu().numpy(), anisotropy)
+        levels = self.shrunk.labels(self.pool.sites)
+        blocks = Blocks.of(layout, len(anisotropy), None if levels is None else levels.cpu().numpy(), self.block_shape)
+        self.blocks.append((stretches, count, blocks))
+        return blocks
 
     def candidates(
         self, forms: Sequence[Form], dtype: torch.dtype = torch.float64, fitted_parameters: int = 0
     ) -> list[ConjugateGP]:
         """The forms as whole candidates, for data in the caller's units."""
-        models = [self._without_trend(form, dtype) for form in forms]
+        models = [self.bare(form, dtype) for form in forms]
         for model, trend in zip(models, self.trends(forms, fitted_parameters), strict=True):
             model.trend = trend
         return models
@@ -158,7 +186,8 @@ class Sample:
         shrinkage = self.shrunk.shrinkage(forms, fitted_parameters)
         return [None] * len(forms) if shrinkage is None else FittedTrend.each(shrinkage, self.whole.schema, self.terms)
 
-    def _without_trend(self, form: Form, dtype: torch.dtype) -> ConjugateGP:
+    def bare(self, form: Form, dtype: torch.dtype = torch.float64) -> ConjugateGP:
+        """A form as a candidate without its trend."""
         # Below a few hundred rounding errors, float32 could not factorise the smooth forms.
         noise_ratio = max(math.exp(form["noise_ratio"]), 500 * torch.finfo(dtype).eps) / self.noise_unit
         sill = math.exp(form["sill"]) * self.sill_unit if "sill" in form.values else None
@@ -199,11 +228,18 @@ def _independence(working: Working) -> float:
     return working.values.shape[1] / max(np.square(residuals.T @ residuals).sum(), working.values.shape[1])
 
 
-def _directions(coords: np.ndarray, lonlat: bool) -> np.ndarray | None:
-    d = coords.shape[1]
-    if not lonlat:
-        return np.eye(d) if d in (2, 3) else None  # more axes would take too many parameters
-    centre = coords[:, :3].mean(0)
+def _stretches(data: Observations) -> dict[str, np.ndarray]:
+    """Along the ground, anisotropy may point anywhere. Any other axis has its own scale, and a third one may tilt."""
+    coords, d = data.array(Place.SPACE), data.schema.space
+    ground = data.schema.ground_axes or 2 * (d in (2, 3))  # more axes are seldom a map's
+    found = all_stretches(_directions(coords) if data.schema.lonlat else np.eye(d, 2)) if ground else {}
+    found |= {f"axis{j}": axis_stretch(j, d) for j in range(ground, d) if d > 1}
+    return found | {f"tilt {j}": shear(j, 2, d) for j in range(2) if (ground, d) == (2, 3)}
+
+
+def _directions(coords: np.ndarray) -> np.ndarray:
+    """``[d, 2 or 3]``, those of the ground among Cartesian coordinates on the Earth."""
+    d, centre = coords.shape[1], coords[:, :3].mean(0)
     if np.linalg.norm(centre) < _REGIONAL * np.linalg.norm(coords[0, :3]):
         return np.eye(d, 3)
     # Only along the ground: stretching the vertical would turn the Earth's curvature into rings on the map.

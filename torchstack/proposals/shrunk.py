@@ -60,10 +60,12 @@ class Shrunk:
         """Those of a form's blocks that are columns."""
         return [block for block in self.blocks if block.basis.label in self.columns and block.is_in(form.values)]
 
-    def variances(self, form: Form) -> Variances:
+    def variances(self, form: Form) -> Variances | None:
         """Those of a form's columns, and then one for each block in the kernel."""
         each = [block.log_variances(form.values) for block in self.as_columns(form)]
         each += [(logs[:1], slopes[:1]) for logs, slopes in (x.log_variances(form.values) for x in self.in_kernel)]
+        if not each:
+            return None
         return Variances(*(self.sites.X.new_tensor(np.concatenate(parts)) for parts in zip(*each, strict=True)))
 
     def shrinkage(self, forms: Sequence[Form], fitted_parameters: int = 0) -> Shrinkage | None:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..terms.form import Form
-from ..trends import owners_of_trends
+from ..trends import TrendTerm, owners_of_trends
 from ..trends.flexible import Inputs
 from .optimiser import Fitted, fit_form
 from .relevance import fit_scales
@@ -38,26 +38,46 @@ def add_bends(sample: Sample, form: Form) -> list[dict[str, float]]:
     return [centres(own) for own in parameters if own]
 
 
-def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
-    """Fit each trend with a rough field, choose the field under the best of them, and refit the others with that.
+def fit_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
+    """Each trend that is worth stacking, with a rough field, the best first; or none, if there is no choice.
 
     The trends are slopes with one variance, and slopes with their own. A flexible one then adds curves, and then a
-    surface, each to the better of the two trends before it. The best comes first.
+    surface, each to the better of the two trends before it. All have those of the time terms that help.
     """
-    if not own_variances(sample) and sample.working.schema.trend != "flexible":
-        return select_forms(sample, start)
+    if not own_variances(sample) and sample.working.schema.trend != "flexible" and not sample.time_terms:
+        return []
     fits = [_fit_slopes(sample, start)]
+    for term in sample.time_terms:
+        fits = [_with_term(sample, fits[0], term)]
     if own := own_variances(sample):
         fits.append(_fit(sample, fits[0].form.but(**own)))
     for bend in add_bends(sample, fits[0].form):
         fits.append(_fit(sample, min(fits[-2:], key=_penalised).form.but(**bend)))
-    best, *others = sorted(fits, key=_penalised)
-    others = [fit for fit in others if _penalised(fit) < _penalised(best) + _HOPELESS]
+    fits.sort(key=_penalised)
+    return [fit for fit in fits if _penalised(fit) < _penalised(fits[0]) + _HOPELESS] or fits[:1]
+
+
+def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
+    """Choose the field under the best trend, and refit the other trends with that. The best comes first."""
+    if not (trends := fit_trends(sample, start)):
+        return select_forms(sample, start)
+    best, *others = trends
     fields = select_forms(sample, best.form)
     return [
         *fields[: _FIELDS if others else None],
         *(_fit(sample, _with_field(sample, fit.form, fields[0].form)) for fit in others),
     ]
+
+
+def _with_term(sample: Sample, without: Fitted, term: TrendTerm) -> Fitted:
+    """The fit with one more term, if that is the likelier."""
+    blocks = [
+        owner.adopt(x) for owner in owners_of_trends(sample.whole) for x in term.blocks(owner.working.observations)
+    ]
+    for block in blocks:
+        sample.shrunk.add(block)
+    added = {name: x for block in blocks for name, x in centres(block.parameters).items()}
+    return min(without, _fit(sample, without.form.but(**added)), key=lambda fit: fit.loss)
 
 
 def _fit_slopes(sample: Sample, start: Form | None) -> Fitted:

@@ -5,8 +5,10 @@ from .effects import effect_names, find_effect, some_sites
 from .export import to_arviz
 from .targets import check_distance, place, predict, read_targets
 from .totals import Averages, Totals, Wanted, average, read_groups, total_draws, total_means
+from .variogram import find_variogram
 
 __all__ = [
+    "find_variogram",
     "Averages",
     "Totals",
     "Wanted",

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 from torch import Tensor
 
+from ..inputs import outwards
 from ..kernels import features
 
 _GROUPS = 16  # trees built at each level of `OtherFolds`
@@ -117,9 +118,9 @@ def z_order(points: np.ndarray, most_bits: int = 26) -> np.ndarray:
     return codes
 
 
-def ordering(n: int) -> np.ndarray:
+def ordering(points: np.ndarray) -> np.ndarray:
     """A fixed random order: early sites are spread over the whole region, so they carry the long distances."""
-    return np.random.default_rng(0).permutation(n)
+    return outwards(points)[np.random.default_rng(0).permutation(len(points))]
 
 
 def in_cache_order(points: np.ndarray, rows: np.ndarray) -> np.ndarray:

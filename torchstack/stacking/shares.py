@@ -29,7 +29,7 @@ def share_out(job: Job, held_out: Sequence[Mixture]) -> tuple[Tensor, Tensor]:
     readings, held_out = job.data.readings[rows], [own[rows] for own in held_out]
     table = torch.stack([tabulate(own, readings, method) for own in held_out], -1)
     corners = torch.eye(len(held_out), dtype=table.dtype, device=table.device)
-    if job.recipe.has_proposals and not job.family.linear:
+    if job.recipe.has_proposals:
         corners = _corners(torch.stack([_error_of_total(own, readings) for own in held_out]))
         table = table @ corners.mT if method == "means" else _mixed(table, corners)
     result = solve(table, readings.y, method)

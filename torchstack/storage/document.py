@@ -32,7 +32,7 @@ _SITES = "coords", "X", "relative_noise", "groups"
 _OBSERVATIONS = "y", "size", "censored", "rows"
 _WORKING = "values", "relative_noise", "known_noise", "guess"
 _SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit"
-_RECIPE = "gaps", "proposes", "has_proposals", "method", "folds", "local_sill", "seed"
+_RECIPE = "gaps", "proposes", "has_proposals", "method", "folds", "local_sill", "seed", "finds_time_terms"
 _SUMMAND = "name", "variance", "factors", "prefix", "variance_given"
 _TERMS = "terms", "search_terms"
 _PRIOR = "beta_mean", "beta_cov", "shape", "rate"
@@ -158,10 +158,15 @@ def _write_recipe(recipe: Recipe | None) -> Document | None:
 def _read_recipe(saved: Document | None) -> Recipe | None:
     if saved is None:
         return None
+
+    def read_terms(key: str) -> tuple[Summand, ...]:
+        return tuple(Summand(**{name: decode(term[name]) for name in _SUMMAND}) for term in saved[key])
+
     return Recipe(
         **_fields(saved, _RECIPE),
         families=tuple(saved["families"]),
-        **{key: tuple(Summand(**{name: decode(x[name]) for name in _SUMMAND}) for x in saved[key]) for key in _TERMS},
+        terms=read_terms("terms"),
+        search_terms=read_terms("search_terms"),
         trend_terms=decode(saved["trend_terms"]),
         prior=Prior(**saved["prior"]),
         solver=SolverChoice(decode(saved["solver"]), saved["exact_sites"]),

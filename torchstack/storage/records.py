@@ -12,6 +12,7 @@ from ..terms.form import Parameter
 from ..trends import OfOutcome, Random, Season, Smooth
 from ..trends.levels import Levels
 from ..trends.nystrom import Nystrom
+from ..trends.occasions import TimeLevels
 from ..trends.season import Cycle, Drift
 from ..trends.slopes import Slopes
 from ..trends.standard import Standard
@@ -29,6 +30,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Slopes": (Slopes, (*_BASIS, "standard", "directions", "scale")),
     "Surfaces": (Surfaces, (*_BASIS, "warp", "process")),
     "Levels": (Levels, (*_BASIS, "group")),
+    "TimeLevels": (TimeLevels, (*_BASIS, "time", "times")),
     "Cycle": (Cycle, (*_BASIS, "period", "time")),
     "Drift": (Drift, (*_BASIS, "period", "time", "centre", "unit", "process")),
     "OfOutcome": (OfOutcome, (*_BASIS, "basis", "outcome", "mark", "centre")),

@@ -123,6 +123,8 @@ def _correlation(model: Model) -> list[Column]:
 
 
 def _optimism(model: Model) -> str:
+    if tabulation.optimism(model):
+        return "The RMSE and the log score allow for the parameters that were fitted. validate() refits them instead."
     degree = "optimistic, the more so with a flexible trend" if model.data.schema.trend == "flexible" else "optimistic"
     return f"These rows also served to choose the model, so the scores are {degree}. validate() gives honest ones."
 
@@ -214,7 +216,7 @@ def _scores(model: Model) -> Tabulated:
     """A row for each outcome, or one for them all if they are many."""
     count, readings = len(model.data.schema.outcomes), model.data.readings
     if count > _SHOWN_OUTCOMES and not readings.y.isnan().any():
-        return {f"all {count:,}": tabulation.scores(model.held_out, readings)}
+        return {f"all {count:,}": tabulation.scores(model.held_out, readings, tabulation.optimism(model))}
     return tabulation.validation(model)
 
 
@@ -233,7 +235,7 @@ def _details(model: Stacked, gap: float) -> list[str]:
     if model.method == "single":
         lines.append(f"Solver {model.solver}")
     else:
-        lines.append("The weights are not a posterior for the kernel, and the sill depends on the candidates.")
+        lines.append("The weights are not a posterior for the kernel; see tables()['variogram'].")
         lines.append(f"Solver {model.solver}, gap {gap:.0e}")
     return lines
 

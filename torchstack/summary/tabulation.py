@@ -16,7 +16,9 @@ from ..families import log_score
 from ..inputs import Readings
 from ..kernels import brief
 from ..markup import unused_label
-from ..models import Member, Model, OutcomeSet, Sampled, Stacked
+from ..models import Member, Mixed, Model, OutcomeSet, Sampled, Stacked
+from ..queries import find_variogram
+from ..queries.variogram import LEVELS
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..terms.between import SHARED_NOISE
@@ -56,7 +58,7 @@ def as_frames(model: Model) -> dict[str, Any]:
     tables |= {"coefficients": coefficients(main), "validation": validation(model)}
     if model.data.schema.outcomes:
         tables["correlation"] = correlation(model)
-    tables["terms"] = terms(main)
+    tables |= {"terms": terms(main), "variogram": variogram(main)}
     if shares := covariates(main):
         tables["covariates"] = shares
     for label, section in others:
@@ -191,7 +193,7 @@ def coefficients(model: Stacked) -> Tabulated:
     references = {f"{name}[{x}]": first for name, (first, *others) in schema.covariates.levels.items() for x in others}
     parts: list[tuple[list[str], Mixture]] = [(schema.coefficient_names, model.coefficients())]
     if not all(member.problem.regression.fixed for member in model.members.values()):
-        parts += [(["sill"], model.sill()), (["nugget"], model.nugget())]
+        parts += [(["sill"], find_variogram(model).sill), (["nugget"], find_variogram(model).nugget)]
     table: Tabulated = {}
     for names, posterior in parts:
         values = torch.stack([posterior.mean, posterior.stddev, *posterior.interval(0.95)], -1).reshape(-1, 4).tolist()
@@ -203,6 +205,20 @@ def coefficients(model: Stacked) -> Tabulated:
     return table
 
 
+def variogram(model: Stacked) -> Tabulated:
+    """The median and the 95% interval of each property that the field has."""
+    found, table = find_variogram(model), {}
+    outcomes = [f" of {name}" for name in model.data.schema.outcomes] or [""]
+    if all("range" in field for _, field in found.fields):
+        table["range"] = found.range.quantiles(LEVELS).tolist()
+    for name, posterior in (("sill", found.sill), ("nugget", found.nugget)):
+        table |= zip((name + x for x in outcomes), posterior.quantiles(LEVELS).reshape(3, -1).mT.tolist(), strict=True)
+    for label, name in (("smoothness", "smoothness"), ("anisotropy", "ratio"), ("azimuth", "azimuth")):
+        if (row := found.quantiles(name)) is not None:
+            table[label] = row
+    return {label: dict(zip(("median", "lower", "upper"), row, strict=True)) for label, row in table.items()}
+
+
 def correlation(model: Model) -> Tabulated:
     names, matrix = model.data.schema.outcomes, model.main.correlation().tolist()
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix, strict=True)}
@@ -212,22 +228,36 @@ def validation(model: Model) -> Tabulated:
     """The held-out scores of each outcome."""
     schema, held_out, readings = model.data.schema, model.held_out, model.data.readings
     if not schema.outcomes:
-        return {schema.outcome: scores(held_out, readings)}
+        return {schema.outcome: scores(held_out, readings, optimism(model))}
     table = {}
     for j, name in enumerate(schema.outcomes):  # `Observations.apart` would copy the design for each of thousands
         rows = ~readings.y[:, j].isnan()
-        table[name] = scores(held_out[rows, j], replace(readings, y=readings.y[:, j])[rows])
+        table[name] = scores(held_out[rows, j], replace(readings, y=readings.y[:, j])[rows], optimism(model))
     return table
 
 
-def scores(held_out: Mixture, readings: Readings) -> dict[str, float]:
+def optimism(model: Model) -> float:
+    """What the held-out log score gained for each row, by parameters that were fitted to those rows (Akaike, 1974)."""
+    if isinstance(model, Mixed):
+        return float(np.dot(model.shares.tolist(), [optimism(part) for part in model.models.values()]))
+    if model.recipe is None or not model.recipe.search_terms:
+        return 0.0
+    fitted = 0.0
+    for section in model.sections().values():
+        for share, member in section.weighted():
+            own = [(w, x.fitted_parameters) for w, x in zip(member.weights.tolist(), member.candidates, strict=True)]
+            fitted += share * sum(w * (count or own[0][1]) for w, count in own)
+    return fitted / len(model.data.y) / (len(model.data.schema.outcomes) or 1)
+
+
+def scores(held_out: Mixture, readings: Readings, optimism: float) -> dict[str, float]:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
     errors = errors if readings.censored is None else errors[~readings.censored]
     kind = "probability" if held_out.is_count else "density"
     return {
-        "RMSE": errors.square().mean().sqrt().item(),
-        f"mean log {kind}": log_score(held_out, readings).mean().item(),
+        "RMSE": errors.square().mean().sqrt().item() * math.exp(optimism),
+        f"mean log {kind}": log_score(held_out, readings).mean().item() - optimism,
         "95% coverage": ((level - 0.5).abs() <= 0.475).double().mean().item(),
     }
 

@@ -34,6 +34,14 @@ def describe_terms(kernel: Kernel, data: Observations) -> dict[str, dict[str, An
     return rows
 
 
+def describe_field(kernel: Kernel, data: Observations) -> dict[str, Any]:
+    """The field's row of `describe_terms`, without its moments, and with its smoothness."""
+    while isinstance(kernel, TermSum):
+        kernel = next(terms_in(kernel)).factors[0][1]
+    short = kernel.short if isinstance(kernel, TwoScale) else kernel
+    return _describe_over_space(kernel, data) | ({"smoothness": float(short.nu)} if type(short) is Matern else {})
+
+
 def _describe_factors(term: TermKernel, data: Observations) -> dict[str, Any]:
     """A name that would mean two things is followed by its factor's column."""
     each = [_describe_factor(column, kernel, data) for column, kernel in term.factors]

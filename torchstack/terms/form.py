@@ -48,7 +48,8 @@ class Form:
     Attributes:
         nu: The smoothness over space: 0.5, 1.5 or 2.5.
         values: The parameters by name. All are unconstrained: logs, a logit, or a stretch.
-        stretches: The anisotropy is exp(Σ value × matrix). This holds each such value's symmetric matrix.
+        stretches: The anisotropy is exp(Σ value × matrix). This holds each such value's symmetric matrix. Those whose
+            names start with the same word share a prior, which is the same in all their directions.
         others_isotropic: True if the anisotropy is the field's alone. Otherwise all the terms share it.
         along_nu: The smoothness along other columns than space.
         given: The kernel of a given candidate, which stands in for the field.
@@ -116,12 +117,16 @@ def axis_stretch(j: int, d: int) -> np.ndarray:
     return np.diag((np.arange(d) == j) - 1 / d) / math.sqrt(1 - 1 / d)
 
 
+def shear(i: int, j: int, d: int) -> np.ndarray:
+    """The stretch along the diagonal of two axes."""
+    matrix = np.zeros((d, d))
+    matrix[i, j] = matrix[j, i] = math.sqrt(0.5)
+    return matrix
+
+
 def all_stretches(directions: np.ndarray) -> dict[str, np.ndarray]:
-    """The stretches within the span of some orthonormal ``[d, count]`` directions."""
+    """An orthonormal basis of the stretches within the span of some orthonormal ``[d, count]`` directions."""
     count = directions.shape[1]
-    own = {f"axis{j}": axis_stretch(j, count) for j in range(count if count > 2 else 1)}
-    for i, j in combinations(range(count), 2):
-        shear = np.zeros((count, count))
-        shear[i, j] = shear[j, i] = math.sqrt(0.5)
-        own[f"shear{i},{j}"] = shear
-    return {name: directions @ matrix @ directions.T for name, matrix in own.items()}
+    own = [np.pad(axis_stretch(j, j + 1), (0, count - j - 1)) for j in range(1, count)]
+    own += [shear(i, j, count) for i, j in combinations(range(count), 2)]
+    return {f"ground {k}": directions @ matrix @ directions.T for k, matrix in enumerate(own)}

@@ -3,7 +3,7 @@
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
 from .by_outcome import OfOutcome, Owner, owners_of_trends
-from .choice import bind_trend_terms, blocks_for
+from .choice import bind_trend_terms, blocks_for, time_terms
 from .levels import Random
 from .season import Season
 from .shrinkage import FittedTrend, Shrinkage, join_trends, suit_together
@@ -26,4 +26,5 @@ __all__ = [
     "join_trends",
     "owners_of_trends",
     "suit_together",
+    "time_terms",
 ]

@@ -18,7 +18,7 @@ from .basis import Basis, Unseen
 from .block import Block, TrendTerm
 from .nystrom import Nystrom
 
-_HARMONICS = 8
+_HARMONICS = 8, 96  # the fewest and the most; between those, as many as the times resolve
 _DRIFTING = 2  # of those
 _DRIFT_KNOTS = 32
 _DRIFT_VARIANCE = Parameter(centre=-2, width=3, reach=18)
@@ -73,7 +73,7 @@ class Drift(Cycle):
 
 @dataclass(frozen=True)
 class Season(TrendTerm):
-    """A cycle in ``time``. Its shape is fitted, from eight harmonics, and the first two may drift over space.
+    """A cycle in ``time``. It is as sharp as the data shows, and its first two harmonics may drift over space.
 
     Args:
         period: For dates, a duration: a ``timedelta``, or text such as "365.25D", "1Y", "1W", "24h" or "90min". For
@@ -99,6 +99,16 @@ class Season(TrendTerm):
     def label(self) -> str:
         return f"{self.name} ({self.period if isinstance(self.period, str) else format(self.period, 'g')})"
 
+    def is_near(self, other: "Season") -> bool:
+        return math.isclose(_length(self.period)[0], _length(other.period)[0], rel_tol=0.02)
+
+    def suits(self, data: Observations) -> bool:
+        """True if the times are dates or durations that span it twice, and see more than one of its phases."""
+        clock, length = data.schema.clock, _length(self.period)[0]
+        if clock is None or clock.unit is None or _is_one_phase(data, length):
+            return False
+        return np.ptp(data.array(Place.TIME)) + 1.1 * _step(data) >= 2 * length
+
     def bound(self, data: Observations) -> Self:
         clock, (length, is_duration) = data.schema.clock, _length(self.period)
         if clock is None:
@@ -106,8 +116,7 @@ class Season(TrendTerm):
         if is_duration != (clock.unit is not None):
             wanted = "a number, in their unit" if is_duration else "a duration, such as '365.25D'"
             raise TypeError(f"the times are {clock.kind}, so Season's period must be {wanted}; got {self.period!r}")
-        turns = np.exp(1j * math.tau * data.array(Place.TIME) / length)
-        if np.abs(turns - turns[0]).max() < 0.05:
+        if _is_one_phase(data, length):
             raise ValueError(
                 f"all the times are at one phase of Season({self.period!r}); check its period and its unit"
             )
@@ -117,8 +126,9 @@ class Season(TrendTerm):
 
     def blocks(self, data: Observations) -> list[Block]:
         period, time, X = _length(self.period)[0], data.schema.space, data.sites.X
-        cycle = Cycle(self.label, [], X.new_zeros(X.shape[1], 2 * _HARMONICS), period, time)
-        shared = Block.of(cycle, self.variance_prior, _shares(_HARMONICS).repeat(2), self.variance)
+        count = int(np.clip(min(period / _step(data) / 2 + 1e-6, len(X) / 4), *_HARMONICS))
+        cycle = Cycle(self.label, [], X.new_zeros(X.shape[1], 2 * count), period, time)
+        shared = Block.of(cycle, self.variance_prior, _shares(count).repeat(2) ** 0.5, self.variance)
         units = Units.of(data, [])
         process, spectrum = Nystrom.of(units.standard_space(data.sites.coords)[None], _DRIFT_KNOTS)
         if not spectrum.any():  # there is one place
@@ -127,6 +137,17 @@ class Season(TrendTerm):
         centre, unit = X.new_tensor(units.centre), X.new_tensor(units.space)
         drift = Drift(f"drift of {self.label}", [], slopes, period, time, centre, unit, process)
         return [shared, Block.of(drift, _DRIFT_VARIANCE, np.tile(spectrum, 2 * _DRIFTING))]
+
+
+def _is_one_phase(data: Observations, length: float) -> bool:
+    turns = np.exp(1j * math.tau * data.array(Place.TIME) / length)
+    return bool(np.abs(turns - turns[0]).max() < 0.05)
+
+
+def _step(data: Observations) -> float:
+    """The median between the distinct times."""
+    times = np.unique(data.array(Place.TIME))
+    return float(np.median(np.diff(times))) if len(times) > 1 else math.inf
 
 
 def _length(period: Any) -> tuple[float, bool]:

@@ -6,7 +6,7 @@ its own rows only, and adding up the ranks' sums approximates nothing further.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -34,11 +34,15 @@ _SEARCHES = 2**16  # at once, for the sites of other folds
 class VecchiaSystem(System):
     def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
         self.sites, self.folds, self.guide, self.rows = sites, folds, guide, Rows(len(sites))
-        self.k, self.order = min(k, len(sites) - 1), neighbors.ordering(len(sites))
+        self.k = min(k, len(sites) - 1)
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
         self.key: object = None  # of the embedding in which the neighbours were found
         self.embedding: neighbors.Embedding | None = None  # the guide's
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        return neighbors.ordering(self.sites.coords.detach().cpu().double().numpy())
 
     def use_noise(self, relative_noise: Tensor) -> None:
         self.sites = replace(self.sites, relative_noise=relative_noise)

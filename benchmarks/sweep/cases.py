@@ -1,0 +1,236 @@
+"""Simulated surveys of the unit square, whose truth is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+
+import torchstack as ts
+
+SIZES = 40, 100, 250, 600  # rows, in turn by seed
+SIDE = 14  # of the map's cells
+TESTS = 400  # further readings, taken as the survey's were
+
+
+class World:
+    """The places of a survey, of its test readings and of the map's cells, in that order; and a field over them all."""
+
+    def __init__(self, seed: int, clustered: bool) -> None:
+        self.rng = rng = np.random.default_rng(seed)
+        self.n = SIZES[seed % len(SIZES)]
+        readings = rng.random((self.n + TESTS, 2))
+        if clustered:
+            readings = rng.random((10, 2))[np.arange(len(readings)) % 10] + 0.03 * rng.normal(size=readings.shape)
+        cells = (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
+        self.coords, self.size = np.r_[readings, cells], len(readings) + len(cells)
+        self.range, self.is_smooth = np.exp(rng.uniform(np.log(0.25), np.log(0.9))), rng.random() < 0.5
+        self.field = self.another_field()
+
+    def another_field(self, stretch: tuple[float, float] = (1, 1)) -> np.ndarray:
+        """A Matérn field with a sill of 1, and with ν = 0.5 or 1.5."""
+        h = cdist(self.coords * stretch, self.coords * stretch) / self.range
+        correlation = (1 + 4.744 * h) * np.exp(-4.744 * h) if self.is_smooth else 0.05**h
+        return np.linalg.cholesky(correlation + 1e-9 * np.eye(self.size)) @ self.normal()
+
+    def normal(self) -> np.ndarray:
+        return self.rng.normal(size=self.size)
+
+    def uniform(self) -> np.ndarray:
+        return self.rng.random(self.size)
+
+    def gamma(self, shape: float) -> np.ndarray:
+        return self.rng.gamma(shape, 1 / shape, self.size)
+
+
+@dataclass
+class Survey:
+    """All its arrays have a row for each of the world's places.
+
+    Attributes:
+        response: The true mean of y, for a size of 1.
+        rows: The keywords of both `fit` and `predict`.
+        options: Those of `fit` alone.
+        limits: Detection limits.
+        kernel: The true range, sill and nugget, if the model has them.
+    """
+
+    y: np.ndarray
+    response: np.ndarray
+    rows: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    limits: np.ndarray | None = None
+    kernel: dict[str, float] = field(default_factory=dict)
+
+
+def normal_noise(w: World) -> Survey:
+    nugget, signal = np.exp(w.rng.uniform(np.log(0.05), 0)), 10 + w.field
+    return Survey(signal + nugget**0.5 * w.normal(), signal, kernel={"range": w.range, "sill": 1, "nugget": nugget})
+
+
+def stretched(w: World) -> Survey:
+    signal = 10 + w.another_field((1, 2.5))
+    return Survey(signal + 0.4 * w.normal(), signal, kernel={"range": w.range, "sill": 1, "nugget": 0.16})
+
+
+def outliers(w: World) -> Survey:
+    return Survey(10 + w.field + 0.3 * w.rng.standard_t(3, w.size), 10 + w.field)
+
+
+def lognormal_noise(w: World) -> Survey:
+    response = 20 * np.exp(0.8 * w.field)
+    y = response * np.exp(0.7 * w.normal() - 0.245)
+    return Survey(y, response, kernel={"range": w.range, "sill": 0.64, "nugget": 0.49})
+
+
+def gamma_noise(w: World) -> Survey:
+    response = 20 * np.exp(0.7 * w.field)
+    return Survey(response * w.gamma(0.7), response)
+
+
+def non_detects(w: World) -> Survey:
+    survey = gamma_noise(w)
+    survey.limits = np.full(w.size, np.quantile(survey.y, 0.2))
+    return survey
+
+
+def two_outcomes(w: World) -> Survey:
+    response = 20 * np.exp(0.7 * w.field)
+    return Survey(np.c_[response * w.gamma(1), response * w.gamma(1)], np.c_[response, response])
+
+
+def covariates(w: World) -> tuple[pd.DataFrame, np.ndarray]:
+    """A strong, humped trend in a skewed covariate, and a factor with a rare class."""
+    depth = np.exp(0.5 * w.another_field() + 0.3 * w.normal())
+    soil = np.where(np.arange(w.size) % 37 == 0, "peat", np.where(np.arange(w.size) % 2, "clay", "loam"))
+    effect = 0.8 * np.sin(2 * np.log(depth)) + 0.6 * np.log(depth) + 0.4 * (soil == "clay") + 0.8 * (soil == "peat")
+    return pd.DataFrame({"depth": depth, "soil": soil}), effect
+
+
+def strong_trend(w: World) -> Survey:
+    X, effect = covariates(w)
+    return Survey(10 + 2 * effect + w.field + 0.4 * w.normal(), 10 + 2 * effect + w.field, {"X": X})
+
+
+def amounts_with_trend(w: World) -> Survey:
+    X, effect = covariates(w)
+    response = 20 * np.exp(effect + 0.5 * w.field)
+    return Survey(response * w.gamma(1.5), response, {"X": X})
+
+
+def crews(w: World) -> Survey:
+    crew = w.rng.integers(6, size=w.size)
+    signal = 10 + w.field + 0.7 * w.rng.normal(size=6)[crew]
+    return Survey(
+        signal + 0.4 * w.normal(), signal, {"X": pd.DataFrame({"crew": crew})}, {"terms": [ts.Random("crew")]}
+    )
+
+
+def varying_slope(w: World) -> Survey:
+    x = w.normal()
+    signal = 10 + w.field + x * (1 + 0.5 * w.another_field())
+    return Survey(signal + 0.4 * w.normal(), signal, {"X": x[:, None]}, {"varying": [0]})
+
+
+def seasons(w: World) -> Survey:
+    days = w.rng.integers(1100, size=w.size)
+    signal = 10 + w.field + 1.5 * np.cos(days / 58.13)
+    return Survey(signal + 0.4 * w.normal(), signal, {"time": np.datetime64("2020-01-01") + days})
+
+
+def _counts(w: World, rate: np.ndarray, noise: Any = 1, **rows: Any) -> Survey:
+    exposure = np.exp(0.5 * w.normal())
+    return Survey(w.rng.poisson(exposure * rate * noise), rate, {"exposure": exposure} | rows)
+
+
+def plain_counts(w: World) -> Survey:
+    return _counts(w, 5 * np.exp(0.8 * w.field))
+
+
+def few_events(w: World) -> Survey:
+    return _counts(w, 0.2 * np.exp(0.7 * w.field))
+
+
+def overdispersed(w: World) -> Survey:
+    return _counts(w, 10 * np.exp(0.7 * w.field), w.gamma(0.6))
+
+
+def extra_zeros(w: World) -> Survey:
+    return _counts(w, 10 * np.exp(0.6 * w.field), (w.uniform() < 0.6) / 0.6)
+
+
+def patches(w: World) -> Survey:
+    return _counts(w, 30.0 * (w.field > np.median(w.field[: w.n])), w.gamma(2))
+
+
+def counts_with_trend(w: World) -> Survey:
+    X, effect = covariates(w)
+    return _counts(w, 4 * np.exp(effect + 0.5 * w.field), w.gamma(2), X=X)
+
+
+def presences(w: World) -> Survey:
+    return Survey(1.0 * (w.uniform() < expit(1.2 * w.field - 0.5)), expit(1.2 * w.field - 0.5))
+
+
+def prevalence(w: World) -> Survey:
+    trials, chance = w.rng.integers(10, 80, w.size), expit(w.field - 1.5)
+    return Survey(w.rng.binomial(trials, chance), chance, {"trials": trials})
+
+
+def rare_infections(w: World) -> Survey:
+    trials, chance = w.rng.integers(300, 1500, w.size), 0.005 * np.exp(0.6 * w.field)
+    return Survey(w.rng.binomial(trials, (chance * w.gamma(0.7)).clip(0, 1)), chance, {"trials": trials})
+
+
+def catches(w: World) -> Survey:
+    hours, schools = np.exp(0.7 * w.normal()), 0.8 * np.exp(0.8 * w.field)
+    met = w.rng.poisson(hours * schools)
+    return Survey(w.rng.gamma(2 * met.clip(1), 5) * (met > 0), 10 * schools, {"exposure": hours})
+
+
+def catches_by_depth(w: World) -> Survey:
+    depth = 40 + 760 * w.coords[:, 0].clip(0, 1) ** 3
+    hump = np.exp(-(((depth - np.median(depth[: w.n])) / 80) ** 2))
+    amount = 100 * hump * np.exp(0.5 * w.field)
+    return Survey((w.uniform() < 0.9 * hump) * amount * w.gamma(1), 0.9 * hump * amount, {"X": depth[:, None]})
+
+
+def cover(w: World) -> Survey:
+    share = expit(0.9 * w.field - 2.5)
+    return Survey(100 * w.rng.beta(5 * share, 5 - 5 * share), 100 * share, options={"bounds": (0, 100)})
+
+
+@dataclass(frozen=True)
+class Case:
+    family: str
+    make: Callable[[World], Survey]
+    clustered: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.family}: {self.make.__name__}{', clustered' * self.clustered}"
+
+
+CASES = [
+    *(Case("gaussian", make) for make in (normal_noise, stretched, strong_trend, crews, varying_slope, seasons)),
+    Case("gaussian", normal_noise, clustered=True),
+    Case("student", outliers),
+    *(
+        Case("lognormal", make)
+        for make in (lognormal_noise, gamma_noise, non_detects, two_outcomes, amounts_with_trend)
+    ),
+    Case("lognormal", lognormal_noise, clustered=True),
+    *(Case(family, make) for family in ("gamma", "boxcox") for make in (lognormal_noise, gamma_noise)),
+    *(
+        Case("poisson", make)
+        for make in (plain_counts, few_events, overdispersed, extra_zeros, patches, counts_with_trend)
+    ),
+    Case("poisson", plain_counts, clustered=True),
+    *(Case("negbin", make) for make in (overdispersed, patches)),
+    *(Case("binomial", make) for make in (presences, prevalence, rare_infections)),
+    *(Case("hurdle", make) for make in (catches, catches_by_depth)),
+    Case("logit", cover),
+    *(Case("auto", make) for make in (gamma_noise, catches, extra_zeros)),
+]
