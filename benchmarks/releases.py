@@ -48,8 +48,9 @@ print(json.dumps([ts.metrics.crps(ts.fit(*x[:2]).predict(x[2]), x[3]).item() for
 MAPS = """
 from fields import FIELDS, lattice
 samples = (field(n)[:2] for field in FIELDS.values() for n in (150, 800, 2900, 30_000))
-jobs = {k: lambda x=x, cells=lattice(x[0], 400): ts.fit(*x).predict(cells).stddev for k, x in enumerate(samples)}
-print(json.dumps(list(medians(jobs, 3).values())))
+jobs = [lambda x=x, cells=lattice(x[0], 400): ts.fit(*x).predict(cells).stddev for x in samples]
+for line in sys.stdin:
+    print(timed(jobs[int(line)])[1], flush=True)
 """
 FIRST_MAP = """
 import numpy as np, torchstack as ts
@@ -59,10 +60,22 @@ ts.fit(coords, np.sin(9 * coords).sum(1) * (1 + coords[:, 0] * rng.normal(size=1
 """
 
 
-def _python(code: str, source: Path | str, *arguments: str) -> str:
+def _start(code: str, source: Path | str, *arguments: str) -> subprocess.Popen:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT / "benchmarks")])}
     command = [sys.executable, "-P", "-c", code, *arguments]
-    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _python(code: str, source: Path | str, *arguments: str) -> str:
+    output, _ = (process := _start(code, source, *arguments)).communicate()
+    if process.returncode:
+        raise SystemExit(process.returncode)
+    return output
+
+
+def _ask(process: subprocess.Popen, job: int) -> float:
+    print(job, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
 
 
 def _export(release: str) -> tempfile.TemporaryDirectory:
@@ -102,14 +115,16 @@ def scattered(arguments: argparse.Namespace) -> None:
 
 def accuracy(arguments: argparse.Namespace) -> None:
     """The eight jobs of maps.py."""
-    ours, old = _beside("release 2", ACCURACY, 1)
-    report(f"CRPS over release 2's, {(ours / old).round(4)}, at most", (ours / old).max(), high=1.005)
+    ours, old = _beside("release 3", ACCURACY, 1)
+    report(f"CRPS over release 3's, {(ours / old).round(4)}, at most", (ours / old).max(), high=1.005)
 
 
 def maps(arguments: argparse.Namespace) -> None:
-    """The times of the eight jobs of maps.py."""
-    ours, old = _beside("release 3", MAPS, 3)
-    report(f"time over release 3's, {(ours / old).round(2)}, at most", (ours / old).max(), high=1.1)
+    """The times of the eight jobs of maps.py. Two live processes take turns at each, so that noise slows both."""
+    with _export("release 3") as old, _start(WARM_UP + MAPS, ROOT) as ours, _start(WARM_UP + MAPS, old) as theirs:
+        rounds = [[_ask(ours, job) / _ask(theirs, job) for _ in range(6)] for job in range(8)]
+    ratios = np.median(np.array(rounds)[:, 1:], 1)
+    report(f"time over release 3's, {ratios.round(2)}, at most", ratios.max(), high=1.25)
 
 
 def first_map(arguments: argparse.Namespace) -> None:

@@ -80,7 +80,7 @@ class LocalSill:
         coords: ``[n, d]``, the data's sites, with repeats pooled.
         axes: ``[d, d]``; distances are measured between coords @ axes.
         squares: ``[n, C]`` or ``[n, q, C]``, e² under each variant's candidate.
-        narrowing: What every variant's σ² is multiplied by, if anything.
+        narrowing: What every variant's σ² is multiplied by, in some stored fits.
     """
 
     variants: Variants
@@ -103,10 +103,9 @@ class LocalSill:
         # The targets lie along the memory, since torch is slow to broadcast along a short last dimension.
         sums = sums.index_select(0, torch.from_numpy(where.ravel()).to(sums.device)).unflatten(0, (3, *rate.shape))
         shape, rate = self.variants.sill(sums.movedim(-1, 0), shape, rate)
-        return shape.expand(len(targets), -1, -1), self.narrowed(rate).expand(len(targets), -1, -1)
-
-    def narrowed(self, variance: Tensor) -> Tensor:
-        return variance if self.narrowing is None else self.narrowing * variance
+        return shape.expand(len(targets), -1, -1), (rate if self.narrowing is None else self.narrowing * rate).expand(
+            len(targets), -1, -1
+        )
 
 
 def _rows_of_sums(sizes: np.ndarray) -> np.ndarray:

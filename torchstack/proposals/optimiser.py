@@ -124,11 +124,11 @@ def _damped_step(at: Fitted, free: np.ndarray, radius: float) -> np.ndarray:
         damping = 2 * damping + 0.05
 
 
-def moved(likelihood: Likelihood, fit: Fitted, name: str, deviations: float) -> Form:
+def moved(fit: Fitted, name: str, deviations: float) -> Form:
     """The likeliest form whose named value is that many posterior standard deviations from the fit's."""
     j, covariance = list(fit.form.values).index(name), np.linalg.inv(fit.curvature)
     values = np.array(list(fit.form.values.values())) + deviations * covariance[j] / covariance[j, j] ** 0.5
-    return at_values(fit.form, values.clip(*bounds_of(likelihood, fit.form)))
+    return at_values(fit.form, values.clip(*bounds_of(fit.likelihood, fit.form)))
 
 
 def fit_form(likelihood: Likelihood, form: Form) -> Fitted:

@@ -20,10 +20,11 @@ from ..runtime.threads import one_numpy_thread
 from ..terms.field import with_long_scale
 from ..terms.form import Form
 from .alternation import select_in_turn
-from .optimiser import Fitted
+from .optimiser import Fitted, moved
 from .sample import Sample
 from .trends import select_trends
 
+_DOUBT = 0.5  # posterior standard deviations
 _LARGE = 20_000  # rows; beyond, the long scale is stretched
 _REACH = 4  # by this much
 _SILL_STEP = math.log(2)
@@ -74,14 +75,13 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
 
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
     anisotropy = {name: fits[0].form[name] for name in fits[0].form.stretches}
-    forms = [fit.form.but(**anisotropy) for fit in fits]
+    forms = [_with_doubt(fit).but(**anisotropy) for fit in fits]
     is_large_map = len(working) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
     found: list[tuple[Form, Fitted | None]] = []
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
         found += [(each, fit) for each in (_longer_scales(form) if is_large_map else [form])]
-    found += [(form.but(**anisotropy), None) for form in _doubts(sample, fits)]
     if family.counts:
         found += [(form, None) for form in _forms_for_counts(sample, family, forms)]
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
@@ -99,8 +99,15 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     return Proposals(as_candidates(candidates), start)
 
 
-def _doubts(sample, fits):
-    return []
+def _with_doubt(fit: Fitted) -> Form:
+    """The form with a larger sill beside its nugget, and with all else as is then likeliest.
+
+    The likelihood falls slowly that way, so the mode understates how much the field may vary far from the data. The
+    widths of totals are then near those under the whole posterior of the kernel, at the cost of no further candidate.
+    """
+    if "sill" in fit.form.values:
+        return moved(fit, "sill", _DOUBT)
+    return moved(fit, "noise_ratio", -_DOUBT)
 
 
 def _longer_scales(form: Form) -> list[Form]:

@@ -8,7 +8,6 @@ Yao, Vehtari, Simpson and Gelman (2018) suggest for small samples.
 import torch
 from torch import Tensor
 
-FEW_ROWS = 1000  # with more, it would gain next to nothing, and each candidate with weight costs time in every map
 _MADE_UP = 2  # rows for each contender
 
 

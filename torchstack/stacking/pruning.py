@@ -6,29 +6,24 @@ from torch import Tensor
 from ..weights import stack_densities
 from .steps import Scored
 
-_MANY_ROWS = 500  # with fewer, held-out scores are too optimistic to judge by, and a map is cheap
 _LEAST_GAIN = 0.001  # in log score for each row; that is a tenth of a percent of a prediction's width
+_DOUBT = 0.5  # in log score, over all the folds; so with few folds, whose scores are noisy, nothing is dropped
 
 
-def may_prune(scored: Scored) -> bool:
-    """True for a large default fit that leaves out one row or one station at a time.
-
-    Other folds are for gaps, where a mixture is a safeguard that their few, noisy scores undervalue. Shrunk columns
-    overfit their held-out scores, and the further proposals for counts serve the intervals.
-    """
-    recipe, problem = scored.recipe, scored.problem
-    is_plain = problem.regression.shrinkage is None and not scored.family.counts
-    is_default = recipe.has_proposals and recipe.folds in ("loo", "stations")
-    return is_default and is_plain and len(problem.working) > _MANY_ROWS
+def allowance(scored: Scored) -> float:
+    """The log score for each row that a faster map is worth. The caller's own kernels are never dropped."""
+    folds = scored.problem.fold_labels()
+    count = len(scored.problem.working) if folds is None else int(folds.max()) + 1
+    return _LEAST_GAIN - _DOUBT / count if scored.recipe.has_proposals else 0
 
 
-def prune(log_scores: Tensor, count: int, contenders: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Take candidates away, the lightest first, for as long as the stacked score loses less than `_LEAST_GAIN` in all.
+def prune(log_scores: Tensor, count: int, contenders: Tensor | None, allowed: float) -> tuple[Tensor, Tensor | None]:
+    """Take candidates away, the lightest first, for as long as the stacked score loses less than is `allowed` in all.
 
     The last dimension of `log_scores` has `count` candidates, or as many variants of each. Those that go get −∞ there,
     and are no longer `contenders`.
     """
-    if count == 1:
+    if count == 1 or allowed <= 0:
         return log_scores, contenders
     table, dropped = log_scores.detach().flatten(0, -2).cpu(), torch.zeros(count, dtype=torch.bool, device="cpu")
     whole, variants = stack_densities(table), table.shape[1] // count
@@ -38,7 +33,7 @@ def prune(log_scores: Tensor, count: int, contenders: Tensor | None) -> tuple[Te
         if weights[g] > 0:
             rest = table.masked_fill(dropped.repeat_interleave(variants), -torch.inf)
             dropped[g] = bool(
-                rest.isfinite().any(1).all() and whole.objective - stack_densities(rest).objective < _LEAST_GAIN
+                rest.isfinite().any(1).all() and whole.objective - stack_densities(rest).objective < allowed
             )
     dropped = dropped.to(log_scores.device)
     pruned = log_scores.masked_fill(dropped.repeat_interleave(variants), -torch.inf)

@@ -1,6 +1,5 @@
 """From held-out predictions to weights: those inside a member, and the members' shares."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +15,12 @@ from ..runtime.batching import batch_size
 from ..runtime.ranks import Rows, once
 from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
-from .made_up_rows import FEW_ROWS, find_contenders, with_made_up_densities, with_made_up_errors
-from .pruning import may_prune, prune
+from .made_up_rows import find_contenders, with_made_up_densities, with_made_up_errors
+from .pruning import allowance, prune
 from .steps import Scored
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
 _FEWEST_ROWS = 50
-_NARROWING_ROWS = 5000  # with fewer, held-out errors are too optimistic to narrow anything by
-_MOST_NARROWING = 0.7
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
@@ -97,8 +94,8 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     @once
     def solve_table() -> tuple[Weights, Tensor | None]:
         own, contenders = table, _contenders(scored, table if method != "means" else None, rows)
-        if may_prune(scored) and method != "means" and not scored.has_local_sill:  # or else its variants decide
-            own, contenders = prune(table, table.shape[-1], contenders)
+        if method != "means" and not scored.has_local_sill:  # or else its variants decide
+            own, contenders = prune(table, table.shape[-1], contenders, allowance(scored))
         return solve(own, readings.y[rows], method, contenders), contenders
 
     result, contenders = solve_table()
@@ -122,7 +119,7 @@ def _tabulate_rows(scored: Scored, held_out: Components, readings: Readings, met
 def _contenders(scored: Scored, log_scores: Tensor | None, rows: Tensor | slice) -> Tensor | None:
     """The candidates that get made-up rows. A user's own get none."""
     regression, y = scored.problem.regression, scored.problem.working.values
-    if not scored.recipe.has_proposals or len(y) > FEW_ROWS:
+    if not scored.recipe.has_proposals:
         return None
     parameters = y.new_tensor([model.fitted_parameters for model in scored.candidates])[scored.scores.ok]
     shrunk_columns = regression.width - regression.flat_width
@@ -145,7 +142,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
     density = _tabulate_rows(scored, components, readings, "densities")
 
     @once
-    def solve_table() -> tuple[Tensor, Tensor, Tensor | None]:
+    def solve_table() -> tuple[Tensor, Tensor]:
         if keep:
             own = weights[chosen, None]
             by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
@@ -153,33 +150,14 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             shares = (own * result.weights.to(working.values)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
-            table = prune(density, len(chosen), among_chosen) if may_prune(scored) else (density, among_chosen)
+            table = prune(density, len(chosen), among_chosen, allowance(scored))
             result = stack_densities(with_made_up_densities(*table))
             shares = result.weights.to(working.values)
-        used = shares > 0
-        narrows = (
-            scored.recipe.has_proposals and len(working) >= _NARROWING_ROWS and scorer.variants.neighbors[used].any()
-        )
-        narrowing = _find_narrowing(components.select(used), shares[used], readings.y) if narrows else None
-        return shares, result.gap, narrowing
+        return shares, result.gap
 
-    shares, gap, narrowing = solve_table()
+    shares, gap = solve_table()
     used = shares.nonzero()[:, 0]  # each use of a mask would make a GPU wait
     variants = scorer.variants.select(used)
     held_out = components.select(used) if some is None else scorer.held_out(variants, everyone)
     totals = weights if keep else add_at_(torch.zeros_like(weights), 0, variants.candidate, shares[used])
-    local = replace(scorer.local_sill(variants, shares[used]), narrowing=narrowing)
-    if narrowing is not None:
-        held_out = held_out._replace(scale=held_out.scale * narrowing.sqrt(), nugget=held_out.nugget * narrowing)
-    return _Weighted(totals, gap, held_out, local)
-
-
-@torch.no_grad()
-def _find_narrowing(held_out: Components, weights: Tensor, y: Tensor) -> Tensor:
-    """The factor on every variant's σ² that gives their mixture the best log score.
-
-    A mixture of calibrated predictions is too wide (Gneiting and Ranjan, 2013, "Combining predictive distributions").
-    """
-    factors = torch.linspace(1, _MOST_NARROWING, 13, dtype=y.dtype, device=y.device)
-    mixtures = (held_out._replace(scale=held_out.scale * factor.sqrt()).mixture(weights) for factor in factors)
-    return factors[torch.stack([mixture.log_prob(y).mean() for mixture in mixtures]).argmax()]
+    return _Weighted(totals, gap, held_out, scorer.local_sill(variants, shares[used]))
