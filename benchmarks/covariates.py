@@ -36,7 +36,7 @@ def sets(arguments: argparse.Namespace) -> None:
     peers, ratios = pd.read_csv(path / "peers.csv").query("metric == 'crps'"), []
     for name in SMALL_SETS:
         table = pd.read_csv(path / f"{name}.csv")
-        options = {"trend": "flexible", "device": arguments.device}
+        options = {"device": arguments.device}
         folds = [predict_fold(table, "value", list(table.columns[4:]), fold, **options) for fold in range(5)]
         crps, coverage = (
             np.mean([score(*x).item() for x in folds]) for score in (ts.metrics.crps, ts.metrics.coverage)

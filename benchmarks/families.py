@@ -19,23 +19,39 @@ import torchstack as ts
 
 BINOMIAL = "loaloa", "gambia", "rhizoctonia", "pcod_presence", "moose_presence"
 POISSON = "rongelap", "weed", "mackerel", "yelloweye"
+PATCHY = "mackerel", "yelloweye"
+AUTO = {  # each with the families that take its values
+    "moss_zinc": ("gaussian", "student", "lognormal", "boxcox", "gamma"),
+    "pcod_density": ("gaussian", "student", "hurdle"),
+    "parana": ("gaussian", "student", "lognormal", "boxcox", "gamma"),
+    "../more/utah_snow": ("gaussian", "student", "hurdle"),
+}
 AMOUNTS = (
     *((name, family, "_log", 1.02) for name in ("galicia_lead", "moss_zinc") for family in ("lognormal", "boxcox")),
     *((name, "hurdle", "tweedie", 0.95) for name in ("pcod_density", "dogfish")),
 )
 
 
-def by_folds(arguments: argparse.Namespace, name: str, family: str, score: Callable[..., Any]) -> float:
-    """The mean over all held-out rows."""
-    table, total = pd.read_csv(Path(arguments.sets) / f"{name}.csv"), 0.0
+def predict_folds(arguments: argparse.Namespace, name: str, family: str) -> list[tuple[Any, pd.Series]]:
+    """Each fold's prediction from the others, and its values."""
+    table, found = pd.read_csv(Path(arguments.sets) / f"{name}.csv"), []
     sizes = [column for column in ("trials", "exposure") if column in table]
     covariates = [column for column in table if column not in ("x", "y", "lon", "lat", "fold", "value", *sizes)]
     for fold in table.fold.unique():
         train, test = table[table.fold != fold], table[table.fold == fold]
         options = {"family": family, "device": arguments.device, **train[sizes]}
         stack = ts.fit(train[["x", "y"]], train.value, train[covariates], **options)
-        total += len(test) * score(stack.predict(test, test[covariates], **test[sizes]), test.value).item()
-    return total / len(table)
+        found.append((stack.predict(test, test[covariates], **test[sizes]), test.value))
+    return found
+
+
+def mean_score(folds: list[tuple[Any, pd.Series]], score: Callable[..., Any]) -> float:
+    """Over all held-out rows."""
+    return np.average([score(*fold).item() for fold in folds], weights=[len(y) for _, y in folds])
+
+
+def by_folds(arguments: argparse.Namespace, name: str, family: str, score: Callable[..., Any]) -> float:
+    return mean_score(predict_folds(arguments, name, family), score)
 
 
 def peers(arguments: argparse.Namespace, name: str, metric: str) -> pd.Series:
@@ -49,10 +65,15 @@ def counts(arguments: argparse.Namespace) -> None:
     leads = []
     for name in BINOMIAL + POISSON:
         families = ("binomial",) if name in BINOMIAL else ("poisson", "negbin")
-        scores = {family: by_folds(arguments, name, family, ts.metrics.mean_log_density) for family in families}
+        folds = {family: predict_folds(arguments, name, family) for family in families}
+        scores = {family: mean_score(own, ts.metrics.mean_log_density) for family, own in folds.items()}
         leads.append(max(scores.values()) - (best := peers(arguments, name, "logp").max()))
         ours = ", ".join(f"{family} {score:.4f}" for family, score in scores.items())
         report(f"{name}: {ours}; the best less the best peer's {best:.4f}", leads[-1], low=-0.01)
+        for family, own in folds.items() if name in PATCHY else ():
+            total = sum(prediction.mean.sum().item() for prediction, _ in own) / sum(y.sum() for _, y in own)
+            report(f"{name}, {family}: the predicted total over the observed", total, 0.85, 1.15)
+            report(f"{name}, {family}: the lead over the best peer", scores[family] - best, low=0.03)
     report("mean", np.mean(leads), low=0)
 
 
@@ -65,6 +86,15 @@ def amounts(arguments: argparse.Namespace) -> None:
             peers(arguments, name, "crps").filter(like=peer).min(),
         )
         report(f"{name}, {family}: CRPS {ours:.4g} over GPBoost's {best:.4g}", ours / best, high=target)
+
+
+def auto(arguments: argparse.Namespace) -> None:
+    if not arguments.sets:
+        return print("  skipped: needs --sets")
+    for name, families in AUTO.items():
+        ours, *others = (by_folds(arguments, name, family, ts.metrics.crps) for family in ("auto", *families))
+        each = ", ".join(f"{family} {crps:.4g}" for family, crps in zip(families, others, strict=True))
+        report(f"{name}: CRPS {ours:.4g} over the best of {each}", ours / min(others), high=1.02)
 
 
 def simulations(count: int = 10) -> Iterator[tuple[np.ndarray, ...]]:
@@ -183,6 +213,6 @@ def speed(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     main(
         __doc__,
-        [counts, amounts, outliers, censored, coverage, small, quantiles, speed],
+        [counts, amounts, auto, outliers, censored, coverage, small, quantiles, speed],
         sets={"help": "folder of the data sets"},
     )

@@ -17,7 +17,6 @@ from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
 from ..runtime.threads import one_numpy_thread
-from ..terms.field import with_long_scale
 from ..terms.form import Form
 from .alternation import select_in_turn
 from .optimiser import Fitted, moved
@@ -25,8 +24,6 @@ from .sample import Sample
 from .trends import select_trends
 
 _DOUBT = 0.5  # posterior standard deviations
-_LARGE = 20_000  # rows; beyond, the long scale is stretched
-_REACH = 4  # by this much
 _SILL_STEP = math.log(2)
 _BROAD_DECAY, _BROAD_SILL = math.log(2), math.log(0.5)  # in standard units
 _NO_NUGGET = -7  # a log noise ratio
@@ -76,12 +73,11 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
     anisotropy = {name: fits[0].form[name] for name in fits[0].form.stretches}
     forms = [_with_doubt(fit).but(**anisotropy) for fit in fits]
-    is_large_map = len(working) > _LARGE and len(recipe.terms) == 1 and not sample.shrunk.blocks
     found: list[tuple[Form, Fitted | None]] = []
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
-        found += [(each, fit) for each in (_longer_scales(form) if is_large_map else [form])]
+        found.append((form, fit))
     if family.counts:
         found += [(form, None) for form in _forms_for_counts(sample, family, forms)]
     fitted_parameters = round(max(fit.effective_parameters for fit in fits))
@@ -108,17 +104,6 @@ def _with_doubt(fit: Fitted) -> Form:
     if "sill" in fit.form.values:
         return moved(fit, "sill", _DOUBT)
     return moved(fit, "noise_ratio", -_DOUBT)
-
-
-def _longer_scales(form: Form) -> list[Form]:
-    """Replace a form that has two scales by three whose long scale reaches further.
-
-    Very many sites fix the short scale, but not the long one: a longer reach with as much more variance is about as
-    likely. Across wide gaps, too short a reach costs far more than too long a one.
-    """
-    if "share" not in form.values:
-        return [form]
-    return [with_long_scale(form, _REACH, _REACH * variance) for variance in (0.4, 1, 2.5)]
 
 
 def _forms_for_counts(sample: Sample, family: Family, forms: list[Form]) -> list[Form]:

@@ -1,6 +1,5 @@
 """The field: the term that every model has, and whose variance is the sill."""
 
-import math
 from dataclasses import dataclass
 
 from gpytorch.kernels import Kernel
@@ -70,10 +69,3 @@ class Field(Term):
 
     def summand(self, proposed: bool) -> Summand:
         return Summand(self.name, None, tuple(self.factors()) if proposed else (GivenKernel(),))
-
-
-def with_long_scale(form: Form, reach: float, variance: float) -> Form:
-    """Multiply the long scale's range and its variance, and keep the short scale and the nugget as they were."""
-    growth = variance + (1 - variance) * expit(form["share"])  # of the sill
-    divisors = {"noise_ratio": growth, "long_decay": reach, "share": variance, "sill": 1 / growth}
-    return form.but(**{name: form[name] - math.log(x) for name, x in divisors.items() if name in form.values})
