@@ -52,9 +52,6 @@ _OF_FITS = {
     "of part": "for the {label}, {finding}",
     "stored": "{text}",
     "not factorised": "could not factorise, and gave weight 0 to, {candidates:candidates}",
-    "diverged": "the iteration for the pseudo-data did not converge, as can happen where wide regions have only zeros, "
-    "so the fit keeps its best sweep, and its intervals may be too narrow; pass solver=torchstack.Exact(), or "
-    "more neighbors to Vecchia",
     "unsettled": "the iteration for the pseudo-data did not converge in {sweeps} sweeps, so the fit may be rough",
     "unsettled sills": "the estimate of the sill did not converge in {steps} steps for candidate {candidates}; "
     "give the candidates sill=",

@@ -2,6 +2,7 @@
 
 Each reading is replaced by a normal pseudo-observation. A sweep predicts each row from all the others, and lets the
 family choose the pseudo-observation that moves that prediction as the reading does. All rows are updated at once.
+The objective is how far a whole step would still move the predictions. Steps shorten whenever that grows.
 """
 
 from dataclasses import replace
@@ -15,14 +16,13 @@ from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
 from ..findings import Finding
 from ..inputs import Working
-from ..solvers import Exact, Solver
+from ..solvers import Solver
 from .base import Family, log_score
 
 MOST_SWEEPS = 100
 MOST_SILL_STEPS = 20
 _TOLERANCE = 0.01  # the root mean square change of the held-out predictions, in their standard deviations
 _STEP_SIZE = 0.8
-_CLEARLY_WORSE = 0.01, 5  # in held-out log score: for each row, and in all
 
 
 class PseudoData(NamedTuple):
@@ -42,14 +42,6 @@ class PseudoData(NamedTuple):
     findings: tuple[Finding, ...]
 
 
-class _Sweep(NamedTuple):
-    """Where a sweep stood, and the total log score of its held-out predictions."""
-
-    log_score: float
-    working: Working
-    family: Family
-
-
 class Iteration:
     """The one driver of every working problem. It keeps one system, and so its neighbours, while `working` improves."""
 
@@ -57,9 +49,6 @@ class Iteration:
         self.family, self.working, self.prior, self.solver = family, working, prior, solver
         self.system = solver.bind(working.sites)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
-        # Where wide regions have only zeros, a row's neighbours say nothing, and Vecchia's errors can grow.
-        self.may_diverge = family.needs_sill and not isinstance(solver, Exact)
-        self.best: _Sweep | None = None  # of the last `converge`, from the time that it first overshot
 
     def sill(self, model: ConjugateGP) -> Tensor | None:
         """A candidate's fixed σ², given or estimated. None if it is conjugate."""
@@ -108,7 +97,7 @@ class Iteration:
 
         A `smooth` run takes every sweep, and with one step size, so that autograd gives its exact gradient.
         """
-        step_size, last, last_change, self.best = _STEP_SIZE, None, torch.inf, None
+        step_size, last, last_change = _STEP_SIZE, None, torch.inf
         for _ in range(sweeps):
             scores = self.score(model)
             if not scores.ok and smooth:
@@ -118,26 +107,12 @@ class Iteration:
             held_out = Components(*(field[:, 0] for field in scores.held_out()))
             change = torch.inf if last is None or smooth else _change(last, held_out) / step_size
             overshot = change > last_change  # as rows that are updated together can
-            if self.may_diverge and (overshot or self.best is not None):
-                here = _Sweep(self._log_scores(scores).sum().item(), self.working, self.family)
-                self.best = here if self.best is None or here.log_score > self.best.log_score else self.best
             before, self.family = self.family, self.family.refit(self.working, held_out)
             if change < _TOLERANCE / _STEP_SIZE and _have_settled(before, self.family):
                 return scores
             step_size = max(step_size / 2, 0.05) if overshot else min(1.2 * step_size, _STEP_SIZE)
             self.working = _damped(self.working, self.family.refine(self.working, held_out), step_size)
             last, last_change = held_out, change
-        return None
-
-    def settle(self, model: ConjugateGP) -> Scores | None:
-        """`converge`. If that fails, or ends far worse than it once was, go back to its best sweep and return None."""
-        scores = self.converge(model, MOST_SWEEPS)
-        if self.best is None:
-            return scores
-        margin = max(_CLEARLY_WORSE[0] * len(self.working), _CLEARLY_WORSE[1])
-        if scores is not None and self._log_scores(scores).sum() > self.best.log_score - margin:
-            return scores
-        _, self.working, self.family = self.best
         return None
 
     def _log_scores(self, scores: Scores) -> Tensor:
@@ -182,7 +157,7 @@ def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Can
         iteration.converge(models[len(models) // 2], 3)
         leads.sort(key=lambda model: -iteration.converge_sill(model)[0].log_marginal.item())
     for lead in leads:  # the noise changes with each sweep, so a factorisation can fail on the way
-        settled = iteration.settle(lead)
+        settled = iteration.converge(lead, MOST_SWEEPS)
         # An estimated sill has moved since, and so has data that did not settle.
         scores = iteration.score(lead) if settled is None or lead in iteration.sills else settled
         if scores.ok:
@@ -191,7 +166,7 @@ def find_pseudo_data(family: Family, problem: Problem, prior: Prior, models: Can
         raise none_factorised(models)
     correction, findings = iteration.correction(scores), []
     if settled is None:
-        findings.append(Finding("unsettled", sweeps=MOST_SWEEPS) if iteration.best is None else Finding("diverged"))
+        findings.append(Finding("unsettled", sweeps=MOST_SWEEPS))
     if iteration.sills and (left := [g for g, model in enumerate(models) if not iteration.converge_sill(model)[1]]):
         findings.append(Finding("unsettled sills", steps=MOST_SILL_STEPS, candidates=left))
     sills = [sill for sill in map(iteration.sill, models) if sill is not None]

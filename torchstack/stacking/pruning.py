@@ -18,7 +18,7 @@ def allowance(scored: Scored) -> float:
 
 
 def prune(log_scores: Tensor, count: int, contenders: Tensor | None, allowed: float) -> tuple[Tensor, Tensor | None]:
-    """Take candidates away, the lightest first, for as long as the stacked score loses less than is `allowed` in all.
+    """Take candidates away, the least likely first, while the stacked score loses less than is `allowed` in all.
 
     The last dimension of `log_scores` has `count` candidates, or as many variants of each. Those that go get −∞ there,
     and are no longer `contenders`.
@@ -27,14 +27,16 @@ def prune(log_scores: Tensor, count: int, contenders: Tensor | None, allowed: fl
         return log_scores, contenders
     table, dropped = log_scores.detach().flatten(0, -2).cpu(), torch.zeros(count, dtype=torch.bool, device="cpu")
     whole, variants = stack_densities(table), table.shape[1] // count
-    weights = whole.weights.view(count, -1).sum(1).tolist()
-    for g in sorted(range(count), key=weights.__getitem__)[:-1]:
+    current = whole
+    for g in reversed(range(count)):
         dropped[g] = True
-        if weights[g] > 0:
+        if current.weights.view(count, -1)[g].any():
             rest = table.masked_fill(dropped.repeat_interleave(variants), -torch.inf)
-            dropped[g] = bool(
-                rest.isfinite().any(1).all() and whole.objective - stack_densities(rest).objective < allowed
-            )
+            trial = stack_densities(rest) if rest.isfinite().any(1).all() else None
+            if trial is not None and whole.objective - trial.objective < allowed:
+                current = trial
+            else:
+                dropped[g] = False
     dropped = dropped.to(log_scores.device)
     pruned = log_scores.masked_fill(dropped.repeat_interleave(variants), -torch.inf)
     return pruned, None if contenders is None else contenders & ~dropped

@@ -26,6 +26,7 @@ from ..neighbors import take
 
 _ORDER = 12  # nodes along each side
 _MARGIN = 1.2  # sites within this many sides of a patch are near
+_MOST_SKEW = 0.6  # the cosine between the map's axes, to the kernel; below it, patches follow a raster's rows
 _TARGETS = 3000  # in a typical patch
 _MOST_COST = 1.1  # in operations, over kriging its targets directly, whose triangular solve runs at half the speed
 _TOLERANCE = 3e-9  # for the last Chebyshev coefficients at σ² = 1, which are several times the error
@@ -56,10 +57,13 @@ def suits_patches(kernels: Sequence[Kernel], coords: Tensor) -> bool:
 
 
 def find_patches(kernel: Kernel, coords: Tensor, targets: Tensor, columns: int) -> Iterator[Patch]:
-    """Those that have enough targets, and few enough near sites, to save time. They are squares to the kernel."""
+    """Those that have enough targets, and few enough near sites, to save time. The kernel sees near squares."""
     axes = linear_axes(kernel, coords)
     if len(targets) < 2 * _TARGETS or not torch.linalg.cond(axes) < 1e4:
         return
+    lengths = axes.norm(dim=1)
+    skew = (axes[0] @ axes[1] / lengths.prod()).abs().item()
+    axes, reach = (lengths.diag(), (1 - skew) ** -0.25) if skew < _MOST_SKEW else (axes, 1)
     sites, points = ((axes.mT @ (x - targets[0]).mT).numpy() for x in (coords, targets))
     low, span = points.min(1), np.ptp(points, axis=1)
     share = _TARGETS / len(targets)
@@ -77,7 +81,7 @@ def find_patches(kernel: Kernel, coords: Tensor, targets: Tensor, columns: int) 
             continue
         centre = low + (cell[:, rows[0]] + 0.5) * sides
         distance = np.hypot(*(np.abs(sites.T - centre) - sides / 2).clip(0).T)
-        near = np.flatnonzero(distance < _MARGIN * sides.max())
+        near = np.flatnonzero(distance < reach * _MARGIN * sides.max())
         if _saves_time(len(rows), len(coords), len(near), columns):
             nodes = targets[0] + torch.from_numpy(centre + _SQUARE * sides / 2) @ back
             yield Patch(torch.from_numpy(rows), places.take(rows, 1), nodes, torch.from_numpy(near))

@@ -37,6 +37,7 @@ class VecchiaSystem(System):
         self.k = min(k, len(sites) - 1)
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
+        self.has_uneven_noise = False
         self.key: object = None  # of the embedding in which the neighbours were found
         self.embedding: neighbors.Embedding | None = None  # the guide's
 
@@ -45,7 +46,7 @@ class VecchiaSystem(System):
         return neighbors.ordering(self.sites.coords.detach().cpu().double().numpy())
 
     def use_noise(self, relative_noise: Tensor) -> None:
-        self.sites = replace(self.sites, relative_noise=relative_noise)
+        self.sites, self.has_uneven_noise = replace(self.sites, relative_noise=relative_noise), True
 
     def _embeddings(self, kernels: Sequence[Kernel]) -> list[neighbors.Embedding]:
         """Each candidate's. Those that give the same neighbours are one object."""
@@ -61,8 +62,9 @@ class VecchiaSystem(System):
             return
         points, device = embed(self.sites.coords), self.sites.coords.device
         self.earlier = torch.from_numpy(neighbors.earlier(points, self.order, self.k, self.rows.mine)).to(device)
-        if self.folds is not None:
-            self.in_other_folds = torch.from_numpy(self._surrounding(points, self.folds.numpy())).to(device)
+        if self.folds is not None or self.has_uneven_noise:
+            folds = np.arange(len(points)) if self.folds is None else self.folds.numpy()
+            self.in_other_folds = torch.from_numpy(self._surrounding(points, folds)).to(device)
         self.key = embed.key
 
     def _surrounding(self, points: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -129,6 +131,12 @@ class VecchiaSystem(System):
         if totals is not None:
             variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
             residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
+            if self.has_uneven_noise:
+                # A pseudo-observation may have far more noise than signal. W'W then errs by more than the signal's
+                # whole variance, which can come out negative. Kriging from the sites around is always a valid one.
+                *near, _ = self._regress(kernels, noise_ratio, columns, self.in_other_folds)
+                residual, spread = (or_else(ok, self.rows.join(x, 1), 1) for x in near)
+                variance = variance.maximum(spread)
             return Products(ok, *likelihood, residual, variance)
         if not held_out:
             return Products(ok, *likelihood)
