@@ -27,9 +27,13 @@ class Components(NamedTuple):
     def select(self, which: Tensor | list[int]) -> "Components":
         return Components(*(field[..., which] for field in self))
 
-    def centre(self, weights: Tensor) -> Tensor:
-        """The mean of their locations."""
-        return (self.loc * weights).sum(-1)
+    def noisy(self) -> "Components":
+        """From those of the signal to those with the noise."""
+        return self._replace(scale=(self.scale.square() + self.nugget).sqrt())
+
+    def log_mode(self, weights: Tensor) -> Tensor:
+        """Were they normal logs, that of their mode, on average."""
+        return ((self.loc - self.scale.square()) * weights).sum(-1)
 
     def apart(self) -> "Components":
         """``[m, C, 1]``: each component as a mixture of its own."""

@@ -68,7 +68,6 @@ class _Piece(NamedTuple):
     latent: Tensor
     signal: Tensor
     nugget: Tensor
-    centre: Tensor  # the signal's location under their candidate
 
 
 class JointDraws:
@@ -86,8 +85,6 @@ class JointDraws:
         require_memory(needed, chosen.device, f"{count:,} draws at {m:,} sites", way_out)
 
         self.candidate = self.chosen.new_tensor(predictor.order)[self.chosen]
-        drawn, self.place = self.chosen.unique(return_inverse=True)
-        self.centres = predictor.weights.new_empty(len(drawn), m, q)
         scales = torch.linalg.cholesky(predictor.rate_matrices())[self.chosen]
         root = posterior.draw_covariance(predictor.posterior.shape[self.chosen], scales, generator)
         self.sill = root.square().sum(-1)
@@ -101,14 +98,9 @@ class JointDraws:
         """With the variance of the noise that a response averages over in the outcome's place."""
         return self._draws(*self._fields(averaged=True))
 
-    def centre(self, rows: slice = slice(None)) -> Tensor:
-        """The signal's location under some draws' candidates, once their fields are drawn."""
-        return self.centres[self.place[rows]].squeeze(-1)
-
     def _fields(self, averaged: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         latent, signal, nugget = (self.sill.new_empty(self.shape) for _ in range(3))
         for piece in self._pieces(averaged):
-            self.centres[self.place[piece.rows[:1]], piece.part] = piece.centre
             where = piece.rows, piece.part
             latent[where], signal[where], nugget[where] = piece.latent, piece.signal, piece.nugget
         return latent, signal, nugget
@@ -127,11 +119,11 @@ class JointDraws:
             outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), rows).view(centre.shape)
         return self._draws(latent, signal, outcome)
 
-    def responses(self, find_response: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Draws:
+    def responses(self, find_response: Callable[[Tensor, Tensor, slice], Tensor]) -> Draws:
         """The response in the outcome's place. To save memory, the latent field and the signal have no sites."""
         response = self.sill.new_empty(self.shape)
         for piece in self._pieces(averaged=True):
-            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1), piece.centre.squeeze(-1))
+            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1), piece.part)
             response[piece.rows, piece.part] = found.view(piece.signal.shape)
         return self._draws(response[:, :0], response[:, :0], response)
 
@@ -184,12 +176,7 @@ class JointDraws:
             if averaged and self.local_sills is not None:
                 local_sill = self.sill[rows, None] * self.local_sills.usual[part, :, g]
             nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]
-            centre = (
-                sites.X[part] @ self.regression.origins
-                + outcomes
-                + (trend[part] - design) @ predictor.posterior.mean[g]
-            )
-            yield _Piece(rows, part, latent, signal, nugget, centre)
+            yield _Piece(rows, part, latent, signal, nugget)
             self.drawing.advance(latent.numel())
 
     def _mixed(self, errors: Tensor, rows: Tensor) -> Tensor:

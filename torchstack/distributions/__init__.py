@@ -1,7 +1,7 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .blended import BlendedMixture, blend, join
-from .calibration import levels
+from .calibration import levels, miscalibration
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma
@@ -34,6 +34,7 @@ __all__ = [
     "in_type",
     "join",
     "levels",
+    "miscalibration",
     "gradient_through_weights",
     "rough_mean",
 ]

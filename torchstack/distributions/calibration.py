@@ -1,19 +1,41 @@
 """Where observations fall in their predictions."""
 
+import math
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from .mixtures import Mixture
+
+_TINY = 1e-6
+
+
+def _span(prediction: Mixture, y: Tensor, censored: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A value at which the distribution jumps, or a censored one, spans a range of levels."""
+    upper = prediction.cdf(y)
+    lower = prediction._below(y, upper)
+    return lower if censored is None else lower.masked_fill(censored, 0), upper
 
 
 def levels(prediction: Mixture, y: Tensor, censored: Tensor | None = None) -> Tensor:
     """The cdf at y, which is uniform if the prediction is calibrated.
 
-    A value at which the distribution jumps, or a censored one, spans a range of levels. It gets a random one,
-    from a fixed seed (Dunn and Smyth, 1996).
+    A value that spans a range of levels gets a random one, from a fixed seed (Dunn and Smyth, 1996).
     """
-    upper = prediction.cdf(y)
-    lower = prediction._below(y, upper)
-    if censored is not None:
-        lower = lower.masked_fill(censored, 0)
+    lower, upper = _span(prediction, y, censored)
     return lower.lerp(upper, upper.new_tensor(np.random.default_rng(0).random(upper.shape)))
+
+
+def miscalibration(prediction: Mixture, y: Tensor, censored: Tensor | None = None) -> Tensor:
+    """About the log score for each row that another shape of distribution could gain (Neyman, 1937).
+
+    If the levels are uniform, the first four Hermite polynomials of their normal scores have means of 0.
+    """
+    lower, upper = (x.double().clamp(_TINY, 1 - 2 * _TINY) for x in _span(prediction, y, censored))
+    upper = upper.maximum(lower + _TINY)
+    ends, gain = torch.special.ndtri(torch.stack([lower, upper])), upper.new_zeros(())
+    for k in range(1, 5):
+        integral = -torch.special.hermite_polynomial_he(ends, k - 1) * (-ends.square() / 2).exp() / math.sqrt(math.tau)
+        gain = gain + (integral.diff(dim=0)[0] / (upper - lower)).mean(0).square().mean() / math.factorial(k) / 2
+    return gain

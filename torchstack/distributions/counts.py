@@ -113,7 +113,7 @@ class CountMixture(Mixture):
     @classmethod
     def _mode(cls, latent: Latent, y: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """Of f given y, with its width: Newton's method, kept inside a bracket."""
-        loc, scale = latent.loc, latent.scale
+        loc, scale = latent.at(torch.zeros_like(latent.loc)), latent.scale
         (own, weight), precision = cls.estimate(y, size), scale.square().reciprocal()
         f, margin = (precision * loc + weight * own) / (precision + weight), 2 + scale.square().log1p()
         low, high = loc.minimum(own) - margin, loc.maximum(own) + margin

@@ -34,8 +34,9 @@ class Efforts(Protocol):
 class Ceiling:
     """Where a default fit's way back from the model's scale turns straight. See `distributions.ceiling`.
 
-    It is the `largest` reading. A prediction whose median is above the `typical` reading gets as many times more, so
-    that a hot spot or a forecast keeps its interval. It ignores the prediction's own spread. Both are for a size of 1.
+    It is the `largest` reading. A prediction whose mode is above the `typical` reading gets as many times more, so
+    that a hot spot or a forecast keeps its interval. Doubt lowers a mode, so knowing less never raises the ceiling.
+    Both fields are for a size of 1.
     """
 
     largest: Tensor
@@ -49,8 +50,8 @@ class Ceiling:
         rates = y.where(y > 0, 1) / (1 if readings.size is None else readings.size)
         return cls((rates * is_used).amax(0), ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
 
-    def over(self, median: Tensor) -> Tensor:
-        return self.largest * (median / self.typical).clamp(1, _MOST_GROWTH)
+    def over(self, mode: Tensor) -> Tensor:
+        return self.largest * (mode / self.typical).clamp(1, _MOST_GROWTH)
 
 
 @dataclass(frozen=True)
@@ -141,8 +142,8 @@ class Family(ABC):
     def with_ceiling(self, readings: Readings) -> Self:
         return self if self.linear or self.bounded else replace(self, ceiling=Ceiling.of(readings))
 
-    def around(self, centre: Tensor) -> Self:
-        """For draws: with any ceiling set for each site, from the signal's location there."""
+    def around(self, mode: Tensor) -> Self:
+        """For draws: with any ceiling set for each site, from the `Components.log_mode` of its noisy signal."""
         return self
 
     def alone(self) -> "Family":

@@ -25,14 +25,12 @@ def check_counts(y: Tensor, size_name: str | None) -> None:
     refuse_rows(y != y.round(), "y has fractional counts", way_out)
 
 
-def matched(
-    working: Working, held_out: Components, mean: Tensor, variance: Tensor, least_gain: float = _LEAST_GAIN
-) -> Working:
+def matched(working: Working, held_out: Components, mean: Tensor, variance: Tensor) -> Working:
     """Match moments. If a reading turns N(m, s²) into a mean m′ and a variance v, then with g = s² / v − 1:
 
     pseudo-observation = m′ + (m′ − m) / g        its noise = s² / g
     """
-    gain = (held_out.scale.square() / variance - 1).clamp_min(least_gain)
+    gain = (held_out.scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
     return replace(working, values=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
 
 
@@ -41,19 +39,19 @@ class LogLink(Family):
 
     def top(self, noisy: Components, weights: Tensor) -> Tensor | None:
         """The log of any ceiling, for all of a site's components."""
-        return None if self.ceiling is None else self.ceiling.over(noisy.centre(weights).exp()).log()[..., None]
+        return None if self.ceiling is None else self.ceiling.over(noisy.log_mode(weights).exp()).log()[..., None]
 
-    def around(self, centre: Tensor) -> Self:
+    def around(self, mode: Tensor) -> Self:
         if self.ceiling is None:
             return self
-        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.over(centre.exp())))
+        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.over(mode.exp())))
 
     def noisy(self, signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
         noisy = add_noise(signal, nugget, generator)
         return noisy if self.ceiling is None else bend(noisy, self.ceiling.largest.log())
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        if (top := self.top(signal, weights)) is not None:
+        if (top := self.top(signal.noisy(), weights)) is not None:
             return averaged_over_nugget(StraightLog(top.exp()), signal, weights)
         link = Log(weights.new_tensor(math.cbrt(torch.finfo(weights.dtype).max)))  # so that its square is finite
         return WarpedMixture(link, weights, signal.df, signal.loc + signal.nugget / 2, signal.scale)

@@ -154,7 +154,10 @@ class GammaMixture(Mixture):
         with torch.no_grad():
             tail, sign = smaller_tail(q)
             z, (least, most) = torch.special.ndtri(tail[:, None] / 2), _log_gamma_range(self.shape, tail[:, None] / 2)
-            low, high = (self.loc + self.scale * z + least).amin(1), (self.loc - self.scale * z + most).amax(1)
+            low, high = (
+                (bend(self.loc + self.scale * z, self.top) + least).amin(1),
+                (self.loc - self.scale * z + most).amax(1),
+            )
 
             def evaluate(log_y: Tensor) -> Tensor:
                 above = self._average(self._above(log_y[:, None]))

@@ -16,8 +16,15 @@ from .base import Family
 from .counts import Binomial, Poisson, matched
 from .dispersed import NegativeBinomial
 
-_LEAST_GAIN = 0.02  # these likelihoods may widen a prediction, which a pseudo-observation cannot
 _LEAST_CHANCE = 1e-3  # of a count above 0
+
+
+def _matched(working: Working, held_out: Components, mean: Tensor, variance: Tensor) -> Working:
+    """These likelihoods may widen a prediction, as no pseudo-observation can. Each stays within about 3 of its sd."""
+    square = held_out.scale.square()
+    return matched(
+        working, held_out, mean, variance.minimum(square / (1 + (mean - held_out.loc).square() / square / 9))
+    )
 
 
 def _with_zero(loc: Tensor, scale: Tensor, zero: tuple[Tensor, ...], weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +52,7 @@ class PositiveCounts(NegativeBinomial):
 
     def refine(self, working: Working, held_out: Components) -> Working:
         _, mean, variance = self.tilt(held_out.loc, held_out.scale, working.readings, self._shapes(working.readings))
-        return matched(working, held_out, mean, variance, _LEAST_GAIN)
+        return _matched(working, held_out, mean, variance)
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ class PositiveSuccesses(Binomial):
         assert readings.size is not None
         seen, zero = (BinomialMixture.tilt(loc, scale, y, readings.size) for y in (readings.y, 0 * readings.y))
         _, mean, variance = _given_some(loc, scale, seen, zero)
-        return matched(working, held_out, mean, variance, _LEAST_GAIN)
+        return _matched(working, held_out, mean, variance)
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ class Habitat(Binomial):
         assert chance is not None
         outside = BinomialMixture.tilt(loc, scale, y, torch.ones_like(y))
         weight = (outside[0] - ((1 - chance) / chance).log()).sigmoid()
-        return matched(working, held_out, *_with_zero(loc, scale, outside, weight), _LEAST_GAIN)
+        return _matched(working, held_out, *_with_zero(loc, scale, outside, weight))
 
 
 def inside_habitat(family: Family, data: Observations) -> Family | None:

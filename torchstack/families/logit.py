@@ -224,7 +224,7 @@ class LogitNormal(Transformed):
 
         So the line is drawn without them, and then moved until the response has the mean of y.
         """
-        link = self._link(signal.centre(weights))
+        link = self._link(signal.log_mode(weights))
         assert isinstance(link, Bounded)
         least = torch.full_like(link.below, ROUNDING)
         line = averaged_over_nugget(Logit(), signal, weights)

@@ -49,24 +49,26 @@ class Transformed(Family):
     def log_jacobian(self, readings: Readings) -> Tensor:
         return self.link.log_slope(readings.y).sum()
 
-    def around(self, centre: Tensor) -> Self:
+    def around(self, mode: Tensor) -> Self:
         if self.ceiling is None:
             return self
-        return replace(self, link=self.link.straight_from(self.ceiling.over(self.link.from_model(centre))))
+        return replace(self, link=self.link.straight_from(self.ceiling.over(self.link.from_model(mode))))
 
-    def _link(self, centre: Tensor, dimensions: int = 1) -> Link:
-        """For predictions with these locations, and with dimensions added after the outcomes'."""
-        return map_tensors(self.around(centre).link, lambda x: x.view(*x.shape, *[1] * dimensions))
+    def _link(self, mode: Tensor, dimensions: int = 1) -> Link:
+        """For predictions with these modes, and with dimensions added after the outcomes'."""
+        return map_tensors(self.around(mode).link, lambda x: x.view(*x.shape, *[1] * dimensions))
 
     def each(self, noisy: Components, readings: Readings) -> Mixture:
         df, loc, scale, _ = noisy.apart()
-        return self.kind(self._link(noisy.loc.nanmedian(-1).values, 2), loc.new_ones(1), df, loc, scale)
+        return self.kind(
+            self._link((noisy.loc - noisy.scale.square()).median(-1).values, 2), loc.new_ones(1), df, loc, scale
+        )
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
-        return self.kind(self._link(noisy.centre(weights)), weights, noisy.df, noisy.loc, noisy.scale)
+        return self.kind(self._link(noisy.log_mode(weights)), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        return averaged_over_nugget(self._link(signal.centre(weights)), signal, weights)
+        return averaged_over_nugget(self._link(signal.noisy().log_mode(weights)), signal, weights)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
         return self.link.responses(signal, nugget)

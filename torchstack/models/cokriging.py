@@ -9,7 +9,7 @@ from torch import Tensor
 from ..candidates import Candidates
 from ..conjugate import Components, Draws, JointDraws
 from ..distributions import Mixture, StudentTMixture, join
-from ..families import Family, add_noise
+from ..families import add_noise
 from ..inputs import LongForm, LongRows, Observations, Sites
 from ..recipe import Recipe
 from ..runtime.tensors import concatenate
@@ -92,7 +92,7 @@ class Cokriging(Member):
         nugget = found.nugget.unflatten(0, shape) * self._whole_noise(owners).mT
         return Components(df, loc, self.by_site(found.scale), nugget)
 
-    def _draw(self, chosen: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+    def _draw(self, chosen: Tensor, modes: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         """The noise that outcomes share is part of the long form's field, so each target is drawn without and with."""
         form, count, shape = self.form, len(chosen), (len(targets.sites), len(self.form.unit))
         each = [form.targets(self.whole, targets.sites, noisy) for noisy in ((False,) if response else (False, True))]
@@ -103,17 +103,14 @@ class Cokriging(Member):
         def by_site(values: Tensor, copy: int = 0) -> Tensor:
             return values.view(count, len(each), *shape)[:, copy]
 
-        def family() -> Family:
-            return self.family.around(form.origin + form.unit * by_site(joint.centre()))
-
         if response:
             draws = joint.fields()
             nugget = by_site(draws.outcome) * self._whole_noise(everyone)[draws.candidate, None]
-            outcome = family().mean_outcome(form.origin + form.unit * by_site(draws.signal), nugget)
+            outcome = self.family.around(modes).mean_outcome(form.origin + form.unit * by_site(draws.signal), nugget)
         else:
             draws = joint.outcomes(lambda signal, nugget, _: add_noise(signal, nugget, drawing.generator))
             noisy = form.origin + form.unit * by_site(draws.outcome, 1)
-            outcome = family().draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
+            outcome = self.family.around(modes).draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
         sill, nugget = (draws.sill[:, None] * x[draws.candidate] for x in self._variances(self.candidates))
         coefficients = (draws.coefficients @ form.uncentring().mT).view(count, len(form.centre), shape[1])
         coefficients = form.intercepts() + form.unit * coefficients

@@ -16,6 +16,7 @@ from ..families import Family
 from ..findings import Finding
 from ..inputs import Observations, Sites
 from ..recipe import Recipe
+from ..runtime.batching import showing
 from ..runtime.modes import full_precision
 from ..runtime.ranks import split
 from ..runtime.tensors import CACHE, concatenate, requires_grad
@@ -126,25 +127,33 @@ class Member:
         return components.mixture(weights)
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
-        return self._draw(choose_candidates(self.predictor(), count, drawing.generator), targets, drawing, response)
+        chosen = choose_candidates(self.predictor(), count, drawing.generator)
+        return self._draw(chosen, self._modes(targets.sites), targets, drawing, response)
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
-        predictor, size = self.predictor(), draws_per_batch(targets, self.data)
-        chosen = choose_candidates(predictor, count, drawing.generator)
+        size, modes = draws_per_batch(targets, self.data), self._modes(targets.sites)
+        chosen = choose_candidates(self.predictor(), count, drawing.generator)
         each = chosen.sort().values.split(chosen.bincount().tolist())
         for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
-            yield self._draw(batch, targets, drawing, response=True).outcome
+            yield self._draw(batch, modes, targets, drawing, response=True).outcome
 
-    def _draw(self, chosen: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+    def _modes(self, sites: Sites) -> Tensor:
+        """For `Family.around`, so that draws have the ceiling that a prediction has."""
+        if self.family.ceiling is None:
+            return sites.relative_noise  # any values serve
+        with showing(False):
+            return self.components(sites, "signal").noisy().log_mode(self.predictor().component_weights)
+
+    def _draw(self, chosen: Tensor, modes: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         joint = JointDraws(self.predictor(), chosen, targets.sites, drawing)
         if response:
             return joint.responses(
-                lambda signal, nugget, centre: self.family.around(centre).mean_outcome(signal, nugget)
+                lambda signal, nugget, part: self.family.around(modes[part]).mean_outcome(signal, nugget)
             )
 
         def draw_outcome(signal: Tensor, nugget: Tensor, rows: slice) -> Tensor:
-            family = self.family.for_candidates(joint.candidate[rows, None]).around(joint.centre(rows))
-            return family.draw_outcome(signal, nugget, drawing.generator, targets)
+            own = self.family.around(modes).for_candidates(joint.candidate[rows, None])
+            return own.draw_outcome(signal, nugget, drawing.generator, targets)
 
         return joint.outcomes(draw_outcome)
 

@@ -77,7 +77,7 @@ def _with_term(sample: Sample, without: Fitted, term: TrendTerm) -> Fitted:
     for block in blocks:
         sample.shrunk.add(block)
     added = {name: x for block in blocks for name, x in centres(block.parameters).items()}
-    return min(without, _fit(sample, without.form.but(**added)), key=lambda fit: fit.loss)
+    return min(without, _fit(sample, without.form.but(**added)), key=_penalised)
 
 
 def _fit_slopes(sample: Sample, start: Form | None) -> Fitted:

@@ -1,42 +1,51 @@
-"""Drop the proposals that add next to nothing to the stack, since each with any weight costs a whole map."""
+"""Drop the proposals that hardly change the stack's predictions, since each with any weight costs a whole map."""
 
 import torch
 from torch import Tensor
 
 from ..weights import stack_densities
+from .made_up_rows import with_made_up_densities
 from .steps import Scored
 
-_LEAST_GAIN = 0.001  # in log score for each row; that is a tenth of a percent of a prediction's width
-_DOUBT = 0.5  # in log score, over all the folds; so with few folds, whose scores are noisy, nothing is dropped
+_UNNOTICED = 0.004  # a divergence, as of a shift by a tenth of a prediction's standard deviation
+_SMALL = 250  # folds; fewer say too little of other places than the data's, and their maps are cheap
 
 
-def allowance(scored: Scored) -> float:
-    """The log score for each row that a faster map is worth. The caller's own kernels are never dropped."""
-    folds = scored.problem.fold_labels()
-    count = len(scored.problem.working) if folds is None else int(folds.max()) + 1
-    return _LEAST_GAIN - _DOUBT / count if scored.recipe.has_proposals else 0
+def prune(
+    scored: Scored, log_scores: Tensor, candidates: list[int], contenders: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Take candidates away, the least likely first, while the held-out mixture stays near that of them all.
 
+    How near grows from nothing with the number of folds, so the map has no jump at any size. The caller's own kernels
+    all stay, and so do proposals that were never fitted, which stand for what the rows cannot rule out.
 
-def prune(log_scores: Tensor, count: int, contenders: Tensor | None, allowed: float) -> tuple[Tensor, Tensor | None]:
-    """Take candidates away, the least likely first, while the stacked score loses less than is `allowed` in all.
-
-    The last dimension of `log_scores` has `count` candidates, or as many variants of each. Those that go get −∞ there,
-    and are no longer `contenders`.
+    Args:
+        log_scores: Its last dimension has the `candidates`, or as many variants of each. Those that go get −∞ there,
+            and are no longer `contenders`.
     """
-    if count == 1 or allowed <= 0:
+    folds, count = scored.problem.fold_labels(), len(candidates)
+    allowed = _UNNOTICED * (1 - _SMALL / (len(scored.problem.working) if folds is None else int(folds.max()) + 1))
+    if count == 1 or allowed <= 0 or not scored.recipe.has_proposals:
         return log_scores, contenders
-    table, dropped = log_scores.detach().flatten(0, -2).cpu(), torch.zeros(count, dtype=torch.bool, device="cpu")
-    whole, variants = stack_densities(table), table.shape[1] // count
-    current = whole
-    for g in reversed(range(count)):
+
+    def without(dropped: Tensor) -> tuple[Tensor, Tensor | None]:
+        table = log_scores.masked_fill(dropped.repeat_interleave(log_scores.shape[-1] // count), -torch.inf)
+        return table, None if contenders is None else contenders & ~dropped
+
+    @torch.no_grad()
+    def mixture(dropped: Tensor) -> tuple[Tensor, list[float]]:
+        table, shrunk = without(dropped)
+        weights = stack_densities(with_made_up_densities(table, shrunk)).weights
+        return (table + weights.log()).logsumexp(-1), weights.view(count, -1).sum(1).tolist()
+
+    dropped = torch.zeros(count, dtype=torch.bool, device=log_scores.device)
+    whole, weights = mixture(dropped)
+    for g in (g for g in reversed(range(count)) if scored.candidates[candidates[g]].fitted_parameters):
         dropped[g] = True
-        if current.weights.view(count, -1)[g].any():
-            rest = table.masked_fill(dropped.repeat_interleave(variants), -torch.inf)
-            trial = stack_densities(rest) if rest.isfinite().any(1).all() else None
-            if trial is not None and whole.objective - trial.objective < allowed:
-                current = trial
+        if weights[g] > 0:
+            rest = mixture(dropped) if without(dropped)[0].isfinite().any(-1).all() else None
+            if rest is not None and (rest[0] - whole).square().mean() / 2 < allowed:
+                weights = rest[1]
             else:
                 dropped[g] = False
-    dropped = dropped.to(log_scores.device)
-    pruned = log_scores.masked_fill(dropped.repeat_interleave(variants), -torch.inf)
-    return pruned, None if contenders is None else contenders & ~dropped
+    return without(dropped)

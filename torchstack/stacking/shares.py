@@ -7,7 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ..distributions import Mixture, levels
+from ..distributions import Mixture, miscalibration
 from ..inputs import Readings
 from ..runtime.ranks import once
 from .job import Job
@@ -61,13 +61,8 @@ def _corners(errors: Tensor) -> Tensor:
 @once
 @torch.no_grad()
 def suffices(held_out: Mixture, readings: Readings) -> bool:
-    """True if other noise has nothing to add: it keeps the total, and its held-out levels are uniform.
-
-    The first four Hermite polynomials of their normal scores say what a better distribution could gain (Neyman, 1937).
-    """
+    """True if other noise has nothing to add: it keeps the total, and its held-out levels are uniform."""
     if (rows := some_rows(readings.y)) is not None:
         held_out, readings = held_out[rows], readings[rows]
-    z = torch.special.ndtri(levels(held_out, readings.y, readings.censored).double().clamp(1e-6, 1 - 1e-6))
-    gain = sum(torch.special.hermite_polynomial_he(z, k).mean(0).square() / math.factorial(k) for k in range(1, 5)) / 2
-    is_calibrated = gain.mean() < _BY_CHANCE / len(z) + _NEGLIGIBLE  # type: ignore[union-attr]
+    is_calibrated = miscalibration(held_out, readings.y, readings.censored) < _BY_CHANCE / len(readings.y) + _NEGLIGIBLE
     return bool(is_calibrated & (_error_of_total(held_out, readings).abs() <= _WORSE_TOTAL))

@@ -16,7 +16,7 @@ from ..runtime.ranks import Rows, once
 from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
 from .made_up_rows import find_contenders, with_made_up_densities, with_made_up_errors
-from .pruning import allowance, prune
+from .pruning import prune
 from .steps import Scored
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
@@ -95,7 +95,7 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     def solve_table() -> tuple[Weights, Tensor | None]:
         own, contenders = table, _contenders(scored, table if method != "means" else None, rows)
         if method != "means" and not scored.has_local_sill:  # or else its variants decide
-            own, contenders = prune(table, table.shape[-1], contenders, allowance(scored))
+            own, contenders = prune(scored, table, scores.ok.nonzero()[:, 0].tolist(), contenders)
         return solve(own, readings.y[rows], method, contenders), contenders
 
     result, contenders = solve_table()
@@ -150,7 +150,7 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             shares = (own * result.weights.to(working.values)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
-            table = prune(density, len(chosen), among_chosen, allowance(scored))
+            table = prune(scored, density, chosen, among_chosen)
             result = stack_densities(with_made_up_densities(*table))
             shares = result.weights.to(working.values)
         return shares, result.gap
