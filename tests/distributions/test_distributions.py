@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import torchstack as ts
 from torchstack import metrics
-from torchstack.distributions import GammaQuantiles, InverseGammaMixture, StudentT
+from torchstack.distributions import InverseGammaMixture, StudentT
 
 W, DF, LOC, SCALE = [0.2, 0.5, 0.3, 0], [4.0, 30.0, 900.0, 1.5], [-3.0, 0.0, 1.0, 9.0], [1.0, 0.2, 2.0, 1.0]
 

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..distributions import Mixture, rough_mean
-from ..families import Family
 from ..findings import Finding
-from ..inputs import Readings, row_numbers
+from ..inputs import row_numbers
 from ..models import Model, Sampled
 
 _FAR = 0.12  # of the observed total
@@ -18,8 +17,6 @@ _CLEAR_FOR_COUNTS = 1.5  # a fit to counts that is right follows their total mor
 _ABSURD = 50  # times the largest reading
 _BEYOND = 0.1  # of a covariate's range
 _EXTRAPOLATED = 0.1  # of a total
-_RARE = 0.1  # of the trials
-MANY_ZEROS = 0.15
 _VALUES = 20_000  # these stand for all
 
 
@@ -40,34 +37,22 @@ def wrong_total(model: Model) -> Finding | None:
         seen, predicted = y[own, j], means[own, j]
         own_groups = np.unique(groups[own], return_inverse=True)[1]
         if own.any() and np.ptp(seen) > 0 and _is_wrong(seen, predicted, own_groups, clear):
-            names, proposes = model.data.schema.outcomes, model.recipe is not None and model.recipe.proposes
-            first = None if model.recipe is None or proposes else Finding("check candidates")
+            names = model.data.schema.outcomes
             return Finding(
                 "wrong total",
                 outcome=Finding("of name", name=names[j]) if names else None,
                 predicted=predicted.mean(),
                 seen=seen.mean(),
-                first=Finding("narrow priors") if isinstance(model, Sampled) else first,
-                way_out=_better_family(model.family, readings, proposes),
+                way_out=_way_out(model),
             )
     return None
 
 
-def _better_family(family: Family, readings: Readings, proposes: bool) -> Finding:
-    """Gamma noise keeps the means right whatever the true noise is."""
-    y = readings.y[~readings.y.isnan()]
-    if family.counts and not family.bounded and (y == 0).double().mean() >= MANY_ZEROS:
-        return Finding("means of zeros", families=["negbin", "hurdle"] if family.has_nugget else ["hurdle"])
-    if family.has_nugget and not family.bounded and y.amin() >= 0:
-        if (y == y.round()).all() and (family.discrete or y.amin() == 0):
-            return Finding("means of counts")
-        if y.amin() > 0:
-            return Finding("means of amounts")
-        if not family.discrete or not proposes:
-            return Finding("means of hurdle")
-    if family.size_name == "trials" and readings.size is not None and y.sum() < _RARE * readings.size.sum():
-        return Finding("means of rare events")
-    return Finding("means of any" if not family.linear or family.iterated else "means of gaussian")
+def _way_out(model: Model) -> Finding:
+    if isinstance(model, Sampled):
+        return Finding("narrow priors")
+    is_default = model.recipe is None or (model.recipe.has_proposals and model.recipe.prior.is_default)
+    return Finding("check family" if is_default else "check candidates")
 
 
 @torch.no_grad()
@@ -93,7 +78,7 @@ def extrapolated_totals(model: Model, X: Tensor, amounts: Tensor, group: Tensor)
     """
     if model.family.linear or model.family.bounded:
         return None
-    seen = model.main.data.sites.X
+    seen = model.data.sites.X
     low, high = seen.aminmax(dim=0)
     outside = ((X - X.clamp(low, high)).abs() > _BEYOND * (high - low)) & (high > low)
     outcomes, labels = amounts.reshape(len(X), -1).cpu().numpy().T, group.cpu().numpy()

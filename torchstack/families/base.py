@@ -71,6 +71,7 @@ class Family(ABC):
         linear: True if the response is the signal itself, so that an area's average is exact.
         has_nugget: False if it has noise of its own instead, so that proposals have none.
         most_added_sill: The most that a count's widest proposal adds to the fitted sill.
+        keeps_total: True if the wrong noise would bias its means, so that a default fit must see to their total.
         has_parts: True if a fit is more than one member.
         ceiling: A default fit has one, unless the family is `linear` or `bounded`.
     """
@@ -87,6 +88,7 @@ class Family(ABC):
     linear: ClassVar[bool] = False
     has_nugget: ClassVar[bool] = True
     most_added_sill: ClassVar[float] = math.inf
+    keeps_total: ClassVar[bool] = False
     has_parts: ClassVar[bool] = False
     ceiling: Ceiling | None = field(default=None, kw_only=True)
 

@@ -37,6 +37,8 @@ def matched(working: Working, held_out: Components, mean: Tensor, variance: Tens
 class LogLink(Family):
     """The mean of y is the exponential of the noisy signal."""
 
+    keeps_total = True
+
     def top(self, noisy: Components, weights: Tensor) -> Tensor | None:
         """The log of any ceiling, for all of a site's components."""
         return None if self.ceiling is None else self.ceiling.over(noisy.log_mode(weights).exp()).log()[..., None]
@@ -116,7 +118,7 @@ class Binomial(Counts):
     scale = "the log odds"
     size_name = "trials"
     kind = BinomialMixture
-    bounded = True
+    bounded = keeps_total = True
 
     @classmethod
     def check(cls, readings: Readings) -> None:

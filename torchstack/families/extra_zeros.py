@@ -44,6 +44,8 @@ def _given_some(loc: Tensor, scale: Tensor, seen: tuple[Tensor, ...], zero: tupl
 class PositiveCounts(NegativeBinomial):
     """It predicts as a negative binomial does."""
 
+    keeps_total = False
+
     def tilt(self, loc: Tensor, scale: Tensor, readings: Readings, shape: Tensor) -> tuple[Tensor, ...]:
         seen, zero = (
             NegativeBinomial.tilt(self, loc, scale, replace(readings, y=y), shape) for y in (readings.y, 0 * readings.y)
@@ -59,6 +61,8 @@ class PositiveCounts(NegativeBinomial):
 class PositiveSuccesses(Binomial):
     """It predicts as a binomial does."""
 
+    keeps_total = False
+
     def refine(self, working: Working, held_out: Components) -> Working:
         (_, loc, scale, _), readings = held_out, working.readings
         assert readings.size is not None
@@ -70,6 +74,8 @@ class PositiveSuccesses(Binomial):
 @dataclass(frozen=True)
 class Habitat(Binomial):
     """Whether a count is above 0. The size of a row that is not is its chance of being so, inside the habitat."""
+
+    keeps_total = False
 
     @staticmethod
     def rows(data: Observations, chance: Tensor) -> Observations:

@@ -76,6 +76,7 @@ class Presence(Binomial):
 
     name = "presence"
     size_name = "exposure"
+    keeps_total = False
 
     typical: float = 1.0
     slope: float = 0.0

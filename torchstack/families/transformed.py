@@ -20,6 +20,7 @@ POWERS = (0.0, 0.25, 0.5, 1.0)  # a negative one has a pole just above the data,
 @dataclass(frozen=True)
 class Transformed(Family):
     kind: ClassVar[type[WarpedMixture]] = WarpedMixture
+    keeps_total = True
     link: Link
 
     @classmethod

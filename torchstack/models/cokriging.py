@@ -1,7 +1,7 @@
 """Co-kriging: outcomes that are measured at different sites, and sharpen each other."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -78,6 +78,10 @@ class Cokriging(Member):
             own = [(basis.plain, span) for basis, span in bases if basis.outcome == j]
             found.append(OutcomeSet(data, cast(Tensor, data.rows), slice(j, j + 1), own, unit))
         return found
+
+    def moved(self, step: Tensor) -> Self:
+        long = replace(self.long, form=replace(self.form, origin=self.form.origin + step))
+        return replace(self, problem=replace(self.problem, working=replace(self.problem.working, observations=long)))
 
     def describe_family(self) -> str:
         listed = ", ".join(f"{own.schema.outcome} at {len(own.y):,}" for own in self.whole.apart())

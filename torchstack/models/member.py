@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
 from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_candidates, posterior
-from ..distributions import InverseGammaMixture, Mixture, StudentTMixture
+from ..distributions import CERTAIN, InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
 from ..findings import Finding
 from ..inputs import Observations, Sites
@@ -95,6 +95,17 @@ class Member:
 
     def describe_family(self) -> str:
         return f"{self.family.describe_settings()}. The model's scale is {self.family.scale}."
+
+    def moved(self, step: Tensor) -> Self:
+        """With this added to the intercept of each outcome."""
+        regression, fields = self.problem.regression, vars(self.held_out)
+        origin = torch.cat([regression.origin[:1] + step, regression.origin[1:]])
+        df = fields.get("df", step.new_tensor(CERTAIN))
+        noisy = Components(df, fields["loc"] + step[..., None], fields["scale"], step.new_zeros(()))
+        held_out = self.family.stored_outcome(noisy, fields["weights"], self.data.readings)
+        return replace(
+            self, problem=replace(self.problem, regression=replace(regression, origin=origin)), held_out=held_out
+        )
 
     # Predictions and draws.
 

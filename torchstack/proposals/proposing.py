@@ -23,7 +23,7 @@ from .optimiser import Fitted, moved
 from .sample import Sample
 from .trends import select_trends
 
-_DOUBT = 0.5  # posterior standard deviations
+_DOUBT = 0.7  # posterior standard deviations
 _SILL_STEP = math.log(2)
 _BROAD_DECAY, _BROAD_SILL = math.log(2), math.log(0.5)  # in standard units
 _NO_NUGGET = -7  # a log noise ratio

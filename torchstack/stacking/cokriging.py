@@ -16,6 +16,7 @@ from ..models import Cokriging, Stacked
 from ..terms.assembly import lacking
 from ..terms.between import coregionalise
 from .job import Job, with_given_candidates
+from .shares import keeping_total
 from .steps import find_candidates, pose, score_candidates
 from .weighing import weigh
 
@@ -43,7 +44,7 @@ def plan_cokriging(job: Job) -> Callable[[], Stacked]:
         evidence = member.log_marginal_likelihood + log_jacobian
         family = job.family.with_ceiling(whole.readings) if recipe.has_proposals else job.family
         fields: dict[str, Any] = vars(member) | {"family": family, "log_marginal_likelihood": evidence}
-        return Stacked.alone(Cokriging(**fields, whole=whole), recipe, recipe.method)
+        return Stacked.alone(keeping_total(job, {"": Cokriging(**fields, whole=whole)})[""], recipe, recipe.method)
 
     return fit
 

@@ -42,6 +42,11 @@ class Job:
     proposals: Candidates = ()
 
 
+def has_rivals(job: Job) -> bool:
+    """The caller's own kernels, or prior, are for one model."""
+    return job.recipe.has_proposals and job.recipe.prior.is_default
+
+
 def to_be_dealt(job: Job) -> Job:
     """Set aside proposals that are not just for the family's first member: a hurdle's amounts', or any of a rival's."""
     names = {model.proposed_for for model in job.candidates}

@@ -7,8 +7,8 @@ import torch
 
 from ..families.rivals import rival_of
 from ..models import Member, Stacked
-from .job import Job, with_given_candidates
-from .shares import share_out, suffices
+from .job import Job, has_rivals, with_given_candidates
+from .shares import keeping_total, share_out, suffices
 from .steps import Posed, find_candidates, pose, score_candidates
 from .weighing import weigh
 
@@ -23,17 +23,12 @@ def fit_stack(posed: Posed) -> Stacked:
         return _stack(posed, members, evidence)
     own, rival = members[""], rival_of(posed.family, posed.data) if has_rivals(posed) else None
     if rival is None:
-        return Stacked.alone(own, recipe, method)
+        return Stacked.alone(keeping_total(posed, members)[""], recipe, method)
     members = {own.family.name: own}
     if not suffices(own.held_out, posed.data.readings):
         job = Job(recipe, rival, posed.data, (), posed.folds, proposals=posed.proposals)
         members[rival.name] = weigh(score_candidates(find_candidates(_with_own_proposals(pose(job)))), method)
     return _stack(replace(posed, family=own.family), members, None)
-
-
-def has_rivals(job: Job) -> bool:
-    """The caller's own kernels, or prior, are for one model."""
-    return job.recipe.has_proposals and job.recipe.prior.is_default
 
 
 def _with_own_proposals(posed: Posed) -> Posed:
@@ -47,6 +42,7 @@ def _with_own_proposals(posed: Posed) -> Posed:
 
 def _stack(posed: Posed, members: dict[str, Member], evidence: torch.Tensor | None) -> Stacked:
     """Of those that get a share. Without `evidence`, each has its own candidates."""
+    members = keeping_total(posed, members)
     shares, gap = share_out(posed, [member.held_out for member in members.values()])
     kept = {label: member for (label, member), share in zip(members.items(), shares.tolist(), strict=True) if share > 0}
     return Stacked.of(

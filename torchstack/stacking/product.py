@@ -15,8 +15,8 @@ from ..inputs import Observations, Working
 from ..kernels import Matern
 from ..models import Mixed, Model, Product, Stacked
 from ..models.product import held_out_amounts, size_of_amounts
-from .job import Job
-from .members import fit_stack, has_rivals
+from .job import Job, has_rivals
+from .members import fit_stack
 from .shares import share_out, suffices
 from .steps import Posed, pose, score_candidates
 from .weighing import weigh

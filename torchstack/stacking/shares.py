@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..distributions import Mixture, miscalibration
 from ..inputs import Readings
+from ..models import Member
 from ..runtime.ranks import once
-from .job import Job
+from .job import Job, has_rivals
 from .weighing import solve, some_rows, tabulate
 
 _WORSE_TOTAL = 0.03  # of the observed total; a stack may miss it by this much more than its best member does
 _BY_CHANCE = 4  # in log score; a calibrated prediction seems to lack this much once in twenty times
+_STEPS = 4
 _NEGLIGIBLE = 0.002  # and this much more for each row
 
 
@@ -41,10 +43,16 @@ def _mixed(log_scores: Tensor, corners: Tensor) -> Tensor:
 
 
 def _error_of_total(held_out: Mixture, readings: Readings) -> Tensor:
-    """As a share of it, averaged over any outcomes. A non-detect is taken at half its limit."""
+    return _errors_of_totals(held_out, readings).mean()
+
+
+def _errors_of_totals(held_out: Mixture, readings: Readings) -> Tensor:
+    """Each outcome's, as a share of it. A non-detect is taken at half its limit."""
     y, mean = readings.y, held_out.mean
     y = y if readings.censored is None else y.where(~readings.censored, y / 2)
-    return ((mean - y).sum(0) / y.abs().sum(0).clamp_min(torch.finfo(y.dtype).eps)).mean().nan_to_num(1e30, 1e30)
+    return ((mean - y).where(~y.isnan(), 0).sum(0) / y.abs().nansum(0).clamp_min(torch.finfo(y.dtype).eps)).nan_to_num(
+        1e30, 1e30
+    )
 
 
 def _corners(errors: Tensor) -> Tensor:
@@ -56,6 +64,36 @@ def _corners(errors: Tensor) -> Tensor:
         for i, j in product(below, above):
             found.append(alone[i].lerp(alone[j], (bound - errors[i]) / (errors[j] - errors[i])))
     return torch.stack(found)
+
+
+def keeping_total(job: Job, members: dict[str, Member]) -> dict[str, Member]:
+    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does."""
+    if not (has_rivals(job) and job.family.keeps_total and job.data.schema.intercept):
+        return members
+    label, step = once(_step_to_total)(members)
+    return members if step is None else members | {label: members[label].moved(step)}
+
+
+@torch.no_grad()
+def _step_to_total(members: dict[str, Member]) -> tuple[str, Tensor | None]:
+    first = next(iter(members.values()))
+    readings, folds = first.data.readings, first.folds_by_site()
+    rows = slice(None) if (some := some_rows(readings.y)) is None else some
+
+    def excess(member: Member) -> Tensor:
+        """In the log of each outcome's total."""
+        return _errors_of_totals(member.held_out_by_site()[rows], readings[rows]).clamp_min(-0.99).log1p()
+
+    errors = {label: excess(member) for label, member in members.items()}
+    label = min(errors, key=lambda label: errors[label].abs().mean().item())
+    limit = _WORSE_TOTAL + 2 / (len(readings.y) if folds is None else int(folds.max()) + 1)  # few folds err by chance
+    goal = errors[label].clamp(-limit, limit)
+    if goal.equal(errors[label]) or not (readings.y > 0).any(0).all():
+        return label, None
+    step = goal - errors[label]
+    for _ in range(_STEPS):  # a log total rises with the intercept, by about as much
+        step = step + goal - excess(members[label].moved(step))
+    return label, step
 
 
 @once
