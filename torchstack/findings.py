@@ -66,17 +66,11 @@ _OF_FITS = {
     "few draws": "the effective sample size is below {limit} for {names}; raise num_samples",
     "divergences": "NUTS had {count} divergences; raise warmup_steps or narrow the priors",
     "wrong total": "the held-out means{outcome} average {predicted:.3g}, but the data's mean is {seen:.3g}, "
-    "so the map's means and totals will be off too; {first}{way_out}",
+    "so the map's means and totals will be off too; {way_out}",
     "of name": " of {name!r}",
-    "check candidates": "check the candidates' variances; or ",
-    "narrow priors": "narrow the priors of the variances; or with fit, ",
-    "means of zeros": "{families:families} keeps the mean of counts with many zeros right",
-    "means of counts": "family='negbin' keeps the mean of counts right",
-    "means of amounts": "family='gamma' keeps the mean of amounts right",
-    "means of hurdle": "family='hurdle', with candidates left out, has gamma amounts, which keep the mean right",
-    "means of rare events": "family='negbin', with the trials as exposure=, keeps the mean of rare events right",
-    "means of any": "look for outliers and far-out covariates, or use family='gaussian', which keeps the mean right",
-    "means of gaussian": "check the intercept, the prior and the folds",
+    "check candidates": "check the candidates' variances and the prior, or leave them out to stack other noise",
+    "narrow priors": "narrow the priors of the variances, or use fit, which stacks other noise",
+    "check family": "check the intercept and the folds, or try family='auto'",
 }
 _OF_TARGETS = {
     "far targets": "the targets lie far outside the data, where the map is only the trend; "
@@ -125,8 +119,6 @@ _SUGGESTIONS = {
     "many zeros": "{share:.0%} of y is 0, which suits family='hurdle'{counts}",
     "skewed": "y is skewed, which suits family={family!r}{counts}",
     "or counts": ", or 'poisson' or 'negbin' if these are counts",
-    "curve": "the errors bend with {columns:few}; try trend='flexible', or terms=[Smooth({columns[0]!r})]",
-    "interaction": "the errors follow the product of {first} and {second}; try trend='flexible'",
     "cycle": "the data has a cycle, which a forecast would lose; try terms=[Season({period!r})]",
 }
 WORDS = _OF_DATA | _OF_FITS | _OF_TARGETS | _OF_MAPS | _SUGGESTIONS
@@ -163,11 +155,9 @@ def name_rows(numbers: Any) -> str:
 _FORMATS: dict[str, Any] = {
     "s": lambda count: "" if count == 1 else "s",
     "rows": name_rows,
-    "few": lambda names: _first(names, 3, ", ", ", …"),
     "sets": lambda sets: "; ".join(" and ".join(map(repr, own)) for own in sets),
     "columns": lambda found: _first(found, 3, "; ", ", and {:,} more columns are as far out"),
     "candidates": lambda found: _first([f"candidate {g}, {x}" for g, x in found.items()], 5, "; ", "; and {} more"),
-    "families": lambda names: " or ".join(f"family={name!r}" for name in names),
 }
 
 

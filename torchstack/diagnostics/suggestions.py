@@ -1,23 +1,17 @@
-"""What another family or a further term would take up: skew, zeros, a curve, an interaction, or a cycle in time."""
+"""What another family or a further term would take up: skew, zeros, or a cycle in time."""
 
 import math
 
 import numpy as np
-import scipy
-from torch import Tensor
 
 from ..findings import Finding
 from ..inputs import Observations, Place, Working, trend_residuals
-from ..models import Member, Model, Stacked
-from ..trends import Season, Smooth
+from ..models import Model, Stacked
 from ..trends.screening import unit_columns
-from .means import MANY_ZEROS
+from ..trends.season import Cycle
 
-_CLEAR = 18  # a χ² on two degrees of freedom exceeds this once in 8,000 times
-_WORTH = 0.02  # the least share of the errors' variance that a curve must explain
-_MOST_ROWS = 20_000
+_MANY_ZEROS = 0.15
 _MOST_TIMES = 1000
-_MOST_PAIRED = 60  # columns of the design
 _PLAIN_GAIN = 0.08  # about that of a lognormal whose log has a standard deviation of 0.35
 _KNOWN_PERIODS = {"365.25D": 365.25, "7D": 7, "1D": 1}
 
@@ -38,7 +32,7 @@ def _family(data: Observations) -> Finding | None:
         return Finding("binary")
     zeros = (y == 0).mean()
     or_counts = Finding("or counts") if (y == y.round()).all() else None
-    if zeros >= MANY_ZEROS:
+    if zeros >= _MANY_ZEROS:
         return Finding("many zeros", share=zeros, counts=or_counts)
     logs = (data.y + (y[y > 0].min() if zeros else 0)).log()
     plain, logged = trend_residuals(data, data.y), trend_residuals(data, logs)
@@ -55,71 +49,11 @@ def _skew(values: np.ndarray) -> float:
 
 
 def _terms(stack: Stacked) -> list[Finding]:
-    schema, terms, found = stack.data.schema, () if stack.recipe is None else stack.recipe.trend_terms, []
-    if schema.trend != "flexible":
-        smooth = {name for term in terms if isinstance(term, Smooth) for name in term.columns}
-        if names := _curved(stack, smooth):
-            found.append(Finding("curve", columns=names))
-        elif not smooth and (pair := _interacting(stack)):
-            found.append(Finding("interaction", first=pair[0], second=pair[1]))
-    if schema.clock is not None and not any(isinstance(term, Season) for term in terms):
-        values = stack.average(lambda member: member.problem.working.values)
-        if period := _period(Working.of(stack.data, values)):
-            found.append(Finding("cycle", period=period))
-    return found
-
-
-def _standard_errors(member: Member) -> Tensor:
-    working, held_out = member.problem.working, vars(member.held_out)
-    loc, variance = ((held_out["weights"] * x).sum(-1) for x in (held_out["loc"], held_out["scale"].square()))
-    return (working.values - loc) / (variance + (0 if working.known_noise is None else working.known_noise)).sqrt()
-
-
-def _errors_and_covariates(stack: Stacked, positions: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """At some rows: the standardised held-out errors, with a norm of 1 for each outcome, and some columns of X."""
-    errors = stack.average(_standard_errors)
-    rows = slice(None, None, math.ceil(len(errors) / _MOST_ROWS))
-    z = unit_columns(errors[rows].clamp(-4, 4).reshape(len(errors[rows]), -1).cpu().double().numpy())
-    return z, stack.data.sites.X[rows][:, positions].detach().cpu().double().numpy()
-
-
-def _interacting(stack: Stacked) -> tuple[str, str] | None:
-    """Two covariates whose ranks' product clearly explains the held-out errors."""
-    owners = {j: name for name, positions in stack.data.schema.positions.items() for j in positions}
-    if not 2 <= len(owners) <= _MOST_PAIRED:
-        return None
-    z, X = _errors_and_covariates(stack, list(owners))
-    ranks, names = unit_columns(scipy.stats.rankdata(X, axis=0)), np.array(list(owners.values()))
-    sizes = np.square(ranks).T @ np.square(ranks)
-    shares = np.max([np.square(ranks.T * own @ ranks) for own in z.T], 0) / sizes.clip(1e-12)
-    shares[names[:, None] == names] = 0
-    first, second = np.unravel_index(np.triu(shares).argmax(), shares.shape)
-    is_clear = len(X) * shares.max() > _CLEAR + 2 * math.log(shares.size * z.shape[1]) and shares.max() > _WORTH
-    return (str(names[first]), str(names[second])) if is_clear else None
-
-
-def _curved(stack: Stacked, skipped: set[str]) -> list[str]:
-    """The numeric covariates whose ranks explain the held-out errors by a cubic, the clearest first."""
-    schema = stack.data.schema
-    in_kernel = {covariate.position for covariate in schema.kernel_covariates if not covariate.varies}
-    numeric = {
-        name: positions[0]
-        for name, positions in schema.positions.items()
-        if positions and name not in schema.covariates.levels and name not in skipped and positions[0] not in in_kernel
-    }
-    if not numeric:
+    bases = (basis.plain for member in stack.members.values() for basis, _ in member.bases())
+    if stack.data.schema.clock is None or any(isinstance(basis, Cycle) for basis in bases):
         return []
-    z, X = _errors_and_covariates(stack, list(numeric.values()))
-    ranks = unit_columns(scipy.stats.rankdata(X, axis=0)) * len(X) ** 0.5
-    earlier, explained = [unit_columns((X - X.mean(0)) / X.std(0).clip(1e-300))], np.zeros((len(numeric), z.shape[1]))
-    for power in (2, 3):
-        bend = unit_columns(ranks**power)
-        bend = unit_columns(bend - sum(other * (other * bend).sum(0) for other in earlier))
-        earlier.append(bend)
-        explained += np.square(bend.T @ z)
-    shares = explained.max(1)
-    is_clear = (len(X) * shares > _CLEAR + 2 * math.log(explained.size)) & (shares > _WORTH)
-    return [list(numeric)[j] for j in np.argsort(-shares) if is_clear[j]]
+    period = _period(Working.of(stack.data, stack.average(lambda member: member.problem.working.values)))
+    return [Finding("cycle", period=period)] if period else []
 
 
 def _explained_by_waves(times: np.ndarray, values: np.ndarray, periods: np.ndarray) -> np.ndarray:
