@@ -16,8 +16,11 @@ from reference import close, same
 from scipy import stats
 
 import torchstack as ts
+from torchstack.api import read_job
 from torchstack.distributions import levels
 from torchstack.families import FAMILIES
+from torchstack.inputs import Request
+from torchstack.stacking import find_candidates, pose
 
 PLACES, Y, X = ref.field(36)
 COORDS, TIME = PLACES[np.arange(36) % 18], np.arange(36) // 18 / 5
@@ -140,7 +143,9 @@ def one_candidate(options):
 
 
 def proposals(options):
-    assert repr(ts.propose(COORDS, X=X, **options)) == repr(fit(options, candidates=None).candidates)
+    assert repr(ts.propose(COORDS, X=X, **options)) == repr(
+        find_candidates(pose(read_job(Request(COORDS, X=X, **options)))).candidates
+    )
 
 
 def nuts(options):

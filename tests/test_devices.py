@@ -121,7 +121,7 @@ def test_a_default_fit_and_an_interval_take_few_launches():
 
 
 def test_large_proposals_and_weights_stay_on_the_device_and_equal_the_cpus(monkeypatch):
-    monkeypatch.setattr(ts.proposals.proposing, "WHOLE", 0)
+    monkeypatch.setattr(ts.proposals.sample, "WHOLE", 0)
     monkeypatch.setattr(ts.weights, "_HOST_ELEMENTS", 0)
     for options in ({"y": Y, "time": np.arange(30) // 10, "varying": [0]}, ref.outcomes(Y)["binomial"]):
         expected = ts.fit(COORDS, X=X, **options).held_out.mean

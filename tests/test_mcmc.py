@@ -181,4 +181,4 @@ def test_its_trend_is_linear_however_many_the_covariates():
     covariates = np.random.default_rng(0).normal(size=(len(Y), 5))
     with pytest.warns(UserWarning, match="raise"):
         result = mcmc.fit(COORDS, Y, covariates, nu=0.5, num_chains=1, warmup_steps=2, num_samples=4)
-    assert "Trend: linear" in str(result) and "Trend: shrunk" in str(ts.fit(COORDS, Y, covariates))
+    assert "Trend: linear" in str(result) and "Trend: flexible" in str(ts.fit(COORDS, Y, covariates))

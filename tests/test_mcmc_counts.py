@@ -182,7 +182,7 @@ def test_compare_runs_counts_with_the_sizes_of_each_set():
     short = {"num_samples": 10, "warmup_steps": 10, "num_chains": 1}
     with warnings.catch_warnings(action="ignore"):
         table = ts.experiments.compare(train, test, family="binomial", trials=(trials[:22], trials[22:]), nuts=short)
-    direct = ts.fit(*train, family="binomial", trials=trials[:22])
+    direct = ts.fit(*train, family="binomial", trials=trials[:22], trend="linear")
     for method, fit in (("densities", direct), ("nuts", table.fits["nuts"])):
         expected = fit.predict(test[0], test[2], trials=trials[22:]).log_prob(test[1]).mean()
         close(table[method]["mean_log_density"], expected)

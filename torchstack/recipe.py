@@ -30,7 +30,7 @@ class Recipe:
         seed: For random folds, and the subset that the proposals take from large data.
         trend_terms: The terms that are columns of the trend. Whether its slopes are shrunk is in the data's schema.
         search_terms: With proposals, the `terms` of a search. One may be needed even if they were given.
-        finds_time_terms: Whether a search also tries the `trends.time_terms`.
+        finds_time_terms: Whether a search also tries calendar cycles, and a level for each of a few times.
         families: For ``family="auto"``, the names of those that the values allow.
     """
 

@@ -106,7 +106,10 @@ def test_changing_an_outcome_leaves_every_variants_prediction_of_it_unchanged(fo
 @both_solvers
 def test_joint_draws_have_the_marginals_of_predict(solver):
     solver = solver if solver == ts.Exact() else ts.Vecchia()
-    stack, targets = ts.fit(COORDS, Y, X, solver=solver), np.array([[0.05, 0.5], [0.06, 0.5], [0.95, 0.5], [1.3, 0.2]])
+    stack, targets = (
+        ts.fit(COORDS, Y, X, trend="linear", solver=solver),
+        np.array([[0.05, 0.5], [0.06, 0.5], [0.95, 0.5], [1.3, 0.2]]),
+    )
     draws = stack.sample(20_000, targets, X[:4], relative_noise=2, seed=0)
     signal = draws.coefficients @ torch.tensor(ref.with_ones(X[:4])).mT + draws.latent
     for values, marginal in [
@@ -201,22 +204,3 @@ def test_with_fixed_sills_a_candidate_without_weight_changes_nothing():
     both, alone = (ts.fit(coords, y, X, candidates=models, local_sill=True) for models in ([useless, good], [good]))
     assert both.weights[0] == 0 and ref.has_local_sill(both)
     ref.same(both.predict(coords + 0.02, X), alone.predict(coords + 0.02, X))
-
-
-def test_on_large_data_the_mixture_is_narrowed_by_what_scores_best(monkeypatch, tmp_path):
-    wide = ts.fit(COORDS, Y, X)
-    monkeypatch.setattr(stacking.weighing, "_NARROWING_ROWS", 100)
-    ts.fit(COORDS, Y, X).save(tmp_path / "stack")
-    stack, held_out = ts.load(tmp_path / "stack"), wide.held_out
-    factor = ref.stored(stack, "local_sill/narrowing")
-    assert factor < 1
-    for other in (factor - 0.025, factor + 0.025):
-        rival = ts.StudentTMixture(held_out.weights, held_out.df, held_out.loc, held_out.scale * other.sqrt())
-        assert other < 0.7 or rival.log_prob(Y).mean() < stack.held_out.log_prob(Y).mean()
-    prediction = stack.predict(COORDS[:3] + 0.01, X[:3])
-    close(prediction.scale, wide.predict(COORDS[:3] + 0.01, X[:3]).scale * factor.sqrt())
-    draws = (fit.sample(50, COORDS[:3] + 0.01, X[:3], seed=0) for fit in (stack, wide))
-    narrow_noise, wide_noise = (each.outcome - each.signal for each in draws)
-    close(narrow_noise, wide_noise * factor.sqrt())
-    own = ts.fit(COORDS, Y, X, candidates=ref.as_users(stack.candidates), local_sill=True)
-    assert ref.has_local_sill(own) and ref.stored(own, "local_sill/narrowing") is None

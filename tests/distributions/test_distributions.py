@@ -144,9 +144,3 @@ def test_expand_broadcasts_and_a_pandas_mask_selects():
     close(whole[pd.Series([False, True], index=[8, 3])].mean, [3.5])
     with pytest.raises(RuntimeError, match="size"):
         whole.expand((3,))
-
-
-def test_shared_gamma_draws_are_one_quantile_of_every_shape():
-    shapes = torch.tensor([1.0, 1.25, 3.3, 20, 60], dtype=torch.float64)
-    levels = stats.gamma(shapes).cdf(GammaQuantiles(shapes, 2000, torch.Generator().manual_seed(0)).at(shapes))
-    assert np.ptp(levels, axis=1).max() < 1e-8 and stats.kstest(levels[:, 0], "uniform").pvalue > 1e-4

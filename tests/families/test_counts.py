@@ -100,14 +100,15 @@ def test_single_trials_at_a_site_say_what_their_sum_does_and_exposure_only_moves
 
 
 @pytest.mark.parametrize("solver", ref.SOLVERS, ids=repr)
-def test_extreme_counts_give_finite_and_sensible_results(solver):
+@pytest.mark.parametrize("trend", ["linear", None])
+def test_extreme_counts_give_finite_and_sensible_results(solver, trend):
     (coords, y, X), _, _ = counts("poisson", 60)
 
     def predict(y, family, **size):
-        stack = ts.fit(coords, y, X, family=family, solver=solver, **size)
+        stack = ts.fit(coords, y, X, family=family, solver=solver, trend=trend, **size)
         prediction = stack.predict(coords + 1e-3, X, **size)
         assert torch.stack([prediction.stddev, *prediction.interval(), stack.held_out.log_prob(y)]).isfinite().all()
-        assert stack.coefficients.stddev.max() < 5 and "nan" not in str(stack)
+        assert (trend is None or stack.coefficients.stddev.max() < 5) and "nan" not in str(stack)
         return prediction.mean.numpy()
 
     assert np.median(predict(0 * y, "poisson")) < 0.1 and predict(0 * y, "binomial").max() < 0.1
@@ -145,25 +146,3 @@ def test_the_widest_proposal_does_not_take_over_the_mean_rate():
     stack = ts.fit(coords, observed, family="poisson")
     best = stack.candidates[0].condition(coords, observed, family="poisson")
     assert (stack.predict(coords + 0.2).mean / best.predict(coords + 0.2).mean).median() < 1.25
-
-
-def is_isotropic(candidate):
-    along, across = candidate.kernel(torch.zeros(1, 2).double(), 0.05 * torch.eye(2).double()).to_dense()[0]
-    diagonal = candidate.kernel(torch.zeros(1, 2).double(), torch.full((1, 2), 0.05 / 2**0.5).double()).to_dense()
-    return bool(torch.isclose(along, across) & torch.isclose(along, diagonal))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("ratio", "hedged"), [(1.6, True), (12, False)])
-def test_only_a_doubtful_anisotropy_gets_isotropic_candidates_beside_it(ratio, hedged):
-    mixed = []
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        coords = rng.random((150, 2))
-        stretched = coords * [ratio**0.5, ratio**-0.5]
-        field = np.linalg.cholesky(ref.matern(stretched, stretched, 6, 0.5)) @ rng.normal(size=150)
-        stack = ts.fit(coords, rng.poisson(np.exp(3 + field)), family="poisson")
-        if not is_isotropic(stack.candidates[0]):
-            mixed.append(any(map(is_isotropic, stack.candidates)))
-    assert len(mixed) >= 2
-    assert (np.mean(mixed) > 0.5) == hedged

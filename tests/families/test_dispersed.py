@@ -91,18 +91,19 @@ def test_gamma_noise_keeps_the_maps_mean_right_whatever_the_noise_is(family, noi
 
 
 @pytest.mark.parametrize(
-    ("family", "noise", "advice"),
+    ("family", "noise", "own", "advice"),
     [
-        ("poisson", "extra zeros", "negbin"),
-        ("poisson", "overdispersed", "negbin"),
-        ("lognormal", "exponential", "gamma"),
-        ("student", "exponential", "gamma"),
+        ("poisson", "extra zeros", True, "leave them out"),
+        ("poisson", "overdispersed", True, "leave them out"),
+        ("lognormal", "exponential", True, "leave them out"),
+        ("student", "exponential", False, "family='auto'"),
     ],
 )
-def test_a_fit_whose_means_are_wrong_warns_and_names_a_family_that_suits(family, noise, advice):
+def test_one_model_whose_means_are_wrong_warns_and_names_a_way_out(family, noise, own, advice):
     sites, y, _ = survey(noise, 0)
-    with pytest.warns(UserWarning, match=f"held-out means average .* mean is {y[:400].mean():.3g}.*family='{advice}'"):
-        stack = ts.fit(sites[:400], y[:400], family=family)
+    candidates = ref.as_users(ts.propose(sites[:400], y[:400], family=family)) if own else None
+    with pytest.warns(UserWarning, match=f"held-out means average .* mean is {y[:400].mean():.3g}.*{advice}"):
+        stack = ts.fit(sites[:400], y[:400], family=family, candidates=candidates)
     assert "Warning: the held-out means" in str(stack)
 
 
@@ -117,7 +118,9 @@ def test_relative_noise_multiplies_the_variance_of_the_gamma_noise(family):
     rng = np.random.default_rng(0)
     coords, noise = rng.random((600, 2)), np.tile([0.2, 5], 300)
     y = 200 * rng.gamma(8 / noise, noise / 8)
-    stack = ts.fit(coords, rng.poisson(y) if family == "negbin" else y, family=family, relative_noise=noise)
+    stack = ts.fit(coords, rng.poisson(y) if family == "negbin" else y, family=family, relative_noise=noise).parts[
+        family
+    ]
     for each in (0.2, 5):
         variance = 200**2 * each / 8 + 200 * (family == "negbin")
         close(stack.predict(coords[:50], relative_noise=each).variance.mean() / variance, 1, 0.15)

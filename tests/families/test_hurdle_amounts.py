@@ -19,7 +19,7 @@ COORDS = RNG.random((400, 2))
 LEVEL = 20 * np.exp(0.6 * np.sin(5 * COORDS[:, 0]) * np.cos(4 * COORDS[:, 1]))
 PRESENT = RNG.random(400) < 0.6
 NOISES = {"gamma": RNG.gamma(0.5, 2, 400), "lognormal": RNG.lognormal(-0.72, 1.2, 400)}
-BETWEEN = LEVEL * PRESENT * RNG.gamma(4, 0.25, 400) * RNG.lognormal(0, 0.5, 400)
+BETWEEN = LEVEL * PRESENT * RNG.gamma(1, 1, 400) * RNG.lognormal(0, 0.8, 400)
 HOURS, NEW = RNG.uniform(0.5, 9, 400), RNG.random((6, 2))
 
 
@@ -65,8 +65,8 @@ def test_a_blend_of_types_is_the_weighted_sum_of_scipys_distributions():
 
 def test_the_amounts_are_the_two_families_own_fits_in_their_shares(stack):
     amount, y = stack.parts["amount"], BETWEEN[PRESENT]
-    fits = [ts.fit(COORDS[PRESENT], y, family=family) for family in amount.parts]
-    close(amount.shares, ts.stack_densities(torch.stack([fit.held_out.log_prob(y) for fit in fits], 1)).weights, 1e-6)
+    fits = list(amount.parts.values())
+    same(amount.held_out, ts.fit(COORDS[PRESENT], y, family="gamma").held_out, 1e-4)
     chance, below = stack.parts["presence"].predict(NEW).mean, torch.stack([fit.predict(NEW).cdf(15) for fit in fits])
     close(stack.predict(NEW).cdf(15), 1 - chance * (1 - amount.shares @ below))
     close(stack.weights, torch.cat([share * fit.weights for share, fit in zip(amount.shares, fits, strict=True)]))
@@ -102,8 +102,8 @@ def test_relative_noise_widens_both_kinds_of_amount(stack):
         assert (part.predict(NEW, relative_noise=4).stddev > 1.3 * part.predict(NEW).stddev).all()
 
 
-@pytest.mark.parametrize("candidates", [None, ts.grid(decay=[3, 9], nu=0.5, noise_ratio=1, sill=0.3)])
-def test_amounts_are_in_proportion_to_their_exposure(candidates):
+def test_with_given_kernels_amounts_are_in_proportion_to_their_exposure():
+    candidates = ts.grid(decay=[3, 9], nu=0.5, noise_ratio=1, sill=0.3)
     plain, ours = (
         ts.fit(COORDS, BETWEEN * hours, family="hurdle", exposure=hours, candidates=candidates) for hours in (1, HOURS)
     )

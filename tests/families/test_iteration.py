@@ -74,16 +74,14 @@ def test_starting_from_the_proposals_pseudo_data_saves_sweeps_and_ends_at_the_sa
 
 
 @pytest.mark.slow
-def test_wide_regions_of_zeros_leave_vecchias_means_right_and_the_fit_says_what_to_do():
-    """The last of this iteration's sweeps has means in the millions."""
-
+@pytest.mark.parametrize(("seed", "n"), [(0, 3300), (1, 2000), (2, 2000)])
+def test_vecchia_settles_where_wide_regions_have_only_zeros(seed, n):
     def rate(at):
         return np.exp(9 * np.sin(6 * at[:, 0]) * np.cos(4 * at[:, 1]) - 5)
 
-    rng = np.random.default_rng(0)
-    coords = rng.random((3300, 2))
-    with pytest.warns(UserWarning, match="keeps its best sweep.*Exact"):
-        stack = ts.fit(coords, rng.poisson(rate(coords)), family="poisson")
-    new = rng.random((2000, 2))
-    means = stack.predict(new).mean
-    assert abs(means.sum() / rate(new).sum() - 1) < 0.05 and means.max() < 1.5 * rate(new).max()
+    rng = np.random.default_rng(seed)
+    coords = rng.random((n, 2))
+    stack, new = ts.fit(coords, rng.poisson(rate(coords)), family="poisson"), rng.random((2000, 2))  # a warning fails
+    found = stack.predict(new, target="response")
+    assert abs(found.mean.sum() / rate(new).sum() - 1) < 0.05 and found.mean.max() < 1.5 * rate(new).max()
+    assert ts.metrics.coverage(found, rate(new)) > 0.85

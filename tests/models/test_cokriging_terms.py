@@ -102,7 +102,7 @@ def test_a_shrunk_trend_takes_more_covariates_than_an_outcome_has_rows():
     many = np.random.default_rng(1).normal(size=(500, 4)) @ np.random.default_rng(2).normal(size=(4, 200)) + 5
     many += 0.1 * np.random.default_rng(3).normal(size=many.shape)
     y = outcomes(many[:, :2] / 2)
-    stack = cokrige(y, many)
+    stack = cokrige(y, many, trend="shrunk")
     found = stack.predict(COORDS[NEW], many[NEW])
     assert "Trend: shrunk" in str(stack) and (np.std(found.mean.numpy() - y[NEW], 0) < 0.25 * abs(UNITS)).all()
     latent, signal = (stack.predict(COORDS[NEW], many[NEW], target=x).mean for x in ("latent", "signal"))

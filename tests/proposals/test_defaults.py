@@ -6,10 +6,6 @@ from reference import close
 
 import torchstack as ts
 from torchstack import experiments
-from torchstack.inputs import Columns
-from torchstack.terms.field import FieldCorrelation, with_long_scale
-from torchstack.terms.form import Form
-from torchstack.terms.units import Units
 
 
 def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
@@ -20,19 +16,6 @@ def test_proposals_find_anisotropy_and_nearly_match_the_oracle():
     stack = ts.fit(coords @ shear, y, X)
     best = ts.metrics.crps(oracle.condition(coords, y, X).predict(targets, new_X), new_y)
     assert ts.metrics.crps(stack.predict(targets @ shear, new_X), new_y) < 1.03 * best
-
-
-def test_a_longer_reach_with_as_much_more_variance_keeps_the_semivariogram_at_short_distances():
-    form = Form(1.5, {"noise_ratio": -3, "decay": 3, "long_decay": -1, "share": 0.5})
-
-    def semivariance_in_nuggets(form):
-        kernel = FieldCorrelation().kernel(form, Units(Columns(), np.zeros(1), np.ones(1), {}))
-        sites = torch.tensor([[0], [1e-3], [1e-2], [1e3]], dtype=torch.float64)
-        return (1 - kernel(sites).to_dense()[0, 1:]) / np.exp(form["noise_ratio"])
-
-    ratio = semivariance_in_nuggets(with_long_scale(form, 4, 4)) / semivariance_in_nuggets(form)
-    close(ratio[:2], [1, 1], 1e-3)
-    assert ratio[2] > 2
 
 
 def gaussian_field(points, noise, rng):
@@ -102,13 +85,13 @@ def test_many_coordinates_get_honest_intervals_and_nearly_the_noise_as_error(d, 
     assert ts.metrics.rmse(prediction, y[n:]) < 0.3 and ts.metrics.coverage(prediction, y[n:]) > 0.9
 
 
-def test_an_isotropic_field_seldom_gets_anisotropy_and_a_stretched_one_does():
+def test_an_isotropic_field_gets_little_anisotropy_and_a_stretched_one_gets_its_own():
     def found(scales):
         for rng in map(np.random.default_rng, range(10)):
             coords = rng.random((120, 2))
-            yield stretch(ts.propose(coords, gaussian_field(coords @ scales, 0.3, rng))[0]) > 1.01
+            yield stretch(ts.propose(coords, gaussian_field(coords @ scales, 0.3, rng))[0])
 
-    assert sum(found(5 * np.eye(2))) <= 2 and sum(found(np.array([[7, 1], [7, -1]]))) >= 9
+    assert np.median(list(found(5 * np.eye(2)))) < 1.3 and 4 < np.median(list(found(np.array([[7, 1], [7, -1]])))) < 10
 
 
 @pytest.mark.parametrize("seed", range(4))

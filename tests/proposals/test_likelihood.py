@@ -15,7 +15,7 @@ from torchstack.proposals.sample import Sample
 from torchstack.terms import form as forms
 
 STRETCHES = forms.all_stretches(np.eye(2))
-VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
+VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "ground 0": 0.3, "ground 1": -0.2}
 
 
 def sample_for(request):
@@ -121,12 +121,12 @@ def test_a_remembered_evaluation_serves_only_the_same_kernel():
     plain = forms.Form(1.5, {"noise_ratio": -1.0, "decay": 1.7})
     likelihood = sample.likelihood(plain)
     likelihood(plain.with_stretches(STRETCHES))
-    same = [plain, plain.with_stretches({"shear0,1": STRETCHES["shear0,1"]})]
+    same = [plain, plain.with_stretches({"ground 1": STRETCHES["ground 1"]})]
     others = [
         plain.but(nu=0.5),
         plain.but(decay=1.8),
-        plain.with_stretches({"axis0": STRETCHES["shear0,1"]}),
-        plain.with_stretches(STRETCHES).but(axis0=0.1),
+        plain.with_stretches({"ground 0": STRETCHES["ground 1"]}),
+        plain.with_stretches(STRETCHES).but(**{"ground 0": 0.1}),
         plain.but(long_decay=0.0, share=0.0),
     ]
     for form in same + others:

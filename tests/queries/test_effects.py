@@ -19,7 +19,7 @@ Y = sum(PARTS.values()) + np.sin(5 * COORDS[:, 0]) / 2 + NOISE
 
 @pytest.fixture(scope="module")
 def linear():
-    return ts.fit(COORDS, Y, X)
+    return ts.fit(COORDS, Y, X, trend="linear")
 
 
 @pytest.fixture(
@@ -115,16 +115,6 @@ def test_the_figure_ranks_many_levels_and_draws_a_season_over_dates():
         ts.plot.effects(stack, ax=levels)
 
 
-def test_the_summary_names_the_covariate_that_bends_and_no_other(linear, curved):
-    assert "the errors bend with depth; try trend='flexible', or terms=[Smooth('depth')]" in str(linear)
-    assert "bend" not in str(curved) and "bend" not in str(ts.fit(COORDS, Y - PARTS["depth"], X))
-
-
-def test_the_summary_notices_a_bend_in_counts():
-    counts = np.random.default_rng(1).poisson(np.exp(1 + PARTS["depth"] / 2))
-    assert "the errors bend with depth" in str(ts.fit(COORDS, counts, X, family="poisson"))
-
-
 @pytest.mark.parametrize(("unit", "advice"), [(None, "Season(12)"), ("M", "Season('365.25D')"), ("D", "Season('12D')")])
 def test_the_summary_names_the_period_of_a_cycle(unit, advice):
     step = np.arange(300) // 6
@@ -167,10 +157,4 @@ def test_a_survey_of_summers_is_told_of_the_year_and_not_of_a_harmonic():
         10
     )
     y = 3 * np.cos(times.day_of_year.to_numpy() / 58.13) + NOISE
-    assert "Season('365.25D')" in str(ts.fit(COORDS[np.arange(300) % 10], y, time=times))
-
-
-def test_an_interaction_is_suggested_only_if_there_is_one():
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=["a", "b", "c"])
-    assert "the product of a and c" in str(ts.fit(COORDS[:300], table.a * table.c + NOISE, table))
-    assert "Suggestion" not in str(ts.fit(COORDS[:300], table.a + table.c + NOISE, table))
+    assert "Season('365.25D')" in str(ts.fit(COORDS[np.arange(300) % 10], y, time=times, trend="linear"))

@@ -165,13 +165,12 @@ def test_grids_get_simulated_maps_of_their_target(target):
     assert masked.draws.isnull().sum() == 50
 
 
-def test_a_total_that_rests_on_depths_beyond_any_catch_warns_until_they_are_clipped():
+def test_a_total_that_rests_on_depths_beyond_any_tow_warns_until_they_are_clipped():
     rng = np.random.default_rng(0)
-    sites, tows = rng.random((90, 2)), pd.DataFrame({"depth": np.linspace(50, 500, 90)})
-    catch = rng.gamma(2, 20, 90) * (tows.depth < 200) * (rng.random(90) < 0.8)
-    stack = ts.fit(sites, catch, tows, family="hurdle")
-    cells = tows.assign(depth=np.r_[np.linspace(60, 190, 60), np.full(30, 260)])  # tows were made there, but were empty
-    with pytest.warns(UserWarning, match=r"up to 100% of a total .* 'depth' is outside 5\d.* to 19\d"):
+    sites, tows = rng.random((90, 2)), pd.DataFrame({"depth": np.linspace(50, 200, 90)})
+    stack = ts.fit(sites, rng.gamma(2, 20, 90) * (rng.random(90) < 0.8), tows, family="hurdle")
+    cells = tows.assign(depth=np.r_[np.linspace(60, 190, 86), np.full(4, 230)])
+    with pytest.warns(UserWarning, match=r"up to 100% of a total .* 'depth' is outside 50 to 200"):
         stack.totals(sites, cells, by=cells.depth > 200, num_draws=2)
     stack.totals(sites, cells, num_draws=2)  # they add little to the whole
     stack.totals(sites, cells.clip(upper=195), by=cells.depth > 200, num_draws=2)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import torchstack as ts
 from torchstack import experiments, solvers
-from torchstack.proposals import proposing, sample
+from torchstack.proposals import sample
 from torchstack.runtime import batching
 from torchstack.solvers import neighbors
 
@@ -67,7 +67,9 @@ def test_few_neighbours_give_the_exact_answers_for_the_literal_vecchia_covarianc
     (coords, y, X), k = ref.field(60), 4
     K, order, W = (
         CORRELATION(coords, coords) + 0.2 * np.eye(60),
-        np.random.default_rng(0).permutation(60),
+        cdist(coords, [coords.mean(0)], "mahalanobis", VI=np.linalg.inv(np.cov(coords.T)))[:, 0].argsort()[
+            np.random.default_rng(0).permutation(60)
+        ],
         np.zeros((60, 60)),
     )
     for rank, i in enumerate(order):
@@ -137,10 +139,9 @@ def test_joint_draws_match_the_marginals_and_the_exact_correlation():
     assert abs(steps[0] / steps[1] - 1) < 0.03
 
 
-def test_the_defaults_switch_to_vecchia_a_subset_and_longer_scales(monkeypatch):
+def test_the_defaults_switch_to_vecchia_and_a_subset(monkeypatch):
     assert [solvers.read_solver(None).for_sites(n) for n in (3000, 3001)] == [ts.Exact(), ts.Vecchia()]
     monkeypatch.setattr(sample, "_SUBSET", 400)
-    monkeypatch.setattr(proposing, "_LARGE", 99)
     train, (targets, y, X), _, oracle = experiments.simulate("simulation4", 900, num_test=300)
     stack = ts.fit(*train, folds=ts.gap_folds(train[0], targets))
     assert "Vecchia(neighbors=20)" in str(stack)

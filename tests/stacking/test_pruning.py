@@ -1,29 +1,17 @@
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
-from scipy import stats
 
 import torchstack as ts
-from torchstack.stacking import pruning, weighing
-
-RNG = np.random.default_rng(0)
+from torchstack.stacking import pruning
 
 
-def test_a_near_copy_goes_and_a_part_of_the_true_mixture_stays():
-    y = RNG.normal(size=4000) + RNG.choice([-2, 2], 4000)
-    table = torch.tensor(stats.norm.logpdf(y[:, None], [-2, 2.03, 1.97, 30]))
-    pruned, contenders = pruning.prune(table, 4, torch.ones(4, dtype=torch.bool))
-    kept = pruned.isfinite().all(0)
-    assert kept[0] and kept[1:3].sum() == 1 and not kept[3]
-    assert torch.equal(contenders, kept) and torch.equal(pruned[:, kept], table[:, kept])
-
-
-def test_a_light_candidate_stays_if_it_alone_can_explain_a_row():
-    table = torch.zeros(5000, 2, dtype=torch.float64)
-    table[0, 0], table[1:, 1] = -torch.inf, -50
-    assert torch.equal(pruning.prune(table, 2, None)[0], table)
+def fit_both(monkeypatch, *data, **options):
+    """As it is, and with nothing dropped."""
+    pruned = ts.fit(*data, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(pruning, "_UNNOTICED", 0)
+        return pruned, ts.fit(*data, **options)
 
 
 @pytest.mark.slow
@@ -31,16 +19,19 @@ def test_a_light_candidate_stays_if_it_alone_can_explain_a_row():
 def test_default_fits_keep_fewer_candidates_and_predict_as_well(local_sill, monkeypatch):
     counts, scores = np.zeros(2), np.zeros(2)
     for seed in range(3):
-        (coords, y, X), (new, truth, new_X), _, _ = ts.experiments.simulate(
-            "simulation4", 1400, num_test=700, seed=seed
-        )
-        for j, rows in enumerate((500, np.inf)):
-            monkeypatch.setattr(pruning, "_MANY_ROWS", rows)
-            stack = ts.fit(coords, y, X, local_sill=local_sill)
+        (coords, y, _), (new, truth, _), _, _ = ts.experiments.simulate("simulation4", 1400, num_test=700, seed=seed)
+        for j, stack in enumerate(fit_both(monkeypatch, coords, y, local_sill=local_sill)):
             counts[j] += (stack.weights > 0).sum().item()
-            scores[j] += ts.metrics.crps(stack.predict(new, new_X), truth).item()
+            scores[j] += ts.metrics.crps(stack.predict(new), truth).item()
             assert stack.gap < 1e-8
     assert counts[0] < counts[1] and scores[0] < 1.005 * scores[1]
+
+
+@pytest.mark.parametrize(("n", "shift"), [(255, 0.02), (700, 0.1)])
+def test_the_map_moves_by_little_and_least_where_dropping_begins(n, shift, monkeypatch):
+    (coords, y, X), (new, _, new_X), _, _ = ts.experiments.simulate("simulation4", n + 200, num_test=200)
+    pruned, whole = (x.predict(new, new_X) for x in fit_both(monkeypatch, coords, y, X, trend="linear"))
+    assert ((pruned.mean - whole.mean) / whole.stddev).square().mean().sqrt() < shift
 
 
 def test_given_candidates_are_never_dropped():
@@ -51,9 +42,7 @@ def test_given_candidates_are_never_dropped():
     assert torch.allclose(weights, ts.stack_densities(table).weights, atol=1e-6) and (weights > 0).sum() > 1
 
 
-@pytest.mark.parametrize("own_folds", [False, True])
-def test_nothing_is_dropped_under_folds_of_ones_own(own_folds, monkeypatch):
+def test_nothing_is_dropped_under_a_few_folds(monkeypatch):
     coords, y, X = ts.experiments.simulate("simulation4", 700).train
-    monkeypatch.setattr(weighing, "prune", spy := mock.Mock(wraps=pruning.prune))
-    ts.fit(coords, y, X, folds=ts.block_folds(coords, 5) if own_folds else None)
-    assert spy.called != own_folds
+    pruned, whole = fit_both(monkeypatch, coords, y, X, trend="linear", folds=ts.block_folds(coords, 5))
+    assert torch.equal(pruned.weights, whole.weights) and (whole.weights > 0).sum() > 1

@@ -86,7 +86,7 @@ def test_a_stack_without_a_recipe_is_refused():
 
 
 def test_the_summary_points_to_it():
-    assert "the more so with a flexible trend. validate()" in str(ts.fit(COORDS, Y, X, trend="flexible"))
+    assert "that were fitted. validate() refits" in str(ts.fit(COORDS, Y, X, trend="flexible"))
 
 
 def test_one_power_is_validated_alone():

@@ -82,7 +82,10 @@ def simulate_over_time(main):
 
 @pytest.mark.parametrize("main", ["field", "regional", "persistent", "varying (X0)"])
 def test_the_summary_shows_the_main_term_with_its_variance_and_range(main):
-    data, options = (STATIONS[ROWS], simulate_over_time(main), SLOPE_OF), {"time": DAYS, "varying": [0]}
+    data, options = (
+        (STATIONS[ROWS], simulate_over_time(main), SLOPE_OF),
+        {"time": DAYS, "varying": [0], "trend": "linear"},
+    )
     candidates = ref.as_users(ts.propose(*data, **options))
     stack = ts.fit(*data, **options, candidates=candidates, folds=ROWS, local_sill=True)
     table = stack.tables()["terms"]

@@ -88,7 +88,7 @@ def test_the_likelihood_has_the_gradient_and_the_kernel_of_any_terms(others_isot
     options["terms"] = [Cycle(7), Curve("depth"), Drift("soil"), ts.Varying("depth", variance=0.2)]
     job = read_job(Request(**options))
     sample = Sample(job.family.start(job.data), job.recipe.terms, 0)
-    values = sample.start().values | {"axis0": 0.3, "shear0,1": -0.2}
+    values = sample.start().values | {"ground 0": 0.3, "ground 1": -0.2}
     form = forms.Form(1.5, values, forms.all_stretches(np.eye(2)), others_isotropic)
     likelihood = sample.likelihood(form)
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in values.items()]

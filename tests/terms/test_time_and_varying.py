@@ -70,7 +70,7 @@ def test_the_loss_is_that_of_the_kernel_that_is_proposed_and_has_its_gradient(n,
     )
     job = read_job(given)
     sample = Sample(job.family.start(job.data), job.recipe.terms, 0)
-    values = sample.start(decay=1).values | {"long_decay": 0.3, "share": 0.2, "axis0": 0.3, "shear0,1": -0.2}
+    values = sample.start(decay=1).values | {"long_decay": 0.3, "share": 0.2, "ground 0": 0.3, "ground 1": -0.2}
     form = forms.Form(nu, values, forms.all_stretches(np.eye(2)), along_nu=min(nu, 1.5))
     likelihood = sample.likelihood(form)
     ends = [[likelihood(form.but(**{name: x + h})).loss for h in (-1e-5, 1e-5)] for name, x in values.items()]

@@ -36,30 +36,24 @@ def rmse(y, covariates=X, rows=TRAIN, **options):
 @pytest.mark.parametrize(
     ("rows", "slopes", "options", "trend"),
     [
-        (79, 4, {}, "shrunk"),
-        (80, 4, {}, "linear"),
-        (30, 3, {}, "linear"),
+        (30, 3, {}, "flexible"),
         (30, 5, {"candidates": GIVEN}, "linear"),
         (30, 5, {"prior": ts.Prior(shape=2, rate=1)}, "linear"),
         (30, 5, {"trend": "linear"}, "linear"),
-        (30, 1, {"trend": "flexible"}, "flexible"),
+        (30, 1, {"trend": "shrunk"}, "shrunk"),
     ],
 )
-def test_the_summary_says_which_trend_the_rule_chose(rows, slopes, options, trend):
+def test_the_summary_says_which_trend_it_has(rows, slopes, options, trend):
     assert f"Trend: {trend}" in str(fit(REST, X[:, :slopes], slice(rows), **options))
-
-
-def test_a_factors_dummies_count_as_slopes_and_a_random_effects_do_not():
-    table = pd.DataFrame({"plot": list("abcde") * 100, "x": X[:, 0]})
-    assert "Trend: shrunk" in str(fit(REST, table, slice(40)))
-    assert "Trend: linear" in str(fit(REST, table, slice(40), terms=[ts.Random("plot")]))
 
 
 def test_shrinkage_beats_least_squares_on_many_idle_covariates_and_still_covers():
     many, y = np.c_[X, np.random.default_rng(1).normal(size=(500, 20))], X[:, 0] + REST
     assert rmse(y, many, slice(40)) < 0.75 * rmse(y, many, slice(40), trend="linear")
     outcomes = X[:, 0] + np.sin(5 * COORDS[:, 0]) / 2 + 0.3 * np.random.default_rng(1).normal(size=(12, 500))
-    assert np.mean([ts.metrics.coverage(predicted(y, many, slice(40)), y[TEST]) for y in outcomes]) > 0.88
+    assert (
+        np.mean([ts.metrics.coverage(predicted(y, many, slice(40), trend="shrunk"), y[TEST]) for y in outcomes]) > 0.88
+    )
 
 
 @pytest.mark.parametrize("trend", ["shrunk", "flexible"])
@@ -119,7 +113,7 @@ def test_among_many_unrelated_covariates_the_one_with_a_curve_is_found():
 def test_a_flexible_trend_finds_an_interaction_that_has_no_main_effects():
     y = X[:, 0] * X[:, 1] + REST
     prediction = predicted(y, trend="flexible")
-    assert ts.metrics.rmse(prediction, y[TEST]) < 0.5 < 0.9 < rmse(y)
+    assert ts.metrics.rmse(prediction, y[TEST]) < 0.5 < 0.9 < rmse(y, trend="linear")
     assert 0.9 < ts.metrics.coverage(prediction, y[TEST]) < 0.99
     assert abs(prediction.mean.mean() - y[TEST].mean()) < 0.07
 
@@ -232,7 +226,7 @@ def test_every_family_gains_from_a_flexible_trend_and_a_random_effect(name, tmp_
     y, censored = options.pop("y"), options.pop("censored", None)
     sizes, table = {x: options[x] for x in ("trials", "exposure") if x in options}, np.c_[X[:, :2], crew]
     options["censored"] = None if censored is None else censored[:120]
-    plain = fit(y, table[:, :2], slice(120), **options).predict(COORDS[TEST], table[TEST, :2], **sizes)
+    plain = fit(y, table[:, :2], slice(120), trend="linear", **options).predict(COORDS[TEST], table[TEST, :2], **sizes)
     stack = fit(y, table, slice(120), trend="flexible", terms=[ts.Random(2)], **options)
     prediction, seen = (
         stack.predict(COORDS[TEST], table[TEST], **sizes),

@@ -1,7 +1,7 @@
 """One candidate, and lists of them."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import gpytorch
 import torch
@@ -36,6 +36,7 @@ class ConjugateGP(gpytorch.Module):
 
     raw_noise_ratio: Tensor
     raw_sill: Tensor
+    _version = 2  # of its `state_dict`
     converged = True  # False if a fit chose its parameters, and the optimiser ran out of steps
     proposed_for: str | None = None  # the family's name, if a search chose it; a fit then treats it as it first did
     fitted_parameters = 0.0  # for a proposal, the effective number that the data decided
@@ -51,6 +52,11 @@ class ConjugateGP(gpytorch.Module):
         register(self, "raw_noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log())
         if sill is not None:
             register(self, "raw_sill", as_number(sill, "sill").log())
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *others: Any) -> None:
+        if local_metadata.get("version") == 1:  # a fit then made its trend anew, and by default a straight one
+            self.trend = None
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *others)
 
     @property
     def sill(self) -> Tensor | None:

@@ -15,6 +15,7 @@ from .prediction import Predictor
 from .sill_draws import SillDraws
 
 _IN_CACHE = 2**18  # values; steps over more than this wait for memory
+_TABLE = 64  # values at each site, from which a local sill is drawn
 
 
 class _Fields(NamedTuple):
@@ -92,7 +93,8 @@ class JointDraws:
         self.coefficients = self.regression.coefficients(self.u)
         self.mixing = (root * self.sill.rsqrt()[..., None]).mT  # turns independent errors into those of the outcomes
 
-        self.local_sills = SillDraws(predictor, sites.coords, count, generator) if predictor.local and m else None
+        varies = predictor.local is not None and m > 0 and predictor.local.varies
+        self.local_sills = SillDraws(predictor, sites.coords, count, generator) if varies else None
 
     def fields(self) -> Draws:
         """With the variance of the noise that a response averages over in the outcome's place."""
@@ -158,23 +160,23 @@ class JointDraws:
         predictor, sites, (_, m, q) = self.predictor, self.sites, self.shape
         kriged, errors = kriger.draw(member, sites.coords, len(rows) * q, self.drawing)
         unseen = self._draw_unseen(g, rows)
-        u, size = self.u[rows], self._at_once(len(rows) * q, m)
+        u, size = self.u[rows], self._at_once(max(len(rows), _TABLE * bool(self.local_sills)) * q, m)
         for start in range(0, max(m, 1), size):
             part = slice(start, start + size)
             design, outcomes = self.regression.split(kriged[part])
             local_sill = self.sill[rows, None]
             if self.local_sills is not None:
-                local_sill = local_sill * self.local_sills.factors(g, rows, part)
+                local_sill = self.local_sills.at(g, rows, part)
             deviation = local_sill.sqrt()
             latent = outcomes - _each(design, u) + deviation * self._mixed(errors[:, part], rows)
-            if predictor.local is not None:  # the local sill scales all the signal's error, that from β included
+            if self.local_sills is not None:  # the local sill scales all the signal's error, that from β included
                 from_trend = _each(trend[part] - design, u - predictor.posterior.mean[g])
                 latent = latent + (deviation / self.sill[rows, None].sqrt() - 1) * from_trend
             signal = sites.X[part] @ self.regression.origins + _each(trend[part], u) + latent
             if unseen is not None:
                 signal = signal + deviation * self._mixed(unseen[:, part], rows)
             if averaged and self.local_sills is not None:
-                local_sill = self.sill[rows, None] * self.local_sills.usual[part, :, g]
+                local_sill = self.local_sills.usual(g, part)
             nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]
             yield _Piece(rows, part, latent, signal, nugget)
             self.drawing.advance(latent.numel())

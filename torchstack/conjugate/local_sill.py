@@ -90,6 +90,11 @@ class LocalSill:
     squares: Tensor
     narrowing: Tensor | None = None
 
+    @property
+    def varies(self) -> bool:
+        """False if all the weight is on the candidates' global sills."""
+        return bool(self.variants.neighbors.any())
+
     def at(self, targets: Tensor, shape: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m, q, C]`` shape and rate of σ², from the ``[q, C]`` of the global sills."""
         points, targets = ((x - self.coords[0]) @ self.axes for x in (self.coords, targets))

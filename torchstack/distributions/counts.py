@@ -4,6 +4,7 @@ Both kinds have the log likelihood y f − size × A(f) in that f, up to a const
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +24,18 @@ def top_or_none(top: Tensor | None, like: Tensor) -> Tensor:
     return like.new_tensor(NO_TOP) if top is None else top
 
 
-class CountMixture(Mixture):
+class Topped(Mixture):
+    """Its last parameter is `top`, as in `Latent`."""
+
+    top: Tensor
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "top" not in state:  # it was pickled before version 4
+            self.top, self._fields = top_or_none(None, self.weights)[None], (*self._fields, "top")
+
+
+class CountMixture(Topped):
     """`size` is the exposure or the number of trials, and f is bent above `top`. Probabilities are by quadrature."""
 
     support = constraints.nonnegative_integer
@@ -33,7 +45,6 @@ class CountMixture(Mixture):
     loc: Tensor
     scale: Tensor
     size: Tensor
-    top: Tensor
 
     def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, size: Tensor, top: Tensor | None = None) -> None:
         super().__init__(weights=weights, loc=loc, scale=scale, size=size, top=top_or_none(top, loc))

@@ -43,6 +43,7 @@ class Mixture(Distribution):
     _fields: tuple[str, ...]
     _half_type: torch.dtype | None = None
     weights: Tensor
+    support: Any = constraints.real
     has_rsample = True
     name = "y"  # of what is predicted, for the labels of figures
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
@@ -90,7 +91,7 @@ class Mixture(Distribution):
     @property
     def is_count(self) -> bool:
         """True if it has only whole numbers, so that `log_prob` is a log probability."""
-        return self.support.is_discrete  # type: ignore[union-attr]
+        return self.support.is_discrete
 
     @property
     def _form(self) -> Any:

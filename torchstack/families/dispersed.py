@@ -20,7 +20,7 @@ from torch.distributions import constraints
 from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Mixture, PoissonMixture, draw_gamma
 from ..distributions.ceiling import NO_TOP, bend, bent_moments
-from ..distributions.counts import top_or_none
+from ..distributions.counts import Topped, top_or_none
 from ..distributions.quadrature import elementwise
 from ..distributions.roots import find_quantile, smaller_tail
 from ..inputs import Observations, Readings, Working, refuse_rows, trend_residuals
@@ -110,14 +110,13 @@ class NegativeBinomialMixture(CountMixture):
         return PoissonMixture.draw(bend(loc + scale * torch.randn_like(loc), top), size * draw_gamma(shape) / shape)
 
 
-class GammaMixture(Mixture):
+class GammaMixture(Topped):
     """Amounts exp(f) × gamma noise. Given f, their variance is mean² / shape. Probabilities are good to about 10⁻⁷."""
 
     support = constraints.nonnegative
     loc: Tensor
     scale: Tensor
     shape: Tensor
-    top: Tensor
 
     def __init__(self, weights: Tensor, loc: Tensor, scale: Tensor, shape: Tensor, top: Tensor | None = None) -> None:
         super().__init__(weights=weights, loc=loc, scale=scale, shape=shape, top=top_or_none(top, loc))

@@ -118,6 +118,13 @@ class Matern(Kernel):
     def lengthscale(self, value: float | Tensor) -> None:
         self.decay = self._log_decay("lengthscale", value).exp()
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        """An isotropic kernel's state fills any proposal, though each has an anisotropy."""
+        if self.anisotropy is not None and prefix + "raw_decay" in state_dict:
+            identity = torch.ones_like(self.anisotropy[0]).diag()
+            state_dict.setdefault(prefix + "anisotropy", identity)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False) -> Tensor:
         return correlate_matern(self, _read_sites(x1, x2, diag, last_dim_is_batch))
 

@@ -21,7 +21,7 @@ from ..terms.form import Form
 from .alternation import select_in_turn
 from .optimiser import Fitted, moved
 from .sample import Sample
-from .trends import select_trends
+from .trends import fit_occasions, select_trends
 
 _DOUBT = 0.7  # posterior standard deviations
 _SILL_STEP = math.log(2)
@@ -72,7 +72,8 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
 
     # The fits' anisotropies differ by little, and with one for all, Vecchia searches for neighbours only once.
     anisotropy = {name: fits[0].form[name] for name in fits[0].form.stretches}
-    forms = [_with_doubt(fit).but(**anisotropy) for fit in fits]
+    occasions = fit_occasions(sample, fits[0].form)
+    forms = [_with_doubt(fit).but(**anisotropy, **occasions) for fit in fits]
     found: list[tuple[Form, Fitted | None]] = []
     for fit, form in zip(fits, forms, strict=True):
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise

@@ -29,7 +29,7 @@ from ..terms.assembly import axes_of, build_kernel, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form, all_stretches, axis_stretch, shear
 from ..terms.units import Units
-from ..trends import FittedTrend, TrendTerm, blocks_for, time_terms
+from ..trends import FittedTrend, Occasions, TrendTerm, blocks_for, calendar_cycles
 from .blocks import MAP_SHAPE, SHAPE, WHOLE, Blocks, subset
 from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
@@ -51,7 +51,8 @@ class Sample:
         rows: Their positions.
         whole: All the rows, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
-        time_terms: Those that may be added to the trend.
+        cycles: Those that may be added to the trend.
+        has_occasions: True if it is to get a level for each time.
         stretches: Those of the anisotropy, as in `Form`.
         firmness: What their prior's log density is multiplied by.
         block_shape: As in `blocks.SHAPE`.
@@ -72,8 +73,9 @@ class Sample:
     ) -> None:
         working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
         self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if has_nugget else NO_NUGGET
-        self.time_terms = time_terms(terms, working.observations) if finds_time_terms else []
-        has_blocks = terms or self.time_terms or working.schema.trend != "linear"
+        self.cycles = calendar_cycles(terms, working.observations) if finds_time_terms else []
+        self.has_occasions = finds_time_terms and Occasions().suits(working.observations)
+        has_blocks = terms or self.cycles or self.has_occasions or working.schema.trend != "linear"
         is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
         self.whole = snapshot(working, torch.device("cpu")) if has_blocks else working

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..terms.form import Form
-from ..trends import TrendTerm, owners_of_trends
+from ..trends import Occasions, TrendTerm, owners_of_trends
 from ..trends.flexible import Inputs
 from .optimiser import Fitted, fit_form
 from .relevance import fit_scales
@@ -42,13 +42,13 @@ def fit_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     """Each trend that is worth stacking, with a rough field, the best first; or none, if there is no choice.
 
     The trends are slopes with one variance, and slopes with their own. A flexible one then adds curves, and then a
-    surface, each to the better of the two trends before it. All have those of the time terms that help.
+    surface, each to the better of the two trends before it. All have the cycles that help.
     """
-    if not own_variances(sample) and sample.working.schema.trend != "flexible" and not sample.time_terms:
+    if not own_variances(sample) and sample.working.schema.trend != "flexible" and not sample.cycles:
         return []
     fits = [_fit_slopes(sample, start)]
-    for term in sample.time_terms:
-        fits = [_with_term(sample, fits[0], term)]
+    for term in sample.cycles:
+        fits = [min(fits[0], _fit(sample, fits[0].form.but(**_add_term(sample, term))), key=_penalised)]
     if own := own_variances(sample):
         fits.append(_fit(sample, fits[0].form.but(**own)))
     for bend in add_bends(sample, fits[0].form):
@@ -69,15 +69,26 @@ def select_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     ]
 
 
-def _with_term(sample: Sample, without: Fitted, term: TrendTerm) -> Fitted:
-    """The fit with one more term, if that is the likelier."""
+def _add_term(sample: Sample, term: TrendTerm) -> dict[str, float]:
+    """Give the sample its blocks, and return the first values of their parameters."""
     blocks = [
         owner.adopt(x) for owner in owners_of_trends(sample.whole) for x in term.blocks(owner.working.observations)
     ]
     for block in blocks:
         sample.shrunk.add(block)
-    added = {name: x for block in blocks for name, x in centres(block.parameters).items()}
-    return min(without, _fit(sample, without.form.but(**added)), key=_penalised)
+    return {name: x for block in blocks for name, x in centres(block.parameters).items()}
+
+
+def fit_occasions(sample: Sample, form: Form) -> dict[str, float]:
+    """The variances of any levels of the times, with all else held.
+
+    Fitted together, they would take the place of what times share with their neighbours, and so spoil forecasts.
+    """
+    if not sample.has_occasions:
+        return {}
+    added = _add_term(sample, Occasions())
+    found = _fit(sample, replace(form, fixed=frozenset(form.values)).but(**added)).form
+    return {name: found[name] for name in added}
 
 
 def _fit_slopes(sample: Sample, start: Form | None) -> Fitted:

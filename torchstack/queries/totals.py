@@ -197,7 +197,7 @@ def average(model: Model, points: dict[str, Any], weights: np.ndarray, sizes: li
 def _is_linear(model: Model) -> bool:
     """True if a sum is a Student t under each candidate: the response is the signal, and has one sill."""
     member, *others = model.all_members()
-    has_one_sill = member.local is None or not member.local.variants.neighbors.any()
+    has_one_sill = member.local is None or not member.local.varies
     return model.family.linear and not others and not isinstance(member, Cokriging) and has_one_sill
 
 

@@ -33,7 +33,7 @@ class Term(ABC):
         ...
         ...     def factors(self):
         ...         return [ts.terms.Along(0)]
-        >>> list(ts.fit(coords, y, X, terms=[Curve()]).tables()["terms"].index)
+        >>> list(ts.fit(coords, y, X, trend="linear", terms=[Curve()]).tables()["terms"].index)
         ['field', 'curve (X0)', 'nugget']
     """
 

@@ -3,8 +3,9 @@
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
 from .by_outcome import OfOutcome, Owner, owners_of_trends
-from .choice import bind_trend_terms, blocks_for, time_terms
+from .choice import bind_trend_terms, blocks_for, calendar_cycles
 from .levels import Random
+from .occasions import Occasions
 from .season import Season
 from .shrinkage import FittedTrend, Shrinkage, join_trends, suit_together
 from .smooth import Smooth
@@ -13,6 +14,7 @@ __all__ = [
     "Basis",
     "Block",
     "FittedTrend",
+    "Occasions",
     "OfOutcome",
     "Owner",
     "Random",
@@ -23,8 +25,8 @@ __all__ = [
     "Unseen",
     "bind_trend_terms",
     "blocks_for",
+    "calendar_cycles",
     "join_trends",
     "owners_of_trends",
     "suit_together",
-    "time_terms",
 ]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from ..inputs import Observations, Working
 from .block import Block, TrendTerm
 from .by_outcome import owners_of_trends
-from .occasions import Occasions
 from .season import Season
 from .slopes import slope_blocks
 
@@ -22,13 +21,13 @@ def bind_trend_terms(terms: Sequence[TrendTerm], data: Observations) -> tuple[Tr
     return bound
 
 
-def time_terms(given: Sequence[TrendTerm], data: Observations) -> list[TrendTerm]:
-    """Those that a default fit tries: each calendar cycle that the dates span twice, and a level for each time."""
+def calendar_cycles(given: Sequence[TrendTerm], data: Observations) -> list[TrendTerm]:
+    """Those that a default fit tries: each that the dates span twice, unless it is given."""
     found: list[TrendTerm] = []
     for season in (Season(period) for period in _CALENDAR):
         if season.suits(data) and not any(isinstance(term, Season) and term.is_near(season) for term in given):
             found.append(season)
-    return found + [Occasions()] * Occasions().suits(data)
+    return found
 
 
 def blocks_for(terms: Sequence[TrendTerm], working: Working) -> list[Block]:

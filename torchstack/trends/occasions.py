@@ -38,7 +38,7 @@ class Occasions(TrendTerm):
     """Each level has a variance of its own. So one that departs far is kept, and the rest are shrunk."""
 
     name = "occasions"
-    variance_prior = Parameter(centre=-2, width=1.5, reach=12)
+    variance_prior = Parameter(centre=-3, width=1, reach=12)
 
     @property
     def label(self) -> str:

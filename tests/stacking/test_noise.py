@@ -1,0 +1,146 @@
+"""A default fit keeps the total whatever the noise is, and all its results come from one distribution."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+import torch
+from reference import close, same
+from scipy import optimize, special, stats
+
+import torchstack as ts
+from torchstack.distributions import levels
+
+RNG = np.random.default_rng(0)
+N = 250
+COORDS, CELLS = RNG.random((N, 2)), RNG.random((400, 2))
+HOURS = np.exp(RNG.uniform(-1.5, 1.5, N))
+
+
+def wave(at):
+    return np.sin(5 * at[:, 0]) * np.cos(4 * at[:, 1])
+
+
+LEVEL, SHARE = 12 * np.exp(0.7 * wave(COORDS)), special.expit(wave(COORDS) - 3)
+SKEWED = LEVEL * RNG.gamma(0.5, 2, N)
+LIMIT = np.quantile(SKEWED, 0.15)
+SOMETIMES = RNG.poisson(LEVEL * HOURS * (RNG.random(N) < 0.55))
+TWO = np.c_[SKEWED, 5 * LEVEL * RNG.gamma(0.7, 1, N)]
+CASES = {
+    "gamma noise": (SKEWED, {"family": "lognormal"}),
+    "non-detects": (SKEWED.clip(LIMIT), {"family": "lognormal", "censored": SKEWED < LIMIT}),
+    "float32": (SKEWED, {"family": "lognormal", "dtype": torch.float32}),
+    "two outcomes": (TWO, {"family": "lognormal"}),
+    "co-kriging": (np.where(np.arange(N)[:, None] < [170, N], TWO, np.nan), {"family": "lognormal", "gaps": True}),
+    "extra zeros": (RNG.poisson(LEVEL * (RNG.random(N) < 0.55)), {"family": "poisson"}),
+    "patches": (RNG.poisson(25 * (wave(COORDS) > 0) * RNG.gamma(2, 0.5, N)), {"family": "negbin"}),
+    "rare events": (RNG.binomial(900, SHARE / 9 * RNG.gamma(0.5, 2, N)), {"family": "binomial", "trials": 900}),
+    "shares near zero": (RNG.beta(4 * SHARE, 4 - 4 * SHARE), {"family": "logit"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_map_has_the_readings_mean_and_its_draws_and_file_agree(case, tmp_path):
+    y, options = CASES[case]
+    stack, sizes = ts.fit(COORDS, y, **options), {name: options[name] for name in options.keys() & {"trials"}}
+    assert np.abs(stack.predict(CELLS, **sizes).mean.mean(0).numpy() / np.nanmean(y, 0) - 1).max() < 0.15
+
+    found, draws = stack.predict(CELLS[:3], **sizes), stack.sample(2000, CELLS[:3], **sizes, seed=0).outcome
+    for column in levels(found.expand(draws.shape), draws).flatten(1).mT:
+        assert stats.kstest(column, "uniform").pvalue > 1e-4
+    total = stack.totals(CELLS[:150], num_draws=400)
+    assert ((total.draws.mean(0) - total.mean).abs() < 0.3 * total.stddev).all()
+
+    stack.save(tmp_path / "stack")
+    for clone in (ts.load(tmp_path / "stack"), pickle.loads(pickle.dumps(stack))):
+        same(clone.predict(CELLS[:3], **sizes), found, 1e-6)
+        close(clone.held_out.mean, stack.held_out.mean, 1e-5)
+
+
+def test_the_shares_are_scipys_optimum_under_the_bound_on_the_total():
+    y = LEVEL * RNG.gamma(1.5, 1, N) * RNG.lognormal(0, 0.6, N)
+    y[:8] /= 300
+    stack = ts.fit(COORDS, y, family="lognormal")
+    densities = np.stack([part.held_out.log_prob(y).exp() for part in stack.parts.values()], 1)
+    errors = np.array([part.held_out.mean.sum() / y.sum() - 1 for part in stack.parts.values()])
+    kept = optimize.LinearConstraint([errors, [1, 1]], [-np.inf, 1], [np.abs(errors).min() + 0.03, 1])
+    best = optimize.minimize(
+        lambda w: -np.log(densities @ w).sum(), [0.1, 0.9], bounds=[(0, 1)] * 2, constraints=kept, tol=1e-12
+    )
+    close(stack.shares, best.x, 1e-4)
+    assert errors.max() > np.abs(errors).min() + 0.03
+
+
+def test_noise_that_suffices_is_fitted_alone_and_ones_own_kernels_are_the_textbook_model():
+    assert list(ts.fit(COORDS, np.random.default_rng(1).poisson(LEVEL), family="poisson").parts) == ["poisson"]
+    own = ts.fit(COORDS, SKEWED, family="lognormal", candidates=ref.small_grid())
+    logs = ts.fit(COORDS, np.log(SKEWED), candidates=ref.small_grid())
+    close(own.predict(CELLS[:5]).icdf(0.99999).log(), logs.predict(CELLS[:5]).icdf(0.99999), 1e-5)
+
+
+def test_extra_zeros_have_their_chance_at_any_exposure_and_the_rate_its_level():
+    stack = ts.fit(COORDS, SOMETIMES, family="poisson", exposure=HOURS)
+    assert dict(zip(stack.parts, stack.shares, strict=True))["extra zeros"] > 0.8 and "extra zeros" in str(stack)
+    rate = 12 * np.exp(0.7 * wave(CELLS))
+    for hours in (0.01, 0.1, 5):
+        found = stack.predict(CELLS, exposure=hours)
+        close(found.cdf(0).mean(), np.mean(0.45 + 0.55 * np.exp(-hours * rate)), 0.05)
+        close(found.mean / hours, stack.predict(CELLS, target="response").mean, 0.02)
+    assert ts.metrics.crps(stack.validate(3), SOMETIMES) < ts.metrics.crps(
+        stack.parts["no extra zeros"].held_out, SOMETIMES
+    )
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_hurdles_chance_of_nothing_follows_its_exposure_as_far_as_the_data_does(follows, tmp_path):
+    rng = np.random.default_rng(0)
+    coords, hours = rng.random((500, 2)), 60 * np.exp(rng.uniform(-1.5, 1.5, 500))
+    met = rng.poisson(0.01 * hours) if follows else (rng.random(500) < 0.6) * hours / 60
+    stack = ts.fit(coords, rng.gamma(3 * met, 2), family="hurdle", exposure=hours)
+    stack.save(tmp_path / "stack")
+    for effort in (15, 240):
+        found = stack.predict(CELLS, exposure=effort)
+        close(found.cdf(0).mean(), np.exp(-0.01 * effort) if follows else 0.4, 0.07)
+        close(found.mean.mean() / effort / 0.06, 1, 0.1)
+        draws = stack.sample(300, CELLS, exposure=effort, seed=0).outcome
+        close([draws.mean() / found.mean.mean(), (draws == 0).double().mean()], [1, found.cdf(0).mean()], 0.03)
+        same(ts.load(tmp_path / "stack").predict(CELLS, exposure=effort), found)
+
+
+def test_amounts_do_not_grow_over_depths_that_have_only_zeros():
+    rng = np.random.default_rng(2)
+    coords = rng.random((700, 2))
+    X = pd.DataFrame({"depth": 30 + 900 * coords[:, 0] ** 3})
+    hump = np.exp(-np.square((X.depth.to_numpy() - 150) / 70))
+    y = (rng.random(700) < hump) * 50 * hump * rng.exponential(size=700)
+    total = ts.fit(coords[:N], y[:N], X[:N], family="hurdle").totals(coords[N:], X[N:], num_draws=200)
+    lower, upper = total.interval()
+    assert lower < total.mean < upper and 0.7 < total.mean / (50 * hump[N:] ** 2).sum() < 1.4
+
+
+@pytest.mark.parametrize("family", ["lognormal", "poisson"])
+def test_a_class_that_only_one_fold_has_gets_no_absurd_mean(family):
+    blocks = ts.block_folds(COORDS, 4)
+    X = pd.DataFrame({"soil": np.where((blocks.numpy() == 0) & (np.arange(N) % 5 == 0), "peat", "clay")})
+    y = np.random.default_rng(0).poisson(LEVEL) + (family == "lognormal")
+    stack = ts.fit(COORDS, y, X, family=family, folds=blocks)
+    for found in (stack.held_out, stack.validate(blocks)):
+        assert found.mean.max() < y.max()
+
+
+def test_a_few_large_readings_do_not_blow_up_draws_or_totals_through_the_local_sill():
+    y = LEVEL * np.random.default_rng(0).lognormal(0, 0.2 + COORDS[:, 1])
+    y[:3] *= 25
+    local, whole = (ts.fit(COORDS, y, family="lognormal", local_sill=x) for x in (None, False))
+    widths = [torch.sub(*stack.totals(CELLS).interval()) for stack in (local, whole)]
+    assert ref.has_local_sill(local) and widths[0] / widths[1] < 3
+    close(local.sample(1000, CELLS, seed=0).outcome.var(0).mean() / local.predict(CELLS).variance.mean(), 1, 0.25)
+
+
+@pytest.mark.parametrize("case", ["gamma noise", "extra zeros"])
+def test_given_back_candidates_make_the_same_map(case):
+    y, options = CASES[case]
+    first = ts.fit(COORDS, y, **options)
+    same(ts.fit(COORDS, y, candidates=first.candidates, **options).predict(CELLS[:9]), first.predict(CELLS[:9]), 0.02)
