@@ -111,6 +111,23 @@ def families(device, solver, folder):
     return outputs
 
 
+def rivals(device, solver, folder):
+    """Default fits that stack other noise: with non-detects, extra zeros, an exposure, and whole families."""
+    amounts, hours = np.exp(Y - 2 * X[:, 0]) * np.resize([1, 1, 0.01, 2], 30), np.resize([1, 2, 5], 30)
+    sometimes = np.resize([1, 0, 1, 1, 0], 30) * hours
+    fits = [
+        {"y": amounts.clip(0.03), "family": "lognormal", "censored": amounts < 0.03},
+        {"y": np.round(sometimes * (20 + Y)), "family": "poisson", "exposure": hours},
+        {"y": sometimes * amounts, "family": "hurdle", "exposure": hours},
+        {"y": amounts / (1 + amounts), "family": "auto"},
+    ]
+    outputs = []
+    for options in fits[ref.SOLVERS.index(solver) :: 2]:
+        fit = ts.fit(COORDS, solver=solver, device=device, **options)
+        outputs += [fit.predict(TARGETS).icdf(0.8), fit.sample(3, TARGETS, seed=0).outcome, fit.range.median]
+    return outputs
+
+
 def counts_by_nuts(device, solver, folder):
     options = ref.outcomes(Y)["negbin" if solver == ts.Exact() else "binomial"]
     with (
@@ -221,6 +238,7 @@ JOBS = [
     terms,
     structure,
     families,
+    rivals,
     defaults,
     given,
     stations,

@@ -66,7 +66,7 @@ def test_a_blend_of_types_is_the_weighted_sum_of_scipys_distributions():
 def test_the_amounts_are_the_two_families_own_fits_in_their_shares(stack):
     amount, y = stack.parts["amount"], BETWEEN[PRESENT]
     fits = list(amount.parts.values())
-    same(amount.held_out, ts.fit(COORDS[PRESENT], y, family="gamma").held_out, 1e-4)
+    same(amount.held_out, ts.fit(COORDS[PRESENT], y, family="lognormal").held_out, 1e-4)
     chance, below = stack.parts["presence"].predict(NEW).mean, torch.stack([fit.predict(NEW).cdf(15) for fit in fits])
     close(stack.predict(NEW).cdf(15), 1 - chance * (1 - amount.shares @ below))
     close(stack.weights, torch.cat([share * fit.weights for share, fit in zip(amount.shares, fits, strict=True)]))

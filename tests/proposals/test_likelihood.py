@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference as ref
@@ -19,7 +21,7 @@ VALUES = {"noise_ratio": -1, "decay": 1.7, "long_decay": 0.3, "share": 0.2, "gro
 
 
 def sample_for(request):
-    job = read_job(request)
+    job = read_job(replace(request, trend=request.trend or "linear"))
     return Sample(job.family.start(job.data), job.recipe.terms, 0)
 
 

@@ -74,7 +74,7 @@ def test_what_persists_over_time_cancels_in_a_difference_between_years():
     cells, when = np.tile(1 + rng.random((900, 2)) / 3, (2, 1)), np.repeat([0, 2], 900)
     found = stack.totals(cells, by=when, time=when)
     exact = stack.sample(1000, cells, time=when, seed=0).signal.view(1000, 2, 900).sum(2)
-    close(found.draws.diff().std() / exact.diff().std(), 1, 0.15)
+    close((found.draws.diff().std() - exact.diff().std()) / exact.std(), 0, 0.03)  # it would be 1.4 if nothing did
     close(found.stddev / exact.std(0), 1, 0.15)
 
 

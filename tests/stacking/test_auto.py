@@ -26,7 +26,7 @@ def test_a_family_that_suits_wins_and_the_fit_is_nearly_as_good_as_its_own(case,
     y, suited = CASES[case]
     stack = ts.fit(COORDS[SEEN], y[SEEN], family="auto")
     winner, found = next(iter(stack.parts)), stack.predict(COORDS[NEW])
-    assert winner in suited and f"Family {winner}" in str(stack) and "It won among" in str(stack)
+    assert winner in suited and f"Family {winner}" in str(stack) and "It won among" in " ".join(str(stack).split())
     own = ts.fit(COORDS[SEEN], y[SEEN], family=winner).predict(COORDS[NEW])
     assert ts.metrics.crps(found, y[NEW]) < 1.02 * ts.metrics.crps(own, y[NEW])
     each = [part.predict(COORDS[:5]).cdf(y[:5]).numpy() for part in stack.parts.values()]
@@ -36,7 +36,7 @@ def test_a_family_that_suits_wins_and_the_fit_is_nearly_as_good_as_its_own(case,
 
 
 def test_a_mixture_of_scales_has_exact_quantiles_and_is_validated_whole():
-    y = 3 + FIELD + 0.2 * RNG.standard_t(3, 420) * np.exp(FIELD / 2)
+    y = np.exp(FIELD) * np.where(np.arange(420) % 2, RNG.lognormal(0, 0.3, 420), 1) + 0.1 * RNG.normal(size=420)
     stack = ts.fit(COORDS[SEEN], y[SEEN].clip(0.1), family="auto")
     found = stack.predict(COORDS[NEW])
     assert len(stack.parts) > 1

@@ -43,6 +43,6 @@ def test_given_candidates_are_never_dropped():
 
 
 def test_nothing_is_dropped_under_a_few_folds(monkeypatch):
-    coords, y, X = ts.experiments.simulate("simulation4", 700).train
-    pruned, whole = fit_both(monkeypatch, coords, y, X, trend="linear", folds=ts.block_folds(coords, 5))
+    coords, y, _ = ts.experiments.simulate("simulation4", 700).train
+    pruned, whole = fit_both(monkeypatch, coords, y, folds=ts.block_folds(coords, 5))
     assert torch.equal(pruned.weights, whole.weights) and (whole.weights > 0).sum() > 1

@@ -90,7 +90,7 @@ def _read_auto(request: Request) -> Job:
     if not jobs:
         wanted = "binomial" if request.trials is not None else "hurdle" if request.exposure is not None else "gaussian"
         raise dict(refusals)["logit" if request.bounds is not None else wanted]
-    if "hurdle" in jobs and len(jobs) > 1 and jobs["hurdle"].data.y.amin() > 0 and request.exposure is None:
+    if "hurdle" in jobs and ("poisson" in jobs or "lognormal" in jobs):  # either has all that it would have
         del jobs["hurdle"]
     names = ("binomial",) if "binomial" in jobs else tuple(jobs)
     job = read_job(replace(request, family=names[0]))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -77,7 +78,7 @@ class Regression:
         """A copy with more columns in its design, whose prior is for `shrink` to add."""
         design, outcomes = self.split(self.columns)
         count, p = columns.shape[1], self.width
-        kept = torch.cat([torch.arange(p), p + count + torch.arange(outcomes.shape[1])]).to(columns.device)
+        kept = torch.from_numpy(np.r_[:p, p + count : p + count + outcomes.shape[1]]).to(columns.device)
         prior_gram = self.prior_gram.new_zeros(len(kept) + count, len(kept) + count)
         return replace(
             self,

@@ -59,6 +59,11 @@ class Stacked(Model):
     def parts(self) -> dict[str, "Stacked"]:
         return {label: Stacked.alone(x, self.recipe, self.method) for label, x in self.members.items() if label}
 
+    def moved(self, step: Tensor) -> Self:
+        """With this added to every member's intercept."""
+        members = {label: member.moved(step) for label, member in self.members.items()}
+        return replace(self, members=members, held_out=blend(self.shares, [x.held_out for x in members.values()]))
+
     def weighted(self) -> Iterator[tuple[float, Member]]:
         """Each member with its share, for what needs no gradient."""
         return zip(self.shares.tolist(), self.members.values(), strict=True)

@@ -80,8 +80,11 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
         form = form.but(noise_ratio=math.log(noise_ratio))
         found.append((form, fit))
     if family.counts:
-        found += [(form, None) for form in _forms_for_counts(sample, family, forms)]
-    fitted_parameters = round(max(fit.effective_parameters for fit in fits))
+        modes = [form.but(**fit.form.values | anisotropy) for fit, form in zip(fits, forms, strict=True)]
+        found += [(form, None) for form in _forms_for_counts(sample, family, modes)]
+    # With k fitted parameters, a new row's error has (n + k) / (n − k) times the variance of the residuals.
+    k, n = max(fit.effective_parameters for fit in fits), len(working)
+    fitted_parameters = round(2 * n * k / (n + k))
     candidates = sample.candidates([form for form, _ in found], working.values.dtype, fitted_parameters)
     for model, (_, source) in zip(candidates, found, strict=True):
         model.proposed_for = family.name

@@ -47,8 +47,12 @@ def fit_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     if not own_variances(sample) and sample.working.schema.trend != "flexible" and not sample.cycles:
         return []
     fits = [_fit_slopes(sample, start)]
-    for term in sample.cycles:
-        fits = [min(fits[0], _fit(sample, fits[0].form.but(**_add_term(sample, term))), key=_penalised)]
+    cycles: dict[str, float] = {}
+    for term in sample.cycles:  # from the start, since the terms in time have taken up any cycle that was missing
+        added = _add_term(sample, term)
+        trial = _fit(sample, sample.start(decay=1.5).but(**cycles, **added))
+        if _penalised(trial) < _penalised(fits[0]):
+            fits, cycles = [trial], cycles | added
     if own := own_variances(sample):
         fits.append(_fit(sample, fits[0].form.but(**own)))
     for bend in add_bends(sample, fits[0].form):

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..distributions import crps_each
 from ..families import FAMILIES, family_for
@@ -29,7 +28,7 @@ def plan_auto(job: Job, plan: Callable[[Job], Callable[[], Model]]) -> Callable[
         for name, fit_one in plans.items():
             model = fit_one()
             groups.setdefault((model.family.counts, model.family.has_atoms(model.data.readings)), {})[name] = model
-        stacks = [_stack(job, models) for models in groups.values()]
+        stacks = [_stack(job, models) for _, models in sorted(groups.items(), reverse=True)]
         return stacks[once(_best)(stacks, job.data)] if len(stacks) > 1 else stacks[0]
 
     return fit
@@ -54,6 +53,8 @@ def _stack(job: Job, models: dict[str, Model]) -> Mixed:
 
 @torch.no_grad()
 def _best(stacks: list[Mixed], data: Observations) -> int:
+    """The first has just the values that y can take, so another must beat it by a standard error."""
     rows = slice(None, None, -(-len(data.y) // _ROWS))
-    scores: list[Tensor] = [crps_each(stack.held_out[rows], data.y[rows]).mean() for stack in stacks]
-    return int(torch.stack(scores).argmin())
+    scores = torch.stack([crps_each(stack.held_out[rows], data.y[rows]) for stack in stacks])
+    losses = scores - scores[0]
+    return int((losses.mean(1) + losses.std(1) / losses.shape[1] ** 0.5).argmin())

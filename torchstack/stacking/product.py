@@ -17,7 +17,7 @@ from ..models import Mixed, Model, Product, Stacked
 from ..models.product import held_out_amounts, size_of_amounts
 from .job import Job, has_rivals
 from .members import fit_stack
-from .shares import share_out, suffices
+from .shares import share_out, step_to_total, suffices
 from .steps import Posed, pose, score_candidates
 from .weighing import weigh
 
@@ -74,6 +74,9 @@ def with_extra_zeros(job: Job, plain: Stacked) -> Model:
     amount = fit_stack(inside)
     rows = Habitat.rows(data, 1 - held_out_amounts(amount, data).log_prob(0).exp().detach())
     product = Product.of(job.recipe, data, fit_stack(pose(replace(job, family=Habitat(), data=rows))), amount)
+    if data.schema.intercept:  # or luck in which rows lie inside would cost it its share
+        step = step_to_total(product.held_out, data.readings)
+        product = Product.of(job.recipe, data, product.presence, amount.moved(step))
     shares, gap = share_out(job, [plain.held_out, product.held_out])
     if shares[1] == 0:
         return plain

@@ -17,7 +17,7 @@ def prune(
     """Take candidates away, the least likely first, while the held-out mixture stays near that of them all.
 
     How near grows from nothing with the number of folds, so the map has no jump at any size. The caller's own kernels
-    all stay, and so do proposals that were never fitted, which stand for what the rows cannot rule out.
+    all stay. So does the likeliest proposal, and any that was never fitted.
 
     Args:
         log_scores: Its last dimension has the `candidates`, or as many variants of each. Those that go get −∞ there,
@@ -40,7 +40,7 @@ def prune(
 
     dropped = torch.zeros(count, dtype=torch.bool, device=log_scores.device)
     whole, weights = mixture(dropped)
-    for g in (g for g in reversed(range(count)) if scored.candidates[candidates[g]].fitted_parameters):
+    for g in (g for g in reversed(range(1, count)) if scored.candidates[candidates[g]].fitted_parameters):
         dropped[g] = True
         if weights[g] > 0:
             rest = mixture(dropped) if without(dropped)[0].isfinite().any(-1).all() else None

@@ -70,12 +70,20 @@ def keeping_total(job: Job, members: dict[str, Member]) -> dict[str, Member]:
     """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does."""
     if not (has_rivals(job) and job.family.keeps_total and job.data.schema.intercept):
         return members
-    label, step = once(_step_to_total)(members)
+    label, step = once(_best_step)(members)
     return members if step is None else members | {label: members[label].moved(step)}
 
 
+@once
 @torch.no_grad()
-def _step_to_total(members: dict[str, Member]) -> tuple[str, Tensor | None]:
+def step_to_total(held_out: Mixture, readings: Readings) -> Tensor:
+    """The least change in the log of the means that keeps the total."""
+    excess = _error_of_total(held_out, readings).clamp_min(-0.99).log1p()
+    return excess.clamp(-_WORSE_TOTAL, _WORSE_TOTAL) - excess
+
+
+@torch.no_grad()
+def _best_step(members: dict[str, Member]) -> tuple[str, Tensor | None]:
     first = next(iter(members.values()))
     readings, folds = first.data.readings, first.folds_by_site()
     rows = slice(None) if (some := some_rows(readings.y)) is None else some

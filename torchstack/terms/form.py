@@ -127,6 +127,6 @@ def shear(i: int, j: int, d: int) -> np.ndarray:
 def all_stretches(directions: np.ndarray) -> dict[str, np.ndarray]:
     """An orthonormal basis of the stretches within the span of some orthonormal ``[d, count]`` directions."""
     count = directions.shape[1]
-    own = [np.pad(axis_stretch(j, j + 1), (0, count - j - 1)) for j in range(1, count)]
+    own = [np.pad(-axis_stretch(j, j + 1), (0, count - j - 1)) for j in range(1, count)]
     own += [shear(i, j, count) for i, j in combinations(range(count), 2)]
     return {f"ground {k}": directions @ matrix @ directions.T for k, matrix in enumerate(own)}

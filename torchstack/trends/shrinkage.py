@@ -20,7 +20,7 @@ class Shrinkage:
 
     Attributes:
         log_variances: ``[G, width]``, log λ.
-        fitted_parameters: The effective number that was fitted with them. Each costs σ² a degree of freedom.
+        fitted_parameters: The degrees of freedom that fitting them costs σ².
     """
 
     bases: Sequence[Basis]
