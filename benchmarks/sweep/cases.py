@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from scipy.special import expit
+from scipy.special import expit, polygamma
 
 import torchstack as ts
 
@@ -88,7 +88,7 @@ def lognormal_noise(w: World) -> Survey:
 
 def gamma_noise(w: World) -> Survey:
     response = 20 * np.exp(0.7 * w.field)
-    return Survey(response * w.gamma(0.7), response)
+    return Survey(response * w.gamma(0.7), response, kernel={"nugget": polygamma(1, 0.7)})
 
 
 def non_detects(w: World) -> Survey:

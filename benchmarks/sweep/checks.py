@@ -57,7 +57,7 @@ def check(case: Case, seed: int) -> dict[str, Any]:
         "totals cover": _covers(draws, truth).mean(),
         "difference covers": _covers(np.diff(draws), np.diff(truth)).mean(),
     }
-    for name, value in survey.kernel.items() if case.family in ("gaussian", "lognormal") else ():
+    for name, value in survey.kernel.items() if case.family in ("gaussian", "lognormal", "gamma") else ():
         found[f"{name} covers"] = 0.025 < getattr(stack, name).cdf(value).item() < 0.975
     return found | _check_outcomes(stack, survey, world.coords, tests)
 

@@ -149,7 +149,7 @@ def test_draws_and_totals_agree_with_the_predictions(stack):
 def test_transformed_families_predict_in_their_own_units_and_survive_files(family, stack, tmp_path):
     back = {"gaussian": lambda z: z, "logit": lambda z: 100 * special.expit(z)}.get(family, np.exp)
     options = {"family": family, "gaps": True, "local_sill": False, "bounds": (0, 100) if family == "logit" else None}
-    fit = ts.fit(COORDS[SEEN], back(GAPPY), X[SEEN], **options)
+    fit = ts.fit(COORDS[SEEN], back(GAPPY), X[SEEN], trend="linear", **options)
     found = fit.predict(COORDS[NEW], X[NEW])
     close(found.median / torch.tensor(back(stack.predict(COORDS[NEW], X[NEW]).median.numpy())), 1, 1e-4)
     close(fit.predict(COORDS[NEW], X[NEW], target="response").mean / found.mean, 1, 0.02)
@@ -166,8 +166,9 @@ def test_any_container_and_a_row_for_each_reading_give_the_same_fit(stack):
     site, outcome = MEASURED.nonzero()
     one_each = np.where(np.arange(2) == outcome[:, None], GAPPY[site], np.nan)
     tables = pl.DataFrame(GAPPY, nan_to_null=True), pd.DataFrame(GAPPY).astype("Float64"), np.ma.masked_invalid(GAPPY)
-    fits = [ts.fit(COORDS[SEEN], y, X[SEEN], gaps=True, local_sill=False) for y in (*tables, torch.tensor(GAPPY))]
-    for fit in (*fits, ts.fit(COORDS[site], one_each, X[site], gaps=True, local_sill=False)):
+    options = {"gaps": True, "trend": "linear", "local_sill": False}
+    fits = [ts.fit(COORDS[SEEN], y, X[SEEN], **options) for y in (*tables, torch.tensor(GAPPY))]
+    for fit in (*fits, ts.fit(COORDS[site], one_each, X[site], **options)):
         close(fit.predict(COORDS[45:50], X[45:50]).mean, stack.predict(COORDS[45:50], X[45:50]).mean, 1e-3)
 
 

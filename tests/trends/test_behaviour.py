@@ -180,7 +180,7 @@ def test_two_thousand_levels_are_fitted():
 def test_two_laboratories_at_one_site_are_told_apart():
     """With more levels than the likelihood takes as columns, so that pooling the sites would hide them."""
     rng, site, ratios = np.random.default_rng(0), np.arange(500) // 2, []
-    for _ in range(5):  # the likelihood's blocks hold few rows of one level, so one estimate can be 40% off
+    for _ in range(12):  # the likelihood's blocks hold few rows of one level, so one estimate can be 40% off
         lab, effects = rng.integers(110, size=500), rng.normal(size=110)
         y = effects[lab] + REST[site] + 0.1 * rng.normal(size=500)
         ratios.append(

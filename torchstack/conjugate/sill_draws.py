@@ -36,9 +36,9 @@ class SillDraws:
         return self.shape[part][..., own], self.rate[part][..., own], self.weights[own] / self.weights[own].sum()
 
     def usual(self, g: int, part: slice) -> Tensor:
-        """``[sites, q]``, σ̂² under the candidate at position g. A response averages over noise with that sill."""
+        """``[sites, q]``, the mean σ² under the candidate at position g. A response averages over noise with that sill."""
         shape, rate, weights = self._variants(g, part)
-        return rate / shape @ weights
+        return rate / (shape - 1) @ weights
 
     def at(self, g: int, rows: Tensor, part: slice) -> Tensor:
         """``[rows, sites, q]``. The log sill is nearly straight in the normal score, and so is interpolated."""

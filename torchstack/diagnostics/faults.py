@@ -95,9 +95,9 @@ def _has_no_structure(model: Member) -> bool:
 
 
 def _edges(stack: Stacked) -> list[Finding]:
-    """For a product grid, the directions in which all the weight lies on its edge."""
+    """For the caller's own product grid, the directions in which all the weight lies on its edge."""
     candidates, weights = stack.candidates, stack.weights.tolist()
-    if not all(type(candidate.kernel) is Matern for candidate in candidates):
+    if any(candidate.proposed_for or type(candidate.kernel) is not Matern for candidate in candidates):
         return []
     axes = {
         "decay": [candidate.kernel.decay.item() for candidate in candidates],

@@ -176,6 +176,10 @@ class Family(ABC):
         """The family with better `settings`, given the same."""
         return self
 
+    def own_noise(self, working: Working, held_out: Components) -> tuple[Tensor, Tensor]:
+        """If it has no nugget: the variance of its noise on the model's scale, and that of the log of this estimate."""
+        raise NotImplementedError
+
     def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
         """For counts: the log probability of each given its noisy signal, and the derivative of that."""
         raise NotImplementedError
@@ -229,7 +233,7 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     """
     df, loc, scale, nugget = signal
     step = scale.clamp_min(1e-3)
-    noise = nugget.clamp_min(1e-30).sqrt()
+    noise = (nugget * df / (df - 2)).clamp_min(1e-30).sqrt()  # the variance of the outcome's t
 
     def mean_on_model_scale(at: Tensor) -> Tensor:
         return link.to_model(link.noisy_mean(at, noise))

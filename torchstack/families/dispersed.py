@@ -213,16 +213,25 @@ class Dispersed(LogLink):
 
     def refit(self, working: Working, held_out: Components) -> Self:
         """One Newton step in the held-out scores. At the iteration's fixed point, their slope is the likelihood's."""
+        shape, slope, curvature = self._derivatives(working, held_out)
+        step = slope / curvature.maximum(slope.abs() / _LONGEST_STEP).clamp_min(1e-9)
+        shape = (shape * step.exp()).clamp(*self.shapes)
+        return replace(self, shape=shape if shape.requires_grad else shape.item())
+
+    def own_noise(self, working: Working, held_out: Components) -> tuple[Tensor, Tensor]:
+        shape, _, curvature = self._derivatives(working, held_out)
+        variance = shape.polygamma(1)
+        return variance, (shape * shape.polygamma(2) / variance).square() / curvature.clamp_min(_PRIOR[1] ** -2)
+
+    def _derivatives(self, working: Working, held_out: Components) -> tuple[Tensor, Tensor, Tensor]:
+        """The shape, and the slope and minus the curvature of the log posterior of its log."""
         rows = slice(None, None, math.ceil(len(working) / _ROWS))
         loc, scale, readings = held_out.loc[rows], held_out.scale[rows], working.readings[rows]
         shape = torch.as_tensor(self.shape, dtype=loc.dtype, device=loc.device)
         steps = loc.new_tensor([-_STEP, 0, _STEP])
         scores = self.tilt(loc.expand(3, -1), scale, readings, self._shapes(readings) * steps.exp()[:, None])[0].sum(1)
         below, here, above = scores - ((shape.log() + steps - _PRIOR[0]) / _PRIOR[1]).square() / 2
-        slope, curvature = (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
-        step = slope / curvature.maximum(slope.abs() / _LONGEST_STEP).clamp_min(1e-9)
-        shape = (shape * step.exp()).clamp(*self.shapes)
-        return replace(self, shape=shape if shape.requires_grad else shape.item())
+        return shape, (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
 
     def _shapes(self, rows: Efforts, by_component: bool = False) -> Tensor:
         noise = rows.relative_noise.detach()

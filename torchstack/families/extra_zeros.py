@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..conjugate import Components
 from ..distributions import BinomialMixture
-from ..inputs import Observations, Readings, Working
+from ..inputs import FEWEST_SITES, Observations, Readings, Working
 from .base import Family
 from .counts import Binomial, Poisson, matched
 from .dispersed import NegativeBinomial
@@ -93,6 +93,8 @@ class Habitat(Binomial):
 
 def inside_habitat(family: Family, data: Observations) -> Family | None:
     """The family for the rows above 0; or None, if these are not counts in which extra zeros could show."""
-    if not isinstance(family, Binomial | Poisson | NegativeBinomial) or data.y.amin() > 0 or data.y.amax() <= 1:
+    if not isinstance(family, Binomial | Poisson | NegativeBinomial) or data.y.amax() <= 1:
+        return None
+    if not FEWEST_SITES <= (data.y > 0).sum() < len(data.y):
         return None
     return PositiveSuccesses() if family.bounded else PositiveCounts.for_data(data[data.y > 0])

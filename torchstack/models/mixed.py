@@ -87,7 +87,9 @@ class Mixed(Model):
 
     def describe_family(self) -> str:
         each = ", ".join(f"{label} {share:.2f}" for label, share in zip(self.models, self.shares.tolist(), strict=True))
-        of_first = " The tables are of the first; see parts." * (len(self.models) > 1)
-        tried = ", ".join(self.recipe.families if self.recipe else ())
-        won = f" It won among the families that these values allow: {tried}." * bool(tried)
-        return f"{self._first.describe_family()}{won} The fits have the weights: {each}.{of_first}"
+        first = self._first.describe_family()
+        if self.recipe is None or not self.recipe.families:
+            chance = f"A fit with extra zeros, which is among the parts, has {self.shares[1]:.2f} of the predictions."
+            return f"{first} {chance} The tables are of the fit without, whose slopes are those of the mean count."
+        mixed = f" Predictions mix {each}; see parts." * (len(self.models) > 1)
+        return f"{first} It won among the families that these values allow: {', '.join(self.recipe.families)}.{mixed}"

@@ -29,7 +29,7 @@ from ..terms.assembly import axes_of, build_kernel, priors_of
 from ..terms.base import Summand
 from ..terms.form import Form, all_stretches, axis_stretch, shear
 from ..terms.units import Units
-from ..trends import FittedTrend, Occasions, TrendTerm, blocks_for, calendar_cycles
+from ..trends import FittedTrend, Occasions, Tendency, TrendTerm, blocks_for, calendar_cycles
 from .blocks import MAP_SHAPE, SHAPE, WHOLE, Blocks, subset
 from .likelihood import NO_NUGGET, NOISE_RATIO, SILL, Known, Likelihood
 from .shrunk import Shrunk, centres
@@ -75,7 +75,9 @@ class Sample:
         self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if has_nugget else NO_NUGGET
         self.cycles = calendar_cycles(terms, working.observations) if finds_time_terms else []
         self.has_occasions = finds_time_terms and Occasions().suits(working.observations)
-        has_blocks = terms or self.cycles or self.has_occasions or working.schema.trend != "linear"
+        if finds_time_terms and Tendency().suits(working.observations):
+            terms = [Tendency(), *terms]
+        has_blocks = terms or self.cycles or working.schema.trend != "linear"
         is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
         self.whole = snapshot(working, torch.device("cpu")) if has_blocks else working

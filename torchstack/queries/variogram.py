@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates
+from ..conjugate import Components
 from ..distributions import CERTAIN, InverseGammaMixture, blend
 from ..inputs import trend_residuals
 from ..models import Member, Stacked
@@ -47,10 +48,10 @@ class Variogram:
         return _around(values, weights, self.bandwidth)
 
     def quantiles(self, name: str) -> list[float] | None:
-        """The median and the ends of the 95% interval, if any draw has this property."""
-        values, weights = self._values(name)
-        if not len(values):
+        """The median and the ends of the 95% interval, if the field more likely than not has this property."""
+        if sum(weight for weight, field in self.fields if name in field) < 0.5:
             return None
+        values, weights = self._values(name)
         if name == "azimuth":  # measured from the mean direction, since 0° and 180° are one
             centre = np.angle(weights @ np.exp(2j * np.radians(values)), deg=True) / 2 % 180
             values = (values - centre + 90) % 180 - 90 + centre
@@ -93,8 +94,14 @@ def _draw(member: Member, recipe: Recipe) -> tuple[InverseGammaMixture, InverseG
         sills = (own / (own / variances)[variances > 0].mean().nan_to_num(1))[:, None] * sills
     shape = predictor.posterior.shape[0].item()
     sill, nugget = (_around(sills * x, weights, _BANDWIDTH, shape) for x in member.sills_and_nuggets(candidates))
-    return (
-        sill,
-        nugget,
-        [(weight, member.describe_field(x)) for weight, x in zip(drawn.weights, candidates, strict=True)],
-    )
+    fields = [(weight, member.describe_field(x)) for weight, x in zip(drawn.weights, candidates, strict=True)]
+    return sill, nugget if member.family.has_nugget else _own_noise(member), fields
+
+
+def _own_noise(member: Member) -> InverseGammaMixture:
+    """It stands for the nugget, so that members with and without one can be mixed."""
+    fields = vars(member.held_out)
+    loc, scale = ((fields[name] * fields["weights"]).sum(-1) for name in ("loc", "scale"))
+    variance, doubt = member.family.own_noise(member.problem.working, Components(loc, loc, scale, 0 * loc))
+    shape = (1 / doubt).clamp_min(3)[None]
+    return InverseGammaMixture(torch.ones_like(shape), shape, shape * variance)

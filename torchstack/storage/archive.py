@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 VERSION = 4
@@ -111,7 +112,8 @@ def unpack(content: bytes, path: object, carried: list[Any]) -> tuple[Document, 
     if end > len(content):
         raise cut
     try:
-        tensors = safetensors.torch.load(content)
+        with torch.device("cpu"):  # or it would make any empty ones on the default device
+            tensors = safetensors.torch.load(content)
     except (safetensors.SafetensorError, KeyError) as error:
         raise altered from error
     if version < 1 or metadata.get("sha256") != _checksum(tensors, metadata.get("description", "")):

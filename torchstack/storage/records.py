@@ -13,6 +13,7 @@ from ..trends import OfOutcome, Random, Season, Smooth
 from ..trends.levels import Levels
 from ..trends.nystrom import Nystrom
 from ..trends.occasions import TimeLevels
+from ..trends.tendency import Ramp
 from ..trends.season import Cycle, Drift
 from ..trends.slopes import Slopes
 from ..trends.standard import Standard
@@ -30,6 +31,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Slopes": (Slopes, (*_BASIS, "standard", "directions", "scale")),
     "Surfaces": (Surfaces, (*_BASIS, "warp", "process")),
     "Levels": (Levels, (*_BASIS, "group")),
+    "Ramp": (Ramp, (*_BASIS, "time", "middle", "span")),
     "TimeLevels": (TimeLevels, (*_BASIS, "time", "times")),
     "Cycle": (Cycle, (*_BASIS, "period", "time")),
     "Drift": (Drift, (*_BASIS, "period", "time", "centre", "unit", "process")),

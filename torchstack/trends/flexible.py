@@ -10,7 +10,7 @@ from torch import Tensor
 from ..inputs import Observations, Working, principal_components
 from ..terms import Parameter
 from .block import Block
-from .screening import MOST_APART, are_spectra, count_real_components, most_telling
+from .screening import are_spectra, count_real_components, most_apart, most_telling
 from .shrinkage import ABSENT, Shrinkage
 from .standard import Standard
 from .surfaces import Surfaces, Warp
@@ -49,9 +49,9 @@ class Inputs:
         Z = standard(X).numpy()
         owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
         chosen = np.unique(owners[owners >= 0])
-        if len(chosen) > MOST_APART:
+        if len(chosen) > most_apart(len(Z)):
             values, vectors = principal_components(Z)
-            if are_spectra(values, len(Z)):
+            if are_spectra(values, *Z.shape):
                 count = count_real_components(values, *Z.shape)
                 weights, names = values[:count] ** 0.5, [table.names[j] for j in chosen]
                 warp = Warp.of(X, standard.slopes(X.new_tensor(vectors[:, :count].copy())))

@@ -3,19 +3,20 @@
 import numpy as np
 import scipy
 
-MOST_APART = 30  # covariates or components that may each have a variance of their own
+_MOST_APART = 30
 _SPECTRA = 0.95  # if the first components hold this much of the variance, they stand for the covariates
 _ROUNDS = 3
 _BY_CHANCE = 0.1  # the expected number of covariates that a round chooses, though they tell nothing
 
 
 def most_apart(rows: int) -> int:
-    return min(MOST_APART, max(rows // 3, 1))
+    """The number of covariates or components that may each have a variance of their own."""
+    return min(_MOST_APART, max(rows // 3, 1))
 
 
-def are_spectra(singular_values: np.ndarray, rows: int) -> bool:
+def are_spectra(singular_values: np.ndarray, rows: int, columns: int) -> bool:
     squares = np.square(singular_values)
-    return bool(squares[: most_apart(rows)].sum() > _SPECTRA * squares.sum())
+    return bool(squares[: most_apart(min(rows, columns))].sum() > _SPECTRA * squares.sum())
 
 
 def count_real_components(singular_values: np.ndarray, rows: int, columns: int) -> int:
@@ -25,9 +26,9 @@ def count_real_components(singular_values: np.ndarray, rows: int, columns: int) 
     spectra, the median component is noise. Otherwise the bound is that of independent columns (Marchenko and Pastur).
     """
     edge = np.sqrt(np.square(singular_values).sum()) * (rows**-0.5 + columns**-0.5)
-    if are_spectra(singular_values, rows) and len(singular_values) <= most_apart(rows):
-        return len(singular_values)
-    if are_spectra(singular_values, rows):
+    if are_spectra(singular_values, rows, columns):
+        if len(singular_values) <= most_apart(rows):
+            return len(singular_values)
         edge = min(2 * np.median(singular_values), singular_values[0] / 2)
     return min(most_apart(rows), int((singular_values > edge).sum()))
 

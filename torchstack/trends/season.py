@@ -82,8 +82,9 @@ class Season(TrendTerm):
 
     Example:
         >>> months = torch.arange(60) % 24
-        >>> list(ts.fit(coords, y, time=months, terms=[ts.Season(12)]).tables()["terms"].index)[-3:]
-        ['season (12)', 'drift of season (12)', 'nugget']
+        >>> terms = ts.fit(coords, y, time=months, terms=[ts.Season(12)]).tables()["terms"]
+        >>> [label for label in terms.index if "season" in label]
+        ['season (12)', 'drift of season (12)']
     """
 
     period: Any

@@ -10,7 +10,7 @@ from ..inputs import Observations, Sites, Working, principal_components
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block
-from .screening import MOST_APART, are_spectra, count_real_components, most_telling
+from .screening import are_spectra, count_real_components, most_apart, most_telling
 from .standard import Standard
 
 _VARIANCE = Parameter(centre=0, width=4, reach=20)
@@ -56,7 +56,7 @@ def slope_blocks(working: Working) -> list[Block]:
     Z = standard(data.sites.X).numpy()
     if not Z.any():
         return []
-    if len(np.unique(owners[owners >= 0])) <= MOST_APART:
+    if len(np.unique(owners[owners >= 0])) <= most_apart(len(Z)):
         return [_by_covariate("slopes", data, standard, owners)]
     values, directions = principal_components(Z)
     groups = np.arange(len(values))
@@ -64,7 +64,7 @@ def slope_blocks(working: Working) -> list[Block]:
     # New rows reach far further along the last components than the data does, so a tilt must not single those out.
     spectrum = np.square(values.clip(np.median(values)))
     blocks = [_block("slopes", data, standard, directions, groups, spectrum)]
-    if not are_spectra(values, len(Z)) and len(chosen := most_telling(Z, working.values.numpy(), owners)):
+    if not are_spectra(values, *Z.shape) and len(chosen := most_telling(Z, working.values.numpy(), owners)):
         is_chosen = np.isin(owners, chosen)
         few = replace(standard, weight=standard.weight * torch.from_numpy(is_chosen))
         telling = _by_covariate("telling slopes", data, few, np.where(is_chosen, owners, -1))
