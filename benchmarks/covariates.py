@@ -63,7 +63,7 @@ def king(arguments: argparse.Namespace) -> None:
 def limesoda(arguments: argparse.Namespace) -> None:
     path = folder(arguments, "limesoda")
     best = pd.read_csv(path / "published.csv").groupby(["set", "outcome"]).rmse.min()
-    for trend, target in ((None, 1), ("flexible", 0.97)):
+    for trend, target in (("shrunk", 1), (None, 0.97)):
         ratios, covered = [], []
         for (name, outcome), published in best.items():
             table = pd.read_csv(path / f"{name}.csv.gz")
@@ -86,7 +86,7 @@ def seasons(arguments: argparse.Namespace) -> None:
     ours, theirs, covered = [], [], []
     for year in sorted(table.year.unique())[-3:]:
         past, future = table[table.year < year], table[table.year == year]
-        options = {"time": past.date, "terms": [ts.Season("365.25D")], "device": arguments.device}
+        options = {"time": past.date, "device": arguments.device}
         stack = ts.fit(past[["x", "y"]], past.value, past[["elevation"]], **options)
         forecast = stack.predict(future[["x", "y"]], future[["elevation"]], time=future.date)
         means = future.join(past.groupby(["x", "y", "month"]).value.mean().rename("mean"), ["x", "y", "month"])["mean"]

@@ -91,6 +91,11 @@ def gamma_noise(w: World) -> Survey:
     return Survey(response * w.gamma(0.7), response, kernel={"nugget": polygamma(1, 0.7)})
 
 
+def pareto_noise(w: World) -> Survey:
+    response = 20 * np.exp(0.7 * w.field)
+    return Survey(response * 3 * w.rng.pareto(4, w.size), response)
+
+
 def non_detects(w: World) -> Survey:
     survey = gamma_noise(w)
     survey.limits = np.full(w.size, np.quantile(survey.y, 0.2))
@@ -141,6 +146,13 @@ def seasons(w: World) -> Survey:
     return Survey(signal + 0.4 * w.normal(), signal, {"time": np.datetime64("2020-01-01") + days})
 
 
+def forecast(w: World) -> Survey:
+    """The map is of the third year after the last, under a level that grows and wanders."""
+    year = np.where(np.arange(w.size) < w.n + TESTS, np.arange(w.size) % 10, 12)
+    signal = 10 + w.field + w.rng.normal(0.2, 0.2, 13).cumsum()[year]
+    return Survey(signal + 0.4 * w.normal(), signal, {"time": 2010 + year})
+
+
 def _counts(w: World, rate: np.ndarray, noise: Any = 1, **rows: Any) -> Survey:
     exposure = np.exp(0.5 * w.normal())
     return Survey(w.rng.poisson(exposure * rate * noise), rate, {"exposure": exposure} | rows)
@@ -152,6 +164,17 @@ def plain_counts(w: World) -> Survey:
 
 def few_events(w: World) -> Survey:
     return _counts(w, 0.2 * np.exp(0.7 * w.field))
+
+
+def large_counts(w: World) -> Survey:
+    x = w.normal()
+    return _counts(w, 500 * np.exp(w.field + 0.5 * x), X=x[:, None])
+
+
+def beyond_the_data(w: World) -> Survey:
+    """The map lies a standard deviation further along a covariate than the survey."""
+    x = w.normal() + (np.arange(w.size) >= w.n + TESTS)
+    return _counts(w, 5 * np.exp(0.5 * w.field + 0.4 * x), w.gamma(2), X=x[:, None])
 
 
 def overdispersed(w: World) -> Survey:
@@ -233,4 +256,7 @@ CASES = [
     *(Case("hurdle", make) for make in (catches, catches_by_depth)),
     Case("logit", cover),
     *(Case("auto", make) for make in (gamma_noise, catches, extra_zeros)),
+    Case("gaussian", forecast),
+    *(Case("poisson", make) for make in (large_counts, beyond_the_data)),
+    Case("lognormal", pareto_noise),
 ]

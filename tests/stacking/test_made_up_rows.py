@@ -39,8 +39,8 @@ def test_stacked_means_are_shrunk_too_but_given_candidates_are_not():
     assert own.weights.min() > 0.1 and given.weights.min() == 0
 
 
-def test_a_contender_trails_by_less_than_the_leader_may_have_gained_or_was_never_fitted():
+def test_a_contender_trails_by_less_than_the_leader_may_have_gained():
     scores, parameters = torch.tensor([[0.0, -2, -4, -50]]), torch.tensor([3.0, 2, 2, 0])
-    assert find_contenders(scores, parameters, 0).tolist() == [True, True, False, True]
-    assert find_contenders(scores, parameters, 2).all()
+    assert find_contenders(scores, parameters, 0).tolist() == [True, True, False, False]
+    assert find_contenders(scores, parameters, 2).tolist() == [True, True, True, False]
     assert find_contenders(scores[:, ::2], parameters[::2], 0) is None

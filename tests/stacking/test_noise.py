@@ -144,3 +144,27 @@ def test_given_back_candidates_make_the_same_map(case):
     y, options = CASES[case]
     first = ts.fit(COORDS, y, **options)
     same(ts.fit(COORDS, y, candidates=first.candidates, **options).predict(CELLS[:9]), first.predict(CELLS[:9]), 0.02)
+
+
+def test_the_response_has_the_outcomes_mean_under_a_local_sill():
+    y = LEVEL * np.random.default_rng(0).lognormal(0, 0.2 + 1.3 * COORDS[:, 1])
+    stack = ts.fit(COORDS, y, family="lognormal")
+    total = stack.totals(CELLS)
+    assert ref.has_local_sill(stack)
+    close(torch.cat([total.mean, total.draws.mean(0)]) / stack.predict(CELLS).mean.sum(), 1, 0.01)
+
+
+def test_a_mixture_of_both_noises_is_summarised_and_its_nugget_is_the_variance_of_the_log_noise():
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=N), rng.gamma(2, 0.5, N) * rng.lognormal(0, 0.6, N)
+    stack = ts.fit(COORDS, LEVEL * np.exp(X) * noise, X, family="lognormal")
+    assert len(stack.parts) == 2 and "gamma (weight" in str(stack)
+    pure = ts.fit(COORDS, SKEWED, family="lognormal").nugget
+    assert 0.01 < pure.cdf(special.polygamma(1, 0.5)) < 0.99 and pure.stddev < 0.3 * pure.mean
+
+
+@pytest.mark.parametrize("family", ["poisson", "negbin", "binomial", "auto"])
+@pytest.mark.parametrize("events", [1, 2, 3])
+def test_a_few_counts_above_zero_keep_their_total(family, events):
+    y, trials = 4 * (np.arange(40) < events), {"trials": 10} if family == "binomial" else {}
+    assert 0.5 < ts.fit(COORDS[:40], y, family=family, **trials).predict(CELLS, **trials).mean.mean() / y.mean() < 2

@@ -46,3 +46,14 @@ def test_a_year_that_departs_from_its_neighbours_keeps_its_level():
         means = stack.predict(np.tile(coords[:30], (8, 1)), time=years).mean.numpy()
         shrunk.append(np.divide(*(x[years == 5].mean() - x[years != 5].mean() for x in (means, noise))))
     assert 0.8 < np.mean(shrunk) < 1.05
+
+
+def test_a_forecast_carries_growth_forward_and_a_far_one_stays_bounded(tmp_path):
+    rng = np.random.default_rng(0)
+    coords, year = rng.random((200, 2)), np.arange(200) % 10
+    y = np.sin(4 * coords[:, 0]) + 0.3 * year + 0.1 * rng.normal(size=10)[year] + 0.2 * rng.normal(size=200)
+    ts.fit(coords, y, time=2010 + year).save(tmp_path / "stack")
+    soon, far = (ts.load(tmp_path / "stack").predict(coords, time=x, target="signal") for x in (2024, 3000))
+    truth = np.sin(4 * coords[:, 0]) + 0.3 * 14
+    assert abs(soon.mean.mean() - truth.mean()) < 0.5 and ts.metrics.coverage(soon, truth) > 0.9
+    assert far.mean.max() < 3 * y.max()

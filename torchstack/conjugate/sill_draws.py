@@ -36,7 +36,7 @@ class SillDraws:
         return self.shape[part][..., own], self.rate[part][..., own], self.weights[own] / self.weights[own].sum()
 
     def usual(self, g: int, part: slice) -> Tensor:
-        """``[sites, q]``, the mean σ² under the candidate at position g. A response averages over noise with that sill."""
+        """``[sites, q]``, the mean σ² under the candidate at position g. A response averages over such noise."""
         shape, rate, weights = self._variants(g, part)
         return rate / (shape - 1) @ weights
 

@@ -233,7 +233,7 @@ def averaged_over_nugget(link: Link, signal: Components, weights: Tensor) -> War
     """
     df, loc, scale, nugget = signal
     step = scale.clamp_min(1e-3)
-    noise = (nugget * df / (df - 2)).clamp_min(1e-30).sqrt()  # the variance of the outcome's t
+    noise = nugget.clamp_min(1e-30).sqrt()
 
     def mean_on_model_scale(at: Tensor) -> Tensor:
         return link.to_model(link.noisy_mean(at, noise))

@@ -69,7 +69,10 @@ class Transformed(Family):
         return self.kind(self._link(noisy.log_mode(weights)), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        return averaged_over_nugget(self._link(signal.noisy().log_mode(weights)), signal, weights)
+        link = self._link(signal.noisy().log_mode(weights))
+        if self.ceiling is not None:  # all of the t's variance then counts in the outcome's mean
+            signal = signal._replace(nugget=signal.nugget * signal.df / (signal.df - 2))
+        return averaged_over_nugget(link, signal, weights)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
         return self.link.responses(signal, nugget)

@@ -15,11 +15,10 @@ def find_contenders(log_scores: Tensor, parameters: Tensor, shrunk_columns: int)
     """A mask of the proposals that may really be the best, or None if only the leader may.
 
     The held-out scores are ``[n, G]`` or ``[n, q, G]``. Each of the fitted `parameters` ``[G]``, and each
-    column whose prior was fitted, may have gained the leader one. A contender trails by less. A proposal that was
-    never fitted stands for what the rows cannot rule out, and always contends.
+    column whose prior was fitted, may have gained the leader one. A contender trails by less.
     """
     totals = log_scores.detach().sum(0).reshape(-1, len(parameters)).mean(0)
-    contenders = (totals.max() - totals <= parameters.max() + shrunk_columns) | (parameters == 0)
+    contenders = totals.max() - totals <= parameters.max() + shrunk_columns
     return contenders if contenders.sum() > 1 else None
 
 

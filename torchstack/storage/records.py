@@ -13,11 +13,11 @@ from ..trends import OfOutcome, Random, Season, Smooth
 from ..trends.levels import Levels
 from ..trends.nystrom import Nystrom
 from ..trends.occasions import TimeLevels
-from ..trends.tendency import Ramp
 from ..trends.season import Cycle, Drift
 from ..trends.slopes import Slopes
 from ..trends.standard import Standard
 from ..trends.surfaces import Surfaces, Warp
+from ..trends.tendency import Ramp
 from .archive import Carried, Document
 
 _BASIS = "label", "covariates", "slopes"

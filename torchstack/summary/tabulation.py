@@ -54,7 +54,9 @@ def as_frames(model: Model) -> dict[str, Any]:
         import pandas as pd
 
     *others, (_, main) = model.sections().items()
-    tables = {"draws": draws(main)} if isinstance(main, Sampled) else {"candidates": candidates(main)}
+    # A program's columns should not depend on which of the proposals got weight.
+    always = ("short range", "azimuth") if main.recipe is not None and main.recipe.has_proposals else ()
+    tables = {"draws": draws(main)} if isinstance(main, Sampled) else {"candidates": candidates(main, always)}
     tables |= {"coefficients": coefficients(main), "validation": validation(model)}
     if model.data.schema.outcomes:
         tables["correlation"] = correlation(model)
@@ -66,14 +68,14 @@ def as_frames(model: Model) -> dict[str, Any]:
     return {name: pd.DataFrame.from_dict(table, orient="index") for name, table in tables.items()}
 
 
-def _aligned(table: Tabulated, columns: Any) -> Tabulated:
+def _aligned(table: Tabulated, columns: Any, always: Any = ()) -> Tabulated:
     """Give every row those of the columns that any row has."""
-    used = [name for name in columns if any(name in row for row in table.values())]
+    used = [name for name in columns if name in always or any(name in row for row in table.values())]
     return {label: {name: row.get(name) for name in used} for label, row in table.items()}
 
 
 @torch.no_grad()
-def candidates(model: Stacked) -> Tabulated:
+def candidates(model: Stacked, always: tuple[str, ...] = ()) -> Tabulated:
     """Those with weight by their index, the heaviest first. The ranges are those of the field."""
     owners, weights, table = model.owners, model.weights.tolist(), {}
     noise = model.data.readings.relative_noise.median().item()
@@ -91,7 +93,7 @@ def candidates(model: Stacked) -> Tabulated:
                 table[g]["trend"] = richest_part(member.problem.regression.shrinkage, own)
             if not model.same_candidates:
                 table[g]["family"] = member.family.name
-    return _aligned(table, _COLUMNS)
+    return _aligned(table, _COLUMNS, always)
 
 
 def terms(model: Stacked, each_outcome: bool = True) -> Tabulated:

@@ -6,10 +6,10 @@ from .by_outcome import OfOutcome, Owner, owners_of_trends
 from .choice import bind_trend_terms, blocks_for, calendar_cycles
 from .levels import Random
 from .occasions import Occasions
-from .tendency import Tendency
 from .season import Season
 from .shrinkage import FittedTrend, Shrinkage, join_trends, suit_together
 from .smooth import Smooth
+from .tendency import Tendency
 
 __all__ = [
     "Basis",
