@@ -136,3 +136,14 @@ def test_wrong_means_from_given_candidates_point_to_their_variances():
     sites, y, _ = survey("lognormal", 0)
     with pytest.warns(UserWarning, match="held-out means .* check the candidates' variances"):
         ts.fit(sites[:300], y[:300], family="lognormal", candidates=ts.grid(decay=5, nu=0.5, noise_ratio=1, sill=3))
+
+
+def test_vecchias_map_of_very_noisy_amounts_has_the_exact_ones_level():
+    rng = np.random.default_rng(0)
+    coords, cells = rng.random((700, 2)), rng.random((200, 2))
+    y, smooth = np.exp(coords[:, 0]) * rng.gamma(0.6, 1, 700), [ts.ConjugateGP(ts.Matern(2.5, decay=3), 1e-4, sill=0.5)]
+    exact, near = (
+        ts.fit(coords, y, family="gamma", candidates=smooth, solver=solver).predict(cells, target="signal")
+        for solver in (ts.Exact(), ts.Vecchia())
+    )
+    assert abs(((near.mean - exact.mean) / exact.stddev).mean()) < 0.2

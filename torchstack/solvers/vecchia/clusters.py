@@ -139,11 +139,11 @@ class Clusters:
         self.start, middle, self.stop, first = torch.from_numpy(np.stack(bounds)).to(device)
         order, single = torch.from_numpy(tree.order).to(device), self.stop - self.start == 1
 
-        # Nearly by precision, but no site may take all the weight, nor so little that the running sums lose it.
+        # By precision, since any other weights bias pseudo-data, whose values go with their noise. The bounds allow
+        # for a site with no noise, and keep every weight within what the running sums resolve.
         noise = sites.relative_noise.double()
-        weight = (
-            (0.1 + noise / noise.mean().clamp_max(10 * noise.median()).clamp_min(1e-300)).reciprocal().clamp_min(1e-6)
-        )
+        usual = noise.mean().clamp_max(10 * noise.median()).clamp_min(1e-300)
+        weight = (1e-3 + noise / usual).reciprocal().clamp_min(1e-6)
         table = torch.column_stack([torch.ones_like(noise), weight * noise, sites.coords - origin, columns])
         sums = running_sums((weight[:, None] * table)[order])
         self.running_noise, total = sums[:, 1], sums[self.stop] - sums[self.start]
