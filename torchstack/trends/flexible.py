@@ -49,7 +49,7 @@ class Inputs:
         Z = standard(X).numpy()
         owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
         chosen = np.unique(owners[owners >= 0])
-        if len(chosen) > most_apart(len(Z)):
+        if len(chosen) > most_apart(len(Z) // 2):  # a curve needs more rows than a slope
             values, vectors = principal_components(Z)
             if are_spectra(values, *Z.shape):
                 count = count_real_components(values, *Z.shape)
