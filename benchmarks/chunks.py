@@ -1,10 +1,8 @@
 """A map larger than memory: from two GeoTIFF layers to a GeoTIFF of the mean, its spread and three quantiles."""
 
 import argparse
-import threading
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import dask
 import geopandas as gpd
@@ -13,7 +11,7 @@ import pandas as pd
 import rasterio
 import rioxarray
 from common import in_new_process, main, report, timed
-from distributed import Client, LocalCluster, Lock
+from distributed import Client, LocalCluster
 
 import torchstack as ts
 
@@ -41,7 +39,7 @@ def _prepare(folder: Path, side: int) -> None:
     ts.fit(gpd.GeoSeries.from_xy(x, y, crs=CRS), outcome, X).save(folder / "stack")
 
 
-def _map(folder: Path, side: int, chunks: int | None, lock: Any = None) -> float:
+def _map(folder: Path, side: int, chunks: int | None) -> float:
     """The seconds for each million cells."""
     stack, predict_grid = ts.load(folder / "stack"), ts.geo.predict_grid
 
@@ -50,7 +48,7 @@ def _map(folder: Path, side: int, chunks: int | None, lock: Any = None) -> float
             name: rioxarray.open_rasterio(folder / f"{name}.tif", chunks=chunks) for name in ("height", "wetness")
         }
         result = predict_grid(stack, (*CORNER, *CORNER + SPACING * side), SPACING, layers, chunks=chunks)
-        result.rio.to_raster(folder / "map.tif", tiled=True, dtype="float32", lock=lock or threading.Lock())
+        ts.raster.save(result, folder / "map.tif", dtype="float32")
 
     return timed(job)[1] / side**2 * 1e6
 
@@ -59,7 +57,7 @@ def _on_cluster(folder: Path, side: int, workers: int) -> float:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})  # as the manual advises
     with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster):
-        return _map(folder, side, CHUNK, Lock("map"))
+        return _map(folder, side, CHUNK)
 
 
 def chunks(arguments: argparse.Namespace) -> None:

@@ -54,7 +54,7 @@ def job(arguments: argparse.Namespace) -> None:
 
 def sizes(arguments: argparse.Namespace) -> None:
     """The same job on either side of each size at which a method changes."""
-    for n in (320, 500, 3000, 20_000):
+    for n in (320, 500, 3000):
         jobs = {}
         for count in (n - 10, n + 10):
             coords, y = spot_heights(count)[:2]

@@ -105,7 +105,8 @@ def families(device, solver, folder):
         candidates = None if name == "binomial" else ts.grid(decay=3, nu=0.5, noise_ratio=0.2, sill=[0.5, 1])
         ts.fit(COORDS, X=X, candidates=candidates, solver=solver, device=device, **options).save(folder / "stack")
         fit = ts.load(folder / "stack", device=device)
-        outcome, response = (fit.predict(TARGETS, NEW_X, target=target) for target in ("outcome", "response"))
+        outcome = fit.predict(TARGETS, NEW_X, **ref.unit_size(fit))
+        response = fit.predict(TARGETS, NEW_X, target="response")
         outputs += [outcome.stddev, ts.metrics.crps(outcome, np.ones(5)), response.mean, fit.sample(2, seed=0).outcome]
         assert outcome.sample().device == device and "Family" in str(fit)
     return outputs
@@ -124,7 +125,8 @@ def rivals(device, solver, folder):
     outputs = []
     for options in fits[ref.SOLVERS.index(solver) :: 2]:
         fit = ts.fit(COORDS, solver=solver, device=device, **options)
-        outputs += [fit.predict(TARGETS).icdf(0.8), fit.sample(3, TARGETS, seed=0).outcome, fit.range.median]
+        new = {"coords": TARGETS} | ref.unit_size(fit)
+        outputs += [fit.predict(**new).icdf(0.8), fit.sample(3, **new, seed=0).outcome, fit.range.median]
     return outputs
 
 
@@ -135,7 +137,7 @@ def counts_by_nuts(device, solver, folder):
         mock.patch.object(ts.mcmc.latent, "_ROUNDS", 2),  # later rounds repeat the second's operations
     ):
         fit = ts.mcmc.fit(COORDS, X=X, **options, num_samples=4, warmup_steps=0, num_chains=1, device=device)
-    return [fit.predict(TARGETS, NEW_X).mean, fit.sample(2, seed=0).outcome]
+    return [fit.predict(TARGETS, NEW_X, **ref.unit_size(fit)).mean, fit.sample(2, seed=0).outcome]
 
 
 def counts_by_head(device, solver, folder):

@@ -57,6 +57,11 @@ def family_of(stack):
     return name, shape and float(shape)
 
 
+def unit_size(stack):
+    """The keyword for one trial or one unit of exposure, if its family takes either."""
+    return {name: 1} if (name := family_of(stack).size_name) else {}
+
+
 def stored(stack, key):
     """A tensor of its first member, by its path in the file's description; or None."""
     with tempfile.TemporaryDirectory() as folder:

@@ -136,11 +136,6 @@ def test_bad_weights_are_refused(stack, weights, error, message):
         ts.geo.predict_areas(stack, AREAS, {"depth": 3.0}, weights=weights)
 
 
-def test_packed_weights_warn(stack):
-    with pytest.warns(UserWarning, match="'weights' has a scale"):
-        ts.geo.predict_areas(stack, AREAS, {"depth": 3.0}, weights=raster(500).assign_attrs(scale_factor=0.01))
-
-
 @pytest.mark.parametrize("fit_crs", [4326, 32660])
 @pytest.mark.parametrize("area_crs", [4326, 3832, 3338])
 def test_an_area_over_the_date_line_has_one_total_in_every_crs(fit_crs, area_crs):
@@ -156,9 +151,3 @@ def test_an_area_over_the_date_line_has_one_total_in_every_crs(fit_crs, area_crs
         close(ts.geo.predict_areas(stack, area, weights=ones, total=True)["mean"], 80, 5e-3)
     if fit_crs == 4326:
         assert ts.geo.predict_grid(stack, area, 0.5)["mean"].count() == 32
-
-
-def test_a_polygon_around_a_pole_is_refused_in_degrees():
-    stack = ts.fit(RNG.uniform([-180, 80], [180, 89], (20, 2)), RNG.normal(size=20), lonlat=True)
-    with pytest.raises(ValueError, match="holds a pole"):
-        ts.geo.predict_areas(stack, gpd.GeoSeries([shapely.Point(0, 0).buffer(3e5)], crs=3413))

@@ -53,7 +53,7 @@ def test_each_combination_predicts_samples_and_is_saved_or_is_refused_by_name(na
                 fit(options, solver=solver)
             continue
         stack, new = fit(options, solver=solver), {"coords": PLACES[20:22], "X": X[20:22]}
-        new["time"] = None if time is None else 0.1
+        new |= {"time": None if time is None else 0.1} | ref.unit_size(stack)
         stack.save(tmp_path / "stack")
         loaded, prediction = ts.load(tmp_path / "stack"), stack.predict(**new)
         assert prediction.batch_shape == ((2, 2) if several else (2,))
@@ -173,7 +173,8 @@ def head(options):
     candidates = FIXED if options["family"] in NEED_A_SILL else FREE
     module, stack = ts.nn.StackHead(candidates, family=options["family"]), fit(options, candidates=candidates)
     sizes = {name: options[name] for name in ("trials", "exposure") if name in options}
-    same(module.condition(COORDS, options["y"], X, **sizes)(PLACES, X), stack.predict(PLACES, X))
+    one = ref.unit_size(stack)
+    same(module.condition(COORDS, options["y"], X, **sizes)(PLACES, X, **one), stack.predict(PLACES, X, **one))
 
 
 ROWS = {

@@ -72,7 +72,7 @@ def test_fits_of_several_families_each_take_their_own_size_and_bad_test_counts_a
     fits["share"] = ts.fit(COORDS, y, family="binomial", trials=8)
     table = experiments.compare(fits, (COORDS, y), trials=8, exposure=8)
     close(table["share"]["rmspe"], ts.metrics.rmse(fits["share"].predict(COORDS, trials=8), y))
-    with pytest.warns(UserWarning, match="the fit had exposure="):
+    with pytest.raises(ValueError, match="the fit had exposure="):
         experiments.compare(fits, (COORDS, y), trials=8)
     for sizes, message in (
         ({"trials": 2}, "cannot give"),

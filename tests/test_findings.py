@@ -28,7 +28,7 @@ def test_only_one_place_issues_a_warning():
 
 
 def test_a_users_braces_stay_text():
-    inner = Finding("no-data code", name="{x}", code=-9999.0, rows=np.arange(7))
+    inner = Finding("no-data code", where="X column '{x}'", code=-9999.0, rows=np.arange(7))
     assert str(Finding("of outcome", name="{0}", finding=inner)).startswith(
-        "for '{0}', X column '{x}' holds -9999 (rows 0, 1, 2, 3, 4, …), which"
+        "for '{0}', X column '{x}' holds -9999 (rows 0, 1, 2, 3, 4, …), a no-data"
     )

@@ -31,42 +31,31 @@ def prevalence():
     return ts.fit(COORDS, POSITIVE, family="binomial", trials=20, candidates=candidates)
 
 
-def test_a_fraction_as_the_threshold_of_a_count_points_to_the_response(prevalence):
-    for call in (
-        lambda **options: geo.predict_grid(prevalence, BOX, 0.5, **options),
-        lambda **options: geo.predict_points(prevalence, POINTS, **options),
-    ):
-        with pytest.warns(UserWarning, match='thresholds has 0.2, .* target="response"'):
-            call(thresholds=[0.2])
-        call(thresholds=[0.2], target="response")
-        call(thresholds=[5], trials=20)
-
-
-def test_a_threshold_that_the_response_cannot_reach_warns(prevalence):
-    with pytest.warns(UserWarning, match="thresholds has 20, but the response lies between 0 and 1"):
+def test_a_threshold_that_the_response_cannot_reach_is_refused(prevalence):
+    with pytest.raises(ValueError, match="thresholds has 20, but the response lies between 0 and 1"):
         geo.predict_grid(prevalence, BOX, 0.5, thresholds=[20], target="response")
-    with pytest.warns(UserWarning, match="thresholds has 20"):
+    with pytest.raises(ValueError, match="thresholds has 20"):
         geo.predict_areas(prevalence, POINTS.buffer(0.1), thresholds=[20], num_draws=10)
     geo.predict_areas(prevalence, POINTS.buffer(0.1), thresholds=[20], total=True, num_draws=10)
     percent = ts.fit(COORDS, 2 + 4.5 * POSITIVE, family="logit", bounds=(0, 100), candidates=ONE)
     geo.predict_points(percent, POINTS, thresholds=[20], target="response")
 
 
-def test_degrees_warn_for_a_fit_in_kilometres_that_has_no_crs():
+def test_degrees_are_refused_for_a_fit_in_kilometres_that_has_no_crs():
     stack = ts.fit(800 * COORDS - 400, Y, candidates=ts.grid(decay=0.005, nu=1.5, noise_ratio=0.1))
     districts = gpd.GeoSeries([shapely.box(8, 3, 12, 7)], crs=4326)
-    with pytest.warns(UserWarning, match="areas is in degrees"):
+    with pytest.raises(ValueError, match="areas is in degrees"):
         geo.predict_areas(stack, districts)
-    with pytest.warns(UserWarning, match="region is in degrees"):
+    with pytest.raises(ValueError, match="region is in degrees"):
         geo.predict_grid(stack, districts, 1)
-    with pytest.warns(UserWarning, match="points is in degrees"):
+    with pytest.raises(ValueError, match="points is in degrees"):
         geo.predict_points(stack, POINTS.set_crs(4326))
     geo.predict_points(ts.fit(COORDS, Y, candidates=ONE), POINTS.set_crs(4326))  # these may be degrees
 
 
-def test_an_undeclared_no_data_code_among_the_weights_warns(prevalence):
+def test_an_undeclared_no_data_code_among_the_weights_is_refused(prevalence):
     people = layer(np.where(np.eye(10), 65535, 40).astype("uint16"))
-    with pytest.warns(UserWarning, match="weights has cells of 65535"):
+    with pytest.raises(ValueError, match="weights has cells of 65535"):
         geo.predict_areas(prevalence, [shapely.box(*BOX)], weights=people, total=True, num_draws=10)
 
 

@@ -44,7 +44,7 @@ def test_no_family_depends_on_the_order_of_the_rows(name, order):
     shuffled = {key: x[order] if np.ndim(x) else x for key, x in OUTCOMES[name].items()}
     first = ts.fit(COORDS, X=X, candidates=FIXED, **OUTCOMES[name])
     second = ts.fit(COORDS[order], X=X[order], candidates=FIXED, **shuffled)
-    same(second.predict(TARGETS, NEW_X), first.predict(TARGETS, NEW_X), 1e-6)
+    same(*(fit.predict(TARGETS, NEW_X, **ref.unit_size(fit)) for fit in (second, first)), 1e-6)
     same(second.held_out, first.held_out[order], 1e-6)
 
 

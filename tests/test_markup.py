@@ -49,7 +49,8 @@ def test_a_long_prediction_shows_its_two_ends_by_index():
 @pytest.mark.parametrize("family", ref.outcomes(Y))
 def test_every_family_shows_a_prediction_of_any_shape(family):
     candidates = ts.grid(decay=4, nu=0.5, noise_ratio=0.1, sill=None if family == "student" else 1)
-    prediction = ts.fit(COORDS, **ref.outcomes(Y)[family], candidates=candidates).predict(COORDS[:3])
+    stack = ts.fit(COORDS, **ref.outcomes(Y)[family], candidates=candidates)
+    prediction = stack.predict(COORDS[:3], **ref.unit_size(stack))
     for part in (prediction, prediction[1], prediction[:0]):
         (_, *rows), *_ = Page(part._repr_html_()).tables.values()
         np.testing.assert_allclose([float(row[1]) for row in rows], part.mean.flatten(), rtol=1e-3)

@@ -3,8 +3,9 @@ import pytest
 import reference as ref
 import torch
 from reference import close
-from scipy import stats
+from scipy import integrate, stats
 
+import torchstack as ts
 from torchstack import metrics
 
 
@@ -45,3 +46,29 @@ def test_compare_has_the_scores_and_the_standard_errors_of_a_paired_bootstrap():
 def test_compare_refuses_predictions_without_labels():
     with pytest.raises(TypeError, match="must be a dict by label"):
         metrics.compare([torch.distributions.Normal(torch.zeros(3), 1)], [0, 1, 2])
+
+
+def test_limits_are_scored_as_limits():
+    loc, y, below = np.array([-1.0, 0.3, 2, -2]), np.array([0, 0.5, 1.5, 1]), np.array([True, False, False, True])
+    floors, each = [0, 0, 1, 1], stats.norm(loc)
+    found = ts.metrics.scores(torch.distributions.Normal(torch.tensor(loc), 1), y, censored=below)
+
+    def crps(mean, floor, value):
+        inside = integrate.quad(lambda x: stats.norm.cdf(x - mean) ** 2, floor, value)[0]
+        return inside + integrate.quad(lambda x: stats.norm.sf(x - mean) ** 2, value, 20)[0]
+
+    close(found["crps"], np.mean(list(map(crps, loc, floors, y))), 1e-6)
+    close(found["mean_log_density"], np.where(below, each.logcdf(y), each.logpdf(y)).mean(), 1e-8)
+    close([found["mae"], found["coverage"]], [0.7 / 4, 1])
+
+
+def test_held_out_predictions_remember_their_limits_and_so_rank_fits_as_the_truth_does():
+    coords, truth, _ = ref.field(80)
+    limit = np.median(truth)
+    y, below = truth.clip(limit), truth < limit
+    stack = ts.fit(coords, y, censored=below)
+    for found in (stack.held_out, stack.validate(3)):
+        close(ts.metrics.crps(found[10:], y[10:]), ts.metrics.crps(found[10:], y[10:], censored=below[10:]))
+        close(ts.metrics.crps(found, truth), ts.metrics.crps(found, truth, censored=0 * below))
+    table = ts.metrics.compare({"ignored": ts.fit(coords, y).held_out, "censored": stack.held_out}, y)
+    assert table.crps.idxmin() == table.mean_log_density.idxmax() == "censored"

@@ -48,7 +48,7 @@ def test_the_page_leads_with_warnings_loads_nothing_and_keeps_names_as_text(repo
     with pytest.warns(UserWarning, match="wild value"):
         stack = ts.fit(
             pd.DataFrame(COORDS, columns=[f"a {ODD}", f"b {ODD}"]),
-            pd.Series(np.r_[-9999, Y[1:]], name=ODD),
+            pd.Series(np.r_[-500, Y[1:]], name=ODD),
             pd.DataFrame({ODD: [ODD, "</table>"] * 20}),
         )
     with plt.rc_context({"text.usetex": True}):

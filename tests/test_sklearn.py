@@ -84,8 +84,8 @@ def test_it_takes_every_keyword_of_fit_but_a_process_group():
     assert set(inspect.signature(ts.fit).parameters) - taken == {"group"}
 
 
-def test_a_score_without_the_exposure_that_the_fit_had_warns():
+def test_a_score_without_the_exposure_that_the_fit_had_is_refused():
     counts = RNG.poisson(EFFORT)
     model = StackRegressor(family="poisson").fit(COORDS, counts, exposure=EFFORT)
-    with pytest.warns(UserWarning, match="the fit had exposure="):
+    with pytest.raises(ValueError, match="the fit had exposure="):
         model.score(COORDS, counts)

@@ -13,21 +13,24 @@ import torch
 
 _IF_LEFT_OVER = "if that attribute is left over from arithmetic, remove it with drop_attrs(deep=False)"
 
+# A new fit refuses these. One that was stored with them says so in its summary.
+_FAULTS_OF_DATA = {
+    "no-data code": "{where} holds {code:g} ({rows:rows}), a no-data code that lies far from all its other values; "
+    "drop or fill those rows, or if it is a true value, change its last digit",
+    "y in X": "X column {name!r} is y itself, so the fit only seems to predict; drop it from X",
+    "no absences": "y has presences and no absences, so their chance would be near 1 everywhere; add the places that "
+    "were searched in vain, or count the presences in cells and use family='poisson'",
+}
 _OF_DATA = {
     "wild values": "y has {count} wild value{count:s}, such as {example:g}{outcome} ({rows:rows}); "
-    "drop no-data codes and errors, or give those rows a large relative_noise{way_out}",
+    "drop any errors, or give those rows a large relative_noise{way_out}",
     "or student": ", or use family='student'",
     "in outcome": " in {name!r}",
     "collinear": "X has collinear columns ({columns}); only the prior tells their coefficients apart",
-    "y in X": "X column {name!r} is y itself, so the fit only seems to predict; drop it from X",
-    "planar degrees": "coords has the columns {columns!r}, but its distances are planar; "
-    "pass lonlat=True with longitude first, or rename the columns if you mean that",
     "stray sites": "coords has sites far from all the others ({rows:rows}); "
     "check them for missing or swapped coordinates",
     "like levels": "X column {name!r} has levels that differ only in case or spaces, or in stops ({sets:sets}); "
     "spell them alike if they are one class",
-    "no-data code": "X column {name!r} holds {code:g} ({rows:rows}), which looks like a no-data code; "
-    "drop or fill those rows",
     "copies": "the data has exact copies of earlier rows ({rows:rows}; {count:,} in all), "
     "which count as independent readings; drop them",
     "split stations": "coords has rows that nearly repeat a place at other times ({rows:rows}), which count as "
@@ -75,11 +78,9 @@ _OF_FITS = {
 _OF_TARGETS = {
     "far targets": "the targets lie far outside the data, where the map is only the trend; "
     "check that they have the fit's units, coordinate system and order of columns",
-    "far covariates": "{columns:columns}; predictions there mean little, so check for no-data codes and other units",
+    "far covariates": "{columns:columns}; predictions there mean little, so check for other units",
     "far covariate": "X column {name!r} holds {value:g} ({rows:rows}), "
     "but the data's values run from {low:g} to {high:g}",
-    "respelt level": "X column {name!r} has the new level {level!r}, which looks like the fit's {known!r} but does not "
-    "get its effect; spell them alike if they are one",
     "missed stations": "most targets lie right beside a station but not on it ({rows:rows}), and so lack its own "
     "effect; if they are the stations, pass the coordinates that the fit had",
     "absurd means": "the mean is more than {times} times the largest reading in {rows:rows} of the targets, since the "
@@ -88,17 +89,9 @@ _OF_TARGETS = {
     "extrapolated total": "up to {share:.0%} of a total comes from places where X column {name!r} is outside {low:g} "
     "to {high:g}, the range that the means were fitted on, so it may be far too high; "
     "check its units, and leave those places out or clip it to that range",
-    "no size": "the fit had {name}=, but the scored rows have none, and so are taken to have 1; pass theirs too",
     "no correlation": "the correlation is undefined, because the prediction or y is constant",
 }
 _OF_MAPS = {
-    "degrees without crs": "{argument} is in degrees, but the fit's coordinates are not, and it has no CRS to convert "
-    "them to; fit on points that have a CRS, or convert them yourself with to_crs",
-    "fractional threshold": "thresholds has {value:g}, but this maps a count, by default for one trial or unit of "
-    'exposure; pass target="response" for the prevalence or the rate',
-    "threshold outside": "thresholds has {value:g}, but the response lies between {low:g} and {high:g}; "
-    "check its units",
-    "code in weights": "weights has cells of {code:g}; if that means no data, declare it with rio.write_nodata",
     "empty totals": "areas has no weight in {rows:rows}, so their totals are 0",
     "empty means": "areas has no weight in {rows:rows}, so their weighted means are NaN",
     "just outside range": "{name} holds {value:g}, just outside its valid range of {low:g} to {high:g}, so those "
@@ -108,7 +101,6 @@ _OF_MAPS = {
     "code among values": "{name} has the no-data value {code:g} in the midst of its values, and {count:,} cells that "
     f"hold it count as missing; {_IF_LEFT_OVER}",
     "bad range": "{name} has a valid range that is not two numbers, so it is left out; mend or remove that attribute",
-    "packed": "{name} has a scale or an offset that is not applied; open it with mask_and_scale=True",
     "lost crs": "{name} has lost its CRS, {mapping!r}, and so is taken to be in the fit's; "
     "open its file with decode_coords='all', or use rio.write_crs",
     "unreadable crs": "{name} has a CRS that rioxarray cannot read, and so is taken to be in the fit's; "
@@ -121,7 +113,7 @@ _SUGGESTIONS = {
     "or counts": ", or 'poisson' or 'negbin' if these are counts",
     "cycle": "the data has a cycle, which a forecast would lose; try terms=[Season({period!r})]",
 }
-WORDS = _OF_DATA | _OF_FITS | _OF_TARGETS | _OF_MAPS | _SUGGESTIONS
+WORDS = _FAULTS_OF_DATA | _OF_DATA | _OF_FITS | _OF_TARGETS | _OF_MAPS | _SUGGESTIONS
 
 
 class Finding:
@@ -182,6 +174,14 @@ def having_warned() -> Iterator[None]:
         yield
     finally:
         _HAS_WARNED.reset(before)
+
+
+def refuse_or_warn(*findings: Finding) -> None:
+    """For the data of a new fit."""
+    for finding in findings:
+        if finding.facts.get("finding", finding).kind in _FAULTS_OF_DATA:
+            raise ValueError(str(finding))
+    warn(*findings)
 
 
 def warn(*findings: Finding | None) -> None:

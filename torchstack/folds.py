@@ -16,7 +16,7 @@ _FEWEST_STATIONS = 8  # with fewer, holding one out would say little about a fit
 _SAMPLE = 10_000  # distances that stand for one distribution
 
 
-def block_folds(coords: Any, k: int, *, time: Any = None, lonlat: bool = False) -> Tensor:
+def block_folds(coords: Any, k: int, *, time: Any = None, lonlat: bool | None = None) -> Tensor:
     """Cut the sites into k compact blocks of equal count, to choose weights for predicting far from the data.
 
     Args:
@@ -40,7 +40,7 @@ def block_folds(coords: Any, k: int, *, time: Any = None, lonlat: bool = False) 
 
 
 def gap_folds(
-    coords: Any, targets: Any, *, time: Any = None, target_time: Any = None, lonlat: bool = False, seed: int = 0
+    coords: Any, targets: Any, *, time: Any = None, target_time: Any = None, lonlat: bool | None = None, seed: int = 0
 ) -> Tensor:
     """Make folds that leave held-out sites as far from the remaining data as the targets are from the data.
 

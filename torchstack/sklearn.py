@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from .api import fit
-from .api.views import warn_if_size_is_missing
 from .inputs import check_alignment, fill_gaps
 from .runtime.extras import needs_extra
 
@@ -22,6 +21,8 @@ __all__ = ["StackRegressor"]
 
 class StackRegressor(RegressorMixin, BaseEstimator):
     """`torchstack.fit` as an estimator. Its numeric ``X`` [n, columns] holds the coordinates and the covariates.
+
+    A frame's categorical columns, whose levels must be numbers, are factors.
 
     What belongs to each row goes to `fit`, `predict` and `score` as a keyword, which metadata routing can pass.
 
@@ -57,7 +58,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         folds: Any = None,
         local_sill: bool | None = None,
         solver: Any = None,
-        lonlat: bool = False,
+        lonlat: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         seed: int = 0,
@@ -128,16 +129,17 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "coords"}
         others = [j for j in range(X.shape[1]) if j not in columns]
 
-        def select(some: list[int], keep_names: bool) -> Any:
-            if keep_names and names and some and isinstance(frame, nw.DataFrame):
-                return frame[:, some].select(nw.all().cast(nw.Float64)).to_native()
-            return X[:, some]
+        def select(some: list[int]) -> Any:
+            """With any names and categories, by which `fit` notices degrees, and terms find their columns."""
+            if not (some and isinstance(frame, nw.DataFrame)):
+                return X[:, some]
+            own = frame[:, some]
+            classes = [name for name, kind in own.schema.items() if kind in (nw.Categorical, nw.Enum)]
+            if not (names or classes):
+                return X[:, some]
+            return own.with_columns(nw.exclude(classes).cast(nw.Float64)).to_native()
 
-        # By their names `fit` notices degrees and their order, and terms find their columns.
-        coords, covariates = (
-            select(columns, True),
-            select(others, bool(self.terms or self.trend) or self.varying is not None),
-        )
+        coords, covariates = select(columns), select(others)
         self.stack_ = fit(coords, y, covariates, **each, **options)
         return self
 
@@ -174,7 +176,6 @@ class StackRegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """R² of the predictions with these keywords. With `gaps`, each outcome counts where it was measured."""
         mean = self.predict(X, time=time, trials=trials, exposure=exposure, relative_noise=relative_noise)
-        warn_if_size_is_missing(self.stack_, {"trials": trials, "exposure": exposure})
         if not self.gaps:
             return r2_score(y, mean, sample_weight=sample_weight)
         filled, measured = fill_gaps(y)

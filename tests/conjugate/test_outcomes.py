@@ -109,8 +109,8 @@ def test_a_frame_of_outcomes_goes_through_draws_files_figures_and_rasters(family
 
 def test_more_columns_than_sites_and_a_constant_one_work():
     y = np.c_[np.linalg.cholesky(K) @ np.random.default_rng(0).normal(size=(50, 700)), np.ones(50)]
-    with pytest.warns(UserWarning, match=r"wild value, such as -9999 in 'y7' \(row 3\)"):
-        stack = ts.fit(COORDS, np.where(np.outer(np.arange(50) == 3, np.arange(701) == 7), -9999, y))
+    with pytest.warns(UserWarning, match=r"wild value, such as -500 in 'y7' \(row 3\)"):
+        stack = ts.fit(COORDS, np.where(np.outer(np.arange(50) == 3, np.arange(701) == 7), -500, y))
     assert stack.sample(2, TARGETS).outcome.isfinite().all() and "701 outcomes" in str(stack)
     close(stack.predict(TARGETS).mean[:, -1], 1)
     assert 0.93 < ts.metrics.coverage(stack.held_out[:, 8:700], y[:, 8:700]) < 0.97

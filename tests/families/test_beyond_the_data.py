@@ -82,7 +82,7 @@ def test_a_forecast_far_below_the_readings_keeps_its_own_spread():
     assert (prediction.stddev / prediction.mean < 3 * (logs.variance + stack.nugget.mean).sqrt()).all()
 
 
-@pytest.mark.parametrize("value", [9999, 123456])
+@pytest.mark.parametrize("value", [9876, 123456])
 @pytest.mark.parametrize("family", ["lognormal", "boxcox", "gamma", "hurdle", "poisson", "negbin"])
 def test_a_lone_giant_is_wild_under_every_family(family, value):
     y = np.r_[value, 1 + np.random.default_rng(4).lognormal(1, 0.8, 199).round()]

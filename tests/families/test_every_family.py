@@ -41,7 +41,9 @@ def test_draws_agree_with_predictions_and_a_fit_survives_files_and_copies(name, 
     assert name in ("student", "censored") or min(draws.outcome.min(), stack.sample(9, seed=0).outcome.min()) >= 0
     response = stack.predict(TARGETS, NEW_X, target="response")
     close(response.mean * next(iter(sizes(name).values()), 1) / prediction.mean, 1, 0.03)
-    assert (response.interval()[0] < response.mean).all() and stack.predict(TARGETS[:0], NEW_X[:0]).mean.shape == (0,)
+    assert (response.interval()[0] < response.mean).all() and stack.predict(
+        TARGETS[:0], NEW_X[:0], **ref.unit_size(stack)
+    ).mean.shape == (0,)
 
     stack.save(tmp_path / "stack")
     for clone in (ts.load(tmp_path / "stack"), pickle.loads(pickle.dumps(stack)), stack.to("cpu")):
@@ -60,10 +62,11 @@ def test_a_users_kernel_gets_gradients_and_is_loaded(name, tmp_path):
 
     models = build()
     stack = ts.fit(COORDS, X=X, candidates=models, **OUTCOMES[name])
-    stack.predict(TARGETS, NEW_X).log_prob(0.5 if name == "logit" else 1.0).sum().backward()
+    new = {"coords": TARGETS, "X": NEW_X} | ref.unit_size(stack)
+    stack.predict(**new).log_prob(0.5 if name == "logit" else 1.0).sum().backward()
     assert models[0].kernel.raw_lengthscale.grad.abs() > 0
     stack.save(tmp_path / "stack")
-    same(ts.load(tmp_path / "stack", candidates=build()).predict(TARGETS, NEW_X), stack.predict(TARGETS, NEW_X))
+    same(ts.load(tmp_path / "stack", candidates=build()).predict(**new), stack.predict(**new))
 
 
 @every

@@ -237,7 +237,7 @@ BAD_DATA = [
     ({"coords": np.tile(COORDS[:15], (2, 1)), "relative_noise": 1.0 * (np.arange(30) % 15 > 0)}, "rows 0, 15"),
     ({"coords": COORDS + [40, 120], "lonlat": True}, "swapped"),
     ({"coords": COORDS + [5e5, 0], "lonlat": True}, "degrees"),
-    ({"coords": pd.DataFrame(COORDS, columns=["Latitude", "Longitude"]), "lonlat": True}, "swapped"),
+    ({"coords": pd.DataFrame(COORDS, columns=["Latitude", "east"]), "lonlat": True}, "swapped"),
     ({"coords": Y, "lonlat": True}, "2 columns"),
     ({"prior": ts.Prior(beta_mean=[0, 0, 0])}, r"\[3\].*2 coefficients"),
     ({"prior": "flat"}, "Prior"),

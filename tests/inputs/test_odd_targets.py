@@ -17,7 +17,11 @@ def test_a_covariate_far_outside_the_data_is_named_with_its_rows(column, value):
     stack, new = ts.fit(COORDS, Y, TABLE, candidates=GIVEN), TABLE.copy()
     new.loc[[7, 9], column] = value
     for call in (stack.predict, lambda *sites: stack.sample(2, *sites)):
-        with pytest.warns(UserWarning, match=rf"'{column}' holds {value:g} \(rows 7, 9\)"):
+        expect = pytest.raises if value in (-9999, 32767) else pytest.warns  # a no-data code is refused
+        with expect(
+            (ValueError if expect is pytest.raises else UserWarning),
+            match=rf"'{column}' holds .*{value:g} \(rows 7, 9\)",
+        ):
             call(COORDS, new)
 
 
@@ -32,15 +36,14 @@ def test_a_forecast_or_a_somewhat_higher_peak_is_no_cause_for_a_warning():
     assert stack.predict(COORDS, TABLE.assign(year=2050, height=8000)).mean.isfinite().all()
 
 
-@pytest.mark.parametrize(
-    ("known", "new"), [("Alpha", "alpha "), ("St. Ives", "St Ives"), ("AB", "\uff21\uff22"), (0.1, np.float32(0.1))]
-)
-def test_a_new_level_that_is_an_old_one_spelt_otherwise_is_warned_of(known, new):
-    other = "other" if isinstance(known, str) else 1.5
-    stack = ts.fit(COORDS, Y, pd.DataFrame({"crew": [known, other] * 30}), terms=[ts.Random("crew")], candidates=GIVEN)
-    with pytest.warns(UserWarning, match="looks like the fit's"):
+@pytest.mark.parametrize(("known", "new"), [("Alpha", "alpha "), ("St. Ives", "St Ives"), ("AB", "\uff21\uff22")])
+def test_a_new_level_that_is_an_old_one_spelt_otherwise_is_refused(known, new):
+    stack = ts.fit(
+        COORDS, Y, pd.DataFrame({"crew": [known, "other"] * 30}), terms=[ts.Random("crew")], candidates=GIVEN
+    )
+    with pytest.raises(ValueError, match=f"{new!r}, and the fit has {known!r}"):
         stack.predict(COORDS[:1], pd.DataFrame({"crew": [new]}))
-    stack.predict(COORDS[:1], pd.DataFrame({"crew": [15]}))
+    stack.predict(COORDS[:1], pd.DataFrame({"crew": ["new"]}))
 
 
 @pytest.mark.parametrize("pair", [("clay", "clay."), ("Lab A", "LabA"), ("clay", "\uff43lay")])

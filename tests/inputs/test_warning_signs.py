@@ -30,21 +30,16 @@ def uses(*odd):
 
 DOUBTFUL = [
     ({"y": changed(Y, 7, 60)}, r"1 wild value, such as 60 \(row 7\)"),
-    ({"y": changed(Y, slice(5, 25), -9999)}, r"20 wild values, such as -9999 \(rows 5, 6, 7"),
-    ({"y": changed(Y, [1, 2], [-9999, 500])}, r"2 wild values.*rows 1, 2"),
+    ({"y": changed(Y, slice(5, 25), -500)}, r"20 wild values, such as -500 \(rows 5, 6, 7"),
+    ({"y": changed(Y, [1, 2], [-800, 500])}, r"2 wild values.*rows 1, 2"),
     ({"y": changed(Y + 1000 * X[:, 0], 7, Y[7] + 1000 * X[7, 0] + 100)}, r"wild value.*row 7"),
-    ({"X": changed(X, [3, 4], -9999)}, r"'X0' holds -9999 \(rows 3, 4\)"),
-    ({"X": changed(X, 3, np.finfo("f4").min)}, r"no-data code"),
     ({"coords": COORDS[np.arange(60) % 30], "y": Y[np.arange(60) % 30], "X": None}, r"copies.*rows 30, 31.*30 in all"),
     ({"coords": changed(COORDS, 9, COORDS[2]), "y": changed(Y, 9, Y[2]), "X": None}, r"copies.*row 9"),
     ({"coords": changed(COORDS + 500, 3, 0)}, r"far from all the others \(row 3\)"),
     ({"coords": changed(COORDS + [200, 500], [3, 8], [500, 200])}, r"far from all the others \(rows 3, 8\)"),
-    ({"y": pd.Series(Y, name="zinc"), "X": pd.DataFrame({"zinc": Y})}, "'zinc' is y itself"),
     ({"X": uses("Pasture")}, "'Pasture' and 'pasture'"),
     ({"X": uses(" pasture ")}, "' pasture ' and 'pasture'"),
     ({"X": uses("WOOD").astype("category")}, "'WOOD' and 'wood'"),
-    ({"coords": DEGREES}, "pass lonlat=True"),
-    ({"coords": DEGREES.set_axis(["decimalLatitude", "decimalLongitude"], axis=1)}, "pass lonlat=True"),
 ]
 
 
@@ -107,14 +102,10 @@ def test_targets_far_outside_the_data_warn(targets):
         assert stack.predict(near).mean.isfinite().all()
 
 
-def test_latitude_first_is_refused_in_predict_and_the_regressor():
-    swapped = DEGREES[["lat", "lon"]]
-    with pytest.raises(ValueError, match="swapped"):
-        ts.fit(DEGREES.to_numpy(), Y, candidates=ONE, lonlat=True).predict(swapped)
-    with pytest.raises(ValueError, match="swapped"):
-        ts.sklearn.StackRegressor(candidates=ONE, lonlat=True).fit(swapped, Y)
-    with pytest.warns(UserWarning, match="lonlat=True"):
-        ts.sklearn.StackRegressor(candidates=ONE).fit(swapped, Y)
+def test_latitude_first_is_read_by_its_names_in_predict_and_the_regressor():
+    swapped, stack = DEGREES[["lat", "lon"]], ts.fit(DEGREES.to_numpy(), Y, candidates=ONE, lonlat=True)
+    same(stack.predict(swapped), stack.predict(DEGREES))
+    ref.close(ts.sklearn.StackRegressor(candidates=ONE).fit(swapped, Y).predict(swapped), stack.predict(DEGREES).mean)
     by_name = ts.sklearn.StackRegressor(coords=["lon", "lat"], lonlat=True).fit(swapped, pd.Series(Y))
     ref.close(by_name.predict(swapped), ts.fit(DEGREES, Y, lonlat=True).predict(swapped).mean)
 

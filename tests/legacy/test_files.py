@@ -23,7 +23,8 @@ def test_version_2_files_still_predict_what_they_did(name):
     folder = Path(__file__).parent / "version2"
     stack, expected = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())
     prediction = stack.predict(expected["coords"], expected["X"])
-    close([prediction.mean.tolist(), prediction.stddev.tolist(), prediction.icdf(0.99).tolist()], expected[name])
+    found = [prediction.mean.tolist(), prediction.stddev.tolist(), prediction.icdf(0.99).tolist()]
+    close(found, expected[name], 1e-6 if name == "stations" else 1e-8)  # Vecchia now weights uneven noise otherwise
     assert "Local sill (weight" in str(stack)
 
 
@@ -31,7 +32,7 @@ def test_version_2_files_still_predict_what_they_did(name):
 def test_version_2_files_of_the_families_still_predict_what_they_did(name):
     folder = Path(__file__).parent / "version2"
     stack, targets = ts.load(folder / f"{name}.safetensors"), json.loads((folder / "results.json").read_text())
-    prediction = stack.predict(targets["coords"], targets["X"])
+    prediction = stack.predict(targets["coords"], targets["X"], **ref.unit_size(stack))
     found = prediction.mean, prediction.stddev, prediction.icdf(0.99), stack.held_out.mean
     for values, expected in zip(found, json.loads((folder / "families.json").read_text())[name], strict=True):
         close(values, expected)
@@ -97,7 +98,8 @@ def test_a_version_3_file_with_shrunk_columns_still_predicts_what_it_did():
 )
 def test_version_3_files_of_the_newer_families_still_predict_what_they_did(name, results):
     folder = Path(__file__).parent / "version3"
-    prediction = ts.load(folder / f"{name}.safetensors").predict([[0.2, 0.3], [0.7, 0.6]])
+    stack = ts.load(folder / f"{name}.safetensors")
+    prediction = stack.predict([[0.2, 0.3], [0.7, 0.6]], **ref.unit_size(stack))
     expected = json.loads((folder / f"{results}.json").read_text())[name]
     close(torch.stack([prediction.mean, prediction.stddev, prediction.cdf(3)]), expected)
 

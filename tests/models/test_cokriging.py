@@ -194,8 +194,8 @@ def test_a_rare_outcome_is_learnt_among_many_sites():
 
 def test_a_wild_value_names_its_outcome_and_its_row():
     y = GAPPY.copy()
-    y[77, 1] = -9999
-    with pytest.warns(UserWarning, match=r"for 'y1', y has 1 wild value, such as -9999 \(row 77\)"):
+    y[77, 1] = -500
+    with pytest.warns(UserWarning, match=r"for 'y1', y has 1 wild value, such as -500 \(row 77\)"):
         ts.fit(COORDS[SEEN], y, gaps=True)
 
 

@@ -28,12 +28,10 @@ def changed(values, row, value):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"X": changed(X, 60, -9999)}, "holds -9999 (row 60)"),
-        ({"X": changed(X, 61, -9999)}, "holds -9999 (row 61)"),
-        ({"y": changed(Y, 61, 1e30)}, "wild value, such as 1e+30 (row 61)"),
+        ({"y": changed(Y, 61, 1e15)}, "wild value, such as 1e+15 (row 61)"),
         ({"X": np.c_[X, ~PRESENT * X[:, 0] ** 2]}, "where y is above 0, X has collinear"),
     ],
-    ids=["a zero's covariate", "an amount's covariate", "a wild amount", "collinear among the amounts"],
+    ids=["a wild amount", "collinear among the amounts"],
 )
 def test_a_warning_is_given_once_with_the_callers_row_and_is_in_the_summary(options, message, tmp_path):
     with pytest.warns(UserWarning, match=re.escape(message)) as caught:

@@ -66,7 +66,7 @@ def test_lonlat_takes_a_further_column_in_any_unit():
 @pytest.mark.parametrize(("n", "p"), [(50, 10), (100, 35)])
 def test_many_covariates_do_not_drive_out_the_field(n, p):
     rows = []
-    for rng in map(np.random.default_rng, range(20)):
+    for rng in map(np.random.default_rng, range(40)):
         coords, X = rng.random((n + 300, 2)), rng.normal(size=(n + 300, p))
         y = X[:, :3].sum(1) + gaussian_field(4 * coords, 0.5, rng)
         fits = [fit(coords[:n], y[:n], X[:n]) for fit in (ts.fit, true_model(0.5, 0.25).condition)]

@@ -51,16 +51,14 @@ def test_no_data_codes_hide_neither_each_other_nor_behind_a_plume(codes, height)
     sites = rng.random((300, 2))
     y = 10 + rng.normal(size=300) + height * np.exp(-np.square(sites - 0.3).sum(1) / 0.01)
     y[: len(codes)] = codes
-    expected = len(codes) - 5 * (height > 0 and -99 in codes)  # beside such a plume, −99 is not far out
-    with pytest.warns(UserWarning, match=f"has {expected} wild"):
+    with pytest.raises(ValueError, match=r"y holds -9999 \(rows? 0"):
         ts.fit(sites, y, candidates=ts.grid(decay=9, nu=0.5, noise_ratio=1))
 
 
-@pytest.mark.parametrize("code", [-9999, -500])
-def test_a_patch_of_one_code_is_no_hot_spot(code):
+def test_a_patch_of_one_code_is_no_hot_spot():
     sites, y = survey("pit", 0)
     with pytest.warns(UserWarning, match="wild values"):
-        ts.fit(sites, np.where(y < 0, code, y))
+        ts.fit(sites, np.where(y < 0, -500, y))
 
 
 def test_an_event_that_many_stations_see_on_one_day_is_not_wild():

@@ -94,7 +94,9 @@ def test_draws_at_the_data_without_a_nugget_have_finite_gradients(solver):
 def test_rsample_has_the_values_of_sample_and_only_discrete_outcomes_lack_gradients(name):
     (x,), options = leaves(X), ref.outcomes(Y).get(name, {"y": Y})
     stack = ts.fit(COORDS, X=x, candidates=ts.grid(decay=[2, 9], nu=0.5, noise_ratio=0.2, sill=[0.3, 1]), **options)
-    plain, draws = (method(6, TARGETS, x[:4], seed=1) for method in (stack.sample, stack.rsample))
+    plain, draws = (
+        method(6, TARGETS, x[:4], seed=1, **ref.unit_size(stack)) for method in (stack.sample, stack.rsample)
+    )
     for first, second in zip((*plain, plain.signal), (*draws, draws.signal), strict=True):
         close(first, second, 1e-10)
         assert not first.requires_grad
@@ -129,7 +131,7 @@ def test_a_predictions_draws_have_the_gradients_of_its_second_moment(family):
 def test_a_discrete_prediction_refuses_rsample():
     candidates = ts.grid(decay=3, nu=0.5, noise_ratio=0.2, sill=1)
     for name in ("poisson", "hurdle"):
-        prediction = ts.fit(COORDS, candidates=candidates, **ref.outcomes(Y)[name]).predict(TARGETS)
+        prediction = ts.fit(COORDS, candidates=candidates, **ref.outcomes(Y)[name]).predict(TARGETS, exposure=1)
         assert not prediction.has_rsample
         with pytest.raises(NotImplementedError, match="discrete"):
             prediction.rsample()

@@ -113,7 +113,8 @@ def test_results_survive_netcdf_and_geotiff_with_their_crs_and_without_the_grids
         result = raster.predict(
             ts.fit(coords * 2 + [5, 48], y, **OPTIONS), (1 * image).assign_attrs(image.attrs), mask=mask
         )
-    assert set(result["stddev"].attrs) == {"source", "long_name"} and "elevation" not in result["mean"].long_name
+    assert set(result["stddev"].attrs) == {"source", "long_name"} | ({"units"} if call == "fill" else set())
+    assert "elevation" not in result["mean"].long_name
     result.to_netcdf(tmp_path / "map.nc")
     result["stddev"].rio.to_raster(tmp_path / "map.tif")
     with xr.open_dataset(tmp_path / "map.nc", decode_coords="all") as read:
@@ -128,7 +129,7 @@ def test_results_survive_netcdf_and_geotiff_with_their_crs_and_without_the_grids
         assert (read.read_masks(1) == 0).sum() == 9 and read.transform == image.rio.transform()
 
 
-def test_a_grid_in_another_crs_is_reprojected_and_a_packed_layer_warns():
+def test_a_grid_in_another_crs_is_reprojected():
     coords, y, X = ref.field()
     points = gpd.GeoSeries.from_xy(*(coords * 2 + [5, 48]).T, crs=4326).to_crs(32631)
     stack, grid = ts.fit(points, y, X), TRUTH.rio.write_crs(4326)
@@ -139,5 +140,3 @@ def test_a_grid_in_another_crs_is_reprojected_and_a_packed_layer_warns():
     )
     plain = ts.fit(coords * 2 + [5, 48], y, **OPTIONS)  # its degrees are the grid's, whatever the datum
     close(raster.predict(plain, TRUTH.rio.write_crs(4230))["mean"], raster.predict(plain, TRUTH)["mean"])
-    with pytest.warns(UserWarning, match="'h' has a scale"):
-        raster.predict(stack, grid, {"h": HEIGHT.assign_attrs(scale_factor=0.1)})

@@ -50,8 +50,9 @@ def fits():
         for part in ("held_out", "coefficients", "sill", "nugget"):
             yield f"{name}: {part}", describe(getattr(stack, part))
         for target in ("outcome", "signal", "latent"):
-            yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target))
-        candidate, coefficients, sill, nugget, latent, outcome = stack.sample(3, NEW, NEW_X, seed=0)
+            noise = {"relative_noise": 1} if target == "outcome" else {}
+            yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target, **noise))
+        candidate, coefficients, sill, nugget, latent, outcome = stack.sample(3, NEW, NEW_X, relative_noise=1, seed=0)
         yield f"{name}: draws", [candidate, coefficients, sill, nugget, latent, outcome]
     rows = [*range(60), *range(20)]
     repeated = ts.fit(COORDS[rows], Y[rows] + torch.arange(80) / 80, candidates=candidates(), prior=PRIOR)

@@ -13,6 +13,7 @@ import geopandas as gpd
 import gpytorch.kernels as gk
 import numpy as np
 import pandas as pd
+import reference as ref
 import torch
 import xarray as xr
 
@@ -63,12 +64,17 @@ def describe(distribution):
     return [distribution.mean, distribution.stddev, *distribution.interval(0.9)]
 
 
+def upgraded(stack, target="outcome"):
+    """What docs/upgrading.md says to pass for the former defaults."""
+    return ref.unit_size(stack) | {"relative_noise": 1} if target == "outcome" else {}
+
+
 def use_family(name, stack, y):
     yield f"{name}: weights", [stack.weights, stack.log_marginal_likelihood]
     yield f"{name}: parameters", describe(stack.coefficients) + [stack.sill.mean, stack.nugget.mean]
     yield f"{name}: held out", [stack.held_out.log_prob(y)]
     for target in ("outcome", "response", "signal", "latent"):
-        yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target))
+        yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target, **upgraded(stack, target)))
 
 
 def transforms():
@@ -173,7 +179,7 @@ def automatic(fits):
 
 def stored(fits):
     for name, stack in fits.items():
-        yield f"{name}: outcome", describe(stack.predict(X=NEW_X, **targets(name)))
+        yield f"{name}: outcome", describe(stack.predict(X=NEW_X, **targets(name), **upgraded(stack)))
         yield f"{name}: signal", describe(stack.predict(X=NEW_X, target="signal", **targets(name)))
         yield f"{name}: fit", [stack.weights, stack.gap, stack.log_marginal_likelihood, stack.coefficients.mean]
         yield f"{name}: held out", [stack.held_out.cdf(1.0)]

@@ -13,6 +13,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import reference as ref
 import shapely
 import torch
 import xarray as xr
@@ -83,10 +84,15 @@ def describe(distribution):
     return [distribution.mean, distribution.stddev, *distribution.interval(0.9)]
 
 
+def upgraded(stack, target="outcome"):
+    """What docs/upgrading.md says to pass for the former defaults."""
+    return ref.unit_size(stack) | {"relative_noise": 1} if target == "outcome" else {}
+
+
 def use_family(name, stack, y):
     yield f"{name}: fit", [stack.weights, stack.held_out.log_prob(y), *describe(stack.coefficients)]
     for target in ("outcome", "response", "signal", "latent"):
-        yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target))
+        yield f"{name}: {target}", describe(stack.predict(NEW, NEW_X, target=target, **upgraded(stack, target)))
 
 
 def conjugate():
@@ -165,7 +171,7 @@ def stacks():
 
 
 def predict(name, stack, target):
-    return stack.predict(NEW, NEW_X, target=target, time=1.5 if name in OVER_TIME else None)
+    return stack.predict(NEW, NEW_X, target=target, time=1.5 if name in OVER_TIME else None, **upgraded(stack, target))
 
 
 def automatic(fits):

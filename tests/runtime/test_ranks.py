@@ -105,8 +105,13 @@ def results_equal_the_single_process_ones(group):
             ref.same(shared.predict(COORDS[:m], X[:m], group=group), alone.predict(COORDS[:m], X[:m]))
     for name, options in ref.outcomes(Y).items():
         options |= {"candidates": None if name == "hurdle" else ts.grid(decay=3, nu=0.5, noise_ratio=1, sill=[1, 2])}
-        fits = (ts.fit(COORDS, group=x, **options).predict(COORDS[:4], group=x) for x in (group, None))
-        ref.same(*fits)
+        fits = (ts.fit(COORDS, group=x, **options) for x in (group, None))
+        ref.same(
+            *(
+                fit.predict(COORDS[:4], group=x, **ref.unit_size(fit))
+                for fit, x in zip(fits, (group, None), strict=True)
+            )
+        )
     return shared
 
 

@@ -154,7 +154,7 @@ def test_the_defaults_switch_to_vecchia_and_a_subset(monkeypatch):
 def test_the_exact_solver_refuses_at_once_what_cannot_fit(forbid_work):
     coords = np.random.default_rng(0).random((400_000, 2))
     stack = MODEL.condition(coords[:9], coords[:9, 0])
-    with pytest.raises(ValueError, match="100,000 draws at 400,000 sites.*totals"):
+    with pytest.raises(ValueError, match="100,000 draws of 400,000 values.*totals"):
         stack.sample(100_000, coords)
     forbid_work()
     with pytest.raises(ValueError, match=r"400,000 sites needs about [\d,.]+ GiB.*Vecchia"):

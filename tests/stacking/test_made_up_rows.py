@@ -43,4 +43,5 @@ def test_a_contender_trails_by_less_than_the_leader_may_have_gained():
     scores, parameters = torch.tensor([[0.0, -2, -4, -50]]), torch.tensor([3.0, 2, 2, 0])
     assert find_contenders(scores, parameters, 0).tolist() == [True, True, False, False]
     assert find_contenders(scores, parameters, 2).tolist() == [True, True, True, False]
+    assert find_contenders(scores / 2, parameters, 0).all()
     assert find_contenders(scores[:, ::2], parameters[::2], 0) is None

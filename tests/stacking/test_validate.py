@@ -44,7 +44,7 @@ def test_it_equals_literal_refits(name):
         same(found[out], expected, 1e-6)
         close(found[out].log_prob(y), expected.log_prob(y), 1e-6)
         close(found[out].interval()[1], expected.interval()[1], 1e-6)
-        close(ts.metrics.crps(found[out], y), ts.metrics.crps(expected, y), 1e-4)
+        close(ts.metrics.crps(found[out], y), ts.metrics.crps(expected, y, censored=at(out).get("censored")), 1e-4)
 
 
 def test_a_loaded_stack_gives_the_same(tmp_path):

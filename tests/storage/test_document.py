@@ -49,6 +49,7 @@ def fitted(name):
 
 def assert_alike(found, expected):
     where = {"coords": COORDS[:5] + 0.01, "X": TABLE[:5], "time": 2.5 if expected.data.schema.clock else None}
+    where |= ref.unit_size(expected)
     assert type(found) is type(expected) and str(found) == str(expected)
     same(found.predict(**where), expected.predict(**where), 1e-10)
     same(found.held_out, expected.held_out, 1e-10)

@@ -193,6 +193,7 @@ def test_every_family_takes_time_and_varying_through_draws_and_files(name, tmp_p
     loaded, new = ts.load(tmp_path / "stack"), {"coords": STATIONS[5:8], "time": 4.5}
     same(loaded.coefficients_at(**new), stack.coefficients_at(**new))
     assert str(loaded) == str(stack) and "varying (soil[sand])" in str(stack)
+    new |= ref.unit_size(stack)
     draws, prediction = loaded.sample(1500, X=X[:3], seed=0, **new).outcome, stack.predict(X=X[:3], **new)
     for column in ts.distributions.levels(prediction.expand(draws.shape), draws).flatten(1).mT:
         assert stats.kstest(column, "uniform").pvalue > 1e-4

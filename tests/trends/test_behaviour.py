@@ -357,3 +357,11 @@ def test_too_many_levels_are_refused():
 def test_a_malformed_term_is_refused_as_it_is_made(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("bends", [False, True])
+def test_large_data_pays_for_curves_only_if_it_has_them(bends):
+    rng = np.random.default_rng(0)
+    coords, x = rng.random((3200, 2)), rng.normal(size=3200)
+    y = np.sin(4 * coords[:, 0]) + (np.abs(x) if bends else x) + 0.5 * rng.normal(size=3200)
+    assert ("curves" in ts.fit(coords, y, x).tables()["terms"].index) == bends

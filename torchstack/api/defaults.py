@@ -13,7 +13,7 @@ from ..candidates import list_candidates
 from ..conjugate import read_prior
 from ..diagnostics import findings_of_data
 from ..families import Family, name_model, read_outcome
-from ..findings import having_warned, warn
+from ..findings import having_warned, refuse_or_warn, warn
 from ..folds import read_folds
 from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
 from ..inputs.observations import TRENDS
@@ -41,7 +41,7 @@ def prepared(request: Request, prepare: Callable[[Job], T]) -> Iterator[T]:
     with among(request.group, device), showing(request.progress):
         job = read_job(request)
         result = prepare(job)
-        warn(*findings_of_data(job.family, job.data, job.recipe.gaps))
+        refuse_or_warn(*findings_of_data(job.family, job.data, job.recipe.gaps))
         if request.group is not None:
             require_same(**_compared_between_ranks(job))
         yield result

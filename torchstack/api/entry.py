@@ -62,6 +62,7 @@ def fit(request: Request) -> Stack:
         solver: By default `Exact` up to 3,000 sites, and `Vecchia` beyond; for a plain map with proposals, up to
             500.
         lonlat: Whether coords starts with longitude and latitude in degrees. Distances are then chords in kilometres.
+            By default it does if the columns are named so, in either order.
         relative_noise: ``[n]``; observation i has noise variance nugget × relative_noise[i].
         group: A ``torch.distributed`` group whose ranks all make this call. Under `Vecchia` they split the rows, and
             otherwise the candidates.

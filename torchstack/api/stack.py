@@ -20,10 +20,12 @@ from ..queries import (
     drawing_for,
     find_effect,
     find_variogram,
+    had_sizes,
     place,
     predict,
     read_groups,
     read_targets,
+    require_draws,
     to_arviz,
     total_draws,
     total_means,
@@ -52,7 +54,7 @@ class Stack:
     model: Model
 
     def __post_init__(self) -> None:
-        self.model.held_out.name = self.data.schema.outcome
+        self.model.held_out.name, self.model.held_out.limits = self.data.schema.outcome, self.data.limits
         for member in self.model.all_members():
             for_evaluation(member.candidates)
 
@@ -231,8 +233,8 @@ class Stack:
             time: ``[m]`` times or one, if the fit had times.
             target: "outcome" is y, and "response" is its mean given the signal: a prevalence, a rate or a
                 concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
-            relative_noise: ``[m]`` or a number, for the outcome; by default 1.
-            trials: Likewise, for a binomial outcome.
+            relative_noise: ``[m]`` or a number, for the outcome; by default the median of the fit's.
+            trials: Likewise, for a binomial outcome. It is needed if the fit had it.
             exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
             group: A process group whose ranks all make this call, and split the sites.
             progress: As in `fit`.
@@ -310,12 +312,15 @@ class Stack:
         else:
             raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
         count = as_count(num_draws, "num_draws")
+        require_draws(self.model, count, len(targets.sites))
         with drawing_for(
             self.model, count * len(targets.sites), seed, progress, exact_targets=_EXACT_TARGETS
         ) as drawing:
             draws = self.model.draw(count, targets, drawing)
         if requires_grad(self.weights):
             draws = self._follow_weights(draws, targets)
+        if coords is not None and trials is None and exposure is None and had_sizes(self.model):
+            return draws._replace(outcome=None)
         return draws._replace(outcome=draws.outcome.detach()) if self.model.family.discrete else draws
 
     def _follow_weights(self, draws: Draws, targets: Targets) -> Draws:

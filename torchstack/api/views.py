@@ -12,11 +12,10 @@ from torch import Tensor
 
 from .. import queries
 from ..distributions import Mixture
-from ..findings import Finding, having_warned, warn
+from ..findings import having_warned
 from ..inputs import Working, abridge
 from ..kernels import correlate
 from ..models import Member, Targets
-from ..runtime.batching import require_memory
 from ..runtime.modes import full_precision
 from ..summary import Summary, summarise, tabulation
 from .stack import Stack
@@ -160,11 +159,15 @@ def response_bounds(stack: Stack) -> tuple[float, float]:
     return getattr(family, "bounds", (0, 1)) if family.bounded else (-math.inf, math.inf)
 
 
-def warn_if_size_is_missing(stack: Stack, options: dict[str, Any]) -> None:
-    """For scores. A prediction for a size of 1 is a fine map, but it cannot be held against counts of other sizes."""
-    name, size = size_name(stack), stack.data.size
-    if name is not None and size is not None and options.get(name) is None and (size != 1).any():
-        warn(Finding("no size", name=name))
+def with_map_target(stack: Stack, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a map. One trial is a coin toss, so unless sizes are given, counts show the response."""
+    has_sizes = any(options.get(name) is not None for name in ("trials", "exposure", "relative_noise"))
+    is_response = not has_sizes and (is_count(stack) or queries.had_sizes(stack.model))
+    return options | {"target": options.get("target") or ("response" if is_response else "outcome")}
+
+
+def require_draws(stack: Stack, count: int, sites: int) -> None:
+    queries.require_draws(stack.model, count, sites)
 
 
 def predict_part(stack: Stack, coords: Any, X: Any, options: dict[str, Any]) -> Mixture:
@@ -192,10 +195,6 @@ def draw_map(stack: Stack, count: int, seed: int | None, coords: Any, X: Any, op
     model, target = stack.model, options.get("target", "outcome")
     with having_warned():
         targets = queries.read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")
-    m, way_out = len(targets.sites), "lower num_draws, or map a part at a time"
-    require_memory(
-        40 * count * m * model.data.y[0].numel(), model.gap.device, f"{count:,} maps of {m:,} cells", way_out
-    )
-    with queries.drawing_for(model, count * m, seed, options.get("progress")) as drawing:
+    with queries.drawing_for(model, count * len(targets.sites), seed, options.get("progress")) as drawing:
         draws = model.draw(count, targets, drawing, response=target == "response")
     return getattr(draws, target if target in ("signal", "latent") else "outcome")

@@ -37,7 +37,7 @@ def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.Modul
 
 
 def variogram_grid(
-    coords: Any, y: Any, X: Any = None, *, intercept: bool = True, lonlat: bool = False
+    coords: Any, y: Any, X: Any = None, *, intercept: bool = True, lonlat: bool | None = None
 ) -> nn.ModuleList:
     """The paper's 4 × 4 × 4 grid, from the extent of the sites and the residual semivariogram.
 

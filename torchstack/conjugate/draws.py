@@ -38,7 +38,7 @@ class Draws(_Fields):
         sill: ``[num_draws]``.
         nugget: ``[num_draws]``.
         latent: ``[num_draws, m]``.
-        outcome: ``[num_draws, m]``.
+        outcome: ``[num_draws, m]``. If the fit had trials or exposure, there is none without them.
         signal: ``[num_draws, m]``, x'β + z, without the nugget. It is read by name only, so the tuple unpacks into
             the six above.
 
@@ -48,6 +48,12 @@ class Draws(_Fields):
     """
 
     signal: Tensor
+
+    @property
+    def outcome(self) -> Tensor:
+        if self[-1] is None:
+            raise ValueError("the fit had trials= or exposure=, so a new outcome needs its own; pass that to sample")
+        return self[-1]
 
     def _replace(self, **changes: Any) -> Self:
         signal = {"signal": changes.pop("signal")} if "signal" in changes else vars(self)
@@ -80,10 +86,9 @@ class JointDraws:
     def __init__(self, predictor: Predictor, chosen: Tensor, sites: Sites, drawing: Drawing) -> None:
         self.predictor, self.chosen, self.sites, self.drawing = predictor, chosen, sites, drawing
         self.regression, generator = predictor.problem.regression, drawing.generator
-        self.shape = count, m, q = len(chosen), len(sites), predictor.rate.shape[1]
-        needed = 40 * count * q * (m + q + self.regression.width) + 16 * m * self.regression.width
-        way_out = "draw fewer at a time, or use totals() if you want their sums"
-        require_memory(needed, chosen.device, f"{count:,} draws at {m:,} sites", way_out)
+        self.shape = count, m, _ = len(chosen), len(sites), predictor.rate.shape[1]
+        way_out = "draw a part of the sites at a time"
+        require_memory(16 * m * self.regression.width, chosen.device, f"the trend at {m:,} sites", way_out)
 
         self.candidate = self.chosen.new_tensor(predictor.order)[self.chosen]
         scales = torch.linalg.cholesky(predictor.rate_matrices())[self.chosen]

@@ -46,6 +46,7 @@ class Mixture(Distribution):
     support: Any = constraints.real
     has_rsample = True
     name = "y"  # of what is predicted, for the labels of figures
+    limits: Tensor | None = None  # if it predicts a fit's own rows: the limits of those that are censored, and else NaN
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
 
     def __init__(self, **parameters: Any) -> None:
@@ -170,7 +171,10 @@ class Mixture(Distribution):
         index = index if isinstance(index, tuple) else (index,)
         index = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in index)
         rows = torch.arange(self.batch_shape.numel(), device=self.weights.device).view(self.batch_shape)
-        return self._rows(rows[index])
+        result = self._rows(rows[index])
+        if self.limits is not None:
+            result.limits = self.limits.expand(self.batch_shape).flatten()[rows[index]]
+        return result
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """The same distributions, broadcast to a larger batch without copying."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import metrics
 from ..api import MCMCFit, Stack, prepared
-from ..api.views import latent_at_data, size_name, warn_if_size_is_missing
+from ..api.views import latent_at_data, size_name
 from ..candidates import ConjugateGP
 from ..families import find_family, read_size
 from ..inputs import Observations, Request, as_tensor, check_alignment, check_option, refuse_rows, refuse_several
@@ -186,7 +186,6 @@ def _read_latent(latent: Any, data: Observations, new_y: Any) -> Tensor | None:
 def _score(fit: Stack, test: Sequence[Any], latent: Tensor | None, options: dict[str, Any]) -> dict[str, float]:
     coords, y, X = _parts(test, "test")
     prediction = fit.predict(coords, X, **options)
-    warn_if_size_is_missing(fit, options)
     if size_name(fit) is not None:
         impossible = prediction.log_prob(y).isneginf()
         refuse_rows(impossible, "the test set has values that this family cannot give", "check them and their sizes")

@@ -11,6 +11,7 @@ from ..conjugate import Components
 from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
 from ..distributions.ceiling import bend
 from ..distributions.links import StraightLog
+from ..findings import Finding
 from ..inputs import Observations, Readings, Working, refuse_rows
 from .base import Efforts, Family, add_noise, averaged_over_nugget
 
@@ -129,6 +130,10 @@ class Binomial(Counts):
             "pass trials=, which is 1 by default" if is_default else "check them, and that the two are not swapped"
         )
         refuse_rows(readings.y > readings.size, "y has more successes than trials", way_out)
+
+    def findings(self, working: Working) -> list[Finding]:
+        y, trials = working.readings.y, working.readings.size
+        return [Finding("no absences")] * bool(((y == 1) & (trials == 1)).all()) + super().findings(working)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(Logit(), signal, weights)

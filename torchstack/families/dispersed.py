@@ -56,6 +56,12 @@ def _log_gamma_range(shape: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
     return low, ((2 * surprise / shape).sqrt() + surprise / shape).log1p()
 
 
+def _usual_noise(readings: Readings) -> Tensor:
+    """The shape's start, prior and bounds are for a row with this relative noise, so that its unit does not matter."""
+    median = readings.relative_noise.detach().median()
+    return median.where(median > 0, 1)
+
+
 def _noisy_moments(loc: Tensor, scale: Tensor, top: Tensor, shape: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of exp(f) times the noise, and its variance over its squared mean."""
     log_mean, spread = bent_moments(loc, scale, top)
@@ -194,7 +200,7 @@ class Dispersed(LogLink):
     def for_data(cls, data: Observations) -> Self:
         """Start with half of what the trend leaves as noise."""
         variance = trend_residuals(data, cls().start(data).values).var()
-        return cls(float(np.clip(2 / max(variance, 1e-6), *cls.shapes)))
+        return cls(float(np.clip(2 / max(variance, 1e-6), *cls.shapes)) * _usual_noise(data.readings).item())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -215,7 +221,8 @@ class Dispersed(LogLink):
         """One Newton step in the held-out scores. At the iteration's fixed point, their slope is the likelihood's."""
         shape, slope, curvature = self._derivatives(working, held_out)
         step = slope / curvature.maximum(slope.abs() / _LONGEST_STEP).clamp_min(1e-9)
-        shape = (shape * step.exp()).clamp(*self.shapes)
+        unit = _usual_noise(working.readings)
+        shape = unit * (shape / unit * step.exp()).clamp(*self.shapes)
         return replace(self, shape=shape if shape.requires_grad else shape.item())
 
     def own_noise(self, working: Working, held_out: Components) -> tuple[Tensor, Tensor]:
@@ -230,7 +237,8 @@ class Dispersed(LogLink):
         shape = torch.as_tensor(self.shape, dtype=loc.dtype, device=loc.device)
         steps = loc.new_tensor([-_STEP, 0, _STEP])
         scores = self.tilt(loc.expand(3, -1), scale, readings, self._shapes(readings) * steps.exp()[:, None])[0].sum(1)
-        below, here, above = scores - ((shape.log() + steps - _PRIOR[0]) / _PRIOR[1]).square() / 2
+        logs = (shape / _usual_noise(working.readings)).log() + steps
+        below, here, above = scores - ((logs - _PRIOR[0]) / _PRIOR[1]).square() / 2
         return shape, (above - below) / (2 * _STEP), (2 * here - above - below) / _STEP**2
 
     def _shapes(self, rows: Efforts, by_component: bool = False) -> Tensor:

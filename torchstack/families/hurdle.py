@@ -10,7 +10,16 @@ from ..conjugate import Components
 from ..conjugate.regression import FEWEST_DEGREES
 from ..distributions import BinomialMixture, Mixture
 from ..findings import Finding
-from ..inputs import Observations, Readings, Working, collinearity, outcome_findings, refuse_rows, row_findings
+from ..inputs import (
+    Observations,
+    Readings,
+    Working,
+    codes_in_outcomes,
+    collinearity,
+    outcome_findings,
+    refuse_rows,
+    row_findings,
+)
 from .base import Efforts, add_noise
 from .counts import Binomial, matched
 from .transformed import Lognormal
@@ -61,7 +70,7 @@ class Hurdle(Lognormal):
     def findings(self, working: Working) -> list[Finding]:
         """Those of all the rows, and then those of the amounts."""
         data = working.observations
-        found, amounts = row_findings(self.per_unit(data)), self.amounts(data)
+        found, amounts = codes_in_outcomes(data) + row_findings(self.per_unit(data)), self.amounts(data)
         if not self.has_enough_amounts(data):
             return [*found, Finding("few amounts", count=len(amounts.y))]
         collinear = collinearity(amounts)

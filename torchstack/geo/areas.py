@@ -3,35 +3,39 @@
 import math
 from typing import Any, NamedTuple
 
-import geopandas as gpd
 import numpy as np
-import pyproj
+import pandas as pd
 import shapely
 import torch
 import xarray as xr
 from rasterio import Affine
 from rasterio.features import rasterize
 from scipy.ndimage import binary_dilation
+from scipy.spatial import KDTree
 
-from ..findings import Finding, warn
-from ..inputs import Schema, is_no_data_code
+from ..inputs import Schema, is_no_data_code, refuse_rows
 from ..raster.reading import read_layer
 from ..runtime.batching import require_memory
+from .ground import ground_areas, ground_scale
 from .layers import Lattice, Layer
 from .regions import spread_points
 
-_DISTORTION = 0.01  # within this of the ground's, a polygon's area is that in its projection, as a GIS gives it
 _SLENDER = 1000  # a lattice over a polygon's box has at most this many cells for each that is wanted
 _CODE = 9999  # a cell may well hold 999 people
-_EARTH = pyproj.Geod(ellps="WGS84")
+_MOST_IN_HOLES = 0.05  # of a polygon's weight
+_MOST_SUMMED = 2**24  # cells of the weights
 
 
 class Pieces(NamedTuple):
-    """``[m, 2]`` centres in the fit's CRS, their weights, and the number of consecutive ones in each polygon."""
+    """``[m, 2]`` centres in the fit's CRS, their weights, and the number of consecutive ones in each polygon.
+
+    With a raster of weights, `outside` is its sum over what lies in no polygon.
+    """
 
     points: np.ndarray
     weights: np.ndarray
     sizes: list[int]
+    outside: float | None
 
 
 def cut_polygons(
@@ -46,13 +50,53 @@ def cut_polygons(
     finest = min(lattices, key=lambda lattice: lattice.cell_area(polygons[0]), default=None)
     lattice = finest if amounts is None else amounts.lattice
     if lattice is None:
-        each = [spread_points(*own, schema.lonlat) for own in zip(polygons, counts, strict=True)]
+        each = [spread_points(*own) for own in zip(polygons, counts, strict=True)]
+        each = [(points, areas * ground_scale(points, schema.map_crs)) for points, areas in each]
     else:
         each = [_along_cells(*own, lattice, finest, amounts) for own in zip(polygons, counts, strict=True)]
     if amounts is None:
-        each = [(points, shares * area) for (points, shares), area in zip(each, _areas(polygons, schema), strict=True)]
+        areas = ground_areas(polygons, schema.map_crs)
+        each = [(points, own * area / own.sum()) for (points, own), area in zip(each, areas, strict=True)]
     points, found = map(np.concatenate, zip(*each, strict=True))
-    return Pieces(points, found, [len(own) for _, own in each])
+    outside = None if amounts is None else _weight_outside(polygons, points, found, amounts)
+    return Pieces(points, found, [len(own) for _, own in each], outside)
+
+
+def _weight_outside(polygons: np.ndarray, points: np.ndarray, weights: np.ndarray, amounts: Layer) -> float:
+    """The amount in no polygon, or NaN if the raster is too large to sum. A piece in several polygons counts once."""
+    if amounts.values.size > _MOST_SUMMED:
+        return math.nan
+    inside = shapely.STRtree(shapely.points(points)).query(polygons, "contains")[1]
+    covered = (weights / np.bincount(inside, minlength=len(points)).clip(1)).sum()
+    values = amounts.raster.blank(amounts.values.to_numpy())
+    return max(float(values.sum(where=values > 0, dtype=float) - covered), 0)
+
+
+def sample_pieces(layers: dict[Any, Any], pieces: Pieces) -> tuple[pd.DataFrame, np.ndarray]:
+    """Each piece's cell of every layer, and the share of each polygon's weight that lacked one.
+
+    A layer that was clipped to a coast lacks the cells along it, so a piece may take the value of a cell beside its
+    own. Those in the midst of a hole take the nearest piece's, if they are few.
+    """
+    points, area = pieces.points, np.arange(len(pieces.sizes)).repeat(pieces.sizes)
+    columns, missing = dict(layers), np.zeros(len(points), bool)
+
+    def shares(mask: np.ndarray) -> np.ndarray:
+        part, whole = (np.bincount(area, pieces.weights * x, len(pieces.sizes)) for x in (mask, 1))
+        return part / whole.clip(1e-300)
+
+    for name, layer in layers.items():
+        if not isinstance(layer, Layer):
+            continue
+        columns[name] = values = layer.sample(points, smooth=False)
+        if (holes := pd.isna(values)).any():
+            missing, values[holes] = missing | holes, layer.beside(points[holes])
+        if (holes := pd.isna(values)).any():
+            problem = f"layer {name!r} is missing in over {_MOST_IN_HOLES:.0%} of some areas"
+            way_out = "check its CRS, fill or extend it, or cut the holes out of the areas"
+            refuse_rows(torch.from_numpy(shares(holes) > _MOST_IN_HOLES), problem, way_out)
+            values[holes] = values[~holes][KDTree(points[~holes]).query(points[holes])[1]]
+    return pd.DataFrame(columns, index=range(len(points))), shares(missing)
 
 
 def _read_weights(weights: Any, schema: Schema) -> Layer:
@@ -74,29 +118,24 @@ def _amounts_at(amounts: Layer, centres: np.ndarray) -> np.ndarray:
             f"weights has negative or infinite cells, such as {values[bad][0]:g}; "
             "if that means no data, declare it with rio.write_nodata"
         )
-    if values.max(initial=0) >= _CODE and is_no_data_code(values.max()):
-        warn(Finding("code in weights", code=values.max()))
+    if (most := values.max(initial=0)) >= _CODE and is_no_data_code(most) and not _is_usual(most, amounts, values):
+        raise ValueError(
+            f"weights has cells of {most:g}, a no-data code; declare it with rio.write_nodata, "
+            "or if it is a true amount, declare another"
+        )
     return values / (np.diff(lattice.edges[0])[i] * np.diff(lattice.edges[1])[j])
 
 
-def _areas(polygons: np.ndarray, schema: Schema) -> np.ndarray:
-    """In km² if there is a CRS."""
-    if schema.map_crs is None:
-        return shapely.area(polygons)
-    crs = pyproj.CRS(schema.map_crs)
-    planar = shapely.area(polygons) * (crs.axis_info[0].unit_conversion_factor / 1000) ** 2
-    if crs.geodetic_crs is None:  # a site's own grid
-        return planar
-    dense = gpd.GeoSeries(shapely.segmentize(polygons, shapely.length(polygons) / 400), crs=crs)
-    on_globe = shapely.normalize((dense if crs.is_geographic else dense.to_crs(crs.geodetic_crs)).to_numpy())
-    ground = np.array([abs(_EARTH.geometry_area_perimeter(shape)[0]) / 1e6 for shape in on_globe])
-    return ground if crs.is_geographic else np.where(np.abs(planar / ground - 1) < _DISTORTION, planar, ground)
+def _is_usual(most: float, amounts: Layer, values: np.ndarray) -> bool:
+    """True if a value that looks like a code is an amount: the raster has a code of its own, or others come near."""
+    declared = amounts.raster.declared
+    return bool(declared and declared.codes) or values[values < most].max(initial=0) > most / 2
 
 
 def _along_cells(
     polygon: Any, count: float, lattice: Lattice, finest: Lattice | None, amounts: Layer | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A polygon's pieces along the cells of the `lattice`: their centres, and their amounts or shares of its area."""
+    """A polygon's pieces along the cells of the `lattice`: their centres, and their amounts or relative areas."""
     shape = lattice.place(polygon)
     lattice.check_reach(shape)
     low, high = np.reshape(shape.bounds, (2, 2))
@@ -108,11 +147,7 @@ def _along_cells(
             side = min(side, math.sqrt(finest.cell_area(polygon) * shape.area / polygon.area))
     centres, areas = _cut(shape, *(_refined(*each, side) for each in zip(edges, low, high, strict=True)))
     centres = lattice.wrapped(centres)
-    if amounts is None:
-        areas = areas * lattice.ground_scale(centres)
-        weights = areas / areas.sum()
-    else:
-        weights = areas * _amounts_at(amounts, centres)
+    weights = areas * (lattice.ground_scale(centres) if amounts is None else _amounts_at(amounts, centres))
     return lattice.to_fit(centres[weights > 0]), weights[weights > 0]
 
 

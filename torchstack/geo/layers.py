@@ -15,6 +15,7 @@ from ..inputs import Schema, is_same_crs, reproject
 from ..raster.cells import refuse_holes
 from ..raster.georeference import fit_transform
 from ..raster.reading import Raster, read_layers
+from .ground import ground_scale
 from .regions import move_polygon
 
 _WINDOW = 2**16, 2**24  # cells; a window of the first size is always read whole, and one above the second never
@@ -95,14 +96,8 @@ class Lattice(NamedTuple):
 
     def ground_scale(self, points: np.ndarray) -> np.ndarray | float:
         """In proportion, the ground that a unit of area along its axes covers at some points."""
-        if self.in_degrees or (self.rotation is not None and self._is_geographic):
-            return np.cos(np.radians((points if self.rotation is None else _apply(self.rotation, points))[:, 1]))
-        return 1.0
-
-    @property
-    def _is_geographic(self) -> bool:
-        crs = self.crs or self.fit_crs
-        return crs is not None and pyproj.CRS(crs).is_geographic
+        points = points if self.rotation is None else _apply(self.rotation, points)
+        return ground_scale(points, self.crs or self.fit_crs)
 
     def cells(self, points: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """For points along its axes: the positions of the nearest centres, and a mask of the points in any cell."""
@@ -130,8 +125,6 @@ class Lattice(NamedTuple):
         """Take a polygon from the fit's CRS to its axes. Each part goes to the turn of the globe that it covers."""
         if not is_same_crs(self.crs, self.fit_crs):
             polygon = move_polygon(polygon, self.fit_crs, self.crs)
-            if polygon is None:
-                raise ValueError(f"some areas cannot be taken to the CRS of {self.name}; reproject the layer")
         if self.rotation is not None:
             return affine_transform(polygon, (~self.rotation).to_shapely())
         if not self.in_degrees:
@@ -206,6 +199,15 @@ class Layer:
     def sample(self, points: np.ndarray, smooth: bool = True) -> np.ndarray:
         return self.lattice.sample(points, self.read, smooth and not self.is_factor)
 
+    def beside(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the value of the nearest of the nine cells around it that has one; or NaN."""
+        (x, y), (columns, rows), points = self.lattice.centres, self.lattice.order, self.lattice.from_fit(points)
+        (i, j), steps = self.lattice.cells(points)[0], np.indices((3, 3)).reshape(2, -1, 1) - 1
+        i, j = (i + steps[0]).clip(0, len(x) - 1), (j + steps[1]).clip(0, len(y) - 1)
+        values = self.read(columns[i].ravel(), rows[j].ravel()).reshape(i.shape)
+        distances = np.where(pd.isna(values), np.inf, np.hypot(x[i] - points[:, 0], y[j] - points[:, 1]))
+        return values[distances.argmin(0), np.arange(len(points))]
+
 
 def _read_windows(values: xr.Variable, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """``values[i, j]``, from the window around those cells, or from smaller ones if they are far apart."""
@@ -233,8 +235,8 @@ def open_layers(X: Any, schema: Schema) -> dict[Any, Any]:
     return layers
 
 
-def sample_layers(layers: dict[Any, Any], points: np.ndarray, smooth: bool = True) -> pd.DataFrame:
+def sample_layers(layers: dict[Any, Any], points: np.ndarray) -> pd.DataFrame:
     """At ``[m, 2]`` points in the fit's CRS."""
-    columns = {name: x.sample(points, smooth) if isinstance(x, Layer) else x for name, x in layers.items()}
+    columns = {name: x.sample(points) if isinstance(x, Layer) else x for name, x in layers.items()}
     way_out = "check its CRS, fill or extend it, or leave those places out"
     return refuse_holes(pd.DataFrame(columns, index=range(len(points))), way_out)

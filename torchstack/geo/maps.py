@@ -1,6 +1,6 @@
 """Predictions at points, on a grid, and averaged over polygons."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -16,7 +16,7 @@ from rasterio import Affine
 from torch import Tensor
 
 from ..api import Stack
-from ..api.views import average, is_count, response_bounds
+from ..api.views import average, response_bounds, with_map_target
 from ..distributions import Mixture
 from ..findings import Finding, warn
 from ..inputs import (
@@ -32,8 +32,9 @@ from ..inputs import (
 )
 from ..queries import Wanted
 from ..raster.mapping import Layers, map_cells, read_levels
+from ..raster.reading import are_layers
 from ..raster.results import as_dataset
-from .areas import cut_polygons
+from .areas import cut_polygons, sample_pieces
 from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
 from .regions import lay_grid, read_polygons
@@ -61,8 +62,8 @@ def predict_points(
         X: A row for each point, or rasters as in `predict_grid`. By default, the points' own columns.
         quantiles: The probabilities to report.
         thresholds: The values whose chances of being exceeded to report.
-        options: Keywords for `Stack.predict`, such as ``time``. For a prevalence or a rate, and not a count, pass
-            ``target="response"``.
+        options: Keywords for `Stack.predict`, such as ``time``. For counts, the default ``target`` is the response,
+            a prevalence or a rate, unless you give ``trials`` or ``exposure``.
 
     Example:
         >>> points = gpd.GeoSeries.from_xy([0.2, 0.6], [0.5, 0.5])
@@ -74,8 +75,9 @@ def predict_points(
     if geometries is None:
         raise TypeError(f"points must be a GeoSeries or a GeoDataFrame; got {type(points).__name__}")
     check_degrees(stack, geometries, "points")
-    check_thresholds(stack, limits, options.get("target"))
-    if isinstance(X, Mapping):
+    options = with_map_target(stack, options)
+    check_thresholds(stack, limits, options["target"])
+    if are_layers(X):
         places = schema.read_map_points(geometries, "points")
         X = sample_layers(open_layers(X, schema), places).set_axis(geometries.index)
     prediction = stack.predict(geometries, _own_columns(X, points, schema), **options)
@@ -104,7 +106,8 @@ def predict_grid(
         stack: A fit with two coordinates.
         region: Polygons; or a box (west, south, east, north) in the fit's CRS, which the grid starts from.
         spacing: The side of a cell in the units of the fit's coordinates, which for `lonlat` are degrees.
-        X: A dict or ``Dataset`` with a raster for each covariate, on any grid and in any CRS, or one value.
+        X: A dict or ``Dataset`` with a raster for each covariate, on any grid and in any CRS, or one value. A
+            GeoTIFF's named bands serve too.
         quantiles: As in `predict_points`.
         thresholds: As in `predict_points`.
         num_draws: How many simulated maps to add, as the layer ``draws`` over (draw, y, x).
@@ -112,7 +115,7 @@ def predict_grid(
         chunks: For a map larger than memory: the side of a chunk in cells, a pair or dict for y and x, or "auto".
             The result is then backed by Dask, and nothing is computed yet.
         skip_missing: True leaves a cell empty where a covariate's raster has no data. By default that is an error.
-        options: As in `predict_points`, such as ``target="response"``, with one value for all the cells.
+        options: As in `predict_points`, with one value for all the cells.
 
     Returns:
         Layers over (y, x) in the fit's CRS, with NaN where a cell's centre is outside the region.
@@ -125,7 +128,8 @@ def predict_grid(
     signature(stack.predict).bind_partial(**options)  # an unknown keyword is refused by its name
     grid = lay_grid(region, spacing, schema, in_memory=chunks is None)
     check_degrees(stack, region, "region")
-    check_thresholds(stack, limits, options.get("target"))
+    options = with_map_target(stack, options)
+    check_thresholds(stack, limits, options["target"])
     chunks = None if chunks is None else read_chunks(chunks, grid)
     cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
     cells = cells.skipping_missing(skip_missing)
@@ -176,6 +180,11 @@ def predict_areas(
         num_draws: How many, where they are needed.
         seed: For those draws.
 
+    Returns:
+        A row for each area. With rasters as `X`, ``missing`` is the share of its weight for which a layer had no value,
+        and a nearby cell's stood in. With `weights`, ``attrs["weight_outside"]`` is their sum over what lies in no
+        area, or NaN for a raster of more than 16 million cells.
+
     Example:
         >>> fields = gpd.GeoSeries.from_xy([0.2, 0.6], [0.5, 0.5]).buffer(0.1)
         >>> list(geo.predict_areas(stack, fields, new_X[:2]))
@@ -192,11 +201,11 @@ def predict_areas(
     if not total:
         check_thresholds(stack, limits, "response")
     counts = np.clip(_POINTS_IN_ALL * shapely.area(polygons) / _box_area(stack), *_POINTS).round()
-    layers = open_layers(X, schema) if isinstance(X, Mapping) else None
-    points, amounts, sizes = cut_polygons(polygons, counts, layers or {}, weights, schema)
+    layers = open_layers(X, schema) if are_layers(X) else None
+    points, amounts, sizes, outside = pieces = cut_polygons(polygons, counts, layers or {}, weights, schema)
     if not any(sizes):
         raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
-    X = _repeat(X, sizes, "X") if layers is None else sample_layers(layers, points, smooth=False)
+    X, missing = (_repeat(X, sizes, "X"), None) if layers is None else sample_pieces(layers, pieces)
     where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
     area = np.arange(len(sizes)).repeat(sizes)
     found = average(stack, where, amounts if total else amounts / np.bincount(area, amounts)[area], sizes, wanted)
@@ -215,7 +224,10 @@ def predict_areas(
         }
     geometries = as_geometries(areas)
     geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
-    return gpd.GeoDataFrame(_by_outcome(_sites_last(columns), schema), geometries.index, geometry=geometries.array)
+    table = _by_outcome(_sites_last(columns), schema) | ({} if missing is None else {"missing": missing})
+    result = gpd.GeoDataFrame(table, geometries.index, geometry=geometries.array)
+    result.attrs = {} if outside is None else {"weight_outside": outside}
+    return result
 
 
 def _schema(stack: Stack) -> Schema:
@@ -281,13 +293,15 @@ def check_degrees(stack: Stack, places: Any, argument: str) -> None:
     if data.schema.map_crs is not None or geometries is None or geometries.crs is None:
         return
     if geometries.crs.is_geographic and (np.sort(np.abs(data.array(Place.SPACE)).max(0)) > [90, 360]).any():
-        warn(Finding("degrees without crs", argument=argument))
+        raise ValueError(
+            f"{argument} is in degrees, but the fit's coordinates are not, and it has no CRS to convert them to; "
+            "fit on points that have a CRS, or convert them yourself with to_crs"
+        )
 
 
-def check_thresholds(stack: Stack, limits: np.ndarray, target: str | None) -> None:
-    """`target` is None if the caller left it out."""
-    if target is None and is_count(stack) and (fractions := limits[limits != limits.round()]).size:
-        warn(Finding("fractional threshold", value=fractions[0]))
+def check_thresholds(stack: Stack, limits: np.ndarray, target: str) -> None:
     low, high = response_bounds(stack)
     if target == "response" and (outside := limits[(limits < low) | (limits > high)]).size:
-        warn(Finding("threshold outside", value=outside[0], low=low, high=high))
+        raise ValueError(
+            f"thresholds has {outside[0]:g}, but the response lies between {low:g} and {high:g}; check its units"
+        )

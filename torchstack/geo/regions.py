@@ -1,6 +1,7 @@
 """Polygons, and the points that stand for them."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -8,6 +9,7 @@ import numpy as np
 import pyproj
 import shapely
 import torch
+from shapely.affinity import translate
 
 from ..inputs import Schema, as_geometries, as_number, as_tensor, check_crs, is_same_crs, refuse_rows, reproject
 from ..runtime.batching import require_memory
@@ -35,26 +37,38 @@ def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
     }
     for problem, (rows, way_out) in problems.items():
         refuse_rows(torch.tensor(rows), f"{argument} has {problem}", way_out)
+    # `make_valid` may have collected lines and points too, which a buffer of 0 leaves out.
+    shapes = np.array([x.buffer(0) if isinstance(x, shapely.GeometryCollection) else x for x in shapes])
     if is_same_crs(series.crs, schema.map_crs):
         return shapes
-    moved = np.array([move_polygon(shape, series.crs, schema.map_crs) for shape in shapes])
-    way_out = "check that its own CRS is the right one; or if it holds a pole, fit in a polar CRS"
-    refuse_rows(torch.tensor(shapely.is_missing(moved)), f"{argument} cannot be taken to the fit's CRS", way_out)
-    return moved
+    return np.array([move_polygon(shape, series.crs, schema.map_crs) for shape in shapes])
 
 
 def move_polygon(polygon: Any, source: Any, target: Any) -> Any:
-    """The polygon in another CRS, or None if it has no form there. Its longitudes run on past 180°, and do not jump."""
-    dense = shapely.segmentize(polygon, polygon.length / 100)  # its edges will curve
+    """The polygon in another CRS. Its longitudes run on past 180°, and do not jump."""
+    dense = shapely.segmentize(polygon, polygon.length / 400)  # its edges will curve
     points = reproject(shapely.get_coordinates(dense), source, target)
-    if pyproj.CRS(target).is_geographic:
-        points[:, 0] += 360 * np.round((np.unwrap(points[:, 0], period=360) - points[:, 0]) / 360)
-        rings = shapely.get_num_coordinates(shapely.get_rings(shapely.get_parts(dense)))
-        if np.abs(points[rings.cumsum() - 1, 0] - points[rings.cumsum() - rings, 0]).max() > 180:  # it circles a pole
-            return None
-        points[:, 0] -= 360 * (points[:, 0].max() > 360) - 360 * (points[:, 0].min() < -360)
+    if (crs := pyproj.CRS(target)).is_geographic:
+        turn = round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)
+        points[:, 0] += turn * np.round((np.unwrap(points[:, 0], period=turn) - points[:, 0]) / turn)
+        points[:, 0] -= turn * (points[:, 0].max() > turn) - turn * (points[:, 0].min() < -turn)
+        counts = shapely.get_num_coordinates(shapely.get_rings(shapely.get_parts(dense)))
+        rings = np.split(points, counts.cumsum()[:-1])
+        if any(abs(ring[-1, 0] - ring[0, 0]) > turn / 2 for ring in rings):
+            return reduce(shapely.symmetric_difference, (_enclosed(ring, turn) for ring in rings))
     moved = shapely.transform(dense, lambda _: points)
     return moved if moved.is_valid else shapely.union_all(shapely.buffer(shapely.get_parts(moved), 0))
+
+
+def _enclosed(ring: np.ndarray, turn: float) -> Any:
+    """What a ring of unwrapped longitudes encloses, within ±180°. One round the globe holds its nearer pole."""
+    if abs(lap := ring[-1, 0] - ring[0, 0]) > turn / 2:
+        pole = math.copysign(turn / 4, ring[:, 1].mean())
+        top = np.argmax(pole * ring[:-1, 1])  # a cut from there to the pole crosses no edge
+        ring = np.r_[ring[top:-1], ring[: top + 1] + [lap, 0]]
+        ring = np.r_[ring, [[ring[-1, 0], pole], [ring[0, 0], pole]]]
+    shape, globe = shapely.Polygon(ring).buffer(0), shapely.box(-turn / 2, -turn / 4, turn / 2, turn / 4)
+    return shapely.union_all([(translate(shape, k * turn) & globe).buffer(0) for k in range(-2, 3)])
 
 
 class Grid(NamedTuple):
@@ -104,8 +118,8 @@ def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid
     return grid
 
 
-def spread_points(polygon: Any, count: float, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` points and their shares of the area: the centroids of a lattice's cells, cut to the polygon."""
+def spread_points(polygon: Any, count: float) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` points and their areas in the plane: the centroids of a lattice's cells, cut to the polygon."""
     points, areas, step = [], [], math.sqrt(polygon.area / count)
     for part in shapely.get_parts(polygon):
         low, high = np.reshape(part.bounds, (2, 2))
@@ -119,6 +133,4 @@ def spread_points(polygon: Any, count: float, lonlat: bool) -> tuple[np.ndarray,
         cells = cells[shapely.area(cells) > 1e-9 * polygon.area / count]
         points.append(shapely.get_coordinates(shapely.centroid(cells)))
         areas.append(shapely.area(cells))
-    centres, shares = np.concatenate(points), np.concatenate(areas)
-    shares = shares * np.cos(np.radians(centres[:, 1])) if lonlat else shares
-    return centres, shares / shares.sum()
+    return np.concatenate(points), np.concatenate(areas)

@@ -22,16 +22,17 @@ from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
 from .long_form import LongForm, LongRows, own_design
 from .observations import FEWEST_SITES, Observations, Readings, read_data
-from .odd_targets import far_covariates, far_targets, respelt_levels
+from .odd_targets import check_new_levels, far_covariates, far_targets
 from .ordering import outwards
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
-from .tables import Table, abridge, number_levels, read_labels, sorted_labels
+from .tables import MOST_LEVELS, Table, abridge, number_levels, read_labels, sorted_labels
 from .times import Clock
 from .warning_signs import (
+    codes_in_outcomes,
     collinearity,
     data_findings,
     outcome_findings,
@@ -44,6 +45,7 @@ __all__ = [
     "WGS84",
     "snap_to_whole",
     "FEWEST_SITES",
+    "MOST_LEVELS",
     "Clock",
     "Column",
     "Columns",
@@ -69,6 +71,7 @@ __all__ = [
     "check_crs",
     "check_level",
     "check_option",
+    "codes_in_outcomes",
     "collinearity",
     "compass",
     "data_findings",
@@ -77,7 +80,7 @@ __all__ = [
     "distance_per_unit",
     "far_covariates",
     "far_targets",
-    "respelt_levels",
+    "check_new_levels",
     "fill_gaps",
     "find_copies",
     "find_device",

@@ -34,6 +34,11 @@ def names_degrees(names: Sequence[str]) -> list[str]:
     return found
 
 
+def is_latitude_first(names: Sequence[str]) -> bool:
+    """True if the first two names mean latitude and then longitude."""
+    return len(set(names[:2])) == 2 and names_degrees(names[:2]) == [names[1], names[0]]
+
+
 def check_longitude_first(names: Sequence[str]) -> None:
     if names and (names[0].lower().startswith("lat") or _LATITUDE.search(names[0])):
         raise ValueError(f"lonlat=True takes longitude first, but the columns {list(names)} look swapped")

@@ -15,7 +15,7 @@ from .columns import Column, KernelCovariate, Place
 from .gaps import fill_gaps
 from .request import Request
 from .schema import Schema, Sites, check_alignment
-from .tables import Table
+from .tables import Table, refuse_classes
 
 FEWEST_SITES = 3
 TRENDS = None, "linear", "shrunk", "flexible"
@@ -102,6 +102,11 @@ class Observations:
     def readings(self) -> Readings:
         return Readings(self.y, self.sites.relative_noise, self.size, self.censored)
 
+    @property
+    def limits(self) -> Tensor | None:
+        """If any y is censored: those, with NaN for the others."""
+        return None if self.censored is None else self.y.detach().where(self.censored, torch.nan)
+
     def check_precision(self, dtype: torch.dtype) -> None:
         """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
         for name, values in {"coords": self.sites.coords, "X": self.sites.X, "y": self.y}.items():
@@ -126,6 +131,8 @@ def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FE
     check_option(dtype, "dtype", (torch.float64, torch.float32))
     device = given.find_device()
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
+    if given.family != "binomial":
+        refuse_classes(given.y)
     schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
     if X is None and groups:
         raise ValueError(f"Random({groups[0]!r}) takes a column of X, but X is not given")

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from ..findings import Finding
-from .arrays import row_numbers
+from .arrays import describe_rows, row_numbers
 from .observations import Observations
 from .schema import Sites
-from .tables import Table
+from .tables import Table, meaning
 from .warning_signs import plain_spelling
 from .wild_values import is_no_data_code
 
@@ -36,7 +36,7 @@ def far_targets(sites: Tensor, targets: Tensor, axes: Callable[[], Tensor]) -> F
 
 
 def far_covariates(data: Observations, targets: Sites) -> Finding | None:
-    """A warning if some target has a covariate far beyond the data's, or a no-data code beyond them at all."""
+    """A warning if some target has a covariate far beyond the data's. A no-data code beyond them is refused."""
     if not len(targets) or len(data.y) < _FEWEST_ROWS:
         return None
     low, high, least, most = (
@@ -50,18 +50,29 @@ def far_covariates(data: Observations, targets: Sites) -> Finding | None:
         if np.mean(beyond > high[j] - low[j]) > _NEARLY_ALL and len(np.unique(column)) >= _LAYER_VALUES:
             rows |= (beyond > 0) & (high[j] > low[j])  # a whole layer in other units
         for end in filter(is_no_data_code, (least[j], most[j])):
-            rows |= (column == end) & (beyond > (high[j] - low[j]) / 10)
+            if (coded := (column == end) & (beyond > (high[j] - low[j]) / 10)).any():
+                raise ValueError(
+                    f"X column {data.schema.coefficient_names[j]!r} holds the no-data code {end:g} "
+                    f"({describe_rows(coded)}); drop or fill those rows, or for a raster, use rio.write_nodata"
+                )
         if rows.any():
             facts = {"name": data.schema.coefficient_names[j], "value": column[(rows * beyond).argmax()]}
             found.append(Finding("far covariate", **facts, rows=row_numbers(rows), low=low[j], high=high[j]))
     return Finding("far covariates", columns=found) if found else None
 
 
-def respelt_levels(table: Table, X: Any) -> Finding | None:
-    """A warning if a random effect's new level looks like one of the fit's own."""
-    for name, new in table.new_levels(X, "X").items():
-        known = {plain_spelling(level): level for level in table.groups[name]} if new else {}
+def check_new_levels(table: Table, X: Any) -> None:
+    """Refuse new levels of a random effect that are probably the fit's own in another form."""
+    for name, (new, are_all) in table.new_levels(X, "X").items():
+        known, start = table.groups[name], f"X column {name!r} has the level"
+        spellings = {plain_spelling(level): level for level in known}
         for level in new:
-            if plain_spelling(level) in known:
-                return Finding("respelt level", name=name, level=level, known=known[plain_spelling(level)])
-    return None
+            if (alike := spellings.get(plain_spelling(level))) is not None:
+                raise ValueError(f"{start} {level!r}, and the fit has {alike!r}; spell them alike, or rename it")
+        meanings = [meaning(level) for level in new]
+        is_made_up = len(new) == 1 and (isinstance(meanings[0], str) or new[0].startswith("-"))
+        if are_all and not is_made_up and not set(map(type, meanings)) & {type(meaning(level)) for level in known}:
+            raise ValueError(
+                f"{start} {new[0]!r}, but the fit's are of another kind, such as {known[0]!r}, so none would get its "
+                "effect; give them the fit's labels, or leave the column out for the average level"
+            )

@@ -47,7 +47,7 @@ class Request:
     folds: Any = None
     local_sill: bool | None = None
     solver: "Solver | None" = None
-    lonlat: bool = False
+    lonlat: bool | None = None
     relative_noise: Any = None
     group: Any = None
     device: torch.device | str | None = None

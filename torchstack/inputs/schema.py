@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .arrays import as_tensor, check_option, describe_rows, refuse_rows
 from .columns import Columns, KernelCovariate
-from .directions import check_longitude_first, is_north_first
+from .directions import check_longitude_first, is_latitude_first, is_north_first, names_degrees
 from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
 from .tables import Table, abridge, column_names
 from .times import Clock
@@ -113,18 +113,19 @@ class Schema:
         return [covariate.position for covariate in self.kernel_covariates if covariate.varies]
 
     @classmethod
-    def of_coords(cls, coords: Any, lonlat: bool, time: Any = None) -> "Schema":
+    def of_coords(cls, coords: Any, lonlat: bool | None, time: Any = None) -> "Schema":
         """The schema of coordinates alone."""
-        check_option(lonlat, "lonlat", (False, True))
+        check_option(lonlat, "lonlat", (None, False, True))
         geometries, crs, unit = as_geometries(coords), None, None
         if geometries is None:
             axes = Table.learn(coords, "coords")
+            lonlat = _are_degrees(axes, coords) if lonlat is None else lonlat
         else:
-            crs, lonlat, unit = learn_crs(geometries, lonlat)
+            crs, lonlat, unit = learn_crs(geometries, bool(lonlat))
             axes = Table(["longitude", "latitude"] if lonlat else _MAP_AXES, False, {})
         if not axes.names:
             raise ValueError("coords has 0 columns; it needs at least 1")
-        if lonlat:
+        if lonlat and not is_latitude_first(axes.names):
             check_longitude_first(axes.names)
             if is_north_first(axes.names):
                 raise ValueError(f"lonlat=True takes longitude first, but the columns {axes.names} look swapped")
@@ -138,7 +139,7 @@ class Schema:
     @property
     def north_first(self) -> bool:
         """True if the fit's columns are named as north and then east. Geometries and grids are east first."""
-        return not self.lonlat and is_north_first(self.coords.names)
+        return (is_latitude_first if self.lonlat else is_north_first)(self.coords.names)
 
     def from_map(self, points: np.ndarray) -> np.ndarray:
         """Put ``[m, 2]`` points that are east first into the order of the fit's columns."""
@@ -158,11 +159,13 @@ class Schema:
         points = self.coords.read(coords, argument)
         if not self.coords.named:  # otherwise the columns were picked by name
             names = column_names(coords, argument)
-            if self.lonlat:
+            if self.lonlat and not is_latitude_first(names):
                 check_longitude_first(names)
             if is_north_first(names) and (self.lonlat or self.coords.names == _MAP_AXES):
-                points = points[:, [1, 0, *range(2, len(names))]]
-        return _on_sphere(points) if self.lonlat else points
+                points = _swapped(points)
+        if not self.lonlat:
+            return points
+        return _on_sphere(_swapped(points) if self.north_first else points)
 
     def read_places(self, coords: Any, time: Any, names: tuple[str, str] = ("coords", "time")) -> Tensor:
         """The columns of space, and then any time. `names` is what errors call the two arguments."""
@@ -183,8 +186,7 @@ class Schema:
         n = len(points)
         if X is not None:
             design = _with_rows(self.covariates.read(X, "X"), "X", points)
-        elif self.covariates.names and trend:
-            names = self.covariates.names
+        elif trend and (names := [name for name in self.covariates.names if name not in self.covariates.groups]):
             raise ValueError(f"X has 0 columns, but the fit used {len(names)}: {abridge(names)}")
         else:
             design = points.new_zeros(n, len(self.covariates.encoded_names))
@@ -195,8 +197,11 @@ class Schema:
             if (noise < 0).any():
                 raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
         coords = self.with_covariates(points, None if X is None else design)
-        has_groups = self.covariates.groups and X is not None
-        groups = self.covariates.read_groups(X, "X").to(points.device) if has_groups else None
+        groups = None
+        if self.covariates.groups and X is not None:
+            groups = self.covariates.read_groups(X, "X").to(points.device)
+        elif self.covariates.groups and trend:
+            groups = torch.full((n, len(self.covariates.groups)), -1, device=points.device)
         return Sites(coords, design * trend, noise, groups)
 
     @property
@@ -283,6 +288,20 @@ def read_mask(value: Any, name: str, points: Tensor, way_out: str) -> Tensor:
     flags = read_each(value, name, points)
     refuse_rows((flags != 0) & (flags != 1), f"{name} must be True or False", way_out)
     return flags == 1
+
+
+def _are_degrees(axes: Table, coords: Any) -> bool:
+    """True if columns are named as longitude and latitude, unless their values show them to be projected."""
+    names = names_degrees(axes.names)
+    if len(set(names)) < 2 or (axes.read(coords, "coords")[:, list(map(axes.names.index, names))].abs() > 360).any():
+        return False
+    if set(names) != set(axes.names[:2]):
+        raise ValueError(f"coords has the degrees {names} after other columns; put them first, or pass lonlat=False")
+    return True
+
+
+def _swapped(points: Tensor) -> Tensor:
+    return points[:, [1, 0, *range(2, points.shape[1])]]
 
 
 def _on_sphere(degrees: Tensor) -> Tensor:

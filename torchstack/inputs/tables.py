@@ -1,9 +1,12 @@
 """Arrays and data frames as numeric matrices, with the columns' names and levels remembered."""
 
+import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -13,11 +16,13 @@ import torch
 from torch import Tensor
 
 from ..findings import Finding, warn
+from ..runtime.batching import require_memory
 from .arrays import as_tensor, find_device, is_missing, narrowed, refuse_missing, refuse_times
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
 _MAX_LEVELS = 100  # text columns with more levels than this are identifiers or free text
+MOST_LEVELS = 5000  # of any column; each is a column of the design, and time grows as their square
 _WIDE = 50  # a frame with more columns than this is worth reading in one piece
 
 
@@ -96,21 +101,22 @@ class Table:
         return torch.cat([block.to(device) for block in encoded], 1)
 
     def read_groups(self, value: Any, argument: str) -> Tensor:
-        """``[n, groups]``, the positions of the rows' levels. New levels are numbered on from the fit's own."""
-        columns = [
-            number_levels(_items(column, where), self.groups[name])
-            for name, column, where in self._match(value, argument)
-            if name in self.groups
-        ]
-        return torch.from_numpy(np.column_stack(columns))
+        """``[n, groups]``, as from `number_levels`. A column that is left out has −1."""
+        found = {name: np.full(len(value), -1) for name in self.groups}
+        for name, column, where in self._match(value, argument):
+            if name in found:
+                found[name] = number_levels(_items(column, where), self.groups[name])
+        return torch.from_numpy(np.column_stack(list(found.values()))).long()
 
-    def new_levels(self, value: Any, argument: str) -> dict[str, list[str]]:
-        """For each column with random effects, the levels that the fit did not see."""
-        return {
-            name: sorted(set(map(_label, set(_items(column, where)))) - set(self.groups[name]))
-            for name, column, where in (self._match(value, argument) if self.groups else ())
-            if name in self.groups
-        }
+    def new_levels(self, value: Any, argument: str) -> dict[str, tuple[list[str], bool]]:
+        """For each column with random effects: the levels that the fit did not see, and whether all are such."""
+        found = {}
+        for name, column, where in self._match(value, argument) if self.groups else ():
+            if name in self.groups:
+                items, find = set(_items(column, where)), _level_finder(self.groups[name])
+                if new := [item for item in items if find(item) is None]:
+                    found[name] = sorted(set(map(_label, new))), len(new) == len(items)
+        return found
 
     def _in_one_piece(self, value: Any, argument: str) -> Tensor | None:
         """An array or a wide frame that has just the right columns, all of finite numbers."""
@@ -123,24 +129,25 @@ class Table:
         return matrix if matrix.shape[1] == len(self.names) else None
 
     def _match(self, value: Any, argument: str) -> list[tuple[str, Any, str]]:
-        """Each of the fit's columns: its name, its values here, and what an error calls it."""
-        frame = _columns(value, argument)
+        """Each of the fit's columns: its name, its values here, and what an error calls it. Groups may be left out."""
+        frame, names = _columns(value, argument), self.names
+        needed = [name for name in names if name not in self.groups]
         columns: list[Any]
-        if frame is None:
-            columns = list(_matrix(value, argument, width=len(self.names)).mT)
-        elif self.named and self.names and "" not in frame:
-            if absent := [name for name in self.names if name not in frame]:
+        if frame is not None and self.named and names and "" not in frame:
+            if absent := [name for name in needed if name not in frame]:
                 raise ValueError(
                     f"{argument} lacks the columns {abridge(absent)} that the fit used; it has {abridge(list(frame))}"
                 )
-            columns = [frame[name] for name in self.names]
+            names = [name for name in names if name in frame]
+            columns = [frame[name] for name in names]
         else:
-            columns = list(frame.values())
-        if len(columns) != len(self.names):
-            way_out = "; pass only those, in the fit's order" * (len(columns) > len(self.names) > 0)
-            raise ValueError(f"{argument} has {len(columns)} columns, but the fit used {len(self.names)}{way_out}")
-        places = [f"{argument} column {name!r}" if self.named else argument for name in self.names]
-        return list(zip(self.names, columns, places, strict=True))
+            columns = list(_matrix(value, argument, width=len(names)).mT if frame is None else frame.values())
+            names = needed if len(columns) == len(needed) else names
+        if len(columns) != len(names):
+            way_out = "; pass only those, in the fit's order" * (len(columns) > len(names) > 0)
+            raise ValueError(f"{argument} has {len(columns)} columns, but the fit used {len(names)}{way_out}")
+        places = [f"{argument} column {name!r}" if self.named else argument for name in names]
+        return list(zip(names, columns, places, strict=True))
 
 
 def abridge(names: list[str]) -> str:
@@ -148,10 +155,32 @@ def abridge(names: list[str]) -> str:
     return str(names) if len(names) <= 30 else f"{str(names[:20])[:-1]}, and {len(names) - 20:,} more]"
 
 
+def meaning(label: str) -> Any:
+    """What a level is, whatever its type was: a number, a time or text. A fraction has float32's digits."""
+    text = {"True": "1", "False": "0"}.get(label, label)
+    if re.fullmatch(r"[-+]?\d+(\.0*)?", text):
+        return Decimal(text)
+    if re.fullmatch(r"[-+]?\d*\.\d+", text):
+        return Decimal(f"{float(text):.7g}")
+    with suppress(ValueError):
+        return datetime.datetime.fromisoformat(text)
+    return text
+
+
+def _level_finder(levels: list[str]) -> Callable[[Any], int | None]:
+    """From an item to the position of its level: by its label, or else by a `meaning` that only one level has."""
+    by_label = {_label(level): code for code, level in enumerate(levels)} | {x: code for code, x in enumerate(levels)}
+    by_meaning: dict[Any, int | None] = {}
+    for code, key in enumerate(map(meaning, levels)):
+        by_meaning[key] = None if key in by_meaning else code
+    return lambda item: by_label.get(item, by_label.get(_label(item), by_meaning.get(meaning(_label(item)))))
+
+
 def number_levels(items: list[Any], levels: list[str]) -> np.ndarray:
     """Each item's position among the levels. Those that are new are numbered on from the last."""
-    position = {level: code for code, level in enumerate(levels)}
-    codes = {item: position.setdefault(_label(item), len(position)) for item in dict.fromkeys(items)}
+    find, new, codes = _level_finder(levels), dict[str, int](), {}
+    for item in dict.fromkeys(items):
+        codes[item] = new.setdefault(_label(item), len(levels) + len(new)) if (code := find(item)) is None else code
     return np.fromiter(map(codes.__getitem__, items), np.int64, len(items))
 
 
@@ -274,11 +303,18 @@ def _refuse_text_numbers(texts: list[str], where: str) -> None:
     numeric = [text for text in distinct if _NUMBER.fullmatch(text)]
     if numeric and (2 * len(numeric) >= len(distinct) or any(re.search(r"\d[.,]\d", text) for text in numeric)):
         culprit = next((text for text in distinct if not re.fullmatch(r"-?\d+(\.\d+)?", text)), distinct[0])
-        is_limit = where.startswith("y") and culprit.lstrip().startswith("<")
-        otherwise = (
-            "and mark the limits with censored=" if is_limit else "or to a categorical type if these are classes"
+        otherwise = ", or to a categorical type if these are classes"
+        if where.startswith("y"):
+            otherwise = ", and mark the limits with censored=" * culprit.lstrip().startswith("<")
+        raise ValueError(f"{where} holds numbers as text, such as {culprit!r}; convert it to numbers{otherwise}")
+
+
+def refuse_classes(y: Any) -> None:
+    if any(column.dtype in (nw.Categorical, nw.Enum) for column in (_columns(y, "y") or {}).values()):
+        raise ValueError(
+            "y is categorical, and classes cannot be averaged; for the chance of each, fit y == that class with "
+            "family='binomial'; or if these are measurements, convert them to numbers"
         )
-        raise ValueError(f"{where} holds numbers as text, such as {culprit!r}; convert it to numbers, {otherwise}")
 
 
 def _levels(column: nw.Series, where: str) -> list[str] | None:
@@ -291,8 +327,11 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
         return None
     labels = list(dict.fromkeys(map(_label, distinct)))
     if declared:
-        if column.dtype == nw.Categorical and not column.implementation.is_pandas_like():
-            return sorted(labels)  # Polars keeps no order of its own
+        if len(labels) > MOST_LEVELS:
+            raise ValueError(f"{where} has {len(labels):,} levels, but may have {MOST_LEVELS:,}; merge some")
+        has_order = column.implementation.is_pandas_like() and hasattr(column.to_native(), "cat")
+        if column.dtype == nw.Categorical and not has_order:  # that of Polars or Arrow
+            return sorted(labels)
         present = set(labels)
         return [
             label for label in dict.fromkeys(map(_label, column.cat.get_categories().to_list())) if label in present
@@ -308,14 +347,14 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
 
 
 def _dummies(column: nw.Series | Tensor, levels: list[str], where: str) -> Tensor:
-    items, position = _items(column, where), {level: code for code, level in enumerate(levels)}
-    position = {_label(level): code for level, code in position.items()} | position  # an exact match wins
-    codes = {item: position.get(item, position.get(_label(item))) for item in dict.fromkeys(items)}
-    if unseen := [_label(item) for item, code in codes.items() if code is None]:
-        has_codes = unseen[0].isdigit() and not any(map(str.isdigit, levels))
+    items, work = _items(column, where), f"{where}, with {len(levels):,} levels in {len(column):,} rows,"
+    require_memory(40 * len(items) * len(levels), torch.device("cpu"), work, "merge some levels")
+    coded = number_levels(items, levels)
+    if (coded >= len(levels)).any():
+        unseen = _label(items[(coded >= len(levels)).argmax()])
+        has_codes = unseen.isdigit() and not any(map(str.isdigit, levels))
         raise ValueError(
-            f"{where} has the level {unseen[0]!r}, which the fit did not see; it saw {abridge(levels)}"
+            f"{where} has the level {unseen!r}, which the fit did not see; it saw {abridge(levels)}"
             + "; for a raster of class codes, fit with those codes as a categorical column" * has_codes
         )
-    coded = np.fromiter(map(codes.__getitem__, items), np.int64, len(items))
     return torch.from_numpy(coded[:, None] == np.arange(1, len(levels))).double()

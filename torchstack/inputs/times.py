@@ -33,6 +33,10 @@ class Clock:
     def unit(self) -> str | None:
         return None if self.kind == _NUMBERS else "days"
 
+    @property
+    def is_zoned(self) -> bool:
+        return self.kind == _ZONED
+
     def times(self, values: Tensor) -> Any:
         """The inverse of `read`. Dates with a time zone come back in UTC."""
         if self.kind == _NUMBERS:

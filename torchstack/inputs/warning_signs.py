@@ -1,4 +1,4 @@
-"""Data that can be fitted, but is probably not what its owner meant. A fit warns of each, and its summary again."""
+"""Data that can be fitted, but is probably not what its owner meant. A fit refuses or warns of each."""
 
 import re
 import unicodedata
@@ -9,11 +9,10 @@ import numpy as np
 from ..findings import Finding
 from .columns import Place
 from .copies import find_copies
-from .directions import names_degrees
 from .least_squares import empty_levels, null_space
 from .observations import Observations
 from .schema import Schema
-from .wild_values import SMALLEST_CODE, find_giants, find_wild, is_no_data_code, stragglers
+from .wild_values import SMALLEST_CODE, far_codes, find_giants, find_wild, is_no_data_code, stragglers
 from .working import Working
 
 _STRAY = 20  # a stray site is this many times as far from the middle as any other
@@ -22,7 +21,8 @@ _FEWEST_SITES = 20
 
 def data_findings(working: Working, covariates: bool = True) -> list[Finding]:
     """All of them. Without `covariates`, X is taken as it is: a network's features may well be dead or alike."""
-    return [*row_findings(working.observations, covariates), *outcome_findings(working)]
+    data = working.observations
+    return [*codes_in_outcomes(data), *row_findings(data, covariates), *outcome_findings(working)]
 
 
 def row_findings(data: Observations, covariates: bool = True) -> list[Finding]:
@@ -30,10 +30,9 @@ def row_findings(data: Observations, covariates: bool = True) -> list[Finding]:
     found = [
         collinearity(data) if covariates else None,
         _outcome_as_covariate(data) if covariates else None,
-        _degrees(data),
         _stray_sites(data),
         *_spellings(data.schema),
-        *(_no_data_codes(data) if covariates else ()),
+        *(_codes_in_covariates(data) if covariates else ()),
         _copies(data),
     ]
     return list(filter(None, found))
@@ -71,15 +70,6 @@ def _outcome_as_covariate(data: Observations) -> Finding | None:
     return Finding("y in X", name=schema.outcome)
 
 
-def _degrees(data: Observations) -> Finding | None:
-    names = names_degrees(data.schema.coords.names)
-    if data.schema.lonlat or len(names) < 2:
-        return None
-    if data.sites.coords[:, [data.schema.coords.names.index(name) for name in names]].abs().max() > 360:
-        return None
-    return Finding("planar degrees", columns=data.schema.coords.names)
-
-
 def _stray_sites(data: Observations) -> Finding | None:
     """A place that was not recorded is often (0, 0)."""
     places = data.array(Place.SPACE)
@@ -109,14 +99,23 @@ def _spellings(schema: Schema) -> list[Finding]:
     return found
 
 
-def _no_data_codes(data: Observations) -> list[Finding]:
+def codes_in_outcomes(data: Observations) -> list[Finding]:
+    y = data.y.detach().cpu().double().numpy().reshape(len(data.y), -1)
+    found, names = [], [f"y column {name!r}" for name in data.schema.outcomes] or ["y"]
+    for j in np.flatnonzero(np.abs(y).max(0) >= SMALLEST_CODE):
+        if (rows := far_codes(y[:, j])).any():
+            found.append(Finding("no-data code", where=names[j], code=y[rows, j][0], rows=data.row_numbers(rows)))
+    return found
+
+
+def _codes_in_covariates(data: Observations) -> list[Finding]:
     found, X = [], data.sites.X.detach().cpu().double().numpy()
     names = data.schema.coefficient_names
     for j in np.flatnonzero(np.abs(X).max(0) >= SMALLEST_CODE):
-        name, column = names[j], X[:, j]
+        where, column = f"X column {names[j]!r}", X[:, j]
         for end in (column.min(), column.max()):
             if is_no_data_code(end) and (rows := stragglers(column) & (column == end)).any():
-                found.append(Finding("no-data code", name=name, code=end, rows=data.row_numbers(rows)))
+                found.append(Finding("no-data code", where=where, code=end, rows=data.row_numbers(rows)))
     return found
 
 

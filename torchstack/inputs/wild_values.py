@@ -56,7 +56,7 @@ def find_wild(working: Working) -> np.ndarray:
     y, residuals, flags = (
         x.reshape(len(y), -1).T for x in (y, trend_residuals(working.observations, working.values), wild)
     )
-    codes = np.array([_far_codes(column) for column in y])
+    codes = np.array([far_codes(column) for column in y])
     if codes.any():  # they would hide each other, and any smaller error
         y = np.where(codes, np.median(y, 1, keepdims=True), y)
         residuals[:] = trend_residuals(working.observations, working.values.new_tensor(y.T)).T
@@ -86,11 +86,11 @@ def find_giants(data: Observations) -> np.ndarray:
         is_giant = others.sum() >= _TAIL and all(
             x[largest].min() > _GIANT * x[others].max() for x in (column, column / size)
         )
-        found.append((_far_codes(column) | largest & is_giant) & ordinary_noise)
+        found.append((far_codes(column) | largest & is_giant) & ordinary_noise)
     return np.stack(found, -1).reshape(y.shape)
 
 
-def _far_codes(values: np.ndarray) -> np.ndarray:
+def far_codes(values: np.ndarray) -> np.ndarray:
     """A mask of the usual no-data codes that lie far beyond every other value."""
     large = np.unique(values[np.abs(values) >= SMALLEST_CODE])
     ends = np.r_[large[:_CODES], large[-_CODES:]]

@@ -14,7 +14,7 @@ from ..api import MCMCFit, read_job
 from ..conjugate import Prior, check_repeats
 from ..diagnostics import findings_of_data, wrong_total
 from ..families import find_family, gaussian_or_count_families
-from ..findings import warn
+from ..findings import refuse_or_warn, warn
 from ..inputs import Request, as_count, refuse_several
 from ..models import Sampled
 from ..runtime.batching import progress_bar, require_memory, showing
@@ -51,7 +51,7 @@ def fit(
     num_chains: int = 2,
     intercept: bool = True,
     solver: Solver | None = None,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     relative_noise: Any = None,
     device: torch.device | str | None = None,
     seed: int = 0,
@@ -125,7 +125,7 @@ def _read(request: Request) -> Job:
         _check_size(job, request.solver)
     elif job.family.start(job.data).pseudo:
         raise ValueError("mcmc.fit cannot take so many values on the bounds, which need an iteration; use fit")
-    warn(*findings_of_data(job.family, job.data, gaps=False))
+    refuse_or_warn(*findings_of_data(job.family, job.data, gaps=False))
     # The draws are the candidates, so nothing is chosen as it would be for proposals.
     solver = read_solver(request.solver)
     recipe = replace(

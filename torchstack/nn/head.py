@@ -14,7 +14,7 @@ from ..candidates import ConjugateGP, fixed_sills, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
 from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
-from ..findings import Finding, warn
+from ..findings import Finding, refuse_or_warn, warn
 from ..inputs import FEWEST_SITES, Observations, Request, data_findings, find_device, read_mask
 from ..runtime.batching import showing
 from ..runtime.modes import full_precision, outside_torch_func, recording_gradients
@@ -61,7 +61,7 @@ class StackHead(nn.Module):
         bounds: tuple[float, float] | None = None,
         prior: Prior | None = None,
         solver: Solver | None = None,
-        lonlat: bool = False,
+        lonlat: bool | None = None,
     ) -> None:
         super().__init__()
         kind = find_family(family)
@@ -134,7 +134,7 @@ class StackHead(nn.Module):
         unseen = self._read_unseen(unseen, data)
         job = make_job(with_minibatch_prior(request, family, data), family, data)
         fit_model = plan(replace(job, unseen=unseen))
-        warn(*data_findings(family.start(job.data), covariates=False))
+        refuse_or_warn(*data_findings(family.start(job.data), covariates=False))
         with showing(None):
             self.stack = Stack(fit_model())
         return self

@@ -40,7 +40,7 @@ def semivariogram(
     X: Any = None,
     *,
     directions: Sequence[float] | None = None,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     outcome: str | int | None = None,
     ax: Axes | None = None,
 ) -> Axes:

@@ -49,6 +49,7 @@ class Sample:
     Attributes:
         working: The rows that are kept, in their own units.
         rows: Their positions.
+        is_subset: True if there were too many sites to keep them all.
         whole: All the rows, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
         cycles: Those that may be added to the trend.
@@ -117,7 +118,8 @@ class Sample:
         coords = working.sites.coords.cpu().numpy()
         order = outwards(coords)
         first, site = first_rows(coords[order])
-        if len(first) > _SUBSET:
+        self.is_subset = len(first) > _SUBSET
+        if self.is_subset:
             layout = self.units.layout(coords[order][first], np.eye(len(self.units.space)))
             if working.schema.long_outcomes:
                 is_seen = _of_each_outcome(working.observations.array(Place.OUTCOME)[order], layout, seed)

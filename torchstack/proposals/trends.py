@@ -13,6 +13,7 @@ from .shrunk import centres
 
 _FIELDS = 2  # for the best of several trends; each other gets one
 _HOPELESS = 30  # a trend that is this far behind in log likelihood would cost time, and get no weight
+_WORTH_COLUMNS = 10  # what a bend must gain on a subset, since its columns multiply the time and memory of large data
 _MINOR_COMPONENTS = {"slopes: variance": 3, "slopes: tilt": -0.5}  # a start at which they count
 
 
@@ -56,7 +57,10 @@ def fit_trends(sample: Sample, start: Form | None = None) -> list[Fitted]:
     if own := own_variances(sample):
         fits.append(_fit(sample, fits[0].form.but(**own)))
     for bend in add_bends(sample, fits[0].form):
-        fits.append(_fit(sample, min(fits[-2:], key=_penalised).form.but(**bend)))
+        simpler = min(fits[-2:], key=_penalised)
+        bent = _fit(sample, simpler.form.but(**bend))
+        if not sample.is_subset or _penalised(bent) < _penalised(simpler) - _WORTH_COLUMNS:
+            fits.append(bent)
     fits.sort(key=_penalised)
     return [fit for fit in fits if _penalised(fit) < _penalised(fits[0]) + _HOPELESS] or fits[:1]
 

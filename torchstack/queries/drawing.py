@@ -8,8 +8,15 @@ import torch
 
 from ..inputs import as_count
 from ..models import Model
-from ..runtime.batching import progress_bar, showing
+from ..runtime.batching import progress_bar, require_memory, showing
 from ..solvers import Drawing
+
+
+def require_draws(model: Model, count: int, values: int) -> None:
+    """Refuse too many draws, which each keep their parameters and so many values of each outcome."""
+    q, width = model.data.y[0].numel(), max(member.problem.regression.width for member in model.all_members())
+    work, way_out = f"{count:,} draws of {values:,} values", "lower num_draws, or use totals() if you want sums"
+    require_memory(40 * count * q * (values + q + width), model.gap.device, work, way_out)
 
 
 @contextmanager

@@ -9,10 +9,10 @@ from ..distributions.pointwise import component_log_likelihoods, draw_log_likeli
 from ..inputs import as_count
 from ..markup import unused_label
 from ..models import Model, Sampled, Targets
-from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..solvers import Drawing
+from .drawing import require_draws
 
 _CHAINS = 4  # a stack's draws are independent, but ArviZ's diagnostics need several
 _DRAWS = 1000
@@ -64,11 +64,12 @@ def _of_nuts(fit: Sampled) -> tuple[dict[str, Tensor], Tensor | None]:
 def _of_stack(model: Model, count: int, seed: int) -> tuple[dict[str, Tensor], Tensor | None]:
     readings, held_out, shape = model.data.readings, model.held_out, (_CHAINS, count)
     y = readings.y
+    has_likelihood = not (model.family.discrete or readings.censored is not None or y.isnan().any())
+    require_draws(model, _CHAINS * count, 2 * len(y) * has_likelihood)
     generator = torch.Generator(y.device).manual_seed(seed)
     nowhere = Targets(model.data.sites[:0], readings[:0].size)
     draws = model.draw(_CHAINS * count, nowhere, Drawing(generator))
     posterior = {name: getattr(draws, name).unflatten(0, shape) for name in ("coefficients", "sill", "nugget")}
-    if model.family.discrete or readings.censored is not None or y.isnan().any():
+    if not has_likelihood:
         return posterior, None
-    require_memory(80 * _CHAINS * count * y.numel(), y.device, "the pointwise log likelihood", "lower num_draws")
     return posterior, draw_log_likelihoods(held_out, y, _CHAINS * count, generator).unflatten(0, shape)

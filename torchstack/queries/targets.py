@@ -13,10 +13,10 @@ from ..inputs import (
     Place,
     Sites,
     check_alignment,
+    check_new_levels,
     check_option,
     far_covariates,
     far_targets,
-    respelt_levels,
     snap_to_stations,
 )
 from ..kernels import linear_axes
@@ -45,10 +45,29 @@ def read_targets(
     A part of a map may rightly be far from the data.
     """
     check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
-    sites = place(model, model.data.schema.read(coords, X, relative_noise, time, trend=trend), is_part)
+    data = model.data
+    sites = place(model, data.schema.read(coords, X, relative_noise, time, trend=trend), is_part)
+    if relative_noise is None:
+        sites = replace(sites, relative_noise=sites.relative_noise * data.sites.relative_noise.median())
     if trend and X is not None:
-        warn(far_covariates(model.data, sites), respelt_levels(model.data.schema.covariates, X))
+        check_new_levels(data.schema.covariates, X)
+        warn(far_covariates(data, sites))
     return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
+
+
+def had_sizes(model: Model) -> bool:
+    """True if any of its rows had trials or an exposure other than 1."""
+    return model.family.size_name is not None and model.data.size is not None and bool((model.data.size != 1).any())
+
+
+def _require_sizes(model: Model, trials: Any, exposure: Any) -> None:
+    """For an outcome."""
+    if trials is None and exposure is None and had_sizes(model):
+        name = model.family.size_name
+        raise ValueError(
+            f"the fit had {name}=, so a new outcome needs its own; pass {name}=, "
+            'or predict target="response", which is per trial or unit of exposure'
+        )
 
 
 def place(model: Model, sites: Sites, is_part: bool = False) -> Sites:
@@ -97,6 +116,8 @@ def predict(
             if value is not None and target != "outcome":
                 reason = f"the {target} has no noise, and is per trial or unit of exposure"
                 raise ValueError(f'{name} applies to target="outcome" only; {reason}')
+        if target == "outcome":
+            _require_sizes(model, trials, exposure)
         targets = read_targets(model, coords, X, time, relative_noise, trials, exposure, target != "latent", is_part)
         stacks = [(member.data, member.weights, member.gram, member.local) for member in model.all_members()]
         require_same(targets=targets, stacks=stacks, target=target)

@@ -20,7 +20,7 @@ from ..runtime.extras import needs_extra
 from ..runtime.modes import full_precision
 from ..runtime.sums import add_at_
 from ..runtime.tensors import concatenate
-from .drawing import drawing_for
+from .drawing import drawing_for, require_draws
 from .targets import read_targets
 
 _SITES_AT_ONCE = 2**18  # for the means
@@ -148,6 +148,7 @@ def total_draws(
     model: Model, sites: Sites, groups: Groups, count: int, seed: int | None, progress: bool | None
 ) -> Tensor:
     """``[count, g]`` joint draws of those sums. Only a batch of the sites' draws is held at a time."""
+    require_draws(model, count, groups.count)
     counted = groups.weights != 0
     targets, groups = Targets(sites[counted]), groups[counted]
     with drawing_for(model, count * len(targets.sites), seed, progress) as drawing:

@@ -1,4 +1,4 @@
-"""Grids, with xarray: predict onto one, or fill its gaps.
+"""Grids, with xarray: predict onto one, fill its gaps, or save it.
 
 A grid is a two-dimensional ``DataArray`` whose dimensions have coordinates, or a cube with a third that holds dates or
 is called "time" or "t". Covariate layers are a ``Dataset``, or a dict of ``DataArray``, on the same grid.
@@ -10,5 +10,6 @@ from ..runtime.extras import needs_extra
 
 with needs_extra("raster", "xarray"):
     from .maps import fill, predict
+    from .saving import save
 
-__all__ = ["fill", "predict"]
+__all__ = ["fill", "predict", "save"]

@@ -99,7 +99,7 @@ def cell_coords(grid: Raster, dims: Sequence[Hashable]) -> dict[Hashable, Any]:
     return {name: _spread(variable, grid) for name, variable in (by_dim[dim] for dim in dims)}
 
 
-def cell_times(grid: Raster) -> tuple[Any, pd.Index | None]:
+def cell_times(grid: Raster, is_zoned: bool) -> tuple[Any, pd.Index | None]:
     """A grid's one time and None; or the position of each of a cube's cells in its times, and those."""
     array = grid.array
     wanted = set(array.dims) - set(grid.space_dims) or {name for name in array.coords if array[name].ndim == 0}
@@ -107,7 +107,10 @@ def cell_times(grid: Raster) -> tuple[Any, pd.Index | None]:
     if len(names) != 1:
         raise ValueError(f"the grid needs one coordinate of times, but has {len(names)}; see assign_coords(time=...)")
     if array.ndim == 2:
-        return array[names[0]].to_numpy(), None
+        time = array[names[0]].to_numpy()
+        if is_zoned and time.dtype.kind == "M":  # xarray takes a single time to UTC, and forgets that it had a zone
+            return pd.Timestamp(time[()], tz="UTC"), None
+        return time, None
     return _spread(xr.Variable(names, np.arange(array.sizes[names[0]])), grid), array.indexes[names[0]]
 
 

@@ -3,6 +3,7 @@
 Those are imported only for a raster that says something about its place, so plain grids need xarray alone.
 """
 
+import re
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -12,10 +13,11 @@ import numpy as np
 import xarray as xr
 
 from ..findings import Finding, warn
-from ..inputs import direction
+from ..inputs import direction, names_degrees
 from ..runtime.extras import needs_extra
 
 _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_DEGREES_EAST = re.compile("degrees?_?e(ast)?", re.IGNORECASE)  # all of CF's spellings
 _MOST_KM = 20_040  # half of the way round the Earth
 _OFF_LATTICE = 0.01  # of a cell
 _Attributes = tuple[tuple[Any, tuple[Any, ...]], ...]
@@ -125,6 +127,16 @@ def unit_of_axes(axis: xr.Variable, raster: xr.DataArray, crs: Any, name: str) -
     return 1000 / crs.axis_info[0].unit_conversion_factor
 
 
+def in_kilometres(crs: Any) -> Any:
+    """The same projection, with its axes in kilometres."""
+    description = crs.to_json_dict()
+    projected = description.get("source_crs", description)  # with a shift of datum attached
+    projected.pop("id", None)
+    for axis in projected["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
+    return type(crs).from_json_dict(description)
+
+
 def _direction(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """From a coordinate's name, or else from what CF says of it."""
     clues = name, *(attrs.get(key, "") for key in ("axis", "standard_name", "units"))
@@ -144,6 +156,13 @@ def east_first(raster: xr.DataArray, dims: list[Hashable]) -> list[Hashable] | N
     return dims if ranks[0] < ranks[1] else dims[::-1]
 
 
+def are_degrees(coordinates: Mapping[Hashable, xr.Variable]) -> bool:
+    """True if two coordinates, east first, say that they are longitude and latitude."""
+    names, attrs = list(map(str, coordinates)), next(iter(coordinates.values())).attrs
+    by_attribute = attrs.get("standard_name") == "longitude" or _DEGREES_EAST.fullmatch(str(attrs.get("units")))
+    return bool(by_attribute) or names_degrees(names) == names
+
+
 def _are_positions(coordinate: xr.DataArray) -> bool:
     return "units" not in coordinate.attrs and bool((np.diff(coordinate) == 1).all())
 
@@ -161,8 +180,12 @@ def centre_coordinates(
         by_direction = {"east": "xc", "north": "yc"}
     is_spread = {"east", "north"} <= set(by_direction)
     has_axes = all(dim in raster.coords for dim in dims)
-    if has_axes and not (is_spread and on_earth and all(_are_positions(raster[dim]) for dim in dims)):
-        return {dim: raster[dim].variable for dim in dims}
+    axes = {dim: raster[dim].variable for dim in dims}
+    # Without a CRS, only longitudes and latitudes say where a grid is (CF, section 5.2).
+    is_placed = grid_mapping(raster) is not None or "crs" in raster.attrs or are_degrees(axes)
+    is_placed = is_placed and not all(_are_positions(raster[dim]) for dim in dims)
+    if has_axes and (is_placed or not (is_spread and on_earth)):
+        return axes
     if is_spread:
         return {by_direction[side]: spread[by_direction[side]] for side in ("east", "north")}
     mapping = grid_mapping(raster)

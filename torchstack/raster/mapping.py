@@ -1,5 +1,6 @@
 """Predict at a map's cells: at once, or chunk by chunk with Dask."""
 
+import math
 import threading
 import uuid
 import weakref
@@ -13,9 +14,10 @@ import numpy as np
 import torch
 
 from ..api import Stack
-from ..api.views import draw_map, predict_part, warn_if_far
+from ..api.views import draw_map, predict_part, require_draws, warn_if_far
 from ..distributions import Mixture
 from ..inputs import as_count, as_tensor, reproject
+from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from .cells import Cells
 
@@ -53,6 +55,10 @@ def map_cells(
         _refuse_whole_map_options(num_draws, cells.options)
         return _map_lazily(stack, cells, summarise, chunks)
     count = None if num_draws is None else as_count(num_draws, "num_draws")
+    size = math.prod(cells.shape)
+    require_memory(100 * size, torch.device("cpu"), f"a map of {size:,} cells", "give its grid chunks, or map a part")
+    if count is not None:
+        require_draws(stack, count, size)
     wanted = np.broadcast_to(cells.wanted, cells.shape)
     points, X, options = cells.at(wanted)
     prediction = stack.predict(points, X, **options)

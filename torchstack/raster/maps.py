@@ -11,11 +11,12 @@ import torch
 import xarray as xr
 
 from ..api import Stack, fit
+from ..api.views import with_map_target
 from ..distributions import Mixture
 from ..folds import gap_folds
-from ..inputs import WGS84
+from ..inputs import WGS84, Clock
 from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
-from .georeference import is_plain_degrees
+from .georeference import are_degrees, is_plain_degrees
 from .mapping import Layers, map_cells, read_levels
 from .reading import Raster, read_layers
 from .results import describe, on_coordinates_of
@@ -27,12 +28,12 @@ _BY_CELL = "folds", "relative_noise", "censored", *_SIZES
 def predict(
     stack: Stack,
     grid: xr.DataArray,
-    X: Mapping[Any, xr.DataArray] | None = None,
+    X: Mapping[Any, xr.DataArray] | xr.DataArray | None = None,
     *,
     dims: Sequence[str] | None = None,
     mask: Any = None,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
-    target: str = "outcome",
+    target: str | None = None,
     trials: Any = None,
     exposure: Any = None,
     num_draws: int | None = None,
@@ -44,12 +45,13 @@ def predict(
     Args:
         stack: A fit with two coordinates.
         grid: The cells. For a fit with times, a cube, or a grid with one time as a coordinate.
-        X: One layer for each covariate of the fit.
+        X: One layer for each covariate of the fit, in a dict or a ``Dataset``, or as a GeoTIFF's named bands.
         dims: The grid's dimensions in the order of the fit's coordinates. By default they are matched by name,
             or else by the direction that their names give.
         mask: A boolean grid that is True for the cells to leave empty.
         quantiles: The probabilities to report.
-        target: As in `Stack.predict`.
+        target: As in `Stack.predict`. By default the outcome; but for counts without `trials` or `exposure`, the
+            response: a prevalence or a rate.
         trials: A grid or a number, for a binomial outcome.
         exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
         num_draws: How many simulated maps to add, as ``draws`` with a leading dimension ``draw``.
@@ -76,8 +78,8 @@ def predict(
     layers = None if X is None else read_layers(X, schema)
     sizes = {"trials": trials, "exposure": exposure}
     chunks = _find_chunks(raster, [*(layers or {}).values(), mask, *sizes.values()])
-    cells = _read_cells(raster, order, mask, layers, sizes, schema.columns.has_time, chunks)
-    cells = replace(cells, options=cells.options | {"target": target, "progress": progress})
+    cells = _read_cells(raster, order, mask, layers, sizes, schema.clock, chunks)
+    cells = replace(cells, options=with_map_target(stack, cells.options | {"target": target, "progress": progress}))
     cells = _place(cells, raster, schema.crs, schema.lonlat)
 
     summarise = partial(_summarise, levels)
@@ -88,7 +90,7 @@ def predict(
 @torch.no_grad()
 def fill(
     image: xr.DataArray,
-    X: Mapping[Any, xr.DataArray] | None = None,
+    X: Mapping[Any, xr.DataArray] | xr.DataArray | None = None,
     *,
     dims: Sequence[str] | None = None,
     mask: Any = None,
@@ -98,7 +100,7 @@ def fill(
     """Fill the missing cells of an image. Observed cells keep their values, with standard deviation 0.
 
     Args:
-        image: The grid. With a geographic CRS and the default candidates, `lonlat` is on.
+        image: The grid. If it is in degrees and the candidates are the default ones, `lonlat` is on.
         X: Covariate layers.
         dims: The dimensions in the order that the kernels see them; by default x or longitude comes first.
         mask: A boolean grid that is True for the cells to leave empty. They are not used in the fit either.
@@ -117,14 +119,15 @@ def fill(
     levels, raster = read_levels(quantiles), read_grid(image, X, on_earth=bool(options.get("lonlat")))
     if "time" in options:
         raise ValueError("fill takes its times from the image; give that a dimension called time, and leave time= out")
-    if options.get("candidates") is None and raster.crs is not None and raster.crs.is_geographic:
-        options.setdefault("lonlat", True)
-    lonlat = bool(options.get("lonlat"))
+    if options.get("lonlat") is None:
+        is_geographic = are_degrees(raster.centres) if raster.crs is None else raster.crs.is_geographic
+        options["lonlat"] = options.get("candidates") is None and is_geographic
+    lonlat = bool(options["lonlat"])
     # Without lonlat the order only has to be the same for an image and its transpose.
     order = raster.east_first(fallback=not lonlat) if dims is None else dims
     by_cell = {name: options.pop(name) for name in _BY_CELL if name in options}
     layers = None if X is None else read_layers(X, None)
-    cells = _place(_read_cells(raster, order, mask, layers, by_cell, has_time=False), raster, None, lonlat)
+    cells = _place(_read_cells(raster, order, mask, layers, by_cell, None), raster, None, lonlat)
     names = list(cell_coords(raster, order)) if cells.crs[0] is None else ["longitude", "latitude"]
 
     values = _observed_values(raster)
@@ -182,13 +185,13 @@ def _read_cells(
     mask: Any,
     layers: dict[Any, Any] | None,
     options: dict[str, Any],
-    has_time: bool,
+    clock: Clock | None,
     chunks: dict[Hashable, tuple[int, ...]] | None = None,
 ) -> Cells:
     coords = [x if chunks else np.asarray(x) for x in cell_coords(grid, dims).values()]
     options, times = {name: on_grid(x, grid, name, chunks) for name, x in options.items()}, None
-    if has_time or grid.array.ndim == 3:
-        options["time"], times = cell_times(grid)
+    if clock is not None or grid.array.ndim == 3:
+        options["time"], times = cell_times(grid, clock is not None and clock.is_zoned)
     if layers is not None:
         layers = {name: on_grid(layer, grid, f"layer {name!r}", chunks) for name, layer in layers.items()}
     return Cells(grid.array.shape, tuple(coords), wanted_cells(mask, grid, chunks), layers, options, times)

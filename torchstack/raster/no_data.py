@@ -1,4 +1,4 @@
-"""Which of a raster's values mean "no data".
+"""A raster's packing, and which of its values mean "no data".
 
 Attributes survive arithmetic, so a no-data value or a valid range may describe values that are gone. Neither xarray nor
 rioxarray checks that, or applies a valid range at all. So what the attributes declare is held against the values.
@@ -16,6 +16,9 @@ from ..findings import Finding, warn
 CODE_NAMES = "_FillValue", "missing_value", "fill_value", "nodata", "nodatavals", "NoData", "nodata_value"
 PACKING = {"scale_factor": 1, "add_offset": 0, "scales": 1, "offsets": 0}
 _NUMBER = re.compile(r"(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf)", re.IGNORECASE)
+# What netCDF writes in masked cells of each type, with no attribute. Bytes have none.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
+_DEFAULT_FILLS |= dict.fromkeys(("f4", "f8"), 15 * 2**119)
 _FEW_CELLS = 0.1  # of all
 _FEW_CODES = 16  # as many as products reserve for cloud, water, night and the like
 _APART = 0.25  # of the valid values' range
@@ -58,9 +61,10 @@ class Declared(NamedTuple):
     def of(cls, raster: xr.DataArray, name: str) -> "Declared | None":
         if raster.dtype.kind not in "iuf":
             return None
+        codes = _codes(raster.attrs) + _default_fill(raster)
         # The encoding is in the file's units, so its codes say nothing about values that have been scaled since.
-        sources = [raster.attrs] if is_packed(raster.encoding) else [raster.attrs, raster.encoding]
-        codes = [code for source in sources for key in CODE_NAMES for code in _numbers(source.get(key))]
+        if not is_packed(raster.encoding):  # Zarr's `fill_value` there is for storage, and is no mask
+            codes += _codes(raster.encoding | {"fill_value": None})
         ranges = _valid_ranges(raster, name)
         is_as_read = bool({"dtype", "rasterio_dtype", "source"} & set(raster.encoding))
         return cls(name, tuple(codes), ranges, is_as_read) if codes or ranges else None
@@ -115,6 +119,42 @@ class Declared(NamedTuple):
                 warn(Finding("code among values", name=self.name, code=code, count=count))
 
 
+def unpacked(raster: xr.DataArray) -> xr.DataArray:
+    """In true units, as if its file had been opened with ``mask_and_scale=True``. Nothing is read yet."""
+    if not is_packed(raster.attrs):
+        return raster
+    variable, (scale, offset) = raster.variable.to_base_variable().copy(deep=False), _packing(raster.attrs)
+    variable.attrs = {key: x for key, x in raster.attrs.items() if key not in (*CODE_NAMES, *PACKING)}
+    variable.attrs |= {"scale_factor": scale, "add_offset": offset}
+    if codes := _codes(raster.attrs):
+        variable.attrs["_FillValue"] = codes[0]
+    variable.encoding = {key: x for key, x in raster.encoding.items() if key not in (*CODE_NAMES, *PACKING)}
+    variable = xr.decode_cf(xr.Dataset({"x": variable}), decode_times=False, decode_timedelta=False)["x"].variable
+    variable.attrs["nodata"] = np.array(codes[1:]) * scale + offset
+    return raster.to_dataset(name="values").assign(values=variable)["values"].rename(raster.name)
+
+
+def _packing(attributes: Mapping[Any, Any]) -> tuple[float, float]:
+    """The scale and the offset."""
+    scale = _numbers(attributes.get("scale_factor", attributes.get("scales", 1)))[0]
+    return scale, _numbers(attributes.get("add_offset", attributes.get("offsets", 0)))[0]
+
+
+def _codes(attributes: Mapping[Any, Any]) -> list[float]:
+    return list(dict.fromkeys(code for key in CODE_NAMES for code in _numbers(attributes.get(key))))
+
+
+def _default_fill(raster: xr.DataArray) -> list[float]:
+    """That of a variable which netCDF4 read, if it declares none of its own; unpacked as xarray unpacks."""
+    encoding, stored = raster.encoding, np.dtype(raster.encoding.get("dtype", raster.dtype)).str[1:]
+    if "original_shape" not in encoding or "_FillValue" in encoding | raster.attrs or stored not in _DEFAULT_FILLS:
+        return []
+    fill = np.array([_DEFAULT_FILLS[stored]], np.result_type(raster.dtype, np.float32))
+    fill *= encoding.get("scale_factor", 1)
+    fill += encoding.get("add_offset", 0)
+    return fill.tolist()
+
+
 def is_packed(attributes: Mapping[Any, Any]) -> bool:
     return any(number != plain for name, plain in PACKING.items() for number in _numbers(attributes.get(name)))
 
@@ -143,8 +183,7 @@ def _valid_ranges(raster: xr.DataArray, name: str) -> tuple[Range, ...]:
     low, high = ends
     if not is_packed(encoding):
         return ((low, high),)
-    scale = _numbers(encoding.get("scale_factor", encoding.get("scales", 1)))[0]
-    offset = _numbers(encoding.get("add_offset", encoding.get("offsets", 0)))[0]
+    scale, offset = _packing(encoding)
     slack = 0.5 * (stored.kind in "iu")  # unpacking rounds, and the ends themselves are valid
     first, second = sorted([(low - slack) * scale + offset, (high + slack) * scale + offset])
     return (first, second), (low, high)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..findings import Finding, warn
-from ..inputs import WGS84, Schema, names_degrees
+from ..inputs import WGS84, Schema
 from .georeference import (
+    are_degrees,
     centre_coordinates,
     east_first,
     is_grid_mapping,
@@ -20,7 +20,7 @@ from .georeference import (
     unit_of_axes,
     with_grid_mapping,
 )
-from .no_data import Declared, NoData, is_packed
+from .no_data import Declared, NoData, unpacked
 
 _WHOLE = 2**22  # cells; the attributes of a larger raster are held against a few windows of it
 _PROBE = 128  # the side of such a window
@@ -41,7 +41,7 @@ class Raster:
     def __init__(
         self, array: xr.DataArray, name: str, siblings: Mapping[Any, Any] | None = None, on_earth: bool = False
     ) -> None:
-        self.array = with_grid_mapping(array, {} if siblings is None else siblings)
+        self.array = unpacked(with_grid_mapping(array, {} if siblings is None else siblings))
         self.name, self.on_earth = name, on_earth
 
     @property
@@ -77,9 +77,7 @@ class Raster:
         """The CRS of its `centres`, or None if they are to be taken as the fit's; and their unit in that CRS."""
         if fit_crs is None:
             return None, 1.0
-        (east, axis), (north, other) = self.centres.items()
-        names = [str(east), str(north)]
-        is_degrees = names_degrees(names) == names or str(axis.attrs.get("units")).lower().endswith(("_east", "_e"))
+        (axis, other), is_degrees = self.centres.values(), are_degrees(self.centres)
         if self.crs is not None and not (is_degrees and axis.ndim == 2 and not is_plain_degrees(self.crs)):
             return self.crs, unit_of_axes(axis, self.array, self.crs, self.name)
         # By CF, longitudes and latitudes need no grid mapping.
@@ -131,10 +129,32 @@ def _blank(values: np.ndarray, no_data: NoData) -> np.ndarray:
     return no_data.blank(values)
 
 
+def are_layers(X: Any) -> bool:
+    """True for rasters by name, and False for a table."""
+    return isinstance(X, Mapping) or (isinstance(X, xr.DataArray) and "band" in X.coords)
+
+
+def _bands(raster: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A GeoTIFF's, by name. Its lists of names and scales stay whole when some bands are selected."""
+    raster = raster if "band" in raster.dims else raster.expand_dims("band")
+    names, labels, found = np.ravel(raster.attrs.get("long_name", ())).tolist(), raster["band"].to_numpy().tolist(), {}
+    for j, label in enumerate(labels):
+        band = raster.isel(band=j, drop=True).copy(deep=False)
+        if isinstance(label, int) and 0 < label <= len(names):
+            for source in (band.attrs, band.encoding):
+                source.update({key: source[key][label - 1] for key in ("scales", "offsets") if key in source})
+            label = names[label - 1]
+        if not (label and isinstance(label, str)) or label in found:
+            raise ValueError("X has bands without distinct names; pass a dict, such as {'height': X.sel(band=1)}")
+        found[label] = band
+    return found
+
+
 def read_layers(X: Any, schema: Schema | None) -> dict[Any, Any]:
     """The layers that a fit uses, or all without one. Each is a `Raster`, or whatever else it was given as."""
-    if not isinstance(X, Mapping):
-        raise TypeError(f"X must be an xarray.Dataset or a dict of layers; got {type(X).__name__}")
+    if not are_layers(X):
+        raise TypeError(f"X must be an xarray.Dataset, a dict of layers, or named bands; got {type(X).__name__}")
+    X = X if isinstance(X, Mapping) else _bands(X)
     if schema is not None and schema.covariates.named:
         names = [name for name in X if name in schema.covariates.names]
     else:
@@ -154,6 +174,4 @@ def read_layer(layer: Any, name: str, siblings: Mapping[Any, Any] | None, on_ear
         raise TypeError(f"{name} is a path; open it first, with rioxarray.open_rasterio(path, mask_and_scale=True)")
     if not isinstance(layer, xr.DataArray):
         return layer
-    if is_packed(layer.attrs):  # the fit may have seen it either way, so neither can be assumed
-        warn(Finding("packed", name=name))
     return Raster(layer, name, siblings, on_earth)

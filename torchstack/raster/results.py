@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .georeference import east_first, fit_transform, grid_mapping, rio
-from .no_data import CODE_NAMES, PACKING, is_packed
+from .georeference import east_first, fit_transform, grid_mapping, in_kilometres, rio, unit_of_axes
+from .no_data import CODE_NAMES, PACKING
 from .reading import Raster
 
 _OF_THE_VALUES = re.compile(
@@ -32,17 +33,29 @@ def describe(result: xr.Dataset, grid: Raster, name: str, same_units: bool = Fal
     """Give the result's layers their names, NaN as no-data, the grid's CRS, and its attributes that still hold."""
     attrs, dropped = grid.array.attrs, {*CODE_NAMES, *PACKING}
     kept = {key: x for key, x in attrs.items() if key not in dropped and not _OF_THE_VALUES.fullmatch(str(key))}
-    if same_units and "units" in attrs and not is_packed(attrs):
+    if same_units and "units" in attrs:
         kept["units"] = attrs["units"]
     mapping = grid_mapping(grid.array)
     if mapping is None and "crs" in attrs and grid.crs is not None:  # only rioxarray looks there, and GDAL does not
         mapping, kept["crs"] = "spatial_ref", attrs["crs"] if isinstance(attrs["crs"], str) else grid.crs.to_wkt()
         result = result.assign_coords(spatial_ref=rio(xr.DataArray(0)).write_crs(grid.crs).spatial_ref.variable)
+    if mapping is not None and _is_in_kilometres(grid):  # GDAL takes the coordinates to be in the units of the CRS
+        holder = rio(xr.DataArray(0)).write_crs(in_kilometres(grid.crs)).spatial_ref
+        result, kept = result.assign_coords({mapping: holder.variable}), {k: x for k, x in kept.items() if k != "crs"}
     for key in result.data_vars:
         result.variables[key].attrs = kept | {"long_name": f"{key} of {name}"}
         result.variables[key].encoding = {"_FillValue": np.nan} | ({} if mapping is None else {"grid_mapping": mapping})
     result.attrs = kept
     return result if mapping is None else _with_transform(result, grid, mapping)
+
+
+def _is_in_kilometres(grid: Raster) -> bool:
+    east = next(iter(grid.centres.values()))
+    if not str(east.attrs.get("units")).lower().startswith("k") or grid.crs is None:
+        return False
+    with suppress(ValueError):  # its CRS is in doubt, and stays as it is
+        return unit_of_axes(east, grid.array, grid.crs, grid.name) != 1
+    return False
 
 
 def _with_transform(result: xr.Dataset, grid: Raster, mapping: Hashable) -> xr.Dataset:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable
 from importlib.resources import files
 
-import matplotlib.style
 import torch
 from markupsafe import Markup
 
@@ -16,7 +15,7 @@ from ..summary.layout import paragraphs, scores_html, sections_html, warnings_ht
 from .checks import checks
 from .curves import effects
 from .maps import maps_of
-from .pictures import Picture
+from .pictures import Picture, drawing
 
 _MOST_OUTCOMES = 8
 # The policy lets the browser load nothing and run nothing, whatever the page holds.
@@ -62,7 +61,7 @@ _EFFECTS = (
 def write_report(stack: Stack, path: str | os.PathLike[str]) -> None:
     check_target(path)
     summary = summary_of(stack)
-    with matplotlib.style.context("default"):  # a caller's own style may be dark, or need LaTeX
+    with drawing():
         figures = _figures(stack)
     parts = [
         warnings_html(summary),

@@ -3,19 +3,20 @@
 import base64
 import io
 import re
+import threading
 import warnings
-from contextlib import ExitStack
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple, cast
 
-import matplotlib
+import matplotlib.style
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from ..runtime.threads import SharedSetting
+from matplotlib.lines import AxLine
 
 _WIDTH = 4.8  # inches; its text is then still legible on a phone
-_MANY_POINTS = 300  # more are drawn as pixels, to keep the file small
+_DRAWING = threading.Lock()
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -48,22 +49,27 @@ def with_legend_below(ax: Axes) -> Axes:
     return ax
 
 
-@SharedSetting
-def _text_as_text(way_back: ExitStack) -> None:
-    """The browser then finds a font for any alphabet, so it is no matter that Matplotlib's own lacks one."""
-    way_back.enter_context(matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchstack"}))
-    way_back.enter_context(warnings.catch_warnings())
-    warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Matplotlib's settings are the whole process's, so one report is drawn at a time.
+
+    A caller's own style may be dark, or need LaTeX. Text stays text, for which the browser finds a font.
+    """
+    with _DRAWING, matplotlib.style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "torchstack"}]):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        ours = warnings.filters[0]
+        try:
+            yield
+        finally:  # `catch_warnings` would also undo what other threads did meanwhile
+            with suppress(ValueError):
+                cast(list[Any], warnings.filters).remove(ours)
 
 
 def _svg(ax: Axes) -> str:
-    for line in ax.lines:
-        line.set_rasterized(len(line.get_path()) > _MANY_POINTS)
-    for collection in ax.collections:
-        collection.set_rasterized(True)
+    for artist in (*ax.lines, *ax.collections):  # as vectors, they would give back the readings digit for digit
+        artist.set_rasterized(not isinstance(artist, AxLine))
     file, figure = io.StringIO(), ax.figure
     assert isinstance(figure, Figure)
-    with _text_as_text():
-        figure.savefig(file, format="svg", dpi=160, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    figure.savefig(file, format="svg", dpi=160, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     text = file.getvalue()
     return _NOT_XML.sub("\ufffd", text[text.index("<svg") :])

@@ -1,5 +1,6 @@
 """Fit work into the device's memory, and show its progress."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -38,7 +39,12 @@ def free_memory(device: torch.device) -> int:
 @lru_cache(maxsize=1)
 def _free_host_memory(second: int) -> int:
     """Read at most once a second, because asking costs as much as a small batch."""
-    return min([psutil.virtual_memory().available, *headrooms(psutil.Process().memory_info().rss)])
+    process = psutil.Process()
+    used = process.memory_info()
+    found = [psutil.virtual_memory().available, *headrooms(used.rss)]
+    if psutil.LINUX and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:  # ulimit -v
+        found.append(max(limit - used.vms, 0))
+    return min(found)
 
 
 def require_memory(needed: int, device: torch.device, work: str, way_out: str) -> None:
@@ -80,7 +86,7 @@ def showing(progress: bool | None) -> Iterator[None]:
 
 
 def progress_bar(total: int, label: str) -> tqdm:
-    if (progress := _PROGRESS.get()) is None:
+    if (progress := sys.stderr is not None and _PROGRESS.get()) is None:
         return _Bar(total=total, desc=label, disable=None, delay=2, leave=False, miniters=1)
     return _Bar(total=total, desc=label, disable=not progress, leave=False, miniters=1)
 

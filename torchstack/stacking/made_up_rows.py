@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 _MADE_UP = 2  # rows for each contender
+_RULED_OUT = 30  # in log score
 
 
 def find_contenders(log_scores: Tensor, parameters: Tensor, shrunk_columns: int) -> Tensor | None:
     """A mask of the proposals that may really be the best, or None if only the leader may.
 
     The held-out scores are ``[n, G]`` or ``[n, q, G]``. Each of the fitted `parameters` ``[G]``, and each
-    column whose prior was fitted, may have gained the leader one. A contender trails by less.
+    column whose prior was fitted, may have gained the leader one. A contender trails by less. A proposal that was
+    never fitted stands for what the rows can hardly rule out, and may trail by much more.
     """
     totals = log_scores.detach().sum(0).reshape(-1, len(parameters)).mean(0)
-    contenders = totals.max() - totals <= parameters.max() + shrunk_columns
+    contenders = totals.max() - totals <= parameters.max() + shrunk_columns + _RULED_OUT * (parameters == 0)
     return contenders if contenders.sum() > 1 else None
 
 

@@ -48,7 +48,7 @@ def validate(model: Model, folds: Any, seed: int) -> Mixture:
             predictions.append(plan(job)().predict(targets, "outcome"))
             bar.update()
     result = join(predictions)[labels.argsort(stable=True).argsort().to(whole.y.device)]
-    result.name = whole.schema.outcome
+    result.name, result.limits = whole.schema.outcome, whole.limits
     return result
 
 

@@ -5,9 +5,9 @@ import json
 import os
 import stat
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,21 +68,39 @@ def check_target(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """An empty draft, which takes the place of any file at the path once the block has filled it.
+
+    A file may hold the training data, so the draft is never open to more people than the old file is.
+    """
     target = check_target(path)
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    # The file holds the training data, so its draft must never be open to more people than it is.
-    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+    draft, old = target.with_name(f".{uuid.uuid4().hex}.tmp"), target.stat() if target.exists() else None
     try:
-        with open(draft, "xb", opener=partial(os.open, mode=0o666 if mode is None else mode)) as file:
-            file.write(content)
-            file.flush()
+        draft.touch(0o666 if old is None else 0o600, exist_ok=False)
+        yield draft
+        with open(draft, "r+b") as file:
             os.fsync(file.fileno())
-        if mode is not None:
-            draft.chmod(mode)  # what the umask took away
+        if old is not None:
+            _take_permissions(draft, old)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _take_permissions(draft: Path, old: os.stat_result) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except PermissionError:  # the caller is no member, and its own group must not inherit that one's rights
+            mode &= ~stat.S_IRWXG
+    draft.chmod(mode)
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(content)
 
 
 def unpack(content: bytes, path: object, carried: list[Any]) -> tuple[Document, dict[str, Tensor], int]:

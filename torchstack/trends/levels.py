@@ -6,17 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..inputs import Observations, Sites
+from ..inputs import MOST_LEVELS, Observations, Sites
+from ..runtime.batching import require_memory
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block, TrendTerm
 
-MOST_LEVELS = 5000  # each is a column, and time grows as their square
-
 
 @dataclass(frozen=True, eq=False)
 class Levels(Basis):
-    """An indicator for each level in one column of `Sites.groups`. A new level's effect is unseen."""
+    """An indicator for each level in one column of `Sites.groups`.
+
+    A new level's effect is unseen. The label −1 stands for the average of the fit's levels.
+    """
 
     group: int
 
@@ -28,8 +30,9 @@ class Levels(Basis):
         if labels is None:
             return sites.X.new_zeros(len(sites), self.width), []
         labels = labels[:, None]
-        columns = labels == torch.arange(self.width, device=labels.device)
-        return columns.to(sites.X), [Unseen((labels >= self.width).to(sites.X), [0], labels)]
+        columns = (labels == torch.arange(self.width, device=labels.device)).to(sites.X)
+        unseen = Unseen((labels >= self.width).to(sites.X), [0], labels)
+        return columns.masked_fill_(labels < 0, 1 / self.width), [unseen]
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Random(TrendTerm):
     """An effect for each level of a column of X, such as a vessel, a laboratory or a survey line.
 
     The effects are independent normals, whose variance is fitted. The column may hold text or numbers, and has no
-    slope or dummies. A level that the fit did not see gets the mean, and the variance between levels.
+    slope or dummies. A level that the fit did not see gets the mean, and the variance between levels. Targets
+    that leave the column out get the average level, with no such variance.
 
     Args:
         column: Its name or position. It may have up to 5,000 levels.
@@ -76,6 +80,8 @@ class Random(TrendTerm):
             raise ValueError(f"{start}, in which no level repeats, so its effects are the nugget; drop it")
         if count > MOST_LEVELS:
             raise ValueError(f"{start}, with {count:,} levels, but takes at most {MOST_LEVELS:,}; merge some")
+        work = f"Random({name!r}) with {count:,} levels in {len(data.y):,} rows"
+        require_memory(56 * count * (len(data.y) + count), data.y.device, work, "merge some levels")
         return replace(self, column=name)
 
     def blocks(self, data: Observations) -> list[Block]:

@@ -105,7 +105,7 @@ def _by_ball_and_priority(ball: np.ndarray, priority: np.ndarray) -> np.ndarray:
     One integer holds the ball, the leading bits of the positive priority, and the position.
     """
     ball_bits, position_bits = int(ball.max()).bit_length(), len(ball).bit_length()
-    keys = ball << (63 - ball_bits) | (np.iinfo(np.int64).max - priority.view(np.int64)) >> ball_bits
+    keys = ball.astype(np.int64) << (63 - ball_bits) | (np.iinfo(np.int64).max - priority.view(np.int64)) >> ball_bits
     return np.sort(keys >> position_bits << position_bits | np.arange(len(ball))) & (2**position_bits - 1)
 
 
