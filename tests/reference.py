@@ -59,7 +59,7 @@ def family_of(stack):
 
 def unit_size(stack):
     """The keyword for one trial or one unit of exposure, if its family takes either."""
-    return {name: 1} if (name := family_of(stack).size_name) else {}
+    return {name: 1} if (name := stack.model.family.size_name) else {}
 
 
 def stored(stack, key):

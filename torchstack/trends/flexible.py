@@ -10,7 +10,7 @@ from torch import Tensor
 from ..inputs import Observations, Working, principal_components
 from ..terms import Parameter
 from .block import Block
-from .screening import are_spectra, count_real_components, most_apart, most_telling
+from .screening import are_few, are_spectra, count_real_components, most_telling
 from .shrinkage import ABSENT, Shrinkage
 from .standard import Standard
 from .surfaces import Surfaces, Warp
@@ -49,7 +49,7 @@ class Inputs:
         Z = standard(X).numpy()
         owners = np.where(np.ptp(Z, axis=0) > 0, owners, -1)
         chosen = np.unique(owners[owners >= 0])
-        if len(chosen) > most_apart(len(Z) // 2):  # a curve needs more rows than a slope
+        if not are_few(len(chosen), len(Z)):
             values, vectors = principal_components(Z)
             if are_spectra(values, *Z.shape):
                 count = count_real_components(values, *Z.shape)

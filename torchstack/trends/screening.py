@@ -14,6 +14,11 @@ def most_apart(rows: int) -> int:
     return min(_MOST_APART, max(rows // 3, 1))
 
 
+def are_few(covariates: int, rows: int) -> bool:
+    """True if each can have a variance and a curve of its own, and the fit still not follow the noise."""
+    return covariates <= most_apart(rows // 2)
+
+
 def are_spectra(singular_values: np.ndarray, rows: int, columns: int) -> bool:
     squares = np.square(singular_values)
     return bool(squares[: most_apart(min(rows, columns))].sum() > _SPECTRA * squares.sum())

@@ -10,7 +10,7 @@ from ..inputs import Observations, Sites, Working, principal_components
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block
-from .screening import are_spectra, count_real_components, most_apart, most_telling
+from .screening import are_few, are_spectra, count_real_components, most_telling
 from .standard import Standard
 
 _VARIANCE = Parameter(centre=0, width=4, reach=20)
@@ -56,7 +56,7 @@ def slope_blocks(working: Working) -> list[Block]:
     Z = standard(data.sites.X).numpy()
     if not Z.any():
         return []
-    if len(np.unique(owners[owners >= 0])) <= most_apart(len(Z)):
+    if are_few(len(np.unique(owners[owners >= 0])), len(Z)):
         return [_by_covariate("slopes", data, standard, owners)]
     values, directions = principal_components(Z)
     groups = np.arange(len(values))
