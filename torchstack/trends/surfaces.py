@@ -13,6 +13,7 @@ from .basis import Basis, Unseen
 from .nystrom import Nystrom
 
 _KNOTS = 33
+_ROWS_AT_ONCE = 2**14
 _RIDGE = 1e-3  # so that collinear inputs share an average slope
 
 
@@ -91,13 +92,15 @@ class Surfaces(Basis):
         points = _apart(warp(X)[0], functions)
         process, spectrum = Nystrom.of(points, centres)
         # Each function's least-squares slopes in its own inputs.
-        inputs, columns = _apart(X @ warp.matrix, functions), _apart(process(points)[0], functions)
+        inputs = _apart(X @ warp.matrix, functions)
         mean = inputs.mean(1, keepdim=True)
         spread = inputs.std(1, keepdim=True)
         spread = spread.where(spread > 1e-13 * mean.abs(), torch.inf)
         Z = (inputs - mean) / spread
         ridge = len(X) * (_RIDGE if Z.shape[2] > 1 else 1e-12) * torch.eye(Z.shape[2], dtype=X.dtype, device=X.device)
-        own = torch.linalg.solve(Z.mT @ Z + ridge, Z.mT @ columns) / spread.mT
+        parts = zip(Z.split(_ROWS_AT_ONCE, 1), points.split(_ROWS_AT_ONCE, 1), strict=True)
+        cross = torch.stack([z.mT @ _apart(process(some)[0], functions) for z, some in parts]).sum(0)
+        own = torch.linalg.solve(Z.mT @ Z + ridge, cross) / spread.mT
         slopes = _apart(warp.matrix, functions) @ own
         if data.schema.intercept:
             slopes[:, :1] -= mean @ own
