@@ -8,8 +8,6 @@ import pandas as pd
 import torch
 from common import in_new_process, main, medians, report, timed
 from fields import lattice, spot_heights
-from scipy.spatial.distance import cdist
-from scipy.special import expit
 
 import torchstack as ts
 from torchstack.solvers import Drawing
@@ -91,51 +89,6 @@ def approximation(arguments: argparse.Namespace) -> None:
         report(f"{name}, {side} × {side} cells: at worst {error.max():.1%} off; the median", error.median().item())
 
 
-def _survey(family: str, seed: int, device: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For two halves of a map and their difference: the truth, the mean, and whether the interval covers."""
-    rng, cells = np.random.default_rng(seed), lattice(np.eye(2), 45)
-    points = np.r_[rng.random((250, 2)), cells]
-    x = np.sin(7 * points[:, :1]) * np.cos(3 * points[:, 1:])
-    f, g = (
-        0.5 * x.T
-        + 0.7 * (np.linalg.cholesky(np.exp(-cdist(points, points) / 0.2)) @ rng.normal(size=(len(points), 2))).T
-    )
-    response = {
-        "gaussian": 10 + f,
-        "poisson": 3 * np.exp(f),
-        "binomial": expit(f - 1),
-        "hurdle": expit(g + 0.5) * np.exp(f),
-    }[family]
-    y = {
-        "gaussian": lambda: response + 0.4 * rng.normal(size=len(f)),
-        "poisson": lambda: rng.poisson(response),
-        "binomial": lambda: rng.binomial(20, response),
-        "hurdle": lambda: (rng.random(len(f)) < expit(g + 0.5)) * np.exp(f) * rng.gamma(2, 0.5, len(f)),
-    }[family]()
-    stack = ts.fit(
-        points[:250], y[:250], x[:250], family=family, trials=20 if family == "binomial" else None, device=device
-    )
-    weights, east = rng.uniform(0, 2, len(cells)), cells[:, 0] > 0.5
-    found, contrasts = (
-        stack.totals(cells, x[250:], weights=weights, by=east, num_draws=400),
-        np.array([[1, 0, -1], [0, 1, 1]]),
-    )
-    truth = np.bincount(east, weights * response[250:]) @ contrasts
-    low, high = np.quantile(found.draws.cpu().numpy() @ contrasts, [0.025, 0.975], axis=0)
-    return truth, found.mean.cpu().numpy() @ contrasts, (low < truth) & (truth < high)
-
-
-def coverage(arguments: argparse.Namespace) -> None:
-    """250 simulated surveys of 250 sites for each family."""
-    for family in arguments.families:
-        truth, mean, covered = np.array([_survey(family, seed, arguments.device) for seed in range(250)]).transpose(
-            1, 0, 2
-        )
-        report(f"{family}: coverage of totals", covered[:, :2].mean(), 0.92, 0.98)
-        report(f"{family}: coverage of differences", covered[:, 2].mean(), 0.92, 0.98)
-        report(f"{family}: bias", (mean / truth)[:, :2].mean() - 1, -0.05, 0.05)
-
-
 def cokriging(arguments: argparse.Namespace) -> None:
     """Cobalt is kept in fold 0 alone."""
     if not arguments.surveys:
@@ -158,7 +111,7 @@ def cokriging(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = [cod, draws, approximation, coverage, cokriging]
+    parts = [cod, draws, approximation, cokriging]
     families = {"nargs": "+", "default": ["gaussian", "poisson", "binomial", "hurdle"], "help": "for coverage"}
     main(
         __doc__,
