@@ -1,4 +1,4 @@
-"""The numbers that people report: a survey's index, simulated maps, totals with their intervals, and co-kriging."""
+"""The numbers that people report: a survey's index, simulated maps and co-kriging."""
 
 import argparse
 from pathlib import Path
