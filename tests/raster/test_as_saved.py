@@ -137,3 +137,11 @@ def test_a_saved_map_is_whole_or_fails_and_leaves_the_old_file(options, stack, t
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("option", [{"nodata": -9999}, {"width": 5}, {"crs": "EPSG:4326"}])
+def test_save_refuses_what_the_map_decides(tmp_path, option):
+    layer = xr.DataArray(np.ones((2, 2)), coords={"y": [1.0, 0.0], "x": [0.0, 1.0]}, dims=("y", "x"), name="mean")
+    with pytest.raises(ValueError, match=f"takes {next(iter(option))} from the map"):
+        raster.save(layer, tmp_path / "map.tif", **option)
+    assert not list(tmp_path.iterdir())

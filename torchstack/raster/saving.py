@@ -28,6 +28,8 @@ def save(layers: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], **opti
     """
     if not isinstance(layers, xr.Dataset | xr.DataArray):
         raise TypeError(f"layers must be an xarray.Dataset or a DataArray; got {type(layers).__name__}")
+    if own := sorted(options.keys() & {"nodata", "count", "height", "width", "crs", "transform"}):
+        raise ValueError(f"save takes {', '.join(own)} from the map, where NaN marks no data; leave that out")
     place = rio(layers)
     import rasterio
 
