@@ -20,7 +20,7 @@ from ..queries import (
     drawing_for,
     find_effect,
     find_variogram,
-    had_sizes,
+    lacks_sizes,
     place,
     predict,
     read_groups,
@@ -319,7 +319,7 @@ class Stack:
             draws = self.model.draw(count, targets, drawing)
         if requires_grad(self.weights):
             draws = self._follow_weights(draws, targets)
-        if coords is not None and trials is None and exposure is None and had_sizes(self.model):
+        if coords is not None and lacks_sizes(self.model, trials, exposure):
             return draws._replace(outcome=None)
         return draws._replace(outcome=draws.outcome.detach()) if self.model.family.discrete else draws
 

@@ -144,10 +144,6 @@ def size_name(stack: Stack) -> str | None:
     return stack.model.family.size_name
 
 
-def is_count(stack: Stack) -> bool:
-    return stack.model.family.counts
-
-
 def is_discrete(stack: Stack) -> bool:
     """True for counts, and for a hurdle with its exact zeros."""
     return stack.model.family.discrete
@@ -162,7 +158,7 @@ def response_bounds(stack: Stack) -> tuple[float, float]:
 def with_map_target(stack: Stack, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of a map. One trial is a coin toss, so unless sizes are given, counts show the response."""
     has_sizes = any(options.get(name) is not None for name in ("trials", "exposure", "relative_noise"))
-    is_response = not has_sizes and (is_count(stack) or queries.had_sizes(stack.model))
+    is_response = not has_sizes and (stack.model.family.counts or queries.had_sizes(stack.model))
     return options | {"target": options.get("target") or ("response" if is_response else "outcome")}
 
 

@@ -20,6 +20,7 @@ from .directions import direction, is_north_first, names_degrees
 from .gaps import fill_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
+from .levels import MOST_LEVELS, number_levels
 from .long_form import LongForm, LongRows, own_design
 from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import check_new_levels, far_covariates, far_targets
@@ -29,7 +30,7 @@ from .request import Request, Takes
 from .scales import space_units
 from .schema import Schema, Sites, check_alignment, read_each, read_mask
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
-from .tables import MOST_LEVELS, Table, abridge, number_levels, read_labels, sorted_labels
+from .tables import Table, abridge, read_labels, sorted_labels
 from .times import Clock
 from .warning_signs import (
     codes_in_outcomes,

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..findings import Finding
 from .arrays import describe_rows, row_numbers
+from .levels import meaning
 from .observations import Observations
 from .schema import Sites
-from .tables import Table, meaning
+from .tables import Table
 from .warning_signs import plain_spelling
 from .wild_values import is_no_data_code
 

@@ -1,12 +1,8 @@
 """Arrays and data frames as numeric matrices, with the columns' names and levels remembered."""
 
-import datetime
 import re
-import unicodedata
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -18,11 +14,11 @@ from torch import Tensor
 from ..findings import Finding, warn
 from ..runtime.batching import require_memory
 from .arrays import as_tensor, find_device, is_missing, narrowed, refuse_missing, refuse_times
+from .levels import MOST_LEVELS, as_label, in_order, level_finder, number_levels
 
 _NUMBER = re.compile(r"\s*[<>≤≥~=$€£]*\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _MAX_CODES = 12  # text columns with more whole numbers than this are measurements, not class codes
 _MAX_LEVELS = 100  # text columns with more levels than this are identifiers or free text
-MOST_LEVELS = 5000  # of any column; each is a column of the design, and time grows as their square
 _WIDE = 50  # a frame with more columns than this is worth reading in one piece
 
 
@@ -60,7 +56,7 @@ class Table:
         for name, column in columns.items():
             where = f"{argument} column {name!r}"
             if name in grouped:
-                table.groups[name] = _in_order(set(map(_label, set(_items(column, where)))))
+                table.groups[name] = in_order(set(map(as_label, set(_items(column, where)))))
             elif categorical and frame is not None and (found := _levels(column, where)) is not None:
                 table.levels[name] = found
         return table
@@ -113,9 +109,9 @@ class Table:
         found = {}
         for name, column, where in self._match(value, argument) if self.groups else ():
             if name in self.groups:
-                items, find = set(_items(column, where)), _level_finder(self.groups[name])
+                items, find = set(_items(column, where)), level_finder(self.groups[name])
                 if new := [item for item in items if find(item) is None]:
-                    found[name] = sorted(set(map(_label, new))), len(new) == len(items)
+                    found[name] = sorted(set(map(as_label, new))), len(new) == len(items)
         return found
 
     def _in_one_piece(self, value: Any, argument: str) -> Tensor | None:
@@ -155,44 +151,6 @@ def abridge(names: list[str]) -> str:
     return str(names) if len(names) <= 30 else f"{str(names[:20])[:-1]}, and {len(names) - 20:,} more]"
 
 
-def meaning(label: str) -> Any:
-    """What a level is, whatever its type was: a number, a time or text. A fraction has float32's digits."""
-    text = {"True": "1", "False": "0"}.get(label, label)
-    if re.fullmatch(r"[-+]?\d+(\.0*)?", text):
-        return Decimal(text)
-    if re.fullmatch(r"[-+]?\d*\.\d+", text):
-        return Decimal(f"{float(text):.7g}")
-    with suppress(ValueError):
-        return datetime.datetime.fromisoformat(text)
-    return text
-
-
-def _level_finder(levels: list[str]) -> Callable[[Any], int | None]:
-    """From an item to the position of its level: by its label, or else by a `meaning` that only one level has."""
-    by_label = {_label(level): code for code, level in enumerate(levels)} | {x: code for code, x in enumerate(levels)}
-    by_meaning: dict[Any, int | None] = {}
-    for code, key in enumerate(map(meaning, levels)):
-        by_meaning[key] = None if key in by_meaning else code
-    return lambda item: by_label.get(item, by_label.get(_label(item), by_meaning.get(meaning(_label(item)))))
-
-
-def number_levels(items: list[Any], levels: list[str]) -> np.ndarray:
-    """Each item's position among the levels. Those that are new are numbered on from the last."""
-    find, new, codes = _level_finder(levels), dict[str, int](), {}
-    for item in dict.fromkeys(items):
-        codes[item] = new.setdefault(_label(item), len(levels) + len(new)) if (code := find(item)) is None else code
-    return np.fromiter(map(codes.__getitem__, items), np.int64, len(items))
-
-
-def _in_order(labels: set[str]) -> list[str]:
-    """Sorted, with any runs of digits as numbers."""
-
-    def key(label: str) -> tuple[list[Any], str]:
-        return [int(part) if j % 2 else part for j, part in enumerate(re.split(r"(\d+)", label))], label
-
-    return sorted(labels, key=key)
-
-
 def _wide_names(value: Any) -> list[str] | None:
     """The names in a frame of many numeric columns, or None for anything else."""
     is_frame = nw.dependencies.is_pandas_dataframe(value) or nw.dependencies.is_polars_dataframe(value)
@@ -214,7 +172,7 @@ def read_labels(value: Any, argument: str) -> np.ndarray:
         return np.unique(labels.data, return_inverse=True)[1]
     items = labels.tolist()
     refuse_missing(np.array([is_missing(item) for item in items]), argument, "missing")
-    return np.unique([_label(item) for item in items], return_inverse=True)[1]
+    return np.unique([as_label(item) for item in items], return_inverse=True)[1]
 
 
 def sorted_labels(value: Any, argument: str) -> tuple[list[Any], np.ndarray]:
@@ -283,12 +241,6 @@ def _numbers(column: nw.Series | Tensor, where: str) -> Tensor:
     return as_tensor(nw.from_native(narrowed(column.to_native()), series_only=True).to_numpy(), where)
 
 
-def _label(value: object) -> str:
-    """One spelling for a level, whether it comes as 2, 2.0 or "2", and however its accents are composed."""
-    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-    return unicodedata.normalize("NFC", text)
-
-
 def _items(column: nw.Series | Tensor, where: str) -> list[Any]:
     items = column.tolist() if isinstance(column, Tensor) else column.to_list()
     if any(isinstance(item, list | dict | np.ndarray) for item in items[:1]):
@@ -325,7 +277,7 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
     distinct = list(dict.fromkeys(_items(column, where)))
     if not declared and not any(isinstance(item, str) for item in distinct):
         return None
-    labels = list(dict.fromkeys(map(_label, distinct)))
+    labels = list(dict.fromkeys(map(as_label, distinct)))
     if declared:
         if len(labels) > MOST_LEVELS:
             raise ValueError(f"{where} has {len(labels):,} levels, but may have {MOST_LEVELS:,}; merge some")
@@ -334,7 +286,7 @@ def _levels(column: nw.Series, where: str) -> list[str] | None:
             return sorted(labels)
         present = set(labels)
         return [
-            label for label in dict.fromkeys(map(_label, column.cat.get_categories().to_list())) if label in present
+            label for label in dict.fromkeys(map(as_label, column.cat.get_categories().to_list())) if label in present
         ]
     if len(labels) > _MAX_CODES or not all(label.isdigit() for label in labels):
         _refuse_text_numbers(labels, where)
@@ -351,7 +303,7 @@ def _dummies(column: nw.Series | Tensor, levels: list[str], where: str) -> Tenso
     require_memory(40 * len(items) * len(levels), torch.device("cpu"), work, "merge some levels")
     coded = number_levels(items, levels)
     if (coded >= len(levels)).any():
-        unseen = _label(items[(coded >= len(levels)).argmax()])
+        unseen = as_label(items[(coded >= len(levels)).argmax()])
         has_codes = unseen.isdigit() and not any(map(str.isdigit, levels))
         raise ValueError(
             f"{where} has the level {unseen!r}, which the fit did not see; it saw {abridge(levels)}"

@@ -86,10 +86,10 @@ class Mixed(Model):
         return torch.multinomial(self.shares.detach(), count, replacement=True, generator=drawing.generator)
 
     def describe_family(self) -> str:
-        each = ", ".join(f"{label} {share:.2f}" for label, share in zip(self.models, self.shares.tolist(), strict=True))
         first = self._first.describe_family()
         if self.recipe is None or not self.recipe.families:
             chance = f"A fit with extra zeros, which is among the parts, has {self.shares[1]:.2f} of the predictions."
             return f"{first} {chance} The tables are of the fit without, whose slopes are those of the mean count."
+        each = ", ".join(f"{label} {share:.2f}" for label, share in zip(self.models, self.shares.tolist(), strict=True))
         mixed = f" Predictions mix {each}; see parts." * (len(self.models) > 1)
         return f"{first} It won among the families that these values allow: {', '.join(self.recipe.families)}.{mixed}"

@@ -3,7 +3,7 @@
 from .drawing import drawing_for, require_draws
 from .effects import effect_names, find_effect, some_sites
 from .export import to_arviz
-from .targets import check_distance, had_sizes, place, predict, read_targets
+from .targets import check_distance, had_sizes, lacks_sizes, place, predict, read_targets
 from .totals import Averages, Totals, Wanted, average, read_groups, total_draws, total_means
 from .variogram import find_variogram
 
@@ -18,6 +18,7 @@ __all__ = [
     "effect_names",
     "find_effect",
     "had_sizes",
+    "lacks_sizes",
     "place",
     "predict",
     "read_groups",

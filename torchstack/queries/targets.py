@@ -60,9 +60,14 @@ def had_sizes(model: Model) -> bool:
     return model.family.size_name is not None and model.data.size is not None and bool((model.data.size != 1).any())
 
 
+def lacks_sizes(model: Model, trials: Any, exposure: Any) -> bool:
+    """True if a new outcome needs trials or an exposure, and has neither."""
+    return trials is None and exposure is None and had_sizes(model)
+
+
 def _require_sizes(model: Model, trials: Any, exposure: Any) -> None:
     """For an outcome."""
-    if trials is None and exposure is None and had_sizes(model):
+    if lacks_sizes(model, trials, exposure):
         name = model.family.size_name
         raise ValueError(
             f"the fit had {name}=, so a new outcome needs its own; pass {name}=, "

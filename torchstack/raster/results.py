@@ -38,15 +38,19 @@ def describe(result: xr.Dataset, grid: Raster, name: str, same_units: bool = Fal
     mapping = grid_mapping(grid.array)
     if mapping is None and "crs" in attrs and grid.crs is not None:  # only rioxarray looks there, and GDAL does not
         mapping, kept["crs"] = "spatial_ref", attrs["crs"] if isinstance(attrs["crs"], str) else grid.crs.to_wkt()
-        result = result.assign_coords(spatial_ref=rio(xr.DataArray(0)).write_crs(grid.crs).spatial_ref.variable)
+        result = result.assign_coords(spatial_ref=_mapping_of(grid.crs))
     if mapping is not None and _is_in_kilometres(grid):  # GDAL takes the coordinates to be in the units of the CRS
-        holder = rio(xr.DataArray(0)).write_crs(in_kilometres(grid.crs)).spatial_ref
-        result, kept = result.assign_coords({mapping: holder.variable}), {k: x for k, x in kept.items() if k != "crs"}
+        result = result.assign_coords({mapping: _mapping_of(in_kilometres(grid.crs))})
+        kept.pop("crs", None)
     for key in result.data_vars:
         result.variables[key].attrs = kept | {"long_name": f"{key} of {name}"}
         result.variables[key].encoding = {"_FillValue": np.nan} | ({} if mapping is None else {"grid_mapping": mapping})
     result.attrs = kept
     return result if mapping is None else _with_transform(result, grid, mapping)
+
+
+def _mapping_of(crs: Any) -> xr.Variable:
+    return rio(xr.DataArray(0)).write_crs(crs).spatial_ref.variable
 
 
 def _is_in_kilometres(grid: Raster) -> bool:
