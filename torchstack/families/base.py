@@ -16,8 +16,6 @@ from ..findings import Finding
 from ..inputs import Observations, Readings, Working, data_findings
 from ..runtime.tensors import safe_sqrt
 
-_MOST_GROWTH = 1e12  # keeps a ceiling's square finite in any type
-
 
 class Efforts(Protocol):
     """What an outcome depends on, beside its signal. `Readings` and `Targets` are such. Both have the batch shape."""
@@ -35,8 +33,8 @@ class Ceiling:
     """Where a default fit's way back from the model's scale turns straight. See `distributions.ceiling`.
 
     It is the `largest` reading. A prediction whose mode is above the `typical` reading gets as many times more, so
-    that a hot spot or a forecast keeps its interval. Doubt lowers a mode, so knowing less never raises the ceiling.
-    Both fields are for a size of 1.
+    that a hot spot or a forecast keeps its interval. That ends at the largest reading, or a trend would grow
+    exponentially for ever. Doubt lowers a mode, so knowing less never raises the ceiling. Both are for a size of 1.
     """
 
     largest: Tensor
@@ -51,7 +49,7 @@ class Ceiling:
         return cls((rates * is_used).amax(0), ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
 
     def over(self, mode: Tensor) -> Tensor:
-        return self.largest * (mode / self.typical).clamp(1, _MOST_GROWTH)
+        return self.largest * (mode.minimum(self.largest) / self.typical).clamp_min(1)
 
 
 @dataclass(frozen=True)

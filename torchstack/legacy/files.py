@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..solvers import Vecchia
 from .kernels import upgrade_form, upgrade_value
 
 Document = dict[str, Any]
@@ -146,7 +147,10 @@ def _trend_term(term: Any) -> Any:
 
 
 def _solver(solver: Any) -> Any:
-    return {"type": solver["name"]} | solver if isinstance(solver, dict) else solver
+    """Vecchia's tiles lay along the caller's axes."""
+    if type(solver) is Vecchia:
+        solver = {"name": "Vecchia", "neighbors": solver.neighbors}
+    return {"type": solver["name"], "own_axes": False} | solver if isinstance(solver, dict) else solver
 
 
 def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:

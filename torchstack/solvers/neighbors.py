@@ -17,6 +17,7 @@ from ..kernels import features
 _GROUPS = 16  # trees built at each level of `OtherFolds`
 _CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
 _CACHE_BITS = 8  # along each axis
+_SYMMETRIC = 1e-6  # a skewness that rounding may give
 EXTENT = 2**26  # of embedded data
 
 Found = tuple[np.ndarray, np.ndarray]
@@ -26,16 +27,20 @@ class Embedding:
     """A map to a space in which near means well correlated, and the data spans [0, `EXTENT`] at its widest.
 
     Its results are rounded, so that the tied distances of a grid break in the same way in any units. Maps that are
-    equal but for rounding have equal keys, and so share their neighbours.
+    equal but for rounding have equal keys, and so share their neighbours. With `own_axes`, the sites set the
+    directions of the first two axes, so that tiles and clusters turn with the map.
     """
 
-    def __init__(self, kernel: Kernel, coords: Tensor) -> None:
+    def __init__(self, kernel: Kernel, coords: Tensor, own_axes: bool = True) -> None:
         found = features(kernel, coords)
         self.linear = isinstance(found, Tensor)
         self.key: object
         if isinstance(found, Tensor):
-            axes = _axes((found @ found.mT).cpu().numpy())
-            matrix, origin = found.new_tensor(axes), coords[0].detach().double()
+            form, origin = (found @ found.mT).cpu().numpy(), coords[0].detach().double()
+            axes = _axes(form, 2**40 if own_axes else 64)
+            if own_axes and axes.shape[1] > 1:
+                axes[:, :2] @= _lean((coords.detach() - origin) @ found.new_tensor(axes[:, :2]))
+            matrix = found.new_tensor(axes)
             self.key, self.features = axes.astype(np.float32).tobytes(), lambda x: (x.double() - origin) @ matrix
         else:
             self.key, self.features = kernel, found
@@ -51,15 +56,28 @@ class Embedding:
         return self.exactly(sites).detach().round().cpu().numpy()
 
 
-def _axes(form: np.ndarray) -> np.ndarray:
+def _axes(form: np.ndarray, steps: int) -> np.ndarray:
     """A root of the quadratic form, in proportion, and without the axes that it ignores.
 
-    Only the angles are rounded. Rounding the axes' scales would make neighbours depend on their units.
+    Only the angles are rounded, to so many `steps`. Rounding the scales would make neighbours depend on their units.
     """
     scale = np.sqrt(form.diagonal()) if form.any() else np.ones(len(form))
     used = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * 64) / 64)
+    values, vectors = np.linalg.eigh(np.round(form / used / used[:, None] * steps) / steps)
     return (scale[:, None] / scale.max() * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
+
+
+def _lean(points: Tensor) -> np.ndarray:
+    """A ``[2, 2]`` turn or reflection to axes along which the points are skewed. Symmetric ones keep their axes."""
+    centred = points - points.mean(0)
+    centred = centred / centred.square().mean().sqrt().clamp_min(1e-300)
+    squares = centred.square().sum(1)
+    skews = (centred.mT @ torch.stack([squares, squares.square()], 1) / len(points)).cpu().numpy()
+    if np.linalg.norm(skews[:, 0]) < _SYMMETRIC:
+        return np.eye(2)
+    x, y = skews[:, 0] / np.linalg.norm(skews[:, 0])
+    side = -1 if skews[:, 1] @ [-y, x] < -_SYMMETRIC else 1
+    return np.array([[x, -side * y], [y, side * x]])
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from .archive import Carried, Document
 _BASIS = "label", "covariates", "slopes"
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Exact": (Exact, ()),
-    "Vecchia": (Vecchia, ("neighbors",)),
+    "Vecchia": (Vecchia, ("neighbors", "own_axes")),
     "Parameter": (Parameter, ("centre", "width", "reach")),
     "Smooth": (Smooth, ("columns", "variance")),
     "Random": (Random, ("column", "variance")),

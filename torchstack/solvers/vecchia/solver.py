@@ -1,6 +1,6 @@
 """The Vecchia solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from gpytorch.kernels import Kernel
@@ -27,6 +27,8 @@ class Vecchia(Solver):
     """
 
     neighbors: int = 20
+    # As in `Embedding`. A stored fit keeps the axes that it was made with.
+    own_axes: bool = field(default=True, init=False, repr=False, compare=False)
     splits_rows = True
 
     def __post_init__(self) -> None:
@@ -40,4 +42,5 @@ class Vecchia(Solver):
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
     def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
-        return bind_pooled(partial(VecchiaSystem, guide=guide, k=self.neighbors), pool(sites, folds))
+        system = partial(VecchiaSystem, guide=guide, k=self.neighbors, own_axes=self.own_axes)
+        return bind_pooled(system, pool(sites, folds))

@@ -32,9 +32,9 @@ _SEARCHES = 2**16  # at once, for the sites of other folds
 
 
 class VecchiaSystem(System):
-    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int) -> None:
+    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int, own_axes: bool) -> None:
         self.sites, self.folds, self.guide, self.rows = sites, folds, guide, Rows(len(sites))
-        self.k = min(k, len(sites) - 1)
+        self.k, self.embed = min(k, len(sites) - 1), partial(neighbors.Embedding, own_axes=own_axes)
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
         self.has_uneven_noise = False
@@ -51,9 +51,9 @@ class VecchiaSystem(System):
     def _embeddings(self, kernels: Sequence[Kernel]) -> list[neighbors.Embedding]:
         """Each candidate's. Those that give the same neighbours are one object."""
         if self.guide is not None:
-            self.embedding = self.embedding or neighbors.Embedding(self.guide, self.sites.coords)
+            self.embedding = self.embedding or self.embed(self.guide, self.sites.coords)
             return [self.embedding] * len(kernels)
-        each = {kernel: neighbors.Embedding(kernel, self.sites.coords) for kernel, _ in runs_of(kernels)}
+        each = {kernel: self.embed(kernel, self.sites.coords) for kernel, _ in runs_of(kernels)}
         by_key: dict[object, neighbors.Embedding] = {}
         return [by_key.setdefault(each[kernel].key, each[kernel]) for kernel in kernels]
 
@@ -169,7 +169,7 @@ class VecchiaSystem(System):
         return VecchiaKriger(kernels, noise_ratio, self.sites, columns, [planners[kernel] for kernel in kernels])
 
     def _planner(self, kernel: Kernel) -> Planner:
-        embedding = neighbors.Embedding(kernel, self.sites.coords)
+        embedding = self.embed(kernel, self.sites.coords)
         if embedding.key not in self.planners:
             self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
         return self.planners[embedding.key]
