@@ -69,10 +69,15 @@ class Transformed(Family):
         return self.kind(self._link(noisy.log_mode(weights)), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
-        link = self._link(signal.noisy().log_mode(weights))
-        if self.ceiling is not None:  # all of the t's variance then counts in the outcome's mean
-            signal = signal._replace(nugget=signal.nugget * signal.df / (signal.df - 2))
-        return averaged_over_nugget(link, signal, weights)
+        noisy = signal.noisy()
+        link = self._link(noisy.log_mode(weights))
+        if self.ceiling is None:
+            return averaged_over_nugget(link, signal, weights)
+        # The t's whole tail then counts in the outcome's mean. Normal noise of its variance comes near, and a shift
+        # does the rest.
+        near = averaged_over_nugget(link, signal._replace(nugget=signal.nugget * signal.df / (signal.df - 2)), weights)
+        wanted, found = (link.to_model(link.moments(x.df, x.loc, x.scale)[0]) for x in (noisy, near))
+        return WarpedMixture(link, weights, near.df, near.loc + (wanted - found).nan_to_num(0, 0, 0), near.scale)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor) -> Tensor:
         return self.link.responses(signal, nugget)
@@ -127,11 +132,13 @@ class BoxCox(Transformed):
         return {f"{power:g}": self.of(data.readings, power) for power in POWERS}
 
     def alone(self) -> Family:
-        return _OnePower(self.link, self.power)
+        return OnePower(self.link, self.power)
 
 
 @dataclass(frozen=True)
-class _OnePower(BoxCox):
+class OnePower(BoxCox):
+    """A fit with this one stacks no other power."""
+
     @classmethod
     def for_data(cls, data: Observations, power: float = 0.0) -> Self:
         return cls.of(data.readings, power)
@@ -139,6 +146,9 @@ class _OnePower(BoxCox):
     @property
     def options(self) -> dict[str, Any]:
         return self.settings
+
+    def describe_settings(self) -> str:
+        return f", power {self.power:g}"
 
     def members(self, data: Observations) -> dict[str, Family]:
         return {"": self}

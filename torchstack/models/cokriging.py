@@ -83,9 +83,9 @@ class Cokriging(Member):
         long = replace(self.long, form=replace(self.form, origin=self.form.origin + step))
         return replace(self, problem=replace(self.problem, working=replace(self.problem.working, observations=long)))
 
-    def describe_family(self) -> str:
+    def describe_rows(self) -> str:
         listed = ", ".join(f"{own.schema.outcome} at {len(own.y):,}" for own in self.whole.apart())
-        return f"{super().describe_family()} Co-kriging, with {listed}."
+        return f" Co-kriging, with {listed}."
 
     def components(self, sites: Sites, target: str) -> Components:
         found = super().components(self.form.targets(self.whole, sites, noisy=target == "outcome"), target)

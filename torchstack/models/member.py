@@ -93,8 +93,9 @@ class Member:
     def outcome_sets(self) -> list[OutcomeSet]:
         return [OutcomeSet(self.data, slice(None), slice(None), self.bases(), 1)]
 
-    def describe_family(self) -> str:
-        return f"{self.family.describe_settings()}. The model's scale is {self.family.scale}."
+    def describe_rows(self) -> str:
+        """What the summary says of them, after the family."""
+        return ""
 
     def moved(self, step: Tensor) -> Self:
         """With this added to the intercept of each outcome."""

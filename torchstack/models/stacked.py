@@ -158,9 +158,8 @@ class Stacked(Model):
             first += 0 if self.same_candidates else len(member.weights)
 
     def describe_family(self) -> str:
-        if "" in self.members:
-            return replace(self.members[""], family=self.family).describe_family()
-        return f", stacked as {self.describe_shares()}. The model's scale is {self.family.scale}."
+        noise = self.family.describe_settings() if "" in self.members else f", stacked as {self.describe_shares()}"
+        return f"{noise}. The model's scale is {self.family.scale}.{next(iter(self.members.values())).describe_rows()}"
 
     def describe_shares(self) -> str:
         return ", ".join(

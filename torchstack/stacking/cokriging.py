@@ -16,7 +16,7 @@ from ..models import Cokriging, Stacked
 from ..terms.assembly import lacking
 from ..terms.between import coregionalise
 from .job import Job, with_given_candidates
-from .shares import keeping_total
+from .members import with_rival
 from .steps import find_candidates, pose, score_candidates
 from .weighing import weigh
 
@@ -27,6 +27,11 @@ _FEWEST_VALUES = 5  # of each outcome
 def plan_cokriging(job: Job) -> Callable[[], Stacked]:
     _check_options(job)
     _check_outcomes(job.data)
+    fit_own = _plan_member(job)
+    return lambda: with_rival(job, fit_own(), lambda rival: _plan_member(replace(job, family=rival))())
+
+
+def _plan_member(job: Job) -> Callable[[], Cokriging]:
     recipe, whole, outcomes = job.recipe, job.data, outcomes_apart(job.family, job.data)
     values = [working.values for _, working in outcomes]
     form = LongForm.of(whole, values)
@@ -39,12 +44,12 @@ def plan_cokriging(job: Job) -> Callable[[], Stacked]:
     each = zip(outcomes, form.unit, strict=True)
     log_jacobian = sum(family.log_jacobian(x.readings) - len(x) * unit.log() for (family, x), unit in each)
 
-    def fit() -> Stacked:
+    def fit() -> Cokriging:
         member = weigh(score_candidates(find_candidates(posed)), recipe.method)
         evidence = member.log_marginal_likelihood + log_jacobian
         family = job.family.with_ceiling(whole.readings) if recipe.has_proposals else job.family
         fields: dict[str, Any] = vars(member) | {"family": family, "log_marginal_likelihood": evidence}
-        return Stacked.alone(keeping_total(job, {"": Cokriging(**fields, whole=whole)})[""], recipe, recipe.method)
+        return Cokriging(**fields, whole=whole)
 
     return fit
 

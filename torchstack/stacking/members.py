@@ -1,10 +1,12 @@
 """Fit a family's members, and find their shares."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
+from ..families import Family
 from ..families.rivals import rival_of
 from ..models import Member, Stacked
 from .job import Job, has_rivals, with_given_candidates
@@ -21,14 +23,23 @@ def fit_stack(posed: Posed) -> Stacked:
     if "" not in members:  # they have the same candidates, and are equally likely beforehand
         evidence = torch.stack([x.log_marginal_likelihood for x in members.values()]).logsumexp(0) - math.log(len(each))
         return _stack(posed, members, evidence)
-    own, rival = members[""], rival_of(posed.family, posed.data) if has_rivals(posed) else None
-    if rival is None:
-        return Stacked.alone(keeping_total(posed, members)[""], recipe, method)
-    members = {own.family.name: own}
-    if not suffices(own.held_out, posed.data.readings):
+
+    def fit_rival(rival: Family) -> Member:
         job = Job(recipe, rival, posed.data, (), posed.folds, proposals=posed.proposals)
-        members[rival.name] = weigh(score_candidates(find_candidates(_with_own_proposals(pose(job)))), method)
-    return _stack(replace(posed, family=own.family), members, None)
+        return weigh(score_candidates(find_candidates(_with_own_proposals(pose(job)))), method)
+
+    return with_rival(posed, members[""], fit_rival)
+
+
+def with_rival(job: Job, own: Member, fit_rival: Callable[[Family], Member]) -> Stacked:
+    """The family's own member, stacked with one that has other noise if that has anything to add."""
+    rival = rival_of(job.family, job.data, job.recipe.gaps) if has_rivals(job) else None
+    if rival is None:
+        return Stacked.alone(keeping_total(job, {"": own})[""], job.recipe, job.recipe.method)
+    members = {own.family.name: own}
+    if not suffices(own.held_out_by_site(), job.data.readings):
+        members[rival.name] = fit_rival(rival)
+    return _stack(replace(job, family=own.family), members, None)
 
 
 def _with_own_proposals(posed: Posed) -> Posed:
@@ -40,17 +51,17 @@ def _with_own_proposals(posed: Posed) -> Posed:
     return posed if posed.candidates else replace(posed, recipe=posed.recipe.searching())
 
 
-def _stack(posed: Posed, members: dict[str, Member], evidence: torch.Tensor | None) -> Stacked:
+def _stack(job: Job, members: dict[str, Member], evidence: torch.Tensor | None) -> Stacked:
     """Of those that get a share. Without `evidence`, each has its own candidates."""
-    members = keeping_total(posed, members)
-    shares, gap = share_out(posed, [member.held_out for member in members.values()])
+    members = keeping_total(job, members)
+    shares, gap = share_out(job, [member.held_out_by_site() for member in members.values()])
     kept = {label: member for (label, member), share in zip(members.items(), shares.tolist(), strict=True) if share > 0}
     return Stacked.of(
         kept,
         shares[shares > 0],
-        recipe=posed.recipe,
-        family=posed.family,
-        method=posed.recipe.method,
+        recipe=job.recipe,
+        family=job.family,
+        method=job.recipe.method,
         gap=torch.stack([gap, *(member.gap for member in members.values())]).amax(),
         log_marginal_likelihood=torch.cat([x.log_marginal_likelihood for x in kept.values()])
         if evidence is None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import torch
@@ -29,12 +30,15 @@ def share_out(job: Job, held_out: Sequence[Mixture]) -> tuple[Tensor, Tensor]:
     """
     method, rows = job.recipe.method, slice(None) if job.unseen is None else job.unseen
     readings, held_out = job.data.readings[rows], [own[rows] for own in held_out]
-    table = torch.stack([tabulate(own, readings, method) for own in held_out], -1)
+    # What was not measured gets a stand-in, which all the members predict alike.
+    gaps, filled = readings.y.isnan(), readings.y.where(~readings.y.isnan(), readings.y.nanmedian(0).values)
+    table = torch.stack([tabulate(own, replace(readings, y=filled), method) for own in held_out], -1)
+    table = table.where(~gaps[..., None], filled[..., None] * (method == "means"))
     corners = torch.eye(len(held_out), dtype=table.dtype, device=table.device)
     if job.recipe.has_proposals:
         corners = _corners(torch.stack([_error_of_total(own, readings) for own in held_out]))
         table = table @ corners.mT if method == "means" else _mixed(table, corners)
-    result = solve(table, readings.y, method)
+    result = solve(table, filled, method)
     return result.weights.to(corners) @ corners, result.gap
 
 
@@ -110,5 +114,7 @@ def suffices(held_out: Mixture, readings: Readings) -> bool:
     """True if other noise has nothing to add: it keeps the total, and its held-out levels are uniform."""
     if (rows := some_rows(readings.y)) is not None:
         held_out, readings = held_out[rows], readings[rows]
-    is_calibrated = miscalibration(held_out, readings.y, readings.censored) < _BY_CHANCE / len(readings.y) + _NEGLIGIBLE
-    return bool(is_calibrated & (_error_of_total(held_out, readings).abs() <= _WORSE_TOTAL))
+    keeps_total, y = _error_of_total(held_out, readings).abs() <= _WORSE_TOTAL, readings.y
+    if y.isnan().any():
+        held_out, y = held_out[~y.isnan()], y[~y.isnan()]
+    return bool(keeps_total & (miscalibration(held_out, y, readings.censored) < _BY_CHANCE / len(y) + _NEGLIGIBLE))

@@ -17,7 +17,7 @@ from ..trends.season import Cycle, Drift
 from ..trends.slopes import Slopes
 from ..trends.standard import Standard
 from ..trends.surfaces import Surfaces, Warp
-from ..trends.tendency import Ramp
+from ..trends.tendency import Ramp, Walk
 from .archive import Carried, Document
 
 _BASIS = "label", "covariates", "slopes"
@@ -32,6 +32,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Surfaces": (Surfaces, (*_BASIS, "warp", "process")),
     "Levels": (Levels, (*_BASIS, "group")),
     "Ramp": (Ramp, (*_BASIS, "time", "middle", "span")),
+    "Walk": (Walk, (*_BASIS, "time", "middle", "span")),
     "TimeLevels": (TimeLevels, (*_BASIS, "time", "times")),
     "Cycle": (Cycle, (*_BASIS, "period", "time")),
     "Drift": (Drift, (*_BASIS, "period", "time", "centre", "unit", "process")),
