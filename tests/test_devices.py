@@ -67,7 +67,11 @@ def without_device(function):
 BUGS = {
     "a table stays on the host": (bessel, "_table", on_host),
     "a result of ours is left on the host": (vecchia_system, "take", on_host),
-    "SciPy is handed a device tensor": (neighbors, "Embedding", lambda f: lambda k, x: (x.numpy(), f(k, x))[1]),
+    "SciPy is handed a device tensor": (
+        neighbors,
+        "Embedding",
+        lambda f: lambda k, x, **more: (x.numpy(), f(k, x, **more))[1],
+    ),
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
     "targets are not moved": (reading, "snapshot", without_device),
     "a file is not moved": (file, "find_device", lambda f: lambda device, *own: f(device, *own) if own else HOST),

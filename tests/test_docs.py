@@ -26,6 +26,12 @@ def test_the_code_of_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch)
     exec(compile(code(page), page.name, "exec"), {"__name__": "__main__"})
 
 
+@pytest.mark.parametrize("page", sorted((ROOT / "docs" / "guides").glob("*.md")), ids=name)
+def test_each_recipe_that_fits_or_predicts_checks_its_result(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert not [x for x in blocks if re.search(r"\.(fit|predict\w*|totals|fill|sample)\(", x) and "assert " not in x]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -143,3 +143,10 @@ def test_a_bad_path_is_refused_before_any_work(tmp_path, forbid_work):
         stack.report(tmp_path / "missing" / "fit.html")
     with pytest.raises(IsADirectoryError, match="add the name of a file"):
         stack.report(tmp_path)
+
+
+def test_the_figures_hold_the_readings_as_pixels_and_not_as_numbers(report):
+    coords, y, X = ref.field(150)
+    for title, svg in report(ts.fit(coords, y, X, candidates=one_candidate())).figures:
+        shapes = [x for x in svg.iter() if x.tag.endswith(("use", "path"))]
+        assert len(shapes) < 75 and max(len(x.get("d", "").split()) for x in shapes) < 75, title

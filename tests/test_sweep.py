@@ -26,11 +26,13 @@ def test_totals_and_their_intervals_are_right_and_draws_match_the_predictions():
 @pytest.mark.slow
 @pytest.mark.parametrize(("position", "case"), EACH[1::4], ids=str)
 def test_neither_the_order_of_the_rows_nor_the_axes_matter(position, case):
-    assert checks.largest_shift(case, 1000 * position + 1) < 0.3
+    assert checks.largest_shift(case, 1000 * position + 1) < 0.02
 
 
-def test_under_vecchia_the_order_of_the_rows_does_not_matter():
+@pytest.mark.parametrize("turn", [[[1, 0], [0, 1]], [[0.8, 0.6], [-0.6, 0.8]], [[0, 1], [1, 0]]])
+def test_under_vecchia_neither_the_order_of_the_rows_nor_a_turn_or_a_mirror_matters(turn):
     world = cases.World(3, clustered=False)
     coords, y, order = world.coords[:600], cases.stretched(world).y[:600], world.rng.permutation(600)
-    first, second = (ts.fit(coords[rows], y[rows]).predict(world.coords[-50:]) for rows in (slice(None), order))
+    first, second = ts.fit(coords, y), ts.fit(coords[order] @ turn, y[order])
+    first, second = first.predict(world.coords[-50:]), second.predict(world.coords[-50:] @ turn)
     assert ((first.mean - second.mean) / first.stddev).abs().max() < 0.01

@@ -55,7 +55,7 @@ def report(fits: pd.DataFrame) -> None:
     for rows, own in fits.groupby("rows"):
         verdict(f"the summary's RMSE over the test's, at {rows:.0f} rows", np.exp(own.RMSE.mean()), 0.92, 1.08)
     verdict("largest gap between the draws and the prediction", fits.draws.max(), 0, 0.04)
-    verdict("largest shift of a shuffled and turned map, in its sd", fits["shift"].max(), 0, 0.3)
+    verdict("largest shift of a shuffled and turned map, in its sd", fits["shift"].max(), 0, 0.02)
 
 
 def main() -> None:

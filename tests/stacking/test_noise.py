@@ -1,6 +1,7 @@
 """A default fit keeps the total whatever the noise is, and all its results come from one distribution."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -168,3 +169,31 @@ def test_a_mixture_of_both_noises_is_summarised_and_its_nugget_is_the_variance_o
 def test_a_few_counts_above_zero_keep_their_total(family, events):
     y, trials = 4 * (np.arange(40) < events), {"trials": 10} if family == "binomial" else {}
     assert 0.5 < ts.fit(COORDS[:40], y, family=family, **trials).predict(CELLS, **trials).mean.mean() / y.mean() < 2
+
+
+def test_the_response_of_a_very_noisy_lognormal_has_the_outcomes_mean():
+    y = np.exp(wave(COORDS) + 2 * np.random.default_rng(1).normal(size=N))[:40]
+    stack = ts.fit(COORDS[:40], y, family="lognormal")
+    close(stack.predict(CELLS, target="response").mean / stack.predict(CELLS).mean, 1, 0.02)
+
+
+@pytest.mark.parametrize("method", ["densities", "means"])
+def test_co_kriging_stacks_other_noise_and_keeps_each_outcomes_total(method, tmp_path):
+    y = np.exp(wave(COORDS))[:, None] * np.random.default_rng(2).gamma(0.7, 1 / 0.7, (N, 2)) * [1, 500]
+    y[150:, 0] = np.nan
+    stack = ts.fit(COORDS, y, family="lognormal", gaps=True, method=method)
+    assert "boxcox" in stack.parts and "Co-kriging, with y0 at 150" in " ".join(str(stack).split())
+    held_out = np.where(np.isnan(y), 0, stack.held_out.mean.numpy())
+    close(held_out.sum(0) / np.nansum(y, 0), 1, 0.1)
+    stack.save(tmp_path / "stack")
+    same(ts.load(tmp_path / "stack").predict(CELLS), stack.predict(CELLS))
+
+
+def test_a_log_rate_that_is_extrapolated_far_grows_no_faster_than_a_line():
+    x = np.random.default_rng(3).random(N)
+    counts = np.random.default_rng(4).poisson(np.exp(1 + 2 * x))
+    stack = ts.fit(COORDS, counts, x, family="poisson", trend="linear")
+    with warnings.catch_warnings(action="ignore"):
+        near, far, further = stack.predict(CELLS[:3], [1.3, 5, 10], target="response").mean
+    close(near / np.exp(3.6), 1, 0.1)
+    assert further / far < 3

@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchstack as ts
+from torchstack.inputs import Sites
+from torchstack.trends.tendency import Walk
 
 RNG = np.random.default_rng(0)
 STATIONS = RNG.random((6, 2))
@@ -57,3 +60,21 @@ def test_a_forecast_carries_growth_forward_and_a_far_one_stays_bounded(tmp_path)
     truth = np.sin(4 * coords[:, 0]) + 0.3 * 14
     assert abs(soon.mean.mean() - truth.mean()) < 0.5 and ts.metrics.coverage(soon, truth) > 0.9
     assert far.mean.max() < 3 * y.max()
+
+
+@pytest.mark.slow
+def test_a_forecast_of_a_wandering_level_has_errors_of_the_size_that_it_says():
+    scores = []
+    for rng in map(np.random.default_rng, range(20)):
+        coords, year, level = rng.random((120, 2)), np.arange(120) % 12, rng.normal(0.2, 0.2, 15).cumsum()
+        stack = ts.fit(coords, coords[:, 0] + level[year] + 0.2 * rng.normal(size=120), time=year)
+        forecast = stack.predict([[0.5, 0.5]], time=14, target="signal")
+        scores.append(((forecast.mean - 0.5 - level[14]) / forecast.stddev).item())
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.4  # for twenty normals, 0.6 to 1.42 in 99% of samples
+
+
+def test_the_random_walk_has_a_brownian_variogram_among_the_data():
+    walk = Walk("walk", [], torch.zeros(1, 400), time=0, middle=5, span=10)
+    times = torch.tensor([[1.0], [3.0], [8.0]], dtype=torch.float64)
+    columns = walk.at(Sites(times, times[:, :0], torch.ones(3)))[0]
+    assert torch.allclose(torch.cdist(columns, columns).square(), (times - times.mT).abs() / 10, atol=2e-3)

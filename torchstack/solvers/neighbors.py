@@ -31,16 +31,18 @@ class Embedding:
     directions of the first two axes, so that tiles and clusters turn with the map.
     """
 
-    def __init__(self, kernel: Kernel, coords: Tensor, own_axes: bool = True) -> None:
+    def __init__(self, kernel: Kernel, coords: Tensor, own_axes: bool = False) -> None:
         found = features(kernel, coords)
         self.linear = isinstance(found, Tensor)
         self.key: object
         if isinstance(found, Tensor):
             form, origin = (found @ found.mT).cpu().numpy(), coords[0].detach().double()
             axes = _axes(form, 2**40 if own_axes else 64)
-            if own_axes and axes.shape[1] > 1:
-                axes[:, :2] @= _lean((coords.detach() - origin) @ found.new_tensor(axes[:, :2]))
             matrix = found.new_tensor(axes)
+            if own_axes and axes.shape[1] > 1:
+                matrix = torch.cat(
+                    [matrix[:, :2] @ _lean((coords.double() - origin) @ matrix[:, :2]), matrix[:, 2:]], 1
+                )
             self.key, self.features = axes.astype(np.float32).tobytes(), lambda x: (x.double() - origin) @ matrix
         else:
             self.key, self.features = kernel, found
@@ -67,17 +69,15 @@ def _axes(form: np.ndarray, steps: int) -> np.ndarray:
     return (scale[:, None] / scale.max() * (vectors * np.sqrt(values.clip(1 / 128))) @ vectors.T)[:, scale > 0]
 
 
-def _lean(points: Tensor) -> np.ndarray:
+def _lean(points: Tensor) -> Tensor:
     """A ``[2, 2]`` turn or reflection to axes along which the points are skewed. Symmetric ones keep their axes."""
     centred = points - points.mean(0)
-    centred = centred / centred.square().mean().sqrt().clamp_min(1e-300)
+    centred = centred * centred.square().mean().clamp_min(1e-300).rsqrt()
     squares = centred.square().sum(1)
-    skews = (centred.mT @ torch.stack([squares, squares.square()], 1) / len(points)).cpu().numpy()
-    if np.linalg.norm(skews[:, 0]) < _SYMMETRIC:
-        return np.eye(2)
-    x, y = skews[:, 0] / np.linalg.norm(skews[:, 0])
-    side = -1 if skews[:, 1] @ [-y, x] < -_SYMMETRIC else 1
-    return np.array([[x, -side * y], [y, side * x]])
+    skew, higher_skew = torch.stack([squares, squares.square()]) @ centred / len(points)
+    first = skew.where(skew.norm() > _SYMMETRIC, skew.new_tensor([1, 0]))
+    second = first.flip(0) * first.new_tensor([-1, 1])
+    return torch.stack([first, second.where(higher_skew @ second > -(_SYMMETRIC**2), -second)], 1) / first.norm()
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

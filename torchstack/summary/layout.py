@@ -11,7 +11,7 @@ _WIDTH = 120
 
 
 def as_text(summary: Summary) -> str:
-    lines = [f"{summary.method}: {summary.subject}", *(textwrap.fill(text, _WIDTH) for text in summary.about_model)]
+    lines = [f"{summary.method}: {summary.subject}", *(_fill(text, 0) for text in summary.about_model)]
     for section in summary.sections:
         lines += ["", f"{section.heading}:"] * bool(section.heading)
         lines += ["", *_section_lines(section)]
@@ -27,12 +27,12 @@ def as_text(summary: Summary) -> str:
     lines += summary.about_scores
     lines += [_fill(f"Suggestion: {text}.") for text in summary.suggestions]
     lines += [_fill(f"Warning: {text}.") for text in summary.warnings]
-    kernels = (textwrap.fill(text, _WIDTH, subsequent_indent=" " * 11) for text in summary.kernels)
+    kernels = (_fill(text, 11) for text in summary.kernels)
     return "\n".join([*lines, "", *summary.details, *kernels])
 
 
-def _fill(text: str) -> str:
-    return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
+def _fill(text: str, indent: int = 2) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
 def _section_lines(section: Section) -> list[str]:
