@@ -70,7 +70,7 @@ BUGS = {
     "SciPy is handed a device tensor": (
         neighbors,
         "Embedding",
-        lambda f: lambda k, x, **more: (x.numpy(), f(k, x, **more))[1],
+        lambda f: lambda k, x, **_: x.numpy(),
     ),
     "a value is not moved": (mixtures, "read_value", lambda f: lambda x, like: f(x, like).cpu()),
     "targets are not moved": (reading, "snapshot", without_device),
