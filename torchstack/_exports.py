@@ -1,7 +1,7 @@
 """Where the package's top-level names live."""
 
 # ruff: noqa: F401
-from .api import MCMCFit, Stack, cross_validate, fit, load, propose
+from .api import MCMCFit, Stack, Stacks, cross_validate, fit, fit_many, load, propose
 from .candidates import ConjugateGP, grid, variogram_grid
 from .conjugate import Draws, Prior
 from .distributions import StudentTMixture

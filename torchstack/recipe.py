@@ -8,6 +8,7 @@ from .inputs import Observations, label_rows
 from .solvers import Solver, SolverChoice, read_solver
 from .terms.base import Summand
 from .trends import TrendTerm
+from .weights import Optimizer
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Recipe:
         search_terms: With proposals, the `terms` of a search. One may be needed even if they were given.
         finds_time_terms: Whether a search also tries calendar cycles, and a level for each of a few times.
         families: For ``family="auto"``, the names of those that the values allow.
+        optimizer: For the weights. It is code, and so is not saved.
     """
 
     gaps: bool
@@ -48,6 +50,7 @@ class Recipe:
     families: tuple[str, ...] = ()
     finds_time_terms: bool = False
     search_terms: tuple[Summand, ...] = ()
+    optimizer: Optimizer | None = None
 
     def searching(self) -> "Recipe":
         return self if self.proposes else replace(self, proposes=True, terms=self.search_terms or self.terms)

@@ -10,6 +10,7 @@ import torch
 from .api import fit
 from .inputs import check_alignment, fill_gaps
 from .runtime.extras import needs_extra
+from .weights import Optimizer
 
 with needs_extra("sklearn", "scikit-learn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -55,6 +56,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         prior: Any = None,
         intercept: bool = True,
         method: str = "densities",
+        optimizer: Optimizer | None = None,
         folds: Any = None,
         local_sill: bool | None = None,
         solver: Any = None,
@@ -75,6 +77,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         self.prior = prior
         self.intercept = intercept
         self.method = method
+        self.optimizer = optimizer
         self.folds = folds
         self.local_sill = local_sill
         self.solver = solver

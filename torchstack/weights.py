@@ -1,21 +1,23 @@
-"""Stacking weights for any models, from their held-out predictions."""
+"""Stacking weights for any models, from their held-out predictions.
+
+A batch of B tables is solved at once, on its own device. Below, a number for each table has the shape ``[B, 1]``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .findings import Finding, warn
 from .inputs import as_count, as_tensor, describe_rows, find_device
+from .runtime.derivatives import change_in
 from .runtime.modes import full_precision, recording_gradients
-from .runtime.tensors import snapshot
 
 TOLERANCE = 1e-8  # a larger gap warns
 _LAST_BARRIER = 1e-15
-_HOST_ELEMENTS = 2**20  # Newton takes many small steps that each wait for the last, so a GPU pays only for more
 
 Optimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
 
@@ -58,7 +60,7 @@ def stack_densities(log_density: Any, *, optimizer: Optimizer | None = None, max
     table = _read_table(log_density, "log_density")
     _refuse((table.isnan() | table.isposinf()).any(-1), "log_density has NaN or +inf")
     _refuse(table.isneginf().all(-1), "log_density is -inf for every model")
-    return _solve_each(_Densities, table, optimizer, max_steps)
+    return _solve(_Densities, table, optimizer, max_steps)
 
 
 def stack_means(means: Any, y: Any, *, optimizer: Optimizer | None = None, max_steps: int = 200) -> Weights:
@@ -82,47 +84,43 @@ def stack_means(means: Any, y: Any, *, optimizer: Optimizer | None = None, max_s
         raise ValueError(f"y has shape {list(outcome.shape)}, but means has shape {list(table.shape)}")
     failed = table.isinf().all(-2, keepdim=True)
     _refuse((~table.isfinite() & ~failed).any(-1) | failed.all(-1), "means has missing or infinite values")
-    return _solve_each(_Means, table - outcome.to(table.device)[..., None], optimizer, max_steps)
+    return _solve(_Means, table - outcome.to(table.device)[..., None], optimizer, max_steps)
 
 
 class _Densities:
     """Minus the mean log density, with each row scaled so that its best model has density 1."""
 
     def __init__(self, log_density: Tensor) -> None:
-        self.peak, self.size = log_density.detach().amax(1, keepdim=True), log_density.shape[1]
+        self.peak = log_density.detach().amax(2, keepdim=True)
         self.table = (log_density - self.peak).exp()
 
-    def derivatives(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss, its gradient and its Hessian."""
-        density = self.table @ w
-        ratio = self.table / density[:, None]
-        return -density.log().mean(), -ratio.mean(0), ratio.mT @ ratio / len(ratio)
+    def expand(self, w: Tensor) -> "_Expansion":
+        density = self.table @ w[..., None]
+        ratio, loss = self.table / density, -density.log().mean(1)
+        return _Expansion(loss, -ratio.mean(1), ratio.mT @ ratio / ratio.shape[1], torch.ones_like(loss))
 
     def objective(self, w: Tensor) -> Tensor:
-        return self.peak.mean() + (self.table @ w).log().mean()
-
-    def unit(self, w: np.ndarray, loss: float) -> float:
-        return 1.0
+        return (self.peak + (self.table @ w[..., None]).log()).mean((1, 2))
 
 
 class _Means:
     """The mean squared error."""
 
     def __init__(self, errors: Tensor) -> None:
-        self.table, self.size, self.hessian = errors, errors.shape[1], 2 * errors.mT @ errors / len(errors)
-        self.squares = self.hessian.detach().diagonal().cpu().numpy() / 2
-        self.best = min(self.squares[self.squares > 0], default=1)
+        self.table = errors.masked_fill(errors.isinf(), 0)
+        self.hessian = 2 * self.table.mT @ self.table / errors.shape[1]
+        self.squares = self.hessian.detach().diagonal(dim1=1, dim2=2) / 2
+        self.best = self.squares.where(self.squares > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=1)
 
-    def derivatives(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        error = self.table @ w
-        return error.square().mean(), 2 * error @ self.table / len(error), self.hessian
+    def expand(self, w: Tensor) -> "_Expansion":
+        error = self.table @ w[..., None]
+        loss = error.square().mean(1)
+        # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns in use.
+        unit = loss.maximum(1e-6 * self.best + 1e-18 * _dot(w, self.squares)).detach()
+        return _Expansion(loss, 2 * (error.mT @ self.table)[:, 0] / error.shape[1], self.hessian, unit)
 
     def objective(self, w: Tensor) -> Tensor:
-        return (self.table @ w).square().mean()
-
-    def unit(self, w: np.ndarray, loss: float) -> float:
-        # A perfect fit leaves nothing to be relative to, and rounding errors scale with the columns in use.
-        return max(loss, 1e-6 * self.best + 1e-18 * (w @ self.squares))
+        return (self.table @ w[..., None]).square().mean((1, 2))
 
 
 _Problem = _Densities | _Means
@@ -131,19 +129,35 @@ _Problem = _Densities | _Means
 class _Expansion(NamedTuple):
     """The loss around some weights, and the size to which its gap is relative."""
 
-    loss: float
-    gradient: np.ndarray
-    hessian: np.ndarray
-    unit: float
+    loss: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    unit: Tensor
+
+    def where(self, mask: Tensor, other: "_Expansion") -> "_Expansion":
+        return _Expansion(
+            *(x.where(mask if x.ndim == 2 else mask[..., None], y) for x, y in zip(self, other, strict=True))
+        )
+
+    def gap(self, w: Tensor, usable: Tensor) -> Tensor:
+        """The most that the tangent plane falls on the simplex. The loss is convex, so it falls no further."""
+        fall = _dot(w, self.gradient) - self.gradient.where(usable, torch.inf).amin(1, keepdim=True)
+        return (fall.minimum(self.loss) / self.unit).clamp_min(0)  # nor does the loss fall below 0
 
 
-def _expand(problem: _Problem, w: np.ndarray) -> _Expansion:
-    """All the work on the table for one step, and one copy each way. The rest is too small to gain from a device."""
-    loss, gradient, hessian = problem.derivatives(torch.from_numpy(w).to(problem.table.device))
-    values = torch.cat([loss[None], gradient, hessian.flatten()]).cpu().numpy()
-    return _Expansion(
-        values[0], values[1 : len(w) + 1], values[len(w) + 1 :].reshape(len(w), -1), problem.unit(w, values[0])
-    )
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(1, keepdim=True)
+
+
+def _normalised(w: Tensor) -> Tensor:
+    return w / w.sum(1, keepdim=True)
+
+
+def read_optimizer(optimizer: Any) -> Optimizer | None:
+    if optimizer is not None and not callable(optimizer):
+        example = "functools.partial(torch.optim.Adam, lr=0.1)"
+        raise TypeError(f"optimizer must make an optimiser from parameters, as {example} does; got {optimizer!r:.60}")
+    return optimizer
 
 
 def _read_table(value: Any, name: str) -> Tensor:
@@ -160,99 +174,93 @@ def _refuse(bad: Tensor, problem: str) -> None:
 
 
 @full_precision()
-def _solve_each(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | None, max_steps: int) -> Weights:
+def _solve(kind: type[_Problem], tables: Tensor, optimizer: Optimizer | None, max_steps: int) -> Weights:
+    """A model that has no finite value in a table is not `usable` there, and keeps a weight of exactly 0."""
     as_count(max_steps, "max_steps")
-    results, device = [], tables.device
-    if optimizer is None and tables.shape[-2:].numel() <= _HOST_ELEMENTS:
-        tables = tables.cpu()
-    for table in tables.reshape(-1, *tables.shape[-2:]):
-        usable = table.isfinite().any(0)
-        table = table if usable.all() else table[:, usable]
-        with recording_gradients():
-            problem = kind(table.detach().clone())
-            found, steps = _newton(problem, max_steps) if optimizer is None else _descend(problem, optimizer, max_steps)
-        pruned = found * (found > 1e-9)  # a model without weight then costs nothing at prediction time
-        for w in (pruned / pruned.sum(), found):
-            if (gap := _gap(w, at := _expand(problem, w))) <= TOLERANCE / 10:
-                break
-        problem = kind(table) if table.requires_grad else problem
-        used = _differentiable(problem, w, at) if table.requires_grad else table.new_tensor(w)
-        weights = used.new_zeros(len(usable)).masked_scatter(usable, used)
-        results.append(
-            (weights, problem.objective(used), table.new_tensor(gap), torch.tensor(steps, device=table.device))
-        )
-    fields = (torch.stack(field) for field in zip(*results, strict=True))
-    result = Weights(*(field.view((*tables.shape[:-2], *field.shape[1:])) for field in fields))
-    if not result.gap.max() <= TOLERANCE:
-        warn(Finding("unsettled weights", gap=result.gap.max().item(), tolerance=TOLERANCE))
-    return snapshot(result, device)
+    read_optimizer(optimizer)
+    batch, tables = tables.shape[:-2], tables.reshape(-1, *tables.shape[-2:])
+    with recording_gradients(optimizer is not None):
+        problem, usable = kind(tables.detach().clone()), tables.isfinite().any(1)
+        if optimizer is None:
+            found, steps = _newton(problem, usable, max_steps)
+        else:
+            found, steps = _descend(problem, usable, optimizer, max_steps)
+    pruned = _normalised(found * (found > 1e-9))  # a model without weight then costs nothing at prediction time
+    w = pruned.where(problem.expand(pruned).gap(pruned, usable) <= TOLERANCE / 10, found)
+    at = problem.expand(w)
+    gap = at.gap(w, usable)
+    if tables.requires_grad:
+        w = _differentiable(problem := kind(tables), w, at)
+    if not (worst := gap.max().item()) <= TOLERANCE:
+        warn(Finding("unsettled weights", gap=worst, tolerance=TOLERANCE))
+    return Weights(w.view(*batch, -1), problem.objective(w).view(batch), gap.view(batch), steps.view(batch))
 
 
-def _gap(w: np.ndarray, at: _Expansion) -> float:
-    """The most that the tangent plane falls on the simplex. The loss is convex, so it falls no further, nor below 0."""
-    return max(min(w @ at.gradient - at.gradient.min(), at.loss) / at.unit, 0)
-
-
-def _newton_matrix(w: np.ndarray, at: _Expansion, barrier_curvature: np.ndarray | float) -> np.ndarray:
-    """For a step in the logits, d = Δw/w. Its border keeps Σw = 1."""
-    matrix = np.zeros((len(w) + 1, len(w) + 1))
-    matrix[:-1, :-1], matrix[-1, :-1], matrix[:-1, -1] = w[:, None] * at.hessian * (w / at.unit), w, w
+def _newton_step(w: Tensor, at: _Expansion, barrier_curvature: Tensor | float, force: Tensor) -> Tensor:
+    """In the logits, d = Δw/w. The matrix has a border, which keeps Σw = 1."""
+    matrix = pad(w[..., None] * at.hessian * (w / at.unit)[:, None], (0, 1, 0, 1))
+    matrix[:, -1, :-1] = matrix[:, :-1, -1] = w
     # The relative term keeps repeated columns solvable once the barrier is lost in rounding.
-    matrix.flat[: -1 : len(w) + 2] += barrier_curvature + 4e-15 * matrix.diagonal()[:-1]
-    return matrix
+    matrix.diagonal(dim1=1, dim2=2)[:, :-1].mul_(1 + 4e-15).add_(barrier_curvature)
+    return torch.linalg.solve_ex(matrix, pad(force, (0, 1))[..., None]).result[:, :-1, 0]
 
 
-def _newton(problem: _Problem, max_steps: int) -> tuple[np.ndarray, int]:
+def _newton(problem: _Problem, usable: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
     """Damped Newton steps on the logits, under a log barrier that shrinks to nothing.
 
     The gradient in a logit vanishes with its weight, so first-order methods lose models that the optimum needs.
-    Tracking each constraint's multiplier (`slack`) lets the barrier fall tenfold or more at every step.
+    Tracking each constraint's multiplier (`slack`) lets the barrier fall tenfold or more at every step. A table whose
+    step is no gain tries half of it in the next round, so no table waits for another.
     """
-    w, shrink = np.full(problem.size, 1 / problem.size), 0.1
-    at = _expand(problem, w)
-    slack = np.full_like(w, (_gap(w, at) + _LAST_BARRIER) * at.unit)
-    for step in range(max_steps):
-        unit, duality = at.unit, w @ slack / len(w)
-        if _gap(w, at) < TOLERANCE / 100 and (duality < 2 * _LAST_BARRIER * unit or at.loss < 1e-12 * unit):
-            return w, step
-        barrier, curvature = max(shrink * duality / unit, _LAST_BARRIER), w * slack / unit
-        force = barrier - w * (at.gradient - w @ at.gradient) / unit
-        move = np.linalg.solve(_newton_matrix(w, at, curvature), np.append(force, 0))[:-1]
+    w, count = _normalised(usable.to(problem.table)), usable.sum(1, keepdim=True)
+    at, steps = problem.expand(w), torch.zeros_like(count)
+    slack = (at.gap(w, usable) + _LAST_BARRIER) * at.unit
+    shrink, damping = torch.full_like(slack, 0.1), torch.ones_like(slack)
+    while True:
+        curvature = w * slack / at.unit
+        duality = curvature.sum(1, keepdim=True) / count
+        is_tight = (duality < 2 * _LAST_BARRIER) | (at.loss < 1e-12 * at.unit)
+        goes_on = ~(is_tight & (at.gap(w, usable) < TOLERANCE / 100)) & (steps < max_steps)
+        if not goes_on.any():
+            return w, steps
+        barrier = (shrink * duality).clamp_min(_LAST_BARRIER)
+        curvature = curvature.where(usable, barrier)
+        force = barrier * usable - w * (at.gradient - _dot(w, at.gradient)) / at.unit
+        move = _newton_step(w, at, curvature, force)
         slack_move = barrier / curvature - 1 - move
-        length, slack_length = (0.99 / max(-x.min(), 0.99) for x in (move, slack_move))
-        start = at.loss / unit - barrier * np.log(w).sum()
-        while True:
-            trial = w * (1 + length * move)
-            at = _expand(problem, trial := trial / trial.sum())
-            if length < 1e-6 or at.loss / unit - barrier * np.log(trial).sum() <= start + 1e-9:
-                break
-            length /= 2
-        w, slack = trial, slack * (1 + slack_length * slack_move)
-        shrink = max(0.05, (1 - min(length, slack_length)) ** 2)
-    return w, max_steps
+        length, slack_length = (-0.99 / x.amin(1, keepdim=True).clamp_max(-0.99) for x in (move, slack_move))
+        change = (length := length * damping) * move
+        there = problem.expand(trial := _normalised(w.addcmul(w, change)))
+        rise = (there.loss - at.loss) / at.unit - barrier * change.log1p().sum(1, keepdim=True)
+        taken = goes_on & ((rise <= 1e-9) | ~(length >= 1e-6))
+        w, at, steps = trial.where(taken, w), there.where(taken, at), steps + taken
+        slack = slack.addcmul(slack, slack_length * slack_move).where(taken, slack)
+        shrink = (1 - length.minimum(slack_length)).square().clamp_min(0.05).where(taken, shrink)
+        damping = (damping / 2).masked_fill(taken, 1)
 
 
-def _descend(problem: _Problem, make: Optimizer, max_steps: int) -> tuple[np.ndarray, int]:
-    logits = problem.table.new_zeros(problem.size).requires_grad_()
-    optimizer, unit = make([logits]), _expand(problem, np.full(problem.size, 1 / problem.size)).unit
+def _descend(problem: _Problem, usable: Tensor, make: Optimizer, max_steps: int) -> tuple[Tensor, Tensor]:
+    logits = torch.zeros_like(usable, dtype=problem.table.dtype).requires_grad_()
+
+    def weights() -> Tensor:
+        return logits.masked_fill(~usable, -torch.inf).softmax(1)
+
+    optimizer, unit = make([logits]), problem.expand(weights()).unit
 
     def closure() -> Any:
         optimizer.zero_grad()
-        loss = problem.derivatives(logits.softmax(0))[0] / unit
+        loss = (problem.expand(weights()).loss / unit).sum()
         loss.backward()
         return loss
 
     for step in range(max_steps + 1):
-        w = logits.detach().softmax(0).cpu().numpy()
-        if step == max_steps or _gap(w, _expand(problem, w)) <= TOLERANCE:
+        w = weights().detach()
+        if step == max_steps or problem.expand(w).gap(w, usable).max() <= TOLERANCE:
             break
         optimizer.step(closure)
-    return w, step
+    return w, torch.full_like(unit, step, dtype=torch.long)
 
 
-def _differentiable(live: _Problem, w: np.ndarray, at: _Expansion) -> Tensor:
+def _differentiable(live: _Problem, w: Tensor, at: _Expansion) -> Tensor:
     """The same weights, with the derivative that keeps them optimal (the implicit function theorem)."""
-    weights, matrix = (live.table.new_tensor(x) for x in (w, _newton_matrix(w, at, _LAST_BARRIER)))
-    gradient = live.derivatives(weights)[1]
-    force = torch.nn.functional.pad(-weights * (gradient - gradient.detach()) / at.unit, (0, 1))
-    return weights + weights * torch.linalg.solve(matrix, force)[:-1]
+    return w + w * _newton_step(w, at, _LAST_BARRIER, -w * change_in(live.expand(w).gradient) / at.unit)

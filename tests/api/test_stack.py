@@ -53,7 +53,7 @@ def test_a_stack_survives_pickle_deepcopy_and_a_worker():
 
 @pytest.mark.host
 def test_many_targets_go_in_bounded_batches_with_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(prediction, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(prediction, "_KEPT_SHARE", 0)
     stack, targets = ts.fit(COORDS, Y, candidates=ref.small_grid()[:1]), np.random.default_rng(0).random((60_000, 2))
     with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
         result = stack.predict(targets, progress=True)

@@ -27,6 +27,7 @@ from ..terms.choice import bind_terms, list_terms
 from ..terms.factors import SameStation
 from ..terms.kernel import TermSum, has_stations
 from ..trends import TrendTerm, bind_trend_terms
+from ..weights import read_optimizer
 
 T = TypeVar("T")
 _AUTO = "gaussian", "student", "lognormal", "boxcox", "logit", "hurdle", "poisson", "binomial"  # with their rivals
@@ -48,7 +49,7 @@ def prepared(request: Request, prepare: Callable[[Job], T]) -> Iterator[T]:
 
 
 def _compared_between_ranks(job: Job) -> dict[str, Any]:
-    settings = vars(job.recipe) | {"prior": None, "family": job.family.name}
+    settings = vars(job.recipe) | {"prior": None, "optimizer": job.recipe.optimizer is None, "family": job.family.name}
     settings["terms"] = [(term.name, term.variance, term.priors()) for term in job.recipe.terms]
     prior = [torch.empty(0, device="cpu") if value is None else value for value in vars(job.recipe.prior).values()]
     return {
@@ -141,6 +142,7 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         has_proposals=has_proposals,
         prior=read_prior(request.prior),
         method=request.method,
+        optimizer=read_optimizer(request.optimizer),
         folds=_name_folds(request.folds, labels, has_proposals),
         local_sill=local_sill,
         solver=read_solver(request.solver, default_map=has_proposals and is_plain and not request.gaps),

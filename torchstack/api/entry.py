@@ -20,7 +20,7 @@ from ..stacking import Job, Posed, Scored, find_candidates, plan, pose, score_ca
 from .defaults import prepared
 from .stack import Stack
 
-_OF_WEIGHTS = "gaps", "candidates", "method", "local_sill"
+_OF_WEIGHTS = "gaps", "candidates", "method", "optimizer", "local_sill"
 _OF_SCORES = "prior", "folds", "solver", "group", "device", "dtype", "progress"
 
 
@@ -55,6 +55,7 @@ def fit(request: Request) -> Stack:
         prior: By default, a weak one that follows the data's units.
         intercept: Whether the trend has one.
         method: "densities" gives the better intervals, and "means" the better point predictions.
+        optimizer: For the weights' softmax logits, as in `stack_densities`. By default, Newton's method.
         folds: "loo", a number of random folds, or one label per site, as from `block_folds` or `gap_folds`.
             By default "loo"; but if sites repeat and the candidates are proposals, each site's rows are a fold.
         local_sill: Whether error bars follow how rough the field is nearby. By default, for proposals.

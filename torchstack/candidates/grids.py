@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from ..inputs import Request, as_tensor, read_data, refuse_several
 from ..kernels import Matern, effective_argument
-from .model import ConjugateGP
+from .model import Candidates, ConjugateGP, as_candidates
 from .variogram import diameter, sill_and_nugget
 
 PAPER_NU = (0.5, 1.0, 1.5, 1.75)
+_RANGES = 0.1, 0.35, 1.2  # as shares of the sites' extent
+_NOISE_RATIOS = 0.005, 0.05, 0.5, 5
 
 
 def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.ModuleList:
@@ -34,6 +36,12 @@ def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.Modul
     return nn.ModuleList(
         ConjugateGP(kernel, ratio, sill=each) for kernel, ratio, each in product(kernels, ratios, sills)
     )
+
+
+def scaled_grid(extent: float | Tensor) -> Candidates:
+    """Short to long, rough and smooth, and from little noise to much, for sites that have this extent."""
+    kernels = [Matern(nu, effective_range=share * extent) for share in _RANGES for nu in (0.5, 1.5)]
+    return as_candidates(ConjugateGP(kernel, ratio) for kernel, ratio in product(kernels, _NOISE_RATIOS))
 
 
 def variogram_grid(

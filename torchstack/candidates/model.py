@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-import gpytorch
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from ..inputs import Observations, Place, Request, Takes, as_number
-from ..kernels import Matern, correlate, is_isotropic_matern, register
+from ..inputs import Observations, Place, Request, Takes, as_number, as_tensor
+from ..kernels import Matern, Positives, correlate, is_isotropic_matern, make_plain_
 from ..runtime.tensors import constant, snapshot
 from ..terms.factors import takes_covariates
 from ..terms.kernel import TermSum, terms_in
@@ -18,22 +20,29 @@ from ..trends import FittedTrend
 if TYPE_CHECKING:
     from ..api import Stack
 
-_NOT_FOR_ONE = "gaps", "candidates", "method", "folds", "local_sill", "group", "seed", "progress"
+_NOT_FOR_ONE = "gaps", "candidates", "method", "optimizer", "folds", "local_sill", "group", "seed", "progress"
 
 
-class ConjugateGP(gpytorch.Module):
+class ConjugateGP(Positives):
     """A Gaussian process whose kernel and noise ratio are fixed, so that its posterior is exact.
+
+    It is a GPyTorch module. Calling it gives its prior, and ``register_prior`` and ``register_constraint`` work on it.
 
     Args:
         kernel: Any GPyTorch kernel without a batch shape. A fit never changes it.
         noise_ratio: δ² = nugget / sill, 0 or greater. It is frozen until ``requires_grad_()``.
         sill: Fixes σ², as the families with counts need. By default it has a conjugate prior.
+        noise_ratio_prior: As in GPyTorch. The head's loss adds it, and a fit takes the value as it stands.
+        noise_ratio_constraint: As in GPyTorch.
+        sill_prior: Likewise, for a fixed sill.
+        sill_constraint: Likewise.
 
     Example:
         >>> ts.ConjugateGP(ts.Matern(1.5, decay=4.0), noise_ratio=0.1)
         ConjugateGP(Matern(nu=1.5, decay=4), noise_ratio=0.1)
     """
 
+    positives = "noise_ratio", "sill"
     raw_noise_ratio: Tensor
     raw_sill: Tensor
     _version = 2  # of its `state_dict`
@@ -42,16 +51,42 @@ class ConjugateGP(gpytorch.Module):
     fitted_parameters = 0.0  # for a proposal, the effective number that the data decided
     trend: FittedTrend | None = None  # once a fit has given it shrunk columns
 
-    def __init__(self, kernel: Kernel, noise_ratio: float | Tensor, *, sill: float | Tensor | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        noise_ratio: float | Tensor,
+        *,
+        sill: float | Tensor | None = None,
+        noise_ratio_prior: Prior | None = None,
+        noise_ratio_constraint: Interval | None = None,
+        sill_prior: Prior | None = None,
+        sill_constraint: Interval | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a GPyTorch kernel; got {type(kernel).__name__}")
         if kernel.batch_shape:
             raise ValueError(f"kernel has batch shape {list(kernel.batch_shape)}; make one candidate for each kernel")
         self.kernel = kernel
-        register(self, "raw_noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log())
+        self._register("noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log(), noise_ratio_constraint)
+        self._register_prior("noise_ratio", noise_ratio_prior)
         if sill is not None:
-            register(self, "raw_sill", as_number(sill, "sill").log())
+            self._register("sill", as_number(sill, "sill").log(), sill_constraint)
+            self._register_prior("sill", sill_prior)
+        elif sill_prior is not None or sill_constraint is not None:
+            raise ValueError("sill_prior and sill_constraint need sill=; a conjugate sill takes torchstack.Prior")
+
+    def forward(self, coords: Any) -> MultivariateNormal:
+        """The prior of the field at ``[..., n, d]`` sites, without the nugget. σ² is 1 unless it is fixed.
+
+        Example:
+            >>> candidates[0](coords).covariance_matrix.shape
+            torch.Size([60, 60])
+        """
+        points = coords if isinstance(coords, Tensor) and coords.is_floating_point() else as_tensor(coords, "coords")
+        points = points[:, None] if points.ndim == 1 else points
+        covariance = self.kernel(points) if self.sill is None else self.kernel(points) * self.sill.to(points)
+        return MultivariateNormal(points.new_zeros(points.shape[:-1]), covariance)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *others: Any) -> None:
         if local_metadata.get("version") == 1:  # a fit then made its trend anew, and by default a straight one
@@ -61,17 +96,22 @@ class ConjugateGP(gpytorch.Module):
     @property
     def sill(self) -> Tensor | None:
         """σ², if it is fixed."""
-        raw = getattr(self, "raw_sill", None)
-        return None if raw is None else raw.exp()
+        return self._value("sill") if hasattr(self, "raw_sill") else None
+
+    @sill.setter
+    def sill(self, value: float | Tensor) -> None:
+        if self.sill is None:
+            raise ValueError("this candidate's sill is conjugate, and has no value to set; build one with sill=")
+        self._set_log("sill", as_number(value, "sill").log())
 
     @property
     def noise_ratio(self) -> Tensor:
         """δ²."""
-        return self.raw_noise_ratio.exp()
+        return self._value("noise_ratio")
 
     @noise_ratio.setter
     def noise_ratio(self, value: float | Tensor) -> None:
-        self.raw_noise_ratio.detach().copy_(as_number(value, "noise_ratio", zero=True).detach().log())
+        self._set_log("noise_ratio", as_number(value, "noise_ratio", zero=True).log())
 
     @Takes(Request, but=_NOT_FOR_ONE).after_first
     def condition(self, request: Request) -> "Stack":
@@ -107,10 +147,17 @@ def list_candidates(candidates: Iterable[ConjugateGP]) -> Candidates:
     return as_candidates(models)
 
 
-def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Candidates:
-    """Copies in the data's type and on its device, so that later changes to the originals cannot reach a fit."""
-    models = snapshot(list_candidates(candidates), data.y.device, data.y.dtype)
+def copy_candidates(candidates: Iterable[ConjugateGP], device: torch.device, dtype: torch.dtype) -> Candidates:
+    """So that later changes to the originals cannot reach a fit."""
+    models = snapshot(list_candidates(candidates), device, dtype)
+    make_plain_(nn.ModuleList(models))
     for_evaluation(models)
+    return models
+
+
+def read_candidates(candidates: Iterable[ConjugateGP], data: Observations) -> Candidates:
+    """Copies that suit the data, in its type and on its device."""
+    models = copy_candidates(candidates, data.y.device, data.y.dtype)
     for kernel, g in {model.kernel: g for g, model in enumerate(models)}.items():
         _check_outcomes(kernel, g, data.schema.long_outcomes)
         if not is_isotropic_matern(kernel):  # that takes any columns, and NUTS brings a thousand of them

@@ -6,14 +6,16 @@ from .design import choose_sites
 from .draws import Draws, JointDraws, choose_candidates
 from .local_sill import LocalScorer, LocalSill, Variants
 from .prediction import Predictor
-from .prior import Prior, apply_prior, read_prior
+from .prior import Prior, apply_prior, prior_for_tasks, read_prior
 from .problem import Problem, check_degrees, check_repeats
 from .regression import Regression
 from .scoring import Scores, none_factorised, not_factorised, score, score_together, with_sills_from
+from .tasks import TaskPosteriors
 
 __all__ = [
     "Components",
     "Draws",
+    "JointDraws",
     "LocalScorer",
     "LocalSill",
     "Predictor",
@@ -21,16 +23,17 @@ __all__ = [
     "Problem",
     "Regression",
     "Scores",
-    "JointDraws",
+    "TaskPosteriors",
     "Variants",
     "apply_prior",
     "check_degrees",
     "check_repeats",
     "choose_candidates",
     "choose_sites",
-    "not_factorised",
     "none_factorised",
+    "not_factorised",
     "posterior",
+    "prior_for_tasks",
     "read_prior",
     "score",
     "score_together",

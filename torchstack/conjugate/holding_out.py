@@ -54,7 +54,7 @@ def _leave_one_out(
     lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
     precision = precision.masked_fill(lost, 1)
     error = outcomes.baddbmm(design, posterior.mean, alpha=-1) / (variance * precision)
-    shape = regression.shape + regression.degrees_of_freedom(variance.shape[1] - 1) / 2
+    shape = (regression.shape + regression.degrees_of_freedom(regression.n - 1) / 2).view(-1, 1, 1)
     sill = (posterior.rate[:, None] / shape).addcmul(error.square(), precision / shape, value=-0.5)
     sill = sill.maximum(rate[:, None] / shape)
     mean = posterior.mean[:, None] - (leverage @ posterior.root.mT)[..., None] * error[:, :, None] if means else None

@@ -44,8 +44,9 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
         mean = A⁻¹c      root root' = A⁻¹      misfit = d − c'A⁻¹c      shape = a + n / 2      rate = b + misfit / 2
     """
     p, prior = regression.width, regression.prior_gram
-    design, cross = regression.split(gram[..., :p, :] + prior[:p] * _prior_scale(regression, rate))
-    squares = gram.diagonal(dim1=-2, dim2=-1)[..., None, p:] + prior.diagonal()[p:] * _prior_scale(regression, rate)
+    design, cross = regression.split(gram[..., :p, :] + prior[..., :p, :] * _prior_scale(regression, rate))
+    squares, prior_squares = (x.diagonal(dim1=-2, dim2=-1)[..., None, p:] for x in (gram, prior))
+    squares = squares + prior_squares * _prior_scale(regression, rate)
     factor, info = torch.linalg.cholesky_ex(design)
     root = torch.linalg.solve_triangular(factor, torch.eye(p, dtype=gram.dtype, device=gram.device), upper=False).mT
     white = root.mT @ cross
@@ -79,7 +80,7 @@ def log_marginal_likelihood(regression: Regression, products: Products, posterio
 
 def log_evidence(regression: Regression, logdet: Tensor, posterior: Posterior, rate: Tensor) -> Tensor:
     """The sum of each outcome's own log p(y), from the posterior."""
-    n, shape = len(regression.columns), regression.shape
+    n, shape = regression.n if regression.counts is None else regression.counts[:, None], regression.shape
     logdet = logdet + regression.prior_logdet - 2 * posterior.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     if regression.fixed:
         sill, scaled = rate / shape, n - regression.absolute * regression.flat_width

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..candidates import Candidates, by_kernel
 from ..inputs import Sites
-from ..runtime.batching import batch_size, in_batches, progress_bar, require_memory
-from ..runtime.tensors import concatenate
+from ..runtime.batching import batch_size, free_memory, in_batches, progress_bar, require_memory
+from ..runtime.modes import recording_gradients
+from ..runtime.tensors import concatenate, requires_grad
 from ..solvers import Kriger
 from ..trends import Unseen
 from . import posterior
@@ -19,7 +20,8 @@ from .local_sill import LocalSill
 from .posterior import Posterior
 from .problem import Problem
 
-_KEPT_BYTES = 2**28  # factors up to this total are kept between calls; larger ones are made again
+_KEPT_SHARE = 0.5  # of the free memory; factors up to this total are kept between calls, and larger ones made again
+_DESIGN_BYTES = 2**28
 
 
 class _Kriged(NamedTuple):
@@ -53,25 +55,27 @@ class Predictor:
         self.shrinkage = None if shrinkage is None else shrinkage.select(self.order)
         if local is not None:
             self.owner = weights.new_tensor([self.order.index(g) for g in local.variants.candidate.tolist()]).long()
+        self.has_graph = requires_grad((gram, problem, self.kernels))
         self.kept: list[tuple[slice, Kriger]] | None = None
 
     def krigers(self) -> Iterator[tuple[slice, Kriger]]:
-        """Batches of the candidates, each with its factorisation. They are kept for the next call if they are small."""
+        """Batches of the candidates, each with its factorisation. They are kept for the next call if there is room."""
         if self.kept is not None:
             yield from self.kept
             return
-        system, size = self.problem.bind(), 0
+        with recording_gradients(self.has_graph):
+            system, room = self.problem.bind(), _KEPT_SHARE * free_memory(self.weights.device)
         made: list[tuple[slice, Kriger]] = []
         for start in range(0, len(self.order), system.candidates_per_batch):
             members = slice(start, min(start + system.candidates_per_batch, len(self.order)))
-            noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
-            columns = self.problem.regression.columns_for(self.order[start])
-            kriger = system.kriger(self.kernels[members], noise_ratio, columns)
-            size += kriger.stored_bytes
-            made = [*made, (members, kriger)] if size <= _KEPT_BYTES else []
+            with recording_gradients(self.has_graph):
+                noise_ratio = self.problem.prepare(system, self.noise_ratio[members], self.rate[members])
+                columns = self.problem.regression.columns_for(self.order[start])
+                kriger = system.kriger(self.kernels[members], noise_ratio, columns)
+            room -= kriger.stored_bytes
+            made = [*made, (members, kriger)] if room >= 0 else []
             yield members, kriger
-        if made and not torch.is_inference_mode_enabled():
-            self.kept = made
+        self.kept = made or None
 
     def select(self, members: slice | Tensor) -> Posterior:
         return Posterior(*(field[members] for field in self.posterior))
@@ -168,7 +172,7 @@ class Predictor:
             design, variance = concatenate(in_batches(find_few, len(here), size))
             return design, variance.mT
 
-        if 8 * len(sites) * regression.width > _KEPT_BYTES:
+        if 8 * len(sites) * regression.width > _DESIGN_BYTES:
             return find
         design, variance = find(slice(None))
         return lambda part: (design[part], variance[:, part])

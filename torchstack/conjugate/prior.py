@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..inputs import Working, as_number, as_tensor, empty_levels, null_space
+from ..inputs import Tasks, Working, as_number, as_tensor, empty_levels, mean_of_rows, refuse_tasks
 from ..trends import Shrinkage
-from .regression import Regression
+from .regression import FEWEST_DEGREES, Regression
 
 VAGUE = 100  # the default standard deviation of a standardised coefficient, in units of σ
 _COUNT_PRIOR = 5.0, 2.5  # standard deviations of the intercept and of a standardised slope, on a log or logit scale
@@ -71,23 +72,17 @@ def apply_prior(
     With known noise, σ² must be fixed: by `sills`, or later by `Regression.with_sills`.
     """
     prior, has_known_noise = prior or Prior(), working.known_noise is not None
-    if (has_known_noise or sills is not None) and (prior.shape is not None or prior.rate is not None):
-        raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
     X = working.observations.flat_design.double()
     y = working.values.double().reshape(len(working), -1)
     mean, root, variance = _default_prior(X, y, working)
-    mean, root = _with_given_fields(prior, mean, root, working)
-    fields = _orthogonalise(X, y, mean, root)
+    mean, root = _with_given_fields(prior, mean, root, working.schema.coefficient_names, working.values.shape[1:])
+    fields = _orthogonalise(X, y, mean, root) | _of_sill(prior, variance, has_known_noise or sills is not None)
+    fields["rate"] = fields["rate"].squeeze(0)
     if (p := working.sites.X.shape[1]) > X.shape[1]:  # the other coefficients come from the shrunk columns alone
         for name in ("basis", "origin"):
             flat, fields[name] = fields[name], X.new_zeros(p, *fields[name].shape[1:])
             fields[name][working.observations.flat_columns] = flat
-    fields["shape"] = y.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape")
-    rate = 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand(y.shape[1])
-    fields["rate"] = rate.squeeze(0)
-    trend_degrees = 0
-    if prior.is_default and not has_known_noise:
-        trend_degrees = X.shape[1] - len(null_space(X.detach().cpu().numpy()))
+    trend_degrees = int(_rank(X)) if prior.is_default and not has_known_noise else 0
     regression = Regression(
         **{name: field.to(working.values) for name, field in fields.items()},
         fixed=False,
@@ -98,9 +93,54 @@ def apply_prior(
     return regression if sills is None else regression.with_sills(sills)
 
 
+def prior_for_tasks(prior: Prior, tasks: Tasks, values: Tensor, direct: bool, has_sills: bool) -> Regression:
+    """As `apply_prior`, for each task's ``[B, n]`` values. `direct` is as in `Working`."""
+    X, y, counts = tasks.X, values[..., None], tasks.mask.sum(1)
+    mean, root, variance = _weak_prior(X, y, tasks.intercept, _identity(X), tasks.mask)
+    names = ["intercept"] * tasks.intercept + [f"X{j}" for j in range(X.shape[2] - tasks.intercept)]
+    mean, root = _with_given_fields(prior, mean, root if direct else _firm_where_unseen(X, root), names, ())
+    fields = _orthogonalise(X, y, mean, root) | _of_sill(prior, variance, has_sills)
+    degrees = _rank(X) * (prior.is_default and not has_sills)
+    too_few = (counts - degrees < FEWEST_DEGREES) & (counts >= 2 * FEWEST_DEGREES)
+    way_out = "use fewer covariates, or give a Prior with beta_mean and beta_cov"
+    refuse_tasks(too_few, f"the rows do not outnumber the trend's coefficients by {FEWEST_DEGREES}", way_out)
+    moved: dict[str, Any] = {name: x.to(X) for name, x in fields.items()}
+    return Regression(**moved, trend_degrees=degrees, counts=counts.to(X))
+
+
+def _of_sill(prior: Prior, variance: Tensor, is_fixed: bool) -> dict[str, Tensor]:
+    """The shape and the rate, given the least-squares residual variance."""
+    if is_fixed and (prior.shape is not None or prior.rate is not None):
+        raise ValueError("the prior's shape and rate are for σ², which is fixed here; leave them out")
+    return {
+        "shape": variance.new_tensor(0.01) if prior.shape is None else as_number(prior.shape, "shape"),
+        "rate": 1e-4 * variance if prior.rate is None else as_number(prior.rate, "rate").expand_as(variance),
+    }
+
+
+def _identity(X: Tensor) -> Tensor:
+    return torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
+
+
+def _unseen_directions(X: Tensor) -> Tensor:
+    """``[..., p, p]``, the projection onto the combinations of the columns that vanish."""
+    X = X.detach() / X.detach().norm(dim=-2, keepdim=True).clamp_min(1e-300)
+    _, values, vectors = torch.linalg.svd(torch.linalg.qr(pad(X, (0, 0, 0, X.shape[-1])), mode="r").R)
+    return vectors.mT @ (vectors * (values <= 1e-12)[..., None])
+
+
+def _rank(X: Tensor) -> Tensor:
+    return X.shape[-1] - _unseen_directions(X).diagonal(dim1=-2, dim2=-1).sum(-1).round()
+
+
+def _firm_where_unseen(X: Tensor, root: Tensor) -> Tensor:
+    """A direction that no row sees must not be vague: a transform back to y would make its means absurd."""
+    return root - 0.99 * root @ _unseen_directions(X @ root)
+
+
 def _default_prior(X: Tensor, y: Tensor, working: Working) -> tuple[Tensor, Tensor, Tensor]:
     """The default mean of β, a root of its covariance, and the least-squares residual variance."""
-    identity, intercept = torch.eye(X.shape[1], dtype=X.dtype, device=X.device), working.schema.intercept
+    identity, intercept = _identity(X), working.schema.intercept
     guess = working.guess
     if guess is not None:  # pseudo-data changes at every sweep, and the prior must not
         y = guess.double()[:, None]
@@ -108,12 +148,7 @@ def _default_prior(X: Tensor, y: Tensor, working: Working) -> tuple[Tensor, Tens
     if guess is not None and working.readings.size is not None:
         mean, root = _count_prior(X, y, intercept, identity)
         return mean, root @ _levels_alike(working, identity), variance
-    if not working.direct:
-        # A direction that no row sees must not be vague: a transform back to the scale of y would make its means
-        # absurd.
-        unseen = X.new_tensor(null_space((X @ root).detach().cpu().numpy()))
-        if len(unseen):
-            root = root - 0.99 * root @ unseen.mT @ unseen
+    root = root if working.direct else _firm_where_unseen(X, root)
     mean, root = _with_typical_empty_levels(mean, root, working)
     if working.known_noise is not None:  # σ² will not scale it
         root = root * variance.sqrt()
@@ -146,47 +181,49 @@ def _with_typical_empty_levels(mean: Tensor, root: Tensor, working: Working) -> 
     return mean - raises.mT @ (contrasts @ mean), root + raises.mT @ (unseen.mT - contrasts @ root)
 
 
-def _with_given_fields(prior: Prior, mean: Tensor, root: Tensor, working: Working) -> tuple[Tensor, Tensor]:
+def _with_given_fields(
+    prior: Prior, mean: Tensor, root: Tensor, names: list[str], outcomes: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
     """Replace the mean and the root by those that the caller gave."""
-    p, q = mean.shape
+    p, q = mean.shape[-2:]
     if prior.beta_mean is not None:
-        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *working.values.shape[1:])], working)
+        mean = _sized(prior.beta_mean, "beta_mean", [(), (p,), (p, *outcomes)], names).to(root.device)
         mean = (mean[:, None] if mean.ndim == 1 else mean).expand(p, q)
     if prior.beta_cov is not None:
-        root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], working))
+        root = _root(_sized(prior.beta_cov, "beta_cov", [(), (p,), (p, p)], names).to(root.device))
         root = root if root.ndim == 2 else root.expand(p).diag()
     return mean, root
 
 
 def _orthogonalise(X: Tensor, y: Tensor, mean: Tensor, root: Tensor) -> dict[str, Tensor]:
-    """The fields of a `Regression` for β ~ N(mean, σ² root root′).
+    """The fields of a `Regression` for β ~ N(mean, σ² root root′), after any leading dimensions.
 
     The prior is p more rows of the regression. A QR decomposition of all n + p gives the basis in which they are
     orthonormal, and the origin is then their least-squares fit.
     """
-    identity = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+    identity = _identity(X).expand(*X.shape[:-2], -1, -1)
     # No result depends on the choice of `rotation` and `shift`, so they need no gradient.
-    triangle = torch.linalg.qr(torch.cat([X @ root, identity]).detach(), mode="r").R
+    triangle = torch.linalg.qr(torch.cat([X @ root, identity], -2).detach(), mode="r").R
     rotation = torch.linalg.solve_triangular(triangle, identity, upper=True)
     basis = root @ rotation
     design = X @ basis
     residual = y - X @ mean
     shift = (design.mT @ residual).detach()
-    prior_rows = torch.cat([rotation, -rotation @ shift], 1)
+    prior_rows = torch.cat([rotation, -rotation @ shift], -1)
     return {
-        "origin": (mean + basis @ shift).squeeze(1),
+        "origin": (mean + basis @ shift).squeeze(-1),
         "basis": basis,
-        "columns": torch.cat([design, residual - design @ shift], 1),
+        "columns": torch.cat([design, residual - design @ shift], -1),
         "prior_gram": prior_rows.mT @ prior_rows,
-        "prior_logdet": 2 * triangle.diagonal().abs().log().sum(),
+        "prior_logdet": 2 * triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1),
     }
 
 
-def _standardiser(X: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor]:
+def _standardiser(X: Tensor, intercept: bool, identity: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The matrix that centres and scales the columns of X, and the indicator of its intercept."""
-    first = identity[0] if intercept else X.new_zeros(X.shape[1])
-    centre = X.mean(0) * (1 - first) * intercept
-    variance, mean_square = (X - centre).square().mean(0), X.square().mean(0)
+    first = identity[0] if intercept else X.new_zeros(X.shape[-1])
+    centre = mean_of_rows(X, mask) * (1 - first) * intercept
+    variance, mean_square = mean_of_rows((X - centre).square(), mask), mean_of_rows(X.square(), mask)
     variance = variance.where(variance > 1e-26 * mean_square, mean_square)  # a constant column has none
     spread = variance.where(mean_square > 0, 1).sqrt()
     return (identity - first[:, None] * centre) / spread, first
@@ -205,22 +242,23 @@ def _count_prior(X: Tensor, guess: Tensor, intercept: bool, identity: Tensor) ->
     return _weak_prior(X, guess, intercept, identity)[0], standardise * deviation  # X itself must carry the level
 
 
-def _weak_prior(X: Tensor, y: Tensor, intercept: bool, identity: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The default mean of β, a root of its covariance, and the residual variance."""
-    standardise, first = _standardiser(X, intercept, identity)
-    Z, level = X @ standardise, y.mean(0) * intercept
+def _weak_prior(
+    X: Tensor, y: Tensor, intercept: bool, identity: Tensor, mask: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The default mean of β, a root of its covariance, and the residual variance. Rows outside any mask are 0."""
+    standardise, first = _standardiser(X, intercept, identity, mask)
+    Z, level = X @ standardise, mean_of_rows(y, mask) * intercept
     # Centring β at zero instead would leak a strong trend into σ², and widen every interval.
     slopes = torch.linalg.solve(Z.mT @ Z + 1e-4 * identity, Z.mT @ (y - level))
-    variance = (y - level - Z @ slopes).square().mean(0) + 1e-28 * y.square().mean(0)
+    variance = mean_of_rows((y - level - Z @ slopes).square() + 1e-28 * y.square(), mask)[..., 0, :]
     return standardise @ slopes + level * first[:, None], VAGUE * standardise, variance.where(variance > 0, 1e-24)
 
 
-def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], working: Working) -> Tensor:
+def _sized(value: Any, name: str, shapes: list[tuple[int, ...]], names: list[str]) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.shape not in shapes:
-        names = working.schema.coefficient_names
         raise ValueError(f"{name} has shape {list(tensor.shape)}, but the trend has {len(names)} coefficients: {names}")
-    return tensor.to(working.values.device)
+    return tensor
 
 
 def _root(cov: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class Regression:
         absolute: True if the prior covariance of u is not multiplied by σ², which must then be fixed.
         shrinkage: The last columns of the design, if any, whose prior differs between candidates. `shrink` adds it.
         own_outcomes: ``[G, n]``, the last column of M for each candidate, if they differ. NUTS draws those for counts.
+        counts: For a batch of B tasks, each one's real rows. The other fields then have that dimension first.
     """
 
     origin: Tensor
@@ -42,16 +43,21 @@ class Regression:
     prior_logdet: Tensor
     shape: Tensor
     rate: Tensor
-    trend_degrees: int = 0
+    trend_degrees: Any = 0
     fixed: bool = False
     absolute: bool = False
     shrinkage: Shrinkage | None = None
     own_outcomes: Tensor | None = None
+    counts: Tensor | None = None
+
+    @property
+    def n(self) -> int | Tensor:
+        return len(self.columns) if self.counts is None else self.counts
 
     @property
     def width(self) -> int:
         """P, the number of columns in the design."""
-        return self.basis.shape[1]
+        return self.basis.shape[-1]
 
     @property
     def flat_width(self) -> int:

@@ -4,21 +4,27 @@ import copy
 import math
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from ..inputs import as_tensor, check_level, find_device
 from ..runtime.batching import batch_size, in_batches
+from ..runtime.derivatives import change_in
 from ..runtime.tensors import requires_grad, safe_sqrt, snapshot
 from . import student
 from .display import as_html
 from .gamma import draw_gamma
 from .roots import find_quantile, smaller_tail
 from .student import read_value
+
+if TYPE_CHECKING:  # Pyro's types would hide `vars`, and its `shape` method is a parameter of some mixtures
+    from torch.distributions import Distribution as TorchDistribution
+else:
+    from pyro.distributions import TorchDistribution
 
 Evaluator = Callable[[Tensor], tuple[Tensor, Tensor]]
 Kind = TypeVar("Kind", bound="Mixture")
@@ -36,7 +42,7 @@ def _rounded(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return run
 
 
-class Mixture(Distribution):
+class Mixture(TorchDistribution):
     """Weighted components along the last dimension of the parameters. A subclass supplies the components."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -271,7 +277,7 @@ class Mixture(Distribution):
         if not requires_grad((self, q)):
             return x
         excess, largest = self.cdf(x) - (0 if q is None else q), _finite_range(x)[1]
-        return x - (excess - excess.detach()) / self.log_prob(x).detach().exp().clamp(1 / largest, largest)
+        return x - change_in(excess) / self.log_prob(x).detach().exp().clamp(1 / largest, largest)
 
     def _repr_html_(self) -> str:
         return as_html(self)
@@ -294,7 +300,7 @@ def gradient_through_weights(mixture: Mixture) -> Tensor:
     """Zero, with the gradient that the mean has through the weights alone."""
     with torch.no_grad():
         means = mixture._moments()[0].nan_to_num(0, 0, 0)
-    return ((mixture.weights - mixture.weights.detach()) * means).sum(-1)
+    return (change_in(mixture.weights) * means).sum(-1)
 
 
 def in_type(mixture: Mixture, dtype: torch.dtype) -> Mixture:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..inputs import as_tensor
 from ..runtime.batching import batch_size, in_batches
+from ..runtime.derivatives import change_in, require_reverse_mode
 
 CERTAIN = 1e12  # the shape of a σ² that is known; as degrees of freedom, it makes a t a normal
 
@@ -53,6 +54,7 @@ def log_density(z: Tensor, df: Tensor) -> Tensor:
 
 def cdf(z: Tensor, df: Tensor) -> Tensor:
     """The distribution function of the standard t, differentiable in z."""
+    require_reverse_mode(z, "the argument of a distribution function")
     df, size = _unrepeated(df.detach()), batch_size(_BYTES, z.device)
     if df.numel() > size:
         shape = np.broadcast_shapes(z.shape, df.shape)
@@ -62,7 +64,7 @@ def cdf(z: Tensor, df: Tensor) -> Tensor:
     if not z.requires_grad:
         return value
     z = z.nan_to_num(math.nan)
-    return value + (z - z.detach()) * density
+    return value + change_in(z) * density
 
 
 class StandardT:

@@ -4,6 +4,7 @@ from .base import Family, add_noise, log_score
 from .choice import (
     FAMILIES,
     check_sills,
+    conjugate_families,
     family_for,
     find_family,
     gaussian_or_count_families,
@@ -25,6 +26,7 @@ __all__ = [
     "PseudoData",
     "add_noise",
     "check_sills",
+    "conjugate_families",
     "family_for",
     "find_family",
     "find_pseudo_data",

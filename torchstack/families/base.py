@@ -131,7 +131,7 @@ class Family(ABC):
         """With the settings of some of a member's candidates, if each has its own, as the draws of NUTS do."""
         return self
 
-    def members(self, data: Observations) -> dict[str, "Family"]:
+    def members(self, readings: Readings) -> dict[str, "Family"]:
         """By label, the families that a fit stacks. Those with this one's name share its candidates."""
         return {"": self}
 

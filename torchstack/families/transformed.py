@@ -128,8 +128,8 @@ class BoxCox(Transformed):
     def describe_settings(self) -> str:
         return ", power " + ", ".join(f"{x:g}" for x in vars(self.link)["power"].reshape(-1).tolist())
 
-    def members(self, data: Observations) -> dict[str, Family]:
-        return {f"{power:g}": self.of(data.readings, power) for power in POWERS}
+    def members(self, readings: Readings) -> dict[str, Family]:
+        return {f"{power:g}": self.of(readings, power) for power in POWERS}
 
     def alone(self) -> Family:
         return OnePower(self.link, self.power)
@@ -150,5 +150,5 @@ class OnePower(BoxCox):
     def describe_settings(self) -> str:
         return f", power {self.power:g}"
 
-    def members(self, data: Observations) -> dict[str, Family]:
+    def members(self, readings: Readings) -> dict[str, Family]:
         return {"": self}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..findings import name_rows
+from ..runtime.derivatives import require_reverse_mode
 
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
 
@@ -64,6 +65,7 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
     if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
         value = torch.stack(list(value))
     if isinstance(value, Tensor):
+        require_reverse_mode(value, name)
         if value.is_complex():
             raise TypeError(f"{name} holds complex numbers; pass real ones")
         tensor = (value.cpu() if value.device.type == "mps" else value).to(torch.float64, copy=True)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..conjugate import Prior
     from ..solvers import Solver
     from ..terms import Term
+    from ..weights import Optimizer
 
 P = ParamSpec("P")
 First = TypeVar("First")
@@ -44,6 +45,7 @@ class Request:
     prior: "Prior | None" = None
     intercept: bool = True
     method: str = "densities"
+    optimizer: "Optimizer | None" = None
     folds: Any = None
     local_sill: bool | None = None
     solver: "Solver | None" = None

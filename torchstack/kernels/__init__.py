@@ -4,7 +4,8 @@ from .bessel import effective_argument, matern_and_derivative
 from .distance import Distances, by_axis, distances, squared_distances
 from .evaluation import brief, correlate, correlate_between
 from .features import Features, features, linear_axes
-from .matern import UNUSED_CONSTRAINT, Matern, TwoScale, is_isotropic_matern, is_plain_matern, register
+from .matern import Matern, TwoScale, is_isotropic_matern, is_plain_matern
+from .parameters import UNUSED_CONSTRAINT, Positives, load_plain_state, log_prior, make_plain_, register
 from .parts import Part, independent_parts
 
 __all__ = [
@@ -27,5 +28,9 @@ __all__ = [
     "linear_axes",
     "matern_and_derivative",
     "register",
+    "Positives",
+    "load_plain_state",
+    "log_prior",
+    "make_plain_",
     "squared_distances",
 ]

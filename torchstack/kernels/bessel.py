@@ -14,7 +14,8 @@ import torch
 from numpy.polynomial import chebyshev, polynomial
 from scipy.special import digamma
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from ..runtime.derivatives import differentiable_once
 
 _LOG_2 = math.log(2)  # torch's exp takes three times as long as its exp2 on some CPUs
 _NODES = 16  # Chebyshev nodes in each unit of u; only there is K_ν integrated
@@ -155,7 +156,7 @@ class _Lookup(torch.autograd.Function):
         return value
 
     @staticmethod
-    @once_differentiable
+    @differentiable_once
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
         x, piece, within, value, nu = ctx.saved_tensors
         weight = (grad * value).reshape(-1)

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ..runtime.derivatives import differentiable_once
 from ..runtime.modes import full_precision
 
 _MANY = 2**14  # values; with fewer, a call costs more than its arithmetic
@@ -58,7 +58,7 @@ class _Distances(torch.autograd.Function):
         return distance
 
     @staticmethod
-    @once_differentiable
+    @differentiable_once
     @full_precision()
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         x1, x2, distance = ctx.saved_tensors

@@ -4,26 +4,19 @@ from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import torch
-from gpytorch.constraints import Positive
+from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import Kernel
-from torch import Tensor, nn
+from gpytorch.priors import Prior
+from torch import Tensor
 
 from ..inputs import as_number, as_tensor
+from ..runtime.derivatives import change_in
 from .bessel import effective_argument, matern, matern_at
 from .distance import Distances
-
-UNUSED_CONSTRAINT = Positive()  # or GPyTorch builds one for every kernel, slowly and on the default device
-
-
-def register(module: nn.Module, name: str, value: Tensor) -> None:
-    """Store a raw parameter: frozen, or tied to its graph if the caller's value has one."""
-    if value.requires_grad:
-        module.register_buffer(name, value)
-    else:
-        module.register_parameter(name, nn.Parameter(value, requires_grad=False))
+from .parameters import UNUSED_CONSTRAINT, Positives, register
 
 
-class Matern(Kernel):
+class Matern(Positives, Kernel):
     """The Matérn correlation (φd)^ν K_ν(φd) / (2^(ν−1) Γ(ν)), for any smoothness ν > 0.
 
     Give exactly one of the three scales; all three can then be read and set. Parameters are float64, and frozen
@@ -36,6 +29,8 @@ class Matern(Kernel):
         lengthscale: √(2ν)/φ, as in GPyTorch and scikit-learn.
         anisotropy: A ``[d, d]`` matrix A. The distance between s and t becomes the length of (s − t)A.
         active_dims: The columns of the coordinates that the kernel sees.
+        lengthscale_prior: As in GPyTorch. The head's loss adds it, and a fit takes the value as it stands.
+        lengthscale_constraint: As in GPyTorch. It is kept as the same bounds on the decay.
 
     Example:
         >>> kernel = ts.Matern(0.5, effective_range=300)
@@ -44,6 +39,7 @@ class Matern(Kernel):
     """
 
     is_stationary = True
+    positives = ("decay",)
     raw_decay: Tensor
     anisotropy: Tensor | None
 
@@ -56,6 +52,8 @@ class Matern(Kernel):
         lengthscale: float | Tensor | None = None,
         anisotropy: Any = None,
         active_dims: Sequence[int] | None = None,
+        lengthscale_prior: Prior | None = None,
+        lengthscale_constraint: Interval | None = None,
     ) -> None:
         columns = None if active_dims is None else torch.tensor(active_dims, device="cpu")
         super().__init__(active_dims=columns, lengthscale_constraint=UNUSED_CONSTRAINT)
@@ -65,7 +63,8 @@ class Matern(Kernel):
         given = [(name, value) for name, value in scales.items() if value is not None]
         if len(given) != 1:
             raise ValueError(f"Matern takes exactly one of decay, effective_range and lengthscale; got {len(given)}")
-        register(self, "raw_decay", self._log_decay(*given[0]))
+        self._register("decay", self._log_decay(*given[0]), self._on_decay(lengthscale_constraint))
+        self._register_prior("lengthscale", lengthscale_prior)
         if anisotropy is None:
             self.anisotropy = None
         else:
@@ -73,6 +72,13 @@ class Matern(Kernel):
             if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
                 raise ValueError(f"anisotropy must be a [d, d] matrix; got shape {list(matrix.shape)}")
             register(self, "anisotropy", matrix)
+
+    def _on_decay(self, lengthscales: Interval | None) -> Interval | None:
+        if lengthscales is None:
+            return None
+        ends = torch.stack([lengthscales.upper_bound, lengthscales.lower_bound]).double().clamp_min(0)
+        low, high = (self._times_decay("lengthscale") / ends).tolist()
+        return GreaterThan(low) if high == torch.inf else Interval(low, high)
 
     def _log_decay(self, name: str, value: float | Tensor) -> Tensor:
         number = as_number(value, name)
@@ -89,16 +95,16 @@ class Matern(Kernel):
         # The root moves with ν by −(∂R/∂ν) / (∂R/∂x), and ∂R/∂x is a central difference.
         root = effective_argument(self.nu.item())
         below, at, above = matern(self.nu.new_tensor([1 - 1e-5, 1, 1 + 1e-5]) * root, self.nu)
-        return root - (at - at.detach()) * 2e-5 * root / (above - below).detach()
+        return root - change_in(at) * 2e-5 * root / (above - below).detach()
 
     @property
     def decay(self) -> Tensor:
         """φ, in inverse units of the coordinates."""
-        return self.raw_decay.exp()
+        return self._value("decay")
 
     @decay.setter
     def decay(self, value: float | Tensor) -> None:
-        self.raw_decay.detach().copy_(self._log_decay("decay", value).detach())
+        self._set_log("decay", self._log_decay("decay", value))
 
     @property
     def effective_range(self) -> Tensor:

@@ -17,7 +17,7 @@ from ..findings import Finding
 from ..inputs import Observations, Sites
 from ..recipe import Recipe
 from ..runtime.batching import showing
-from ..runtime.modes import full_precision
+from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.ranks import split
 from ..runtime.tensors import CACHE, concatenate, requires_grad
 from ..solvers import Drawing
@@ -111,16 +111,19 @@ class Member:
     # Predictions and draws.
 
     def predictor(self) -> Predictor:
-        """Made once if it holds no graph. Otherwise it must follow the caller's autograd mode at each call."""
-        if (kept := vars(self).get(CACHE)) is not None:
-            return kept
-        with full_precision():
-            predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
-        with torch.enable_grad():
-            has_graph = requires_grad((self.gram, self.problem, predictor.kernels))
-        if not has_graph and not torch.is_inference_mode_enabled():
-            vars(self)[CACHE] = predictor
-        return predictor
+        """Made once, outside any inference mode. One that records a graph is made for each call."""
+        kept = vars(self).setdefault(CACHE, {})
+        if "has graph" not in kept:
+            with recording_gradients():
+                kept["has graph"] = requires_grad((self.gram, self.problem, self.candidates))
+        records = kept["has graph"] and torch.is_grad_enabled()
+        if records or "predictor" not in kept:
+            with full_precision(), recording_gradients(records):
+                predictor = Predictor(self.problem, self.candidates, self.weights, self.gram, self.local)
+            if records:
+                return predictor
+            kept["predictor"] = predictor
+        return kept["predictor"]
 
     def components(self, sites: Sites, target: str) -> Components:
         """On the model's scale, for the "outcome", the "signal" or the "latent" field."""

@@ -17,7 +17,7 @@ from ..families import check_sills, find_family, gaussian_or_count_families, rea
 from ..findings import Finding, refuse_or_warn, warn
 from ..inputs import FEWEST_SITES, Observations, Request, data_findings, find_device, read_mask
 from ..runtime.batching import showing
-from ..runtime.modes import full_precision, outside_torch_func, recording_gradients
+from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import map_tensors, snapshot
 from ..solvers import Solver
 from ..stacking import plan
@@ -85,7 +85,6 @@ class StackHead(nn.Module):
         self.stack = None
 
     @torch.compiler.disable  # tracing the fit breaks the graph dozens of times, and gains nothing
-    @outside_torch_func()
     @full_precision()
     def loss(self, coords: Any, y: Any, features: Any = None, *, trials: Any = None, exposure: Any = None) -> Tensor:
         """Minus the mean stacked log density of each row of a minibatch, given its other rows.
@@ -112,7 +111,6 @@ class StackHead(nn.Module):
         return loss.to(_result_type(coords, y, features))
 
     @torch.compiler.disable
-    @outside_torch_func()
     @full_precision()
     @recording_gradients(False)
     def condition(
@@ -140,7 +138,6 @@ class StackHead(nn.Module):
         return self
 
     @torch.compiler.disable
-    @outside_torch_func()
     def forward(
         self, coords: Any, features: Any = None, *, target: str = "outcome", trials: Any = None, exposure: Any = None
     ) -> Mixture:

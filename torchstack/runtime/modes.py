@@ -42,17 +42,3 @@ def recording_gradients(enabled: bool = True) -> Iterator[None]:
     """Leave inference mode, so that an inner optimiser can use autograd and results can be kept for later calls."""
     with torch.inference_mode(False), torch.set_grad_enabled(enabled):
         yield
-
-
-@contextmanager
-def outside_torch_func() -> Iterator[None]:
-    """Explain a failure under one of ``torch.func``'s transforms. Also a decorator."""
-    try:
-        yield
-    except (RuntimeError, TypeError, ValueError) as error:
-        if not torch._C._are_functorch_transforms_active():
-            raise
-        raise RuntimeError(
-            "torchstack has backward passes of its own and reads its input's values, so it cannot run under torch.func "
-            "(grad, jacrev or vmap); use torch.autograd.grad, or torch.autograd.functional.jacobian"
-        ) from error

@@ -3,7 +3,7 @@
 A new solver is a folder here that implements the three classes of `base`, and an entry in storage's `RECORDS`.
 """
 
-from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, or_else, runs_of
+from .base import Kriger, Products, Removed, Solver, System, gram_without_folds, or_else, runs_of, whiten
 from .choice import SolverChoice, read_solver
 from .elimination import invert_, take_sets
 from .exact import Exact
@@ -26,15 +26,16 @@ __all__ = [
     "SolverChoice",
     "System",
     "Vecchia",
-    "covariance_root",
     "cholesky_",
+    "covariance_root",
     "gram_without_folds",
     "invert_",
-    "runs_of",
     "nearest",
     "or_else",
     "pool",
     "read_solver",
+    "runs_of",
     "take",
     "take_sets",
+    "whiten",
 ]

@@ -4,7 +4,7 @@ from .job import Job, to_be_dealt, with_given_candidates
 from .plans import plan
 from .steps import Posed, Scored, find_candidates, pose, score_candidates
 from .validation import validate
-from .weighing import weigh
+from .weighing import tabulate, weigh
 
 __all__ = [
     "Job",
@@ -14,6 +14,7 @@ __all__ = [
     "plan",
     "pose",
     "score_candidates",
+    "tabulate",
     "to_be_dealt",
     "validate",
     "weigh",

@@ -38,7 +38,7 @@ def share_out(job: Job, held_out: Sequence[Mixture]) -> tuple[Tensor, Tensor]:
     if job.recipe.has_proposals:
         corners = _corners(torch.stack([_error_of_total(own, readings) for own in held_out]))
         table = table @ corners.mT if method == "means" else _mixed(table, corners)
-    result = solve(table, filled, method)
+    result = solve(table, filled, job.recipe)
     return result.weights.to(corners) @ corners, result.gap
 
 

@@ -32,7 +32,7 @@ class Posed(Job):
 
     def members(self) -> dict[str, Self]:
         """One for each of its family's, by label."""
-        families = self.family.members(self.data)
+        families = self.family.members(self.data.readings)
         return {label: self if x is self.family else self.under(x, x.start(self.data)) for label, x in families.items()}
 
     @property

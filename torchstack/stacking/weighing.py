@@ -11,6 +11,7 @@ from ..conjugate import Components, LocalScorer, LocalSill
 from ..families import log_score
 from ..inputs import Readings
 from ..models import Member
+from ..recipe import Recipe
 from ..runtime.batching import batch_size
 from ..runtime.ranks import Rows, once
 from ..runtime.sums import add_at_
@@ -31,21 +32,21 @@ def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tenso
     return mean if readings.censored is None else mean.where(~readings.censored, mean.maximum(readings.y))
 
 
-def solve(table: Tensor, y: Tensor, method: str, contenders: Tensor | None = None) -> Weights:
+def solve(table: Tensor, y: Tensor, recipe: Recipe, contenders: Tensor | None = None) -> Weights:
     """Stack a table. Several outcomes' rows are pooled, and their errors are measured in their own spreads.
 
     The weights of the candidates in the mask `contenders` are shrunk towards equal ones.
     """
-    if method != "means":
-        return stack_densities(with_made_up_densities(table, contenders))
+    if recipe.method != "means":
+        return stack_densities(with_made_up_densities(table, contenders), optimizer=recipe.optimizer)
     if y.ndim > 1:
         spread = y.detach().std(0)
         spread = spread.where(spread > 0, 1)
         table, y = table / spread[:, None], y / spread
     if contenders is None:
-        return stack_means(table.flatten(0, -2), y.flatten())
+        return stack_means(table.flatten(0, -2), y.flatten(), optimizer=recipe.optimizer)
     errors = with_made_up_errors(table - y[..., None], contenders)
-    return stack_means(errors, errors.new_zeros(len(errors)))
+    return stack_means(errors, errors.new_zeros(len(errors)), optimizer=recipe.optimizer)
 
 
 def some_rows(y: Tensor) -> Tensor | None:
@@ -96,7 +97,7 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
         own, contenders = table, _contenders(scored, table if method != "means" else None, rows)
         if method != "means" and not scored.has_local_sill:  # or else its variants decide
             own, contenders = prune(scored, table, scores.ok.nonzero()[:, 0].tolist(), contenders)
-        return solve(own, readings.y[rows], method, contenders), contenders
+        return solve(own, readings.y[rows], scored.recipe, contenders), contenders
 
     result, contenders = solve_table()
     weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
@@ -146,12 +147,12 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
         if keep:
             own = weights[chosen, None]
             by_variant = (density.flatten(0, -2).unflatten(1, (len(chosen), -1)) + own.log()).logsumexp(1)
-            result = stack_densities(by_variant)
+            result = stack_densities(by_variant, optimizer=scored.recipe.optimizer)
             shares = (own * result.weights.to(working.values)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
             table = prune(scored, density, chosen, among_chosen)
-            result = stack_densities(with_made_up_densities(*table))
+            result = stack_densities(with_made_up_densities(*table), optimizer=scored.recipe.optimizer)
             shares = result.weights.to(working.values)
         return shares, result.gap
 

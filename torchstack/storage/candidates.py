@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..candidates import Candidates, ConjugateGP, as_candidates, for_evaluation
 from ..inputs import Columns
-from ..kernels import Matern, TwoScale, correlate
+from ..kernels import Matern, TwoScale, correlate, load_plain_state, make_plain_
 from ..runtime.tensors import constant, map_tensors, snapshot
 from ..terms.factor import FormulaKernel
 from ..terms.kernel import TermKernel, TermSum
@@ -60,7 +60,7 @@ def read_candidates(saved: Any, given: Candidates | None, coords: Tensor) -> Can
         # Copies are filled and checked first, so that a refusal leaves the caller's modules as they were.
         models = _filled(_with_terms(given, saved), saved, coords)
         nn.ModuleList(given).to(coords.dtype)
-        nn.ModuleList(_with_terms(given, saved)).load_state_dict(nn.ModuleList(models).state_dict())
+        load_plain_state(nn.ModuleList(_with_terms(given, saved)), nn.ModuleList(models).state_dict())
     for g, model in enumerate(models):
         for name in _ORIGIN:
             setattr(model, name, saved[name][g])
@@ -85,6 +85,7 @@ def _with_terms(given: Candidates, saved: Document) -> Candidates:
 
 def _filled(originals: Candidates, saved: Document, coords: Tensor) -> Candidates:
     models = snapshot(constant(originals), coords.device, coords.dtype)
+    make_plain_(nn.ModuleList(models))
     owners = list(enumerate(zip(models, saved["kernel"], strict=True)))
     numbers = {"raw_noise_ratio": saved["log_noise_ratio"], "raw_sill": saved["log_sill"]}
     for g, (model, k) in owners:

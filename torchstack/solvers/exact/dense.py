@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ...kernels import Distances
 from ...runtime.allocator import large_empty
 from ...runtime.batching import batch_size
+from ...runtime.derivatives import differentiable_once
 from ...runtime.modes import full_precision
 from ..base import or_else
 
@@ -33,8 +33,8 @@ def assemble(diagonal: Tensor, runs: list[tuple[slice, list[Tensor]]]) -> Tensor
     matrices = large_empty(diagonal, count, n, n)
     for members, strips in runs:
         for strip in strips:
-            start = n - strip.shape[1]
-            matrices[members, start : start + len(strip), start:] = strip
+            start = n - strip.shape[-1]
+            matrices[members, start : start + strip.shape[-2], start:] = strip
     matrices.diagonal(dim1=1, dim2=2).copy_(diagonal)
     return matrices
 
@@ -90,7 +90,8 @@ def products(
 ) -> tuple[Tensor, ...]:
     """Return ok, log |K|, M'K⁻¹M, K⁻¹M, and diagonal blocks of K⁻¹.
 
-    `blocks` lists (count, size) down the diagonal; each gives one ``[B, count, size, size]`` result.
+    `blocks` lists (count, size) down the diagonal; each gives one ``[B, count, size, size]`` result. The B
+    matrices share the columns and each strip, unless those have a first dimension of B.
     """
     layout = [(members, len(strips)) for members, strips in runs]
     return _Products.apply(diagonal, columns, layout, blocks, *(strip for _, strips in runs for strip in strips))
@@ -112,7 +113,7 @@ class _Products(torch.autograd.Function):
         results, start = [], 0
         for count, size in blocks:
             block = V.new_empty(len(V), count, size, size)
-            step = max(max(len(columns) // 8, 150) // size, 1)  # in pieces, to skip the zeros left of the diagonal
+            step = max(max(V.shape[1] // 8, 150) // size, 1)  # in pieces, to skip the zeros left of the diagonal
             for first in range(0, count, step):
                 top, bottom = start + first * size, start + min(first + step, count) * size
                 rows = V[:, top:bottom, top:].unflatten(1, (-1, size))
@@ -125,11 +126,12 @@ class _Products(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(ok)
         ctx.save_for_backward(V, solved, ok)
+        ctx.columns = columns.shape
         ctx.blocks, ctx.strips = blocks, [(members, strip.shape) for members, group in runs for strip in group]
         return ok, or_else(ok, logdet, 0), or_else(ok, white @ white.mT, 0), solved, *results
 
     @staticmethod
-    @once_differentiable
+    @differentiable_once
     @full_precision()
     def backward(ctx: Any, _: None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         """dK = ḡ K⁻¹ − A Ḡ A' − K⁻¹ Ā A' − K⁻¹ B̄ K⁻¹ for A = K⁻¹M, and then symmetrised."""
@@ -142,7 +144,7 @@ class _Products(torch.autograd.Function):
             adjoint = or_else(ok, V @ (V.mT @ solved_grad), 0)
             grad_columns, left = grad_columns + adjoint, left + adjoint
         if not any((ctx.needs_input_grad[0], *ctx.needs_input_grad[4:])):  # as for a network's features: no n³ work
-            return None, grad_columns.sum(0), None, None, *[None] * len(ctx.strips)
+            return None, grad_columns.sum_to_size(ctx.columns), None, None, *[None] * len(ctx.strips)
 
         twice = _times_transpose(V)  # becomes 2 dK, on and above the diagonal
         weighted = None
@@ -163,7 +165,8 @@ class _Products(torch.autograd.Function):
         twice.baddbmm_(torch.cat([left, solved], 2), torch.cat([solved, left], 2).mT, alpha=-1)
         grad_diagonal = or_else(ok, twice.diagonal(dim1=1, dim2=2) / 2, 0)
         grad_strips = []
-        for needed, (members, (height, width)) in zip(ctx.needs_input_grad[4:], ctx.strips, strict=True):
+        for needed, (members, shape) in zip(ctx.needs_input_grad[4:], ctx.strips, strict=True):
+            height, width = shape[-2:]
             strip = twice[members, n - width : n - width + height, n - width :]
-            grad_strips.append(or_else(ok[members], strip, 0).sum(0).triu_(1) if needed else None)
-        return grad_diagonal, grad_columns.sum(0), None, None, *grad_strips
+            grad_strips.append(or_else(ok[members], strip, 0).sum_to_size(shape).triu(1) if needed else None)
+        return grad_diagonal, grad_columns.sum_to_size(ctx.columns), None, None, *grad_strips

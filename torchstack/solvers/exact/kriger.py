@@ -9,6 +9,7 @@ from torch import Tensor
 from ...inputs import first_rows
 from ...kernels import Distances, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
+from ...runtime.derivatives import change_in
 from ...runtime.tensors import concatenate, requires_grad, safe_sqrt
 from ...runtime.threads import one_numpy_thread
 from ..base import Kriger, runs_of, whiten
@@ -102,6 +103,6 @@ def covariance_root(covariance: Tensor) -> Tensor:
     if not covariance.requires_grad:
         return vectors * roots
     # Autograd's pass through eigh divides by the gaps between eigenvalues. The symmetric root's divides by sums.
-    sums, change = roots + roots[:, None], vectors.mT @ (covariance - covariance.detach()) @ vectors
+    sums, change = roots + roots[:, None], vectors.mT @ change_in(covariance) @ vectors
     resolved = sums > roots[-1] * torch.finfo(roots.dtype).eps ** 0.5
     return vectors * roots + vectors @ (change / sums.where(resolved, torch.inf))

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ...inputs import Sites
 from ...kernels import Distances, correlate_between
 from ...runtime.batching import batch_size
+from ...runtime.derivatives import differentiable_once
 from ...runtime.tensors import concatenate
 from ..base import runs_of
 from ..elimination import regress_last_, suits_elimination, take_sets
@@ -71,7 +71,7 @@ class _Krige(torch.autograd.Function):
         return weights, variance.where(ok, 1), ok
 
     @staticmethod
-    @once_differentiable
+    @differentiable_once
     def backward(ctx: Any, grad_weights: Tensor, grad_variance: Tensor, _: None) -> tuple[Tensor, Tensor]:
         """With e = (−weights, 1), the variance is e'Ce at its minimum, so the gradient in C has rank one."""
         factor, weights, ok = ctx.saved_tensors
