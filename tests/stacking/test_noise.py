@@ -12,7 +12,7 @@ from reference import close, same
 from scipy import optimize, special, stats
 
 import torchstack as ts
-from torchstack.distributions import levels
+from torchstack.distributions import Log, WarpedMixture, levels, mean_below
 
 RNG = np.random.default_rng(0)
 N = 250
@@ -197,3 +197,43 @@ def test_a_log_rate_that_is_extrapolated_far_grows_no_faster_than_a_line():
         near, far, further = stack.predict(CELLS[:3], [1.3, 5, 10], target="response").mean
     close(near / np.exp(3.6), 1, 0.1)
     assert further / far < 3
+
+
+@pytest.mark.filterwarnings("ignore:.*wild values")
+@pytest.mark.parametrize("limit", [10, 1000])
+def test_non_detects_with_a_high_limit_say_nothing_of_the_total(limit):
+    rng = np.random.default_rng(5)
+    y, diluted = np.exp(wave(COORDS)) * rng.gamma(2, 0.5, N), rng.random(N) < 0.3
+    stack = ts.fit(COORDS, np.where(diluted, limit, y), family="lognormal", censored=diluted)
+    close(stack.predict(CELLS).mean.mean() / np.exp(wave(CELLS)).mean(), 1, 0.15)
+
+
+@pytest.mark.parametrize("limit", [0.2, 3.0, 500.0])
+def test_the_mean_below_a_limit_is_scipys(limit):
+    one = torch.ones(1, 1, dtype=torch.float64)
+    prediction = WarpedMixture(Log(one), one[0], 1e9 * one, 0 * one, one)
+    close(mean_below(prediction, limit * one[0]) / stats.lognorm(1).expect(ub=limit, conditional=True), 1, 0.01)
+
+
+def test_one_lucky_row_with_most_of_the_exposure_does_not_set_the_level():
+    rng = np.random.default_rng(6)
+    hours, noise = np.r_[300, np.ones(N - 1)], np.r_[4, rng.gamma(1, 1, N - 1)]
+    stack = ts.fit(COORDS, rng.poisson(5 * hours * noise), family="poisson", exposure=hours)
+    close(stack.predict(CELLS, target="response").mean.mean() / 5, 1, 0.2)
+
+
+def test_an_outcome_that_is_assayed_only_where_another_is_high_is_not_raised_elsewhere():
+    rng = np.random.default_rng(7)
+    y = (np.exp(wave(COORDS)) * rng.lognormal(0, 0.5, N))[:, None] * rng.lognormal(0, [0.2, 0.01], (N, 2))
+    is_low = y[:, 1] < np.quantile(y[:, 1], 0.6)
+    with warnings.catch_warnings(action="ignore"):  # the held-out means are below the chosen sites' values
+        stack = ts.fit(COORDS, np.where(is_low[:, None] & [True, False], np.nan, y), family="lognormal", gaps=True)
+    close(stack.predict(COORDS[is_low]).mean[:, 0].sum() / y[is_low, 0].sum(), 1, 0.1)
+
+
+def test_a_curve_that_falls_at_the_end_of_the_data_goes_on_falling():
+    x = np.random.default_rng(8).random(N)
+    y = 3 - 12 * (x - 0.65) ** 2 + 0.1 * np.random.default_rng(9).normal(size=N)
+    beyond = np.array([1.0, 1.1, 1.25])
+    prediction = ts.fit(COORDS, y, x).predict(CELLS[:3], beyond)
+    assert (prediction.mean.diff() < 0).all() and ts.metrics.coverage(prediction, 3 - 12 * (beyond - 0.65) ** 2) == 1

@@ -29,7 +29,7 @@ def wrong_total(model: Model) -> Finding | None:
     n, count = len(readings.y), max(_VALUES // readings.y[0].numel(), 100)
     rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False)) if n > count else np.arange(n)
     index = torch.from_numpy(rows).to(readings.y.device)
-    both = torch.stack([readings.y[index], model.held_out[index].mean])
+    both = torch.stack([readings.y[index], model.held_out[index].mean]) * readings.weights_in_total[index]
     y, means = both.reshape(2, len(rows), -1).cpu().double().numpy()
     groups, measured = np.arange(len(rows)) if folds is None else folds.numpy()[rows], ~np.isnan(y)
     clear = _CLEAR_FOR_COUNTS if model.family.counts else _CLEAR

@@ -1,7 +1,7 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .blended import BlendedMixture, blend, join
-from .calibration import levels, miscalibration
+from .calibration import levels, mean_below, miscalibration
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma
@@ -12,9 +12,9 @@ from .student import CERTAIN, StudentT
 from .warped import WarpedMixture
 
 __all__ = [
-    "CERTAIN",
-    "BlendedMixture",
     "BinomialMixture",
+    "BlendedMixture",
+    "CERTAIN",
     "CountMixture",
     "HurdleMixture",
     "InverseGammaMixture",
@@ -31,10 +31,11 @@ __all__ = [
     "blend",
     "crps_each",
     "draw_gamma",
+    "gradient_through_weights",
     "in_type",
     "join",
     "levels",
+    "mean_below",
     "miscalibration",
-    "gradient_through_weights",
     "rough_mean",
 ]

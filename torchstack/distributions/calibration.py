@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .mixtures import Mixture
+from .quadrature import panels
 
 _TINY = 1e-6
 
@@ -39,3 +40,13 @@ def miscalibration(prediction: Mixture, y: Tensor, censored: Tensor | None = Non
         integral = -torch.special.hermite_polynomial_he(ends, k - 1) * (-ends.square() / 2).exp() / math.sqrt(math.tau)
         gain = gain + (integral.diff(dim=0)[0] / (upper - lower)).mean(0).square().mean() / math.factorial(k) / 2
     return gain
+
+
+@torch.no_grad()
+def mean_below(prediction: Mixture, limit: Tensor) -> Tensor:
+    """The mean given a value below each ``[n]`` limit, to about 1%. Nodes crowd at the low end, for skewed values."""
+    chance = prediction.cdf(limit).clamp(_TINY, 1 - _TINY)
+    low, high = prediction.icdf(torch.stack([1e-3 * chance, chance])).minimum(limit)
+    u, weights = (x[:, None] for x in panels(limit.new_tensor([0, 1]), 16))
+    above = (1 - prediction.cdf(low.lerp(high, u**3)) / chance).clamp(0, 1)
+    return low + (high - low) * (3 * u.square() * weights * above).sum(0)

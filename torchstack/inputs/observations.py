@@ -33,6 +33,11 @@ class Readings:
     def __getitem__(self, rows: Any) -> "Readings":
         return replace(self, **{name: field[rows] for name, field in vars(self).items() if field is not None})
 
+    @property
+    def weights_in_total(self) -> Tensor:
+        """Where a total is checked, no row counts for more than twice the mean size, or its noise would decide."""
+        return torch.ones_like(self.y) if self.size is None else (2 * self.size.mean() / self.size).clamp_max(1)
+
 
 @dataclass(frozen=True)
 class Observations:

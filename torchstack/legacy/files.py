@@ -158,7 +158,7 @@ def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:
         name: _basis(x, tensors, f"{path}.{name}") if isinstance(x, dict) else x for name, x in node["fields"].items()
     }
     fields |= {key.rpartition(".")[2]: x for key, x in tensors.items() if key.rpartition(".")[0] == path}
-    return {"type": node["type"]} | fields
+    return {"type": node["type"], "goes_on": False} | fields  # which only a surface reads
 
 
 def _data(description: Document, groups: Groups) -> Document:

@@ -29,7 +29,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Random": (Random, ("column", "variance")),
     "Season": (Season, ("period", "variance")),
     "Slopes": (Slopes, (*_BASIS, "standard", "directions", "scale")),
-    "Surfaces": (Surfaces, (*_BASIS, "warp", "process")),
+    "Surfaces": (Surfaces, (*_BASIS, "warp", "process", "goes_on")),
     "Levels": (Levels, (*_BASIS, "group")),
     "Ramp": (Ramp, (*_BASIS, "time", "middle", "span")),
     "Walk": (Walk, (*_BASIS, "time", "middle", "span")),

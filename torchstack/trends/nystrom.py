@@ -15,15 +15,19 @@ _RESOLVED = 1e-7  # of the largest eigenvalue
 _ROWS = 5000  # these stand for all in the columns' moments
 
 
-def matern(points: Tensor, centres: Tensor) -> Tensor:
-    """``[..., m, c]`` correlations, from ``[..., m, d]`` and ``[..., c, d]`` in lengthscales."""
+def matern(points: Tensor, centres: Tensor, steps: Tensor | None = None) -> Tensor:
+    """``[..., m, c]`` correlations, from ``[..., m, d]`` and ``[..., c, d]`` in lengthscales.
+
+    With `steps`, each is continued along its tangent, to the points plus those.
+    """
     if points.shape[-1] == 1:
         distance = (points - centres.mT).abs()
     else:
         lengths = points.square().sum(-1, keepdim=True) + centres.square().sum(-1)[..., None, :]
         distance = safe_sqrt(lengths - 2 * points @ centres.mT)
     distance = math.sqrt(3) * distance
-    return (1 + distance) * (-distance).exp()
+    along = 0 if steps is None else (points * steps).sum(-1, keepdim=True) - steps @ centres.mT
+    return (1 + distance - 3 * along) * (-distance).exp()
 
 
 def some_rows(points: np.ndarray) -> np.ndarray:
@@ -79,8 +83,8 @@ class Nystrom:
         mean, usual = columns.mean(1, keepdim=True), columns.square().sum(2).mean(1, keepdim=True)
         return cls(centres, root @ rotation, mean, usual), (columns - mean).square().mean(1).flatten().numpy()
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, points: Tensor, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The columns ``[m, B × c]``, and ``[m, B]`` deviations of what they miss here beyond what they usually do."""
-        columns = matern(points, self.centres) @ self.root
+        columns = matern(points, self.centres, steps) @ self.root
         missed = safe_sqrt(self.usual - columns.square().sum(2))
         return (columns - self.mean).transpose(0, 1).flatten(1), missed.mT

@@ -57,6 +57,11 @@ class Warp:
         slope = (self.values[:, -1:] - self.values[:, :1]) / (self.knots[:, -1:] - self.knots[:, :1])
         return warped.mT, ((inputs - inside) * slope).mT
 
+    def steps_beyond(self, X: Tensor) -> Tensor:
+        """``[m, D]``, how far each input lies beyond its range, at the slope of the nearer end."""
+        inputs, slopes = X @ self.matrix, self.values.diff() / self.knots.diff().clamp_min(torch.finfo(X.dtype).tiny)
+        return (inputs - self.knots[:, -1]).relu() * slopes[:, -1] - (self.knots[:, 0] - inputs).relu() * slopes[:, 0]
+
 
 def _table(x: np.ndarray, is_level: bool) -> tuple[np.ndarray, np.ndarray]:
     """One input's knots and values."""
@@ -77,11 +82,15 @@ def _table(x: np.ndarray, is_level: bool) -> tuple[np.ndarray, np.ndarray]:
 class Surfaces(Basis):
     """B smooth functions, each of D / B warped inputs.
 
-    Beyond an input's range a function is level. Its unseen part there is a random slope that slowly flattens.
+    Beyond an input's range, its unseen part is a random slope that slowly flattens.
+
+    Attributes:
+        goes_on: True if a function keeps the slope that it has at the end of that range. Otherwise it is level there.
     """
 
     warp: Warp
     process: Nystrom
+    goes_on: bool = True
 
     @classmethod
     def of(
@@ -109,7 +118,8 @@ class Surfaces(Basis):
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         functions, count, inputs = self.process.centres.shape
         points, beyond = self.warp(sites.X)
-        columns, missed = self.process(_apart(points, functions))
+        steps = _apart(self.warp.steps_beyond(sites.X), functions) if self.goes_on else None
+        columns, missed = self.process(_apart(points, functions), steps)
         firsts = [count * (j // inputs) for j in range(functions * inputs)]
         ends = Unseen(torch.cat([beyond.relu(), (-beyond).relu()], 1).asinh(), 2 * firsts)
         if inputs == 1:  # a curve's knots leave next to nothing between them
