@@ -6,6 +6,7 @@ from importlib.util import find_spec
 OPTIONAL = {
     *("affine", "arviz", "cftime", "dask", "distributed", "geopandas", "hypothesis", "lightning", "matplotlib"),
     *("netCDF4", "pandas", "polars", "pyproj", "pyro", "rasterio", "rdata", "rioxarray", "shapely", "xarray", "zarr"),
+    "botorch",
 }
 MISSING = {name for name in OPTIONAL if find_spec(name) is None}
 

@@ -97,3 +97,14 @@ def test_a_coast_or_a_pond_has_its_share_and_a_large_hole_is_refused():
 def cells_of(layer):
     rows = layer.to_dataframe("value").dropna().reset_index()
     return shapely.box(rows.x - 100, rows.y - 100, rows.x + 100, rows.y + 100)
+
+
+@pytest.mark.parametrize(
+    "shape", [shapely.box(3.1e6, -2.1e6, 3.6e6, -1.7e6), shapely.Point(3.35e6, -1.9e6).buffer(2e5)]
+)
+def test_a_polygon_whose_longitudes_jump_at_180_degrees_is_the_small_one(shape):
+    degrees = gpd.GeoSeries([shape], crs=3832).to_crs(4326)
+    sites = gpd.GeoSeries([shape], crs=3832).sample_points(30, rng=0).explode(ignore_index=True).to_crs(4326)
+    stack = ts.fit(sites, 1 + 1e-6 * np.sin(np.arange(30)), candidates=ts.grid(decay=0.01, nu=0.5, noise_ratio=1))
+    area = abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(degrees[0])[0]) / 1e6
+    close(geo.predict_areas(stack, degrees, total=True)["mean"] / area, 1, 1e-3)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchstack"
-ADAPTERS = ["experiments", "plot", "raster", "geo", "sklearn", "report"]
+ADAPTERS = ["botorch", "lightning", "experiments", "plot", "raster", "geo", "sklearn", "report"]
 LAYERS = [
     *(
         "runtime",

@@ -21,6 +21,8 @@ __all__ = [
     "ConjugateGP",
     "Draws",
     "Exact",
+    "FrozenStack",
+    "JointPosterior",
     "MCMCFit",
     "Matern",
     "Prior",
@@ -47,7 +49,7 @@ __all__ = [
     "variogram_grid",
 ]
 
-_MODULES = ("experiments", "geo", "mcmc", "metrics", "nn", "plot", "raster", "sklearn", "terms")
+_MODULES = ("botorch", "experiments", "geo", "lightning", "mcmc", "metrics", "nn", "plot", "raster", "sklearn", "terms")
 
 sys.meta_path.append(MovedModules)
 lend_script()

@@ -67,7 +67,7 @@ _OF_FITS = {
     "upper edge": "all weight is on the edge of the grid, at the largest {name}; widen it with larger values",
     "high r_hat": "R-hat is above {limit} for {names}; raise warmup_steps and num_samples",
     "few draws": "the effective sample size is below {limit} for {names}; raise num_samples",
-    "divergences": "NUTS had {count} divergences; raise warmup_steps or narrow the priors",
+    "divergences": "NUTS had {count} divergences; leave num_samples out, so that it adapts, or narrow the priors",
     "wrong total": "the held-out means{outcome} average {predicted:.3g}, but the data's mean is {seen:.3g}, "
     "so the map's means and totals will be off too; {way_out}",
     "of name": " of {name!r}",

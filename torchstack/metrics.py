@@ -175,10 +175,10 @@ class _Scored(NamedTuple):
 
 def _read(prediction: Any, y: Any, censored: Any) -> _Scored:
     mixture, y = read_prediction(prediction, y)
-    return _Scored(mixture, y, *_read_limits(mixture, y, censored))
+    return _Scored(mixture, y, *read_limits(mixture, y, censored))
 
 
-def _read_limits(prediction: Any, y: Tensor, censored: Any) -> tuple[Tensor | None, Tensor | None]:
+def read_limits(prediction: Any, y: Tensor, censored: Any) -> tuple[Tensor | None, Tensor | None]:
     """The mask and the floors. A limit that the prediction knows counts only if y is that limit."""
     if censored is not None:
         flags = _truth(censored, y, "censored")
@@ -228,7 +228,7 @@ def _truth(y: Any, like: Tensor, name: str = "y") -> Tensor:
 def _point(prediction: Any, y: Any, censored: Any) -> tuple[Tensor, Tensor]:
     mean = prediction.mean if isinstance(prediction, Distribution) else as_tensor(prediction, "prediction")
     y = _truth(y, mean)
-    return _above(mean, _read_limits(prediction, y, censored)[1]), y
+    return _above(mean, read_limits(prediction, y, censored)[1]), y
 
 
 def read_prediction(prediction: Any, y: Any) -> tuple[Mixture, Tensor]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .api import fit
-from .inputs import check_alignment, fill_gaps
+from .inputs import check_alignment, fill_gaps, refuse_classes
 from .runtime.extras import needs_extra
 from .weights import Optimizer
 
@@ -115,6 +115,8 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         each = {"time": time, "trials": trials, "exposure": exposure, "censored": censored}
         each["relative_noise"] = relative_noise
         check_alignment(X=X, y=y, **each)
+        if self.family != "binomial":
+            refuse_classes(y)
         frame = nw.from_native(X, pass_through=True)
         if self.gaps or np.shape(np.asarray(y))[1:] > (1,):  # `fit` checks several outcomes, which may have gaps
             X = validate_data(self, X, ensure_min_samples=3)

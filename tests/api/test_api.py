@@ -8,9 +8,33 @@ import pytest
 
 import torchstack as ts
 
-MODULES = [ts, ts.experiments, ts.geo, ts.mcmc, ts.metrics, ts.nn, ts.plot, ts.raster, ts.sklearn, ts.terms]
+MODULES = [
+    ts,
+    ts.botorch,
+    ts.experiments,
+    ts.geo,
+    ts.lightning,
+    ts.mcmc,
+    ts.metrics,
+    ts.nn,
+    ts.plot,
+    ts.raster,
+    ts.sklearn,
+    ts.terms,
+]
 # Plain names that other layers use, but that the manual does not offer.
-INTERNAL = {"bind", "check_memory", "model", "data", "is_default", "blocks", "groups", "label"}
+INTERNAL = {
+    "bind",
+    "check_memory",
+    "keeping_axes",
+    "mean_and_stddev",
+    "model",
+    "data",
+    "is_default",
+    "blocks",
+    "groups",
+    "label",
+}
 INTERNAL |= {"suits", "summand", "saved_name", "is_users", "bound", "priors", "evaluate", "kernel"}
 INTERNAL |= {"neighbor_scale", "loadings", "get_extra_state", "set_extra_state"}
 TO_SUBCLASS = ts.terms.Term, ts.terms.Factor  # users write their methods, and only construct our own subclasses

@@ -189,3 +189,53 @@ def test_reports_from_several_threads_leave_the_settings_alone(tmp_path):
         list(pool.map(stack.report, [tmp_path / "first", tmp_path / "second"]))
     assert before == (warnings.filters, dict(matplotlib.rcParams))
     assert len({path.read_text() for path in tmp_path.iterdir()}) == 1
+
+
+def fit_crews(labels):
+    return ts.fit(COORDS, Y + 3 * CREW, pd.DataFrame({"crew": labels[CREW]}), terms=[ts.Random("crew")], candidates=ONE)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "given"),
+    [(np.array(list("abc")), [b"a", b"b", b"c"]), (pd.cut([1, 2, 3], [0, 1, 2, 3]), pd.cut([1, 2, 3], [0.0, 1, 2, 3]))],
+)
+def test_bytes_and_intervals_are_the_same_levels(fitted, given):
+    stack = fit_crews(fitted)
+    same(*(stack.predict(COORDS[:3], pd.DataFrame({"crew": x})) for x in (fitted, given)))
+
+
+def test_a_lost_time_zone_or_a_respelt_column_does_not_lose_the_effects():
+    stack = fit_crews(pd.DatetimeIndex(DAYS, tz="Europe/Paris"))
+    for name, message in (("crew", "another kind"), ("Crew", "spell them alike")):
+        with pytest.raises(ValueError, match=message):
+            stack.predict(COORDS[:3], pd.DataFrame({name: DAYS}))
+
+
+def test_codes_among_exposures_weights_and_small_readings_are_refused():
+    coded = np.where(np.arange(60) == 3, 9999.0, 2)
+    with pytest.raises(ValueError, match=r"exposure holds a no-data code \(row 3"):
+        ts.fit(COORDS, COUNTS, family="poisson", exposure=coded)
+    with pytest.raises(ValueError, match=r"weights holds a no-data code \(row 3"):
+        ts.fit(COORDS, Y, candidates=ONE).totals(COORDS, weights=coded)
+    with pytest.raises(ValueError, match="-99"):
+        ts.fit(COORDS, np.where(coded > 2, -99, Y))
+
+
+def test_arrow_tables_are_read_and_classes_are_refused_at_every_door():
+    pa = pytest.importorskip("pyarrow")
+    stack = ts.fit(pa.table({"a": COORDS[:, 0], "b": COORDS[:, 1]}), Y, candidates=ONE)
+    same(stack.held_out, ts.fit(COORDS, Y, candidates=ONE).held_out)
+    for fit, classes in (
+        (ts.fit, pa.array(CREW).dictionary_encode()),
+        (ts.sklearn.StackRegressor().fit, pd.Series(CREW, dtype="category")),
+    ):
+        with pytest.raises(ValueError, match="y is categorical"):
+            fit(COORDS, classes)
+
+
+def test_the_calibration_of_a_right_model_with_non_detects_is_on_the_diagonal():
+    rng = np.random.default_rng(0)
+    y = np.exp(rng.normal(size=400))
+    stack = ts.fit(rng.random((400, 2)), y.clip(1.5), family="lognormal", censored=y < 1.5, candidates=ONE)
+    level, covered = ts.plot.calibration(stack.held_out, y.clip(1.5)).lines[0].get_data()
+    assert np.abs(covered - level).max() < 0.1

@@ -10,7 +10,8 @@ import torch
 from reference import close
 
 import torchstack as ts
-from torchstack.solvers import covariance_root, stages, unconditional
+from torchstack.distributions import covariance_root
+from torchstack.solvers import stages, unconditional
 
 COORDS, Y, X = ref.field(40)
 TARGETS, NEW_X = np.r_[COORDS[:3] + 0.04, COORDS[:1] + 0.04], X[3:7]  # the last repeats the first

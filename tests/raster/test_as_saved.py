@@ -145,3 +145,17 @@ def test_save_refuses_what_the_map_decides(tmp_path, option):
     with pytest.raises(ValueError, match=f"takes {next(iter(option))} from the map"):
         raster.save(layer, tmp_path / "map.tif", **option)
     assert not list(tmp_path.iterdir())
+
+
+def test_one_band_of_a_packed_file_has_its_own_scale():
+    stored = np.stack([HEAT / 0.5, np.where(CLOUD, np.nan, HEAT / 0.1)])
+    both = xr.DataArray(stored, {"band": [1, 2], "y": Y, "x": X}, attrs={"scales": (0.5, 0.1), "offsets": (0, 0)})
+    close(ts.raster.fill(both.sel(band=2), candidates=KERNEL)["mean"].to_numpy()[~CLOUD], HEAT[~CLOUD])
+    with pytest.raises(ValueError, match="different scales"):
+        ts.raster.fill(both.sel(band=2, drop=True), candidates=KERNEL)
+
+
+def test_a_map_with_too_many_layers_is_refused_at_once(stack, forbid_work):
+    forbid_work()
+    with pytest.raises(ValueError, match="200,005 layers needs"):
+        ts.geo.predict_grid(stack, BOX, 2, {"heat": 290}, thresholds=np.arange(200_000))

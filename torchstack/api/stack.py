@@ -11,19 +11,22 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, for_evaluation
 from ..conjugate import Draws, choose_sites
-from ..distributions import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Observations, as_count, check_alignment, check_option, find_device
+from ..distributions import InverseGammaMixture, JointPosterior, Mixture, StudentTMixture, gradient_through_weights
+from ..inputs import Observations, Request, as_count, check_alignment, check_option, find_device
 from ..markup import for_notebook
 from ..models import Mixed, Model, Sampled, Stacked, Targets
 from ..queries import (
+    FrozenStack,
     Totals,
     drawing_for,
     find_effect,
     find_variogram,
+    joint_posterior,
     lacks_sizes,
     place,
     predict,
     read_groups,
+    read_more,
     read_targets,
     require_draws,
     to_arviz,
@@ -35,7 +38,7 @@ from ..runtime.modes import full_precision
 from ..runtime.ranks import among
 from ..runtime.tensors import constant, requires_grad, snapshot
 from ..solvers import Solver
-from ..stacking import validate
+from ..stacking import update, validate
 from ..storage import from_bytes, to_bytes, write_atomically
 from ..summary import as_frames, as_html, as_text, summarise
 
@@ -245,6 +248,59 @@ class Stack:
             torch.Size([5])
         """
         return predict(self.model, coords, X, time, target, relative_noise, trials, exposure, group, progress)
+
+    @full_precision()
+    def posterior(
+        self, coords: Any, X: Any = None, *, time: Any = None, target: str = "outcome", relative_noise: Any = None
+    ) -> JointPosterior:
+        """The joint distribution at m sites, with the means and variances of `predict`, and with gradients.
+
+        Any family has one for the "signal" and the "latent" field, and the Gaussian for all four targets. Arrays or
+        tensors may have leading dimensions, as in ``[b, m, d]``, which become the batch shape.
+
+        Example:
+            >>> stack.posterior(new_coords, new_X, target="signal").covariance_matrix.shape
+            torch.Size([5, 5])
+        """
+        return joint_posterior(self.model, coords, X, time, target, relative_noise)
+
+    @full_precision()
+    def update(
+        self,
+        coords: Any,
+        y: Any,
+        X: Any = None,
+        *,
+        time: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
+        relative_noise: Any = None,
+    ) -> "Stack":
+        """A new stack with further readings, and with the same candidates and weights. The arguments are as in `fit`.
+
+        It is far quicker than a new fit, and the map changes only where the readings have something to say.
+
+        Example:
+            >>> stack.update(new_coords, y[:5], new_X).held_out.batch_shape
+            torch.Size([65])
+        """
+        rows = {"time": time, "trials": trials, "exposure": exposure, "censored": censored}
+        more = read_more(self.model, Request(coords, y, X, relative_noise=relative_noise, **rows))
+        return Stack(update(self.model, more))
+
+    def freeze(self, target: str = "outcome") -> FrozenStack:
+        """A plain module that gives the mean and the standard deviation of the "outcome", "response" or "signal".
+
+        ``torch.export``, ``torch.func`` and derivatives of any order work through it. It kriges from all the rows, so
+        it holds an n × n matrix for each candidate with weight.
+
+        Example:
+            >>> frozen = stack.freeze()
+            >>> torch.func.hessian(lambda place: frozen(place, new_X[0])[0])(new_coords[0]).shape
+            torch.Size([2, 2])
+        """
+        return FrozenStack(self.model, target)
 
     @torch.no_grad()
     def sample(
@@ -514,7 +570,10 @@ class MCMCFit(Stack):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The count of "divergences"; and "r_hat" and "effective_sample_size", each by a sampled quantity's name."""
+        """By name: the count of "divergences", and the ``[chain, draw]`` mask "diverging".
+
+        Its "r_hat" and "effective_sample_size" are each by a sampled quantity's name.
+        """
         return self.model.diagnostics
 
 

@@ -15,6 +15,7 @@ from .variogram import diameter, sill_and_nugget
 PAPER_NU = (0.5, 1.0, 1.5, 1.75)
 _RANGES = 0.1, 0.35, 1.2  # as shares of the sites' extent
 _NOISE_RATIOS = 0.005, 0.05, 0.5, 5
+_COUNT_VARIANCES = (0.5, 0.1), (0.2, 0.6), (0.05, 2.5)  # noise ratios, and sills on a log or logit scale
 
 
 def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.ModuleList:
@@ -38,10 +39,11 @@ def grid(*, decay: Any, nu: Any, noise_ratio: Any, sill: Any = None) -> nn.Modul
     )
 
 
-def scaled_grid(extent: float | Tensor) -> Candidates:
+def scaled_grid(extent: float | Tensor, anisotropy: Any = None, for_counts: bool = False) -> Candidates:
     """Short to long, rough and smooth, and from little noise to much, for sites that have this extent."""
-    kernels = [Matern(nu, effective_range=share * extent) for share in _RANGES for nu in (0.5, 1.5)]
-    return as_candidates(ConjugateGP(kernel, ratio) for kernel, ratio in product(kernels, _NOISE_RATIOS))
+    kernels = [Matern(nu, effective_range=x * extent, anisotropy=anisotropy) for x in _RANGES for nu in (0.5, 1.5)]
+    variances = _COUNT_VARIANCES if for_counts else [(ratio, None) for ratio in _NOISE_RATIOS]
+    return as_candidates(ConjugateGP(kernel, ratio, sill=sill) for kernel, (ratio, sill) in product(kernels, variances))
 
 
 def variogram_grid(

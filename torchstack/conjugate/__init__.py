@@ -5,6 +5,7 @@ from .components import Components
 from .design import choose_sites
 from .draws import Draws, JointDraws, choose_candidates
 from .local_sill import LocalScorer, LocalSill, Variants
+from .posterior import Posterior
 from .prediction import Predictor
 from .prior import Prior, apply_prior, prior_for_tasks, read_prior
 from .problem import Problem, check_degrees, check_repeats
@@ -18,6 +19,7 @@ __all__ = [
     "JointDraws",
     "LocalScorer",
     "LocalSill",
+    "Posterior",
     "Predictor",
     "Prior",
     "Problem",

@@ -112,6 +112,20 @@ class LocalSill:
             len(targets), -1, -1
         )
 
+    def plainly_at(self, targets: Tensor, shape: Tensor, rate: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor]:
+        """`at`, from the distances to all the sites, so that it traces. `sizes` are the variants' neighbours."""
+        distance = ((targets[:, None] - self.coords) @ self.axes).square().sum(-1)
+        nearest = distance.topk(min(max(sizes) + 1, len(self.coords)), largest=False).values
+        squares, sums = self.squares.reshape(len(self.coords), -1), distance.new_zeros(())
+        for k in sizes:
+            edge = nearest[:, min(k, len(self.coords) - 1), None]
+            weight = ((edge - distance) / edge.where(edge > 0, 1)).clamp_min(0).square()
+            total = (weight @ squares).unflatten(1, rate.shape)
+            own = [x.sum(1)[:, None, None].expand_as(total) for x in (weight, weight.square())]
+            sums = torch.stack([*own, total], 1).where(self.variants.neighbors == k, sums)
+        shape, rate = self.variants.sill(sums, shape, rate)
+        return shape, rate if self.narrowing is None else self.narrowing * rate
+
 
 def _rows_of_sums(sizes: np.ndarray) -> np.ndarray:
     """``[3, C]``, where each variant's three sums are among those of `sum_windows`. A global sill uses none."""
@@ -269,6 +283,12 @@ class LocalScorer:
         design, outcomes = self.problem.regression.split(residuals)
         error = outcomes - torch.einsum("...p,...pq->...q", design, u)
         return error.square().mT * (n / (self.problem.regression.degrees_of_freedom(n) or n))
+
+    def rescale_to_sills(self) -> None:
+        """Give the squares the mean of their candidate's sill, if that came from other rows than most of these."""
+        factor = (self.posterior.rate / self.posterior.shape).mT / self.squares.mean(0).clamp_min(1e-300)
+        self.squares = self.squares * factor
+        self.windows = self.windows * torch.nn.functional.pad(factor.flatten(), (2, 0), value=1)
 
     def _position(self, variants: Variants) -> list[int]:
         return [self.chosen.index(g) for g in variants.candidate.tolist()]

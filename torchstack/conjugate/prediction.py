@@ -1,6 +1,7 @@
 """Predictions at new sites, from the candidates that have weight."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import accumulate, product
 from typing import NamedTuple
 
@@ -91,6 +92,15 @@ class Predictor:
         """The shape and rate of σ² under each variant, ``[m, q, C]``."""
         assert self.local is not None
         return self.local.at(coords, self.posterior.shape[self.owner].mT, self.posterior.rate[self.owner].mT)
+
+    def local_sill_with(self, sites: Sites, values: Tensor) -> LocalSill:
+        """With more sites, whose residuals are the errors of the predictions there."""
+        assert self.local is not None
+        loc, scale, _ = self._krige(sites, "outcome")
+        errors = (values.reshape(len(sites), -1) - loc) / scale
+        squares = (errors.square() * (self.posterior.rate / self.posterior.shape)[:, None])[self.owner]
+        coords, squares = torch.cat([self.local.coords, sites.coords]), squares.movedim(0, -1).squeeze(1)
+        return replace(self.local, coords=coords, squares=torch.cat([self.local.squares, squares]))
 
     @property
     def component_weights(self) -> Tensor:
@@ -196,16 +206,19 @@ class Predictor:
             shape, scale = latent_shape.where(is_local, local.shape), latent_scale.where(is_local, scale)
         return Components.of(2 * shape, loc, scale.clamp_min(torch.finfo(loc.dtype).tiny), nugget)
 
-    def joint(self, sites: Sites, sizes: list[int]) -> Iterator[tuple[Tensor, list[Tensor]]]:
-        """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group."""
+    def joint(self, sites: Sites, sizes: list[int], trend: bool = True) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """For each candidate in `order`, the signal's mean ``[m, q]``, and its covariance at σ² = 1 in each group.
+
+        Without `trend` they are those of the latent field, whose sites have a design of 0.
+        """
         regression = self.problem.regression
-        trend, unseen = regression.design(sites)
+        columns, unseen = regression.design(sites) if trend else (sites.X @ regression.basis, [])
         groups = [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
         for members, kriger in self.krigers():
             kriged = krige_columns(kriger, sites.coords)
             for member, g in enumerate(range(members.start, members.stop)):
                 design, outcomes = regression.split(kriged[member])
-                direction = trend - design
+                direction = columns - design
                 mean = sites.X @ regression.origins + outcomes + direction @ self.posterior.mean[g]
                 errors = kriger.covariances(member, sites.coords, sizes)
                 roots = (direction @ self.posterior.root[g]).split(sizes)

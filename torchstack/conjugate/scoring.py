@@ -162,10 +162,10 @@ def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> P
     """
     scores, regression = score(problem, candidates, local=True), problem.regression
     assert scores.sill is not None
-    standardised = (problem.working.values[:, None] - scores.loc) / scores.scale
+    standardised = (problem.working.values.reshape(len(rows), -1) - scores.loc) / scores.scale
     squares = or_else(scores.ok, standardised.square() * scores.sill, 1)
     shape = regression.shape + rows.sum() / 2
-    rate = regression.rate + squares[:, rows].sum((1, 2)) / 2
+    rate = regression.rate + squares[:, rows].sum(1).squeeze(1) / 2
     return replace(problem, regression=replace(regression, shape=shape, rate=rate, trend_degrees=0, fixed=True))
 
 

@@ -5,6 +5,7 @@ from .calibration import levels, mean_below, miscalibration
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma
+from .joint import JointPosterior, covariance_root
 from .links import Link, Log, Logit, Power
 from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
 from .scaled import HurdleMixture, ScaledMixture
@@ -18,6 +19,7 @@ __all__ = [
     "CountMixture",
     "HurdleMixture",
     "InverseGammaMixture",
+    "JointPosterior",
     "Link",
     "Log",
     "Logit",
@@ -29,6 +31,7 @@ __all__ = [
     "StudentTMixture",
     "WarpedMixture",
     "blend",
+    "covariance_root",
     "crps_each",
     "draw_gamma",
     "gradient_through_weights",

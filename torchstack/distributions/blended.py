@@ -4,11 +4,11 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..runtime.tensors import broadcast_shapes
 from .mixtures import Evaluator, Kind, Mixture, rough_mean
 from .scaled import ScaledMixture
 
@@ -23,7 +23,7 @@ def blend(shares: Tensor, mixtures: Sequence[Kind]) -> Kind:
     for name in result._fields:
         parts = [getattr(mixture, name) for mixture in mixtures]
         parts = [share * part for share, part in zip(shares, parts, strict=True)] if name == "weights" else parts
-        leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        leading = broadcast_shapes(*(part.shape[:-1] for part in parts))
         parts = [part.expand(*leading, mixture._size) for part, mixture in zip(parts, mixtures, strict=True)]
         setattr(result, name, torch.cat(parts, -1))
     return result

@@ -13,8 +13,8 @@ from torch.distributions import constraints
 
 from ..inputs import as_tensor, check_level, find_device
 from ..runtime.batching import batch_size, in_batches
-from ..runtime.derivatives import change_in
-from ..runtime.tensors import requires_grad, safe_sqrt, snapshot
+from ..runtime.derivatives import change_in, is_traced, require_reverse_mode
+from ..runtime.tensors import broadcast_shapes, requires_grad, safe_sqrt, snapshot
 from . import student
 from .display import as_html
 from .gamma import draw_gamma
@@ -61,8 +61,7 @@ class Mixture(TorchDistribution):
             floating = isinstance(value, Tensor) and value.is_floating_point()
             setattr(self, name, torch.atleast_1d(value if floating else as_tensor(value, name)).to(device))
         self._fields = tuple(parameters)
-        # Torch's own function for this imports SymPy, which takes longer than a small fit.
-        shape = torch.Size(np.broadcast_shapes(*(getattr(self, name).shape for name in self._fields)))
+        shape = torch.Size(broadcast_shapes(*(getattr(self, name).shape for name in self._fields)))
         super().__init__(shape[:-1], validate_args=False)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -131,6 +130,11 @@ class Mixture(TorchDistribution):
         mean = self._average(means).expand(self.batch_shape)
         return mean, self._average(variances + (means - mean[..., None]).square().nan_to_num(math.inf, math.inf))
 
+    def mean_and_stddev(self) -> tuple[Tensor, Tensor]:
+        """Both from one quadrature."""
+        mean, variance = self._summary()
+        return mean, safe_sqrt(variance)
+
     @property
     @_rounded
     def stddev(self) -> Tensor:
@@ -153,6 +157,7 @@ class Mixture(TorchDistribution):
     def icdf(self, value: Any) -> Tensor:
         """The exact quantile at a probability that broadcasts with the batch shape."""
         q = read_value(value, self.weights)
+        require_reverse_mode(q, "the level of a quantile")
         if not ((q >= 0) & (q <= 1)).all():
             raise ValueError("icdf takes probabilities between 0 and 1")
         shape = np.broadcast_shapes(q.shape, self.batch_shape)
@@ -339,6 +344,8 @@ class StudentTMixture(Mixture):
     def __init__(self, weights: Any, df: Any, loc: Any, scale: Any, *, name: str = "y") -> None:
         self.name = name
         super().__init__(weights=weights, df=df, loc=loc, scale=scale)
+        if is_traced():
+            return
         if not ((self.weights >= 0).all() and ((self.weights.sum(-1) - 1).abs() < 1e-4).all()):
             raise ValueError("weights must be 0 or greater, and sum to 1")
         if not ((self.df > 1).all() and (self.scale > 0).all()):

@@ -127,16 +127,16 @@ def compare(
 
     if stacked := [method for method in ("means", "densities") if method in methods]:
         # The two methods share their cross-validation, and each is charged for all of it.
-        scored, shared = _timed(_cross_validate, job)
+        scored, shared = timed(_cross_validate, job)
         for method in stacked:
-            member, seconds = _timed(weigh, scored, method)
+            member, seconds = timed(weigh, scored, method)
             add(method, Stack(Stacked.alone(member, replace(job.recipe, method=method), method)), shared + seconds)
     if "nuts" in methods:
         from .. import mcmc  # which alone needs Pyro
 
-        add("nuts", *_timed(mcmc.fit, coords, y, X, **{"seed": seed} | options | (nuts or {})))
+        add("nuts", *timed(mcmc.fit, coords, y, X, **{"seed": seed} | options | (nuts or {})))
     if oracle is not None:
-        add("oracle", *_timed(oracle.condition, coords, y, X, **options))
+        add("oracle", *timed(oracle.condition, coords, y, X, **options))
     return table
 
 
@@ -208,6 +208,6 @@ def _parts(sample: Sequence[Any], name: str) -> tuple[Any, Any, Any]:
     return sample[0], sample[1], sample[2] if len(sample) == 3 else None
 
 
-def _timed(function: Any, *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+def timed(function: Any, *arguments: Any, **keywords: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     return function(*arguments, **keywords), time.perf_counter() - start

@@ -12,10 +12,10 @@ from torch import Tensor
 from ..candidates import ConjugateGP
 from ..candidates.grids import PAPER_NU, grid, noise_ratios
 from ..conjugate import Prior
+from ..distributions import covariance_root
 from ..inputs import as_count, as_number, as_tensor, check_option
 from ..kernels import Matern, correlate
 from ..runtime.batching import require_memory
-from ..solvers import covariance_root
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ def simulate(setting: str | Setting, n: int, *, num_test: int = 100, seed: int =
         >>> experiments.simulate("simulation3", 300).train[0].shape
         torch.Size([200, 2])
     """
-    setting = _setting(setting)
+    setting = read_setting(setting)
     cut = as_count(n, "n", as_count(num_test, "num_test", 0) + 1) - num_test
     require_memory(48 * n * n, torch.device("cpu"), f"simulating {n:,} sites", "simulate fewer")
     sill, nugget = as_number(setting.sill, "sill"), as_number(setting.nugget, "nugget", zero=True)
@@ -95,7 +95,7 @@ def paper_options(setting: str | Setting) -> dict[str, Any]:
         >>> list(experiments.paper_options("simulation1"))
         ['candidates', 'prior', 'folds', 'nuts']
     """
-    setting = _setting(setting)
+    setting = read_setting(setting)
     ratios = noise_ratios(as_number(setting.sill, "sill").item(), as_number(setting.nugget, "nugget").item())
     return {
         "candidates": grid(decay=[3, 14, 25, 36], nu=PAPER_NU, noise_ratio=ratios),
@@ -109,7 +109,7 @@ def paper_options(setting: str | Setting) -> dict[str, Any]:
     }
 
 
-def _setting(setting: str | Setting) -> Setting:
+def read_setting(setting: str | Setting) -> Setting:
     if isinstance(setting, Setting):
         return setting
     check_option(setting, "setting", SETTINGS)

@@ -142,6 +142,13 @@ class Family(ABC):
     def with_ceiling(self, readings: Readings) -> Self:
         return self if self.linear or self.bounded else replace(self, ceiling=Ceiling.of(readings))
 
+    def reaching(self, readings: Readings) -> Self:
+        """For these further readings too. All that decides the model's scale stays."""
+        if self.ceiling is None:
+            return self
+        rates = readings.y.nan_to_num() / (1 if readings.size is None else readings.size)
+        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.largest.maximum(rates.amax(0))))
+
     def around(self, mode: Tensor) -> Self:
         """For draws: with any ceiling set for each site, from the `Components.log_mode` of its noisy signal."""
         return self

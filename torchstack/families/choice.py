@@ -20,6 +20,7 @@ from ..inputs import (
     read_data,
     read_each,
     read_mask,
+    refuse_coded_amounts,
     refuse_rows,
     refuse_several,
     snap_to_whole,
@@ -142,6 +143,7 @@ def read_size(family: type[Family], points: Tensor, **sizes: Any) -> Tensor | No
     name, value = family.size_name, sizes[family.size_name]
     size = read_each(1 if value is None else value, name, points)
     refuse_rows(size <= 0, f"{name} must be greater than 0", "drop those rows, unless it is swapped with y")
+    refuse_coded_amounts(size, name)
     if name == "trials":
         size = snap_to_whole(size)
         refuse_rows(size != size.round(), "trials must be whole numbers", "pass the numbers tested")

@@ -204,6 +204,15 @@ class LogitNormal(Transformed):
             return replace(working, known_noise=working.known_noise.maximum(noise))
         return replace(working, guess=working.values, known_noise=noise)
 
+    def reaching(self, readings: Readings) -> Self:
+        p, rest = self.link.shares(readings.y)
+        is_new = ((p <= ROUNDING) & (self.link.below <= ROUNDING)) | (
+            (rest <= ROUNDING) & (self.link.above <= ROUNDING)
+        )
+        refuse_rows(p.minimum(rest) < -ROUNDING, f"y has values outside the bounds {self.bounds}", "correct them")
+        refuse_rows(is_new, "y lies on a bound that none of the fit's values did", "fit all the rows")
+        return self
+
     def has_atoms(self, readings: Readings) -> bool:
         return bool(self.link.side(readings.y).any())
 

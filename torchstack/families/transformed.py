@@ -50,6 +50,14 @@ class Transformed(Family):
     def log_jacobian(self, readings: Readings) -> Tensor:
         return self.link.log_slope(readings.y).sum()
 
+    def reaching(self, readings: Readings) -> Self:
+        fields = vars(self.link)
+        return (
+            super()
+            .reaching(readings)
+            .with_link(fields | {"high": fields["high"].maximum(readings.y.nan_to_num().amax(0))})
+        )
+
     def around(self, mode: Tensor) -> Self:
         if self.ceiling is None:
             return self

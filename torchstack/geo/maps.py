@@ -133,7 +133,8 @@ def predict_grid(
     chunks = None if chunks is None else read_chunks(chunks, grid)
     cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
     cells = cells.skipping_missing(skip_missing)
-    layers, title = map_cells(stack, cells, partial(_summarise, levels, limits), num_draws, seed, chunks)
+    count = 2 + len(levels) + len(limits)
+    layers, title = map_cells(stack, cells, partial(_summarise, levels, limits), count, num_draws, seed, chunks)
     draws = {"draws": layers.pop("draws").swapaxes(0, -3 if schema.outcomes else 0)} if "draws" in layers else {}
     variables = {
         name: xr.Variable(("draw", "y", "x")[-values.ndim :], values, {"long_name": name}, {"_FillValue": np.nan})

@@ -30,6 +30,8 @@ def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
     if len(series) == 0:
         raise ValueError(f"{argument} has no polygons")
     shapes = series.to_numpy()
+    if series.crs is not None and series.crs.is_geographic:
+        shapes = np.array([_across_date_line(shape, _turn(series.crs)) for shape in shapes])
     problems = {
         "missing or empty geometries": (shapely.is_missing(shapes) | shapely.is_empty(shapes), "drop those rows"),
         "geometries that are not polygons": (shapely.get_dimensions(shapes) != 2, "buffer them, or drop them"),
@@ -44,19 +46,43 @@ def read_polygons(value: Any, schema: Schema, argument: str) -> np.ndarray:
     return np.array([move_polygon(shape, series.crs, schema.map_crs) for shape in shapes])
 
 
+def _turn(crs: pyproj.CRS) -> float:
+    """A whole one, in its unit of angle."""
+    return round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)
+
+
+def _across_date_line(shape: Any, turn: float) -> Any:
+    """``to_crs`` leaves longitudes that jump at 180°. Short edges tell that from a band round the globe."""
+    if shape is None or not shape.bounds[2] - shape.bounds[0] > turn / 2:
+        return shape
+    rings = [np.abs(np.diff(ring.coords, axis=0)[:, :2]) for ring in shapely.get_rings(shapely.get_parts(shape))]
+    steps = np.concatenate([np.zeros((1, 2)), *rings])
+    jumps = (turn / 2 < steps[:, 0]) & (steps[:, 0] < turn * (1 - 1e-9))
+    if not jumps.any() or np.minimum(steps, np.abs(turn - steps)).max() > turn / 8:
+        return shape
+    return _unwrapped(shape, shapely.get_coordinates(shape), turn)
+
+
 def move_polygon(polygon: Any, source: Any, target: Any) -> Any:
     """The polygon in another CRS. Its longitudes run on past 180°, and do not jump."""
     dense = shapely.segmentize(polygon, polygon.length / 400)  # its edges will curve
-    points = reproject(shapely.get_coordinates(dense), source, target)
-    if (crs := pyproj.CRS(target)).is_geographic:
-        turn = round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)
-        points[:, 0] += turn * np.round((np.unwrap(points[:, 0], period=turn) - points[:, 0]) / turn)
-        points[:, 0] -= turn * (points[:, 0].max() > turn) - turn * (points[:, 0].min() < -turn)
-        counts = shapely.get_num_coordinates(shapely.get_rings(shapely.get_parts(dense)))
-        rings = np.split(points, counts.cumsum()[:-1])
-        if any(abs(ring[-1, 0] - ring[0, 0]) > turn / 2 for ring in rings):
-            return reduce(shapely.symmetric_difference, (_enclosed(ring, turn) for ring in rings))
-    moved = shapely.transform(dense, lambda _: points)
+    points, crs = reproject(shapely.get_coordinates(dense), source, target), pyproj.CRS(target)
+    return _unwrapped(dense, points, _turn(crs)) if crs.is_geographic else _moved(dense, points)
+
+
+def _unwrapped(polygon: Any, points: np.ndarray, turn: float) -> Any:
+    """With these longitudes and latitudes as its vertices, and each edge taken the short way round."""
+    points[:, 0] += turn * np.round((np.unwrap(points[:, 0], period=turn) - points[:, 0]) / turn)
+    points[:, 0] -= turn * (points[:, 0].max() > turn) - turn * (points[:, 0].min() < -turn)
+    counts = shapely.get_num_coordinates(shapely.get_rings(shapely.get_parts(polygon)))
+    rings = np.split(points, counts.cumsum()[:-1])
+    if any(abs(ring[-1, 0] - ring[0, 0]) > turn / 2 for ring in rings):
+        return reduce(shapely.symmetric_difference, (_enclosed(ring, turn) for ring in rings))
+    return _moved(polygon, points)
+
+
+def _moved(polygon: Any, points: np.ndarray) -> Any:
+    moved = shapely.transform(polygon, lambda _: points)
     return moved if moved.is_valid else shapely.union_all(shapely.buffer(shapely.get_parts(moved), 0))
 
 

@@ -17,7 +17,7 @@ from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .copies import find_copies
 from .directions import direction, is_north_first, names_degrees
-from .gaps import fill_gaps
+from .gaps import fill_gaps, read_with_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
 from .levels import MOST_LEVELS, number_levels
@@ -28,9 +28,9 @@ from .ordering import outwards
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
-from .schema import Schema, Sites, check_alignment, read_each, read_mask
+from .schema import Schema, Sites, check_alignment, read_each, read_mask, to_cartesian
 from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
-from .tables import Table, abridge, read_labels, sorted_labels
+from .tables import Table, abridge, read_labels, refuse_classes, sorted_labels
 from .tasks import Tasks, extent, mean_of_rows, refuse_tasks
 from .times import Clock
 from .warning_signs import (
@@ -40,7 +40,7 @@ from .warning_signs import (
     outcome_findings,
     row_findings,
 )
-from .wild_values import find_wild, is_no_data_code
+from .wild_values import find_wild, is_no_data_code, refuse_coded_amounts
 from .working import Working
 
 __all__ = [
@@ -106,6 +106,9 @@ __all__ = [
     "read_each",
     "read_labels",
     "read_mask",
+    "read_with_gaps",
+    "refuse_classes",
+    "refuse_coded_amounts",
     "refuse_rows",
     "refuse_several",
     "refuse_tasks",
@@ -117,6 +120,7 @@ __all__ = [
     "sorted_labels",
     "space_units",
     "split_stations",
+    "to_cartesian",
     "trend_residuals",
     "typical_step",
 ]

@@ -1,5 +1,6 @@
 """Read outcomes in which a missing value means "not measured"."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import is_missing
+from .arrays import as_tensor, is_missing, refuse_missing
 
 
 def fill_gaps(y: Any) -> tuple[Any, Tensor]:
@@ -43,3 +44,15 @@ def fill_gaps(y: Any) -> tuple[Any, Tensor]:
         filled = np.take_along_axis(values, rows, 0)
         filled = filled.tolist() if filled.dtype == object else filled
     return filled, torch.from_numpy(measured)
+
+
+def read_with_gaps(y: Any, names: Sequence[str], count: int) -> Tensor:
+    """Further rows of known outcomes, with NaN in the gaps. A frame is matched by name, if it has those names."""
+    frame = nw.from_native(y, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        y = (frame.select(*names) if set(names) <= set(frame.columns) else frame).to_numpy()
+    values = as_tensor(y, "y", finite=False)
+    if values.shape != (count, len(names)):
+        raise ValueError(f"y must have the shape [{count}, {len(names)}]; got {list(values.shape)}")
+    refuse_missing(values.isinf(), "y", "infinite")
+    return values

@@ -15,6 +15,7 @@ MOST_LEVELS = 5000  # of any column; each is a column of the design, and time gr
 
 def as_label(value: object) -> str:
     """One spelling for a level, whether it comes as 2, 2.0 or "2", and however its accents are composed."""
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
     text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
     return unicodedata.normalize("NFC", text)
 
@@ -26,6 +27,8 @@ def meaning(label: str) -> Any:
         return Decimal(text)
     if re.fullmatch(r"[-+]?\d*\.\d+", text):
         return Decimal(f"{float(text):.7g}")
+    if re.fullmatch(r"[(\[][-+\d.]+, [-+\d.]+[)\]]", text):  # an interval, as from `pandas.cut`
+        return re.sub(r"\.0(?!\d)", "", text)
     with suppress(ValueError):
         return datetime.datetime.fromisoformat(text)
     return text

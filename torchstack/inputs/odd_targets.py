@@ -1,6 +1,7 @@
 """Targets that can be predicted, but are probably not what their owner meant."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .arrays import describe_rows, row_numbers
 from .levels import meaning
 from .observations import Observations
 from .schema import Sites
-from .tables import Table
+from .tables import Table, column_names
 from .warning_signs import plain_spelling
 from .wild_values import is_no_data_code
 
@@ -62,17 +63,25 @@ def far_covariates(data: Observations, targets: Sites) -> Finding | None:
     return Finding("far covariates", columns=found) if found else None
 
 
+def _kind(level: str) -> tuple[type, bool]:
+    """A time with a zone never equals one without."""
+    return type(found := meaning(level)), getattr(found, "tzinfo", None) is None
+
+
 def check_new_levels(table: Table, X: Any) -> None:
-    """Refuse new levels of a random effect that are probably the fit's own in another form."""
+    """Refuse new levels of a random effect, or its absence, where that is probably the fit's own in another form."""
+    given = column_names(X, "X") if table.groups and table.named else []
+    for name, other in product(set(table.groups) - set(given), given):
+        if plain_spelling(name) == plain_spelling(other):
+            raise ValueError(f"X has the column {other!r}, and the fit has {name!r}; spell them alike, or leave it out")
     for name, (new, are_all) in table.new_levels(X, "X").items():
         known, start = table.groups[name], f"X column {name!r} has the level"
         spellings = {plain_spelling(level): level for level in known}
         for level in new:
             if (alike := spellings.get(plain_spelling(level))) is not None:
                 raise ValueError(f"{start} {level!r}, and the fit has {alike!r}; spell them alike, or rename it")
-        meanings = [meaning(level) for level in new]
-        is_made_up = len(new) == 1 and (isinstance(meanings[0], str) or new[0].startswith("-"))
-        if are_all and not is_made_up and not set(map(type, meanings)) & {type(meaning(level)) for level in known}:
+        is_made_up = len(new) == 1 and (isinstance(meaning(new[0]), str) or new[0].startswith("-"))
+        if are_all and not is_made_up and not set(map(_kind, new)) & set(map(_kind, known)):
             raise ValueError(
                 f"{start} {new[0]!r}, but the fit's are of another kind, such as {known[0]!r}, so none would get its "
                 "effect; give them the fit's labels, or leave the column out for the average level"

@@ -153,7 +153,9 @@ class Schema:
     def read_coords(self, coords: Any, argument: str = "coords") -> Tensor:
         """The columns of space. Longitude and latitude become three."""
         geometries = as_geometries(coords)
-        by_name = self.coords.named and set(self.coords.names) <= set(getattr(coords, "columns", ()))
+        by_name = self.coords.named and set(self.coords.names) <= set(
+            column_names(coords, argument) if geometries is None else getattr(coords, "columns", ())
+        )
         if geometries is not None and not by_name:
             coords = self.from_map(self.read_map_points(geometries, argument))
         points = self.coords.read(coords, argument)
@@ -212,12 +214,12 @@ class Schema:
         """Add the switch and the kernel's covariates to some places. Without a `design`, they are at their means."""
         if not self.kernel_covariates:
             return places
-        switch = places.new_ones(len(places))
+        switch = torch.ones_like(places[:, 0])
         if design is None:
             standardised = [0 * switch for _ in self.kernel_covariates]
         else:
             standardised = [(design[:, x.position] - x.mean) / x.spread for x in self.kernel_covariates]
-        return torch.column_stack([places, switch, *standardised])
+        return torch.cat([places, torch.stack([switch, *standardised], 1)], 1)
 
     def coefficient_sites(self, places: Tensor) -> Sites:
         """For each place and then each varying coefficient, a site whose signal is that coefficient.
@@ -305,13 +307,18 @@ def _swapped(points: Tensor) -> Tensor:
 
 
 def _on_sphere(degrees: Tensor) -> Tensor:
-    """Points in space, in kilometres, then any further columns. All kernels suit chords; many fail on arcs."""
     if degrees.shape[1] < 2:
         raise ValueError("lonlat=True needs at least 2 columns, longitude and latitude; coords has 1")
     if (bad := degrees[:, 0].abs() > 360).any():
         raise ValueError(f"coords has longitudes beyond ±360 ({describe_rows(bad)}); lonlat=True takes degrees")
     if (bad := degrees[:, 1].abs() > 90).any():
         raise ValueError(f"coords has latitudes beyond ±90 ({describe_rows(bad)}); are the columns swapped?")
+    return to_cartesian(degrees)
+
+
+def to_cartesian(degrees: Tensor, north_first: bool = False) -> Tensor:
+    """Points in space, in kilometres, then any further columns. All kernels suit chords; many fail on arcs."""
+    degrees = _swapped(degrees) if north_first else degrees
     # One place must give one point, however it is spelt, or repeated sites would go unnoticed.
     longitude, latitude = (degrees[:, 0] % 360).deg2rad(), degrees[:, 1].deg2rad()
     ring = latitude.cos() * (degrees[:, 1].abs() < 90)

@@ -262,7 +262,8 @@ def _refuse_text_numbers(texts: list[str], where: str) -> None:
 
 
 def refuse_classes(y: Any) -> None:
-    if any(column.dtype in (nw.Categorical, nw.Enum) for column in (_columns(y, "y") or {}).values()):
+    is_arrow_dictionary = hasattr(y, "dictionary_decode")  # which narwhals takes only in chunks
+    if is_arrow_dictionary or any(x.dtype in (nw.Categorical, nw.Enum) for x in (_columns(y, "y") or {}).values()):
         raise ValueError(
             "y is categorical, and classes cannot be averaged; for the chance of each, fit y == that class with "
             "family='binomial'; or if these are measurements, convert them to numbers"

@@ -34,6 +34,10 @@ class Clock:
         return None if self.kind == _NUMBERS else "days"
 
     @property
+    def origin_in_days(self) -> float:
+        return self.origin / _MICROSECONDS_A_DAY
+
+    @property
     def is_zoned(self) -> bool:
         return self.kind == _ZONED
 

@@ -102,7 +102,7 @@ def _spellings(schema: Schema) -> list[Finding]:
 def codes_in_outcomes(data: Observations) -> list[Finding]:
     y = data.y.detach().cpu().double().numpy().reshape(len(data.y), -1)
     found, names = [], [f"y column {name!r}" for name in data.schema.outcomes] or ["y"]
-    for j in np.flatnonzero(np.abs(y).max(0) >= SMALLEST_CODE):
+    for j in range(y.shape[1]):
         if (rows := far_codes(y[:, j])).any():
             found.append(Finding("no-data code", where=names[j], code=y[rows, j][0], rows=data.row_numbers(rows)))
     return found

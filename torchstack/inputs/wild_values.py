@@ -3,9 +3,12 @@
 import re
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 from scipy.special import pdtrc
+from torch import Tensor
 
+from .arrays import refuse_rows
 from .columns import Place
 from .least_squares import trend_residuals
 from .observations import Observations
@@ -15,8 +18,9 @@ from .working import Working
 _WILD_RATIO = 3  # a wild value is at least this many times as far from the median as any ordinary one
 _WILD_SPACINGS = 7  # and, in logs, this many times the tail's own spacing; a skewed tail does that once in 200 sets
 _TAIL = 10  # values from which that spacing is estimated
-_NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
+_NO_DATA = re.compile(r"-?9{3,}(\.9+)?|-8888|-3276[78]|32767|65535|-?[\d.]+e\+[23]\d")
 SMALLEST_CODE = 998
+_SHORT_CODES = -99, -99.9, -99.99  # which are ordinary values too, unless they stand far apart
 _GIANT = 100  # times the next largest reading
 _NOISY = 100  # times the usual relative noise; such a reading is known to be bad
 _CODES = 3  # distinct ones at each end
@@ -94,11 +98,18 @@ def far_codes(values: np.ndarray) -> np.ndarray:
     """A mask of the usual no-data codes that lie far beyond every other value."""
     large = np.unique(values[np.abs(values) >= SMALLEST_CODE])
     ends = np.r_[large[:_CODES], large[-_CODES:]]
-    is_code = np.isin(values, [value for value in ends if is_no_data_code(value)])
+    is_code = np.isin(values, [*filter(is_no_data_code, ends), *_SHORT_CODES])
     if not is_code.any() or is_code.all():
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.median(values[~is_code]))
     return is_code & (distance > _WILD_RATIO * distance[~is_code].max())
+
+
+def refuse_coded_amounts(amounts: Tensor, name: str) -> None:
+    """For weights, trials or exposure, which may well be 999."""
+    if len(amounts) and amounts.max() >= 9999:
+        rows = far_codes(amounts.detach().cpu().double().numpy())
+        refuse_rows(torch.from_numpy(rows), f"{name} holds a no-data code", "drop or fill those rows")
 
 
 def _in_hot_spots(data: Observations, extreme: np.ndarray, y: np.ndarray, deviation: np.ndarray) -> np.ndarray:

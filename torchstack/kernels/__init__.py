@@ -7,14 +7,16 @@ from .features import Features, features, linear_axes
 from .matern import Matern, TwoScale, is_isotropic_matern, is_plain_matern
 from .parameters import UNUSED_CONSTRAINT, Positives, load_plain_state, log_prior, make_plain_, register
 from .parts import Part, independent_parts
+from .plain import plain_correlation
 
 __all__ = [
-    "UNUSED_CONSTRAINT",
     "Distances",
     "Features",
     "Matern",
     "Part",
+    "Positives",
     "TwoScale",
+    "UNUSED_CONSTRAINT",
     "brief",
     "by_axis",
     "correlate",
@@ -26,11 +28,11 @@ __all__ = [
     "is_isotropic_matern",
     "is_plain_matern",
     "linear_axes",
-    "matern_and_derivative",
-    "register",
-    "Positives",
     "load_plain_state",
     "log_prior",
     "make_plain_",
+    "matern_and_derivative",
+    "plain_correlation",
+    "register",
     "squared_distances",
 ]

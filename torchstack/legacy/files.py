@@ -109,7 +109,9 @@ def stack_document(description: Document, groups: Groups, candidates: Any) -> Do
         "method": description["method"],
         "shares": groups["stack"]["weights"].new_ones(1),
         "members": [member],
-        "nuts": nuts | {"divergences": description["divergences"]} if description["method"] == "mcmc" else None,
+        "nuts": nuts | {"divergences": description["divergences"], "diverging": None}
+        if description["method"] == "mcmc"
+        else None,
     }
 
 
@@ -150,7 +152,7 @@ def _solver(solver: Any) -> Any:
     """Vecchia's tiles lay along the caller's axes."""
     if type(solver) is Vecchia:
         solver = {"name": "Vecchia", "neighbors": solver.neighbors}
-    return {"type": solver["name"], "own_axes": False} | solver if isinstance(solver, dict) else solver
+    return {"type": solver["name"], "axes_rows": 0} | solver if isinstance(solver, dict) else solver
 
 
 def _basis(node: Document, tensors: dict[str, Tensor], path: str) -> Document:

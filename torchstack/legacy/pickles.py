@@ -8,7 +8,7 @@ from collections import defaultdict
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..models import Model
 from ..runtime.modes import full_precision
@@ -30,9 +30,11 @@ def model_from_state(state: dict[str, Any]) -> Model:
     return snapshot(read_model(snapshot(constant(document), torch.device("cpu"))), device)
 
 
-def complete_head(state: dict[str, Any]) -> dict[str, Any]:
-    """Release 2's had neither bounds nor a copy of its first parameters."""
-    return {"bounds": None, "_given": {}} | state
+def complete_head(head: nn.Module, unseen: nn.Module) -> None:
+    """It kept its data, left no rows alone and had one sill. Release 2's had no bounds, nor its first parameters."""
+    state: Document = {"bounds": None, "_given": {}, "keep_data": True, "local_sill": False, "_has_trained": False}
+    vars(head).update(state | {"_versions": []} | vars(head))
+    head.add_module("_unseen", unseen)
 
 
 def _document(fields: dict[str, Any]) -> Document:

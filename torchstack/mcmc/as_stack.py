@@ -24,7 +24,7 @@ from .target import Target
 
 
 @torch.no_grad()
-def assemble_gaussian(job: Job, target: Target, points: Tensor, divergences: int) -> Sampled:
+def assemble_gaussian(job: Job, target: Target, points: Tensor, divergences: Tensor) -> Sampled:
     """Each draw's sill and coefficients are drawn exactly."""
     family, working, draws = job.family, target.problem.working, target.constrain(points)
     triples = zip(*(draws[name].flatten().tolist() for name in ("decay", "nu", "noise_ratio")), strict=True)
@@ -43,7 +43,7 @@ def assemble_gaussian(job: Job, target: Target, points: Tensor, divergences: int
 
 
 @torch.no_grad()
-def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences: int) -> Sampled:
+def assemble_counts(job: Job, target: LatentTarget, points: Tensor, divergences: Tensor) -> Sampled:
     """Given its η, a draw is a Gaussian problem with η as the outcome. The working values are their mean."""
     working, draws = target.problem.working, target.parameters(points)
     models = read_candidates(target.candidates(draws), job.data)
@@ -106,14 +106,14 @@ def _as_model(
     held_out: Mixture,
     draws: dict[str, Tensor],
     fixed: set[str],
-    divergences: int,
+    divergences: Tensor,
 ) -> Sampled:
     sampled = {name: x.cpu() for name, x in draws.items() if name not in fixed and x.numel()}
     checks = {"r_hat": stats.split_gelman_rubin, "effective_sample_size": stats.effective_sample_size}
     diagnostics: dict[str, Any] = {
         key: {name: check(x) for name, x in sampled.items()} for key, check in checks.items()
     }
-    diagnostics["divergences"] = divergences
+    diagnostics |= {"divergences": int(divergences.sum()), "diverging": divergences > 0}
     warn(*findings_of_chains(diagnostics))
     member = Member(
         family=family,

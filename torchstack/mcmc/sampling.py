@@ -29,6 +29,7 @@ from .latent import LatentTarget
 from .target import Target
 
 _ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers and the global generator are the whole process's
+_SAMPLES, _BUDGET = 500, 6
 MOST_COUNTS = 2000  # rows; each gradient costs their cube, and a default run takes hours here
 
 
@@ -46,7 +47,7 @@ def fit(
     decay: Distribution | float | None = None,
     nu: Distribution | float | None = None,
     nugget: Distribution | float | None = None,
-    num_samples: int = 500,
+    num_samples: int | None = None,
     warmup_steps: int = 200,
     num_chains: int = 2,
     intercept: bool = True,
@@ -74,7 +75,8 @@ def fit(
         nugget: A Pyro ``InverseGamma``, the family for which the sill integrates out. Default: shape 0.1, and
             rate 10⁻⁴ times the least-squares residual variance. For Poisson and binomial counts, any distribution or a
             number; by default its root is half normal.
-        num_samples: The draws kept from each chain.
+        num_samples: The draws kept from each chain. By default 500, and the chains may then take up to six times their
+            steps to converge. If it is given, they take just those steps.
         warmup_steps: The draws discarded from each chain.
         num_chains: They run one after another.
 
@@ -85,7 +87,8 @@ def fit(
     """
     request = Request(**{name: x for name, x in locals().items() if name in Request.__dataclass_fields__})
     lengths = Lengths(
-        kept=as_count(num_samples, "num_samples", 4),
+        kept=as_count(_SAMPLES if num_samples is None else num_samples, "num_samples", 4),
+        budget=_BUDGET if num_samples is None else 1,
         chains=as_count(num_chains, "num_chains"),
         warmup=as_count(warmup_steps, "warmup_steps", 0),
     )

@@ -82,6 +82,10 @@ class Model(ABC):
         """The last section, whose scale is the model's scale."""
         return list(self.sections().values())[-1]
 
+    def for_main(self, targets: Targets) -> Targets:
+        """As that section sees them."""
+        return targets
+
     def all_members(self) -> list["Member"]:
         return [member for section in self.sections().values() for member in section.members.values()]
 

@@ -49,8 +49,8 @@ class Cokriging(Member):
     def direct(self) -> bool:
         return False
 
-    def rows_at(self, sites: Sites) -> Sites:
-        return self.form.targets(self.whole, sites, noisy=False)
+    def rows_at(self, sites: Sites, noisy: bool = False) -> Sites:
+        return self.form.targets(self.whole, sites, noisy)
 
     def by_site(self, values: Tensor) -> Tensor:
         return self.form.unit[:, None] * values.unflatten(0, (-1, len(self.form.unit)))

@@ -76,8 +76,8 @@ class Member:
     def direct(self) -> bool:
         return self.problem.working.direct
 
-    def rows_at(self, sites: Sites) -> Sites:
-        """The problem's rows for the signal at these sites."""
+    def rows_at(self, sites: Sites, noisy: bool = False) -> Sites:
+        """The problem's rows for the signal at these sites, or for new readings there."""
         return sites
 
     def by_site(self, values: Tensor) -> Tensor:

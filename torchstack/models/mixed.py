@@ -60,6 +60,9 @@ class Mixed(Model):
     def parts(self) -> Mapping[str, Model]:
         return self.models
 
+    def for_main(self, targets: Targets) -> Targets:
+        return self._first.for_main(targets)
+
     def all_members(self) -> list[Member]:
         return [member for model in self.models.values() for member in model.all_members()]
 

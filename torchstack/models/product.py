@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from ..conjugate import Draws
 from ..distributions import HurdleMixture, Mixture, ScaledMixture, StudentTMixture, WarpedMixture, join
 from ..families import Family
 from ..families.hurdle import Hurdle, Presence
-from ..inputs import Observations, Place
+from ..inputs import Observations, Place, Schema
 from ..recipe import Recipe
 from ..solvers import Drawing
 from .base import Model, Targets, draws_per_batch
@@ -61,20 +60,23 @@ class Product(Model):
     def parts(self) -> dict[str, Stacked]:
         return self.sections()
 
+    def for_main(self, targets: Targets) -> Targets:
+        return _for_amounts(self.amount, self.data, targets)
+
     def predict(self, targets: Targets, target: str) -> Mixture:
-        own = targets if target == "latent" else _for_amounts(self.amount, self.data, targets)
+        own = targets if target == "latent" else self.for_main(targets)
         amount = self.amount.predict(own, target)
         if target in ("signal", "latent"):
             return amount
         presence = self.presence.predict(self._for_presence(targets), target)
         if target == "response":
-            return _times_chance(amount, presence)
+            return times_chance(amount, presence)
         size = None if self.family.counts else size_of_amounts(self.presence, presence, targets.size)
         return HurdleMixture(presence.mean, amount, size)
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool = False) -> Draws:
         amounts, own = (
-            self.amount.draw(count, _for_amounts(self.amount, self.data, targets), drawing, response),
+            self.amount.draw(count, self.for_main(targets), drawing, response),
             self._for_presence(targets),
         )
         presence = self.presence.draw(count, own, drawing, response).outcome
@@ -110,21 +112,41 @@ def size_of_amounts(presence: Stacked, prediction: Any, exposure: Any) -> Any:
     return family.size_of_amounts(prediction, exposure) if isinstance(family, Presence) else exposure
 
 
-def _for_amounts(amount: Model, whole: Observations, targets: Targets) -> Targets:
-    """In a default fit, hold each number in X level over the part of its range that has only zeros.
+@dataclass(frozen=True)
+class AmountRange:
+    """Holds each number in X level over the part of its range that has only zeros.
 
     The data there says that amounts are absent. A trend would let them grow, faster than their chance falls.
+
+    Attributes:
+        inner, outer: ``[2, p]``, the ends of each column among the amounts, and among all the rows.
     """
-    if amount.all_members()[0].family.ceiling is None:
-        return targets
-    schema, X = whole.schema, targets.sites.X
-    is_number = np.ones(X.shape[1], bool)
-    for name in schema.covariates.levels:
-        is_number[schema.positions[name]] = False
-    inner, outer = (X.clamp(*own.sites.X.detach().aminmax(dim=0)) for own in (amount.data, whole))
-    X = (X + (inner - outer)).where(torch.from_numpy(is_number).to(X.device), X)
-    coords = schema.with_covariates(targets.sites.coords[:, schema.columns[Place.PLACES]], X)
-    return targets._replace(sites=replace(targets.sites, coords=coords, X=X))
+
+    schema: Schema
+    inner: Tensor
+    outer: Tensor
+
+    @classmethod
+    def of(cls, amount: Model, whole: Observations) -> Self | None:
+        """Only a default fit has one."""
+        if amount.all_members()[0].family.ceiling is None:
+            return None
+        inner, outer = (torch.stack(own.sites.X.detach().aminmax(dim=0)) for own in (amount.data, whole))
+        for name in whole.schema.covariates.levels:
+            own = whole.schema.positions[name]
+            inner[:, own.start : own.stop] = outer[:, own.start : own.stop]
+        return cls(whole.schema, inner, outer)
+
+    def __call__(self, targets: Targets) -> Targets:
+        X = targets.sites.X
+        X = X + (X.clamp(*self.inner) - X.clamp(*self.outer))
+        coords = self.schema.with_covariates(targets.sites.coords[:, self.schema.columns[Place.PLACES]], X)
+        return targets._replace(sites=replace(targets.sites, coords=coords, X=X))
+
+
+def _for_amounts(amount: Model, whole: Observations, targets: Targets) -> Targets:
+    held = AmountRange.of(amount, whole)
+    return targets if held is None else held(targets)
 
 
 def held_out_amounts(amount: Model, whole: Observations) -> Mixture:
@@ -136,7 +158,7 @@ def held_out_amounts(amount: Model, whole: Observations) -> Mixture:
     return join([amount.held_out, at_zeros])[zero.int().argsort(stable=True).argsort()]
 
 
-def _times_chance(amount: Mixture, chance: Mixture) -> ScaledMixture:
+def times_chance(amount: Mixture, chance: Mixture) -> ScaledMixture:
     """The product of the two responses. The chance's log odds are taken as one normal, and its mean is kept exactly."""
     assert isinstance(chance, WarpedMixture)
     log_odds = StudentTMixture(chance.weights, chance.df, chance.loc, chance.scale)

@@ -1,5 +1,6 @@
 """Stacks inside neural networks."""
 
+from .batches import NeighborBatches
 from .head import StackHead
 
-__all__ = ["StackHead"]
+__all__ = ["NeighborBatches", "StackHead"]

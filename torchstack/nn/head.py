@@ -10,20 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from ..api import Stack, make_job
-from ..candidates import ConjugateGP, fixed_sills, list_candidates
+from ..candidates import ConjugateGP, as_candidates, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
 from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
 from ..findings import Finding, refuse_or_warn, warn
-from ..inputs import FEWEST_SITES, Observations, Request, data_findings, find_device, read_mask
+from ..inputs import FEWEST_SITES, Observations, Request, check_option, data_findings, find_device, read_mask
+from ..kernels import log_prior
 from ..runtime.batching import showing
 from ..runtime.modes import full_precision, recording_gradients
-from ..runtime.tensors import map_tensors, snapshot
+from ..runtime.tensors import leaves_behind, map_tensors, snapshot
 from ..solvers import Solver
 from ..stacking import plan
 from ..storage import from_bytes, to_bytes
 from .minibatches import held_out_loss, with_minibatch_prior
 from .saved_bytes import SavedBytes
+from .unseen import Unseen
 
 _FEWEST_UNSEEN = 10
 _IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
@@ -35,19 +37,24 @@ class StackHead(nn.Module):
     It computes in float64, and its results have the type to which torch would promote its input.
 
     Args:
-        candidates: As in `torchstack.fit`. They become submodules, and train if they require gradients.
-        family: "gaussian", "lognormal", "boxcox" or "logit"; or, for candidates with ``sill=``, "poisson", "binomial"
-            or "negbin".
+        candidates: They become submodules, and train if they require gradients. By default `loss` uses a grid that
+            follows the extent of each minibatch, and `condition` proposes its own, as `fit` does.
+        family: "gaussian", "lognormal", "boxcox" or "logit"; or "poisson", "binomial" or "negbin", for which any
+            candidates need ``sill=``.
+        local_sill: As in `fit`, for `condition`.
+        holdout: The share of the places that training leaves alone, up to a thousand of them. They set the width of
+            the intervals. With 0, pass ``unseen=`` to `condition`.
+        keep_data: Whether the ``state_dict`` holds the conditioned stack, and so every site and reading.
         bounds: As in `fit`.
         prior: As in `fit`. By default, fewer than about twice as many rows as features get a ridge prior.
         solver: As in `fit`.
         lonlat: As in `fit`.
 
     Attributes:
-        stack: The `Stack` from the last `condition`, or None. It is part of the ``state_dict``.
+        stack: The `Stack` from the last `condition`, or None.
 
     Example:
-        >>> head = ts.nn.StackHead(candidates)
+        >>> head = ts.nn.StackHead()
         >>> head.loss(coords, y, X.clone().requires_grad_()).backward()
         >>> head.condition(coords, y, X)(new_coords, new_X).mean.shape
         torch.Size([5])
@@ -55,9 +62,12 @@ class StackHead(nn.Module):
 
     def __init__(
         self,
-        candidates: Iterable[ConjugateGP],
+        candidates: Iterable[ConjugateGP] | None = None,
         *,
         family: str = "gaussian",
+        local_sill: bool | None = None,
+        holdout: float = 0.2,
+        keep_data: bool = False,
         bounds: tuple[float, float] | None = None,
         prior: Prior | None = None,
         solver: Solver | None = None,
@@ -71,105 +81,153 @@ class StackHead(nn.Module):
                 f"{gaussian_or_count_families()}; pass trained features to torchstack.fit instead"
             )
         read_options(kind, bounds)
-        self.bounds = bounds
-        self.candidates = list_candidates(candidates)
-        check_sills(kind, self.candidates)
-        self.family, self.prior, self.solver, self.lonlat = family, prior, solver, lonlat
+        check_option(local_sill, "local_sill", (None, True, False))
+        check_option(keep_data, "keep_data", (True, False))
+        self.candidates = as_candidates(()) if candidates is None else list_candidates(candidates)
+        if self.candidates:
+            check_sills(kind, self.candidates)
+        self.family, self.bounds, self.prior, self.solver, self.lonlat = family, bounds, prior, solver, lonlat
+        self.local_sill, self.keep_data, self._unseen = local_sill, keep_data, Unseen(holdout)
         self.stack: Stack | None = None
-        self._idle = 0
-        self._given = {name: x.detach().clone() for name, x in self.state_dict().items() if name != "_extra_state"}
+        self._idle, self._has_trained = 0, False
+        self._versions: list[tuple[Tensor, int]] = []  # of what the stack was computed from
+        self._given = {name: x.detach().clone() for name, x in self.state_dict().items() if name.startswith("cand")}
 
     def reset_parameters(self) -> None:
         """Give the candidates the values that they came with, as after ``to_empty``, and forget any stack."""
         self.load_state_dict(self._given, strict=False)
-        self.stack = None
+        self._unseen.reset()
+        self._keep(None)
+
+    @property
+    def is_ready(self) -> bool:
+        """True if it has been conditioned, and has not trained since."""
+        is_changed = self._has_trained or any(x._version != version for x, version in self._versions)
+        return self.stack is not None and not is_changed
+
+    def _keep(self, stack: Stack | None, *sources: Any) -> None:
+        self.stack, self._has_trained = stack, False
+        self._versions = [(x, x._version) for x in leaves_behind(*sources) if isinstance(x, nn.Parameter)]
 
     @torch.compiler.disable  # tracing the fit breaks the graph dozens of times, and gains nothing
     @full_precision()
-    def loss(self, coords: Any, y: Any, features: Any = None, *, trials: Any = None, exposure: Any = None) -> Tensor:
+    def loss(
+        self, coords: Any, y: Any, features: Any = None, *, time: Any = None, trials: Any = None, exposure: Any = None
+    ) -> Tensor:
         """Minus the mean stacked log density of each row of a minibatch, given its other rows.
 
-        One or two rows are too few to predict each other. They give 0, with a zero gradient for every input.
+        From the first backward pass on, a loss with gradients leaves out the rows of the `holdout`. One or two rows are
+        too few to predict each other, and give 0. Features that have overflowed give NaN, as in torch's own losses.
 
         Args:
             coords: ``[n, d]``.
             y: ``[n]``, or ``[n, q]``.
             features: ``[n, p]``.
+            time: As in `fit`.
             trials: ``[n]`` or a number, for a binomial outcome.
             exposure: Likewise, for a Poisson or negative binomial one.
         """
-        request = self._request(coords, y, features, trials, exposure)
-        family, data = read_outcome(request, fewest_sites=1)
+        # DistributedDataParallel waits for a gradient of every parameter, even of a candidate without weight.
+        trained = [x for x in (coords, y, features, *self.parameters()) if isinstance(x, Tensor) and x.requires_grad]
+        request, dtype = self._request(coords, y, features, time, trials, exposure), _result_type(coords, y, features)
+        nothing = torch.zeros(0, dtype=torch.float64, device=request.device)
+        loss = torch.cat([nothing, *(x.flatten()[:0].to(nothing) for x in trained)]).sum()
+        if isinstance(features, Tensor) and features.requires_grad and not features.isfinite().all():
+            return (loss + torch.nan * features.sum().to(nothing)).to(dtype)
+        family, data = read_outcome(replace(request, trend="linear"), fewest_sites=1)
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
             warn(Finding("tiny minibatches", fewest=FEWEST_SITES))
-        # DistributedDataParallel waits for a gradient of every parameter, even of a candidate without weight.
-        trained = [x for x in (data.sites.coords, data.sites.X, data.y, *self.parameters()) if x.requires_grad]
-        loss = torch.cat([data.y.new_zeros(0), *(x.flatten()[:0].to(data.y) for x in trained)]).sum()
-        if not self._idle:
-            loss = loss + held_out_loss(request, family, data)
-        return loss.to(_result_type(coords, y, features))
+        if loss.requires_grad and (unseen := self._unseen.find(data, training=True)) is not None:
+            data = replace(data[~unseen], rows=None)
+        if len(data.y) >= FEWEST_SITES:
+            loss = loss + held_out_loss(request, family, data) - log_prior(self) / len(data.y)
+        if loss.requires_grad:
+            places_move = isinstance(coords, Tensor) and coords.grad_fn is not None
+            loss.register_hook(lambda _: self._note_training(places_move))
+        return loss.to(dtype)
+
+    def _note_training(self, places_move: bool) -> None:
+        self._has_trained = True
+        self._unseen.start(places_move)
 
     @torch.compiler.disable
     @full_precision()
-    @recording_gradients(False)
     def condition(
-        self, coords: Any, y: Any, features: Any = None, *, trials: Any = None, exposure: Any = None, unseen: Any = None
+        self,
+        coords: Any,
+        y: Any,
+        features: Any = None,
+        *,
+        time: Any = None,
+        trials: Any = None,
+        exposure: Any = None,
+        unseen: Any = None,
     ) -> Self:
-        """Fit the `stack` to these rows, without gradients. Call it again after any further training.
+        """Fit the `stack` to these rows. It keeps their gradients, as `fit` does, unless those are turned off.
 
         Args:
             coords: ``[n, d]``.
             y: ``[n]``, or ``[n, q]``.
             features: ``[n, p]``.
+            time: As in `loss`.
             trials: As in `loss`.
             exposure: As in `loss`.
-            unseen: ``[n]``, True for the rows that training never saw. They alone then set the weights and the sill,
-                while all rows make the map. Without it, a network that has overfitted gives narrow intervals.
+            unseen: ``[n]``, True for the rows that training never saw; by default those of the `holdout`. They alone
+                set the weights and the sill, while all the rows make the map.
         """
-        request = self._request(coords, y, features, trials, exposure)
-        family, data = read_outcome(request)
-        unseen = self._read_unseen(unseen, data)
-        job = make_job(with_minibatch_prior(request, family, data), family, data)
-        fit_model = plan(replace(job, unseen=unseen))
-        refuse_or_warn(*data_findings(family.start(job.data), covariates=False))
-        with showing(None):
-            self.stack = Stack(fit_model())
+        with recording_gradients(torch.is_grad_enabled()), showing(None):
+            request = self._request(coords, y, features, time, trials, exposure)
+            is_shrunk = not self.candidates and self.prior is None  # a ridge whose strength is fitted
+            request = replace(request, trend="shrunk" if is_shrunk else "linear", local_sill=self.local_sill)
+            request = request if self.candidates else replace(request, folds=None)
+            family, data = read_outcome(request)
+            unseen = self._read_unseen(unseen, data)
+            job = make_job(request if is_shrunk else with_minibatch_prior(request, family, data), family, data)
+            fit_model = plan(replace(job, unseen=unseen))
+            refuse_or_warn(*data_findings(family.start(job.data), covariates=False))
+            self._keep(Stack(fit_model()), coords, features, *self.parameters())
         return self
 
     @torch.compiler.disable
     def forward(
-        self, coords: Any, features: Any = None, *, target: str = "outcome", trials: Any = None, exposure: Any = None
+        self,
+        coords: Any,
+        features: Any = None,
+        *,
+        time: Any = None,
+        target: str = "outcome",
+        trials: Any = None,
+        exposure: Any = None,
     ) -> Mixture:
         """`Stack.predict`, with gradients in ``coords`` [m, d] and ``features`` [m, p]."""
         if self.stack is None:
             raise RuntimeError(
-                "the head has no data yet; call condition(coords, y, features), or load a state_dict that was saved "
-                "after that. A checkpoint from weight averaging (SWA or EMA) has none, so condition after loading it"
+                "the head has no data yet; call condition(coords, y, features). A state_dict holds that data only with "
+                "keep_data=True, and one from weight averaging (SWA or EMA) never does"
             )
-        with recording_gradients(torch.is_grad_enabled()):  # so that the factors are kept between calls
-            prediction = self.stack.predict(coords, features, target=target, trials=trials, exposure=exposure)
+        if not self.is_ready:
+            raise RuntimeError(
+                "the head has trained since it was conditioned, so its map is stale; call condition again"
+            )
+        prediction = self.stack.predict(coords, features, time=time, target=target, trials=trials, exposure=exposure)
         prediction = snapshot(prediction, find_device(None, coords, features, self.stack.weights))
         return in_type(prediction, _result_type(coords, features))
 
     @property
     def _device(self) -> torch.device:
-        return self.candidates[0].raw_noise_ratio.device
+        return next(iter([*self.parameters(), self._unseen.state])).device
 
-    def _request(self, coords: Any, y: Any, features: Any, trials: Any, exposure: Any) -> Request:
-        device = find_device(None, coords, y, features, self.candidates[0].raw_noise_ratio)
-        options: dict[str, Any] = {
-            name: getattr(self, name) for name in ("family", "bounds", "prior", "solver", "lonlat")
-        }
-        options |= {"trials": trials, "exposure": exposure, "trend": "linear", "folds": "loo", "local_sill": False}
-        return Request(coords=coords, y=y, X=features, candidates=self.candidates, device=device, **options)
+    def _request(self, coords: Any, y: Any, features: Any, time: Any, trials: Any, exposure: Any) -> Request:
+        device = find_device(None, coords, y, features, *self.parameters(), self._unseen.state)
+        options: dict[str, Any] = {x: getattr(self, x) for x in ("family", "bounds", "prior", "solver", "lonlat")}
+        options |= {"time": time, "trials": trials, "exposure": exposure, "folds": "loo", "local_sill": False}
+        return Request(coords=coords, y=y, X=features, candidates=self.candidates or None, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Observations) -> Tensor | None:
         if unseen is None:
-            return None
-        if data.y.ndim > 1 or fixed_sills(self.candidates) is not None:
-            cause = "several outcomes" if data.y.ndim > 1 else "candidates with sill="
-            raise ValueError(f"unseen= cannot set the sill of {cause}; condition on the unseen rows alone")
+            own = self._unseen.find(data)
+            return own if own is not None and own.sum() >= FEWEST_SITES else None
         if np.ndim(unseen) == 1 and len(unseen) != len(data.y):
             raise ValueError(f"unseen has {len(unseen)} rows, but coords has {len(data.y)}; pass a mask, not positions")
         mask = read_mask(unseen, "unseen", data.sites.coords, "pass a mask, not positions")
@@ -178,34 +236,38 @@ class StackHead(nn.Module):
         return mask
 
     def get_extra_state(self) -> Tensor:
-        """The stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""
-        content = b"" if self.stack is None else to_bytes(self.stack.model)
-        return SavedBytes.of(content, self._device)
+        """Any stack's file, as bytes. A buffer would need its size in advance, and DDP would copy it between ranks."""
+        is_kept = self.keep_data and self.is_ready
+        return SavedBytes.of(to_bytes(self.stack.model) if is_kept and self.stack else b"", self._device)
 
     @recording_gradients(False)
     def set_extra_state(self, state: Tensor) -> None:
         """What ``load_state_dict`` calls. It comes before the candidates are loaded, so they may still be on meta."""
         if state.is_meta or not len(state):
-            self.stack = None
+            self._keep(None)
             return
         device = state.device if self._device.type == "meta" else self._device
         models = map_tensors(
             self.candidates, lambda x: torch.zeros_like(x, device=device) if x.is_meta else x.detach().clone()
         )
-        self.stack = Stack(from_bytes(state.cpu().numpy().tobytes(), "the head's state", device, models))
+        self._keep(Stack(from_bytes(state.cpu().numpy().tobytes(), "the head's state", device, models or None)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has parameters of its own, whose versions start anew."""
+        return super().__getstate__() | {"_versions": [], "_has_trained": self.stack is not None and not self.is_ready}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_given" not in state:
+        super().__setstate__(state)
+        if "_versions" not in state:
             from ..legacy.pickles import complete_head
 
-            state = complete_head(state)
-        super().__setstate__(state)
+            complete_head(self, Unseen(0))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""
         super()._apply(fn, recurse)
         if self._device.type == "meta":  # which holds no values
-            self.stack = None
+            self._keep(None)
         elif self.stack is not None and self.stack.weights.device != self._device:
             with recording_gradients(False):
                 self.stack = self.stack.to(self._device)

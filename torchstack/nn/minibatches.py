@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..api import make_job
-from ..candidates import as_candidates, fixed_sills, list_candidates
+from ..candidates import Candidates, as_candidates, fixed_sills, scaled_grid
 from ..conjugate import Prior, score
 from ..conjugate.prior import VAGUE
 from ..conjugate.regression import FEWEST_DEGREES
 from ..families import Family, Iteration, NegativeBinomial, log_score
-from ..inputs import Observations, Request
+from ..inputs import Observations, Place, Request, extent
 from ..stacking import Posed, pose, score_candidates
 from ..weights import stack_densities
 
@@ -20,11 +21,8 @@ _FIRST_SHAPE = 3.0  # of a negative binomial; those sweeps can take it 90 times 
 
 
 def with_minibatch_prior(request: Request, family: Family, data: Observations) -> Request:
-    """The default prior centres β on least squares, which overfits few rows. Give those a ridge prior instead.
-
-    That of counts is a ridge already.
-    """
-    if request.prior is not None or family.counts or len(data.y) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES:
+    """The default prior leaves each slope nearly free, which overfits few rows. Give those a ridge prior instead."""
+    if request.prior is not None or len(data.y) >= 2 * data.sites.X.shape[1] + FEWEST_DEGREES:
         return request
     X, y = data.sites.X[:, 1:], family.start(data).values.reshape(len(data.y), -1)
     spread, variance = X.var(0).sum() if X.numel() else X.sum(), y.var(0).mean()
@@ -32,7 +30,7 @@ def with_minibatch_prior(request: Request, family: Family, data: Observations) -
     mean = torch.cat([y.mean(0, keepdim=True), y.new_zeros(X.shape[1], y.shape[1])]).squeeze(1)
     # The intercept must also absorb the features' means, however far those are from 0.
     covariance = torch.cat([VAGUE**2 * (1 + slope * X.mean(0).square().sum())[None], slope.expand(X.shape[1])])
-    if data.y.ndim > 1 or fixed_sills(list_candidates(request.candidates or ())) is not None:
+    if data.y.ndim > 1 or family.counts or fixed_sills(list(request.candidates or ())) is not None:
         return replace(request, prior=Prior(mean, covariance))
     return replace(request, prior=Prior(mean, covariance, 1, variance.where(variance > 0, 1)))
 
@@ -42,6 +40,7 @@ def held_out_loss(request: Request, family: Family, data: Observations) -> Tenso
 
     Those weights are optimal, so their own change adds no gradient. Most are 0, so only a few candidates need a graph.
     """
+    request = replace(request, trend="linear", candidates=request.candidates or _grid_for(family, data))
     job = make_job(with_minibatch_prior(request, family, data), family, data)
     parts = list(pose(job).members().values())
     parts = [_with_pseudo_data(part) for part in parts] if family.counts else parts
@@ -54,6 +53,14 @@ def held_out_loss(request: Request, family: Family, data: Observations) -> Tenso
         if used := weights.nonzero()[:, 0].tolist():
             terms.append(_log_densities(_with_only(used, part)) + weights[used].log())
     return -torch.cat(terms, 1).logsumexp(1).mean()
+
+
+def _grid_for(family: Family, data: Observations) -> Candidates:
+    """In proportion to the minibatch's extent in space, and in time."""
+    space, stretch = extent(data.column(Place.SPACE).detach()).item(), None
+    if data.schema.columns.has_time:
+        stretch = np.diag([*[1] * data.schema.space, space / extent(data.column(Place.TIME).detach()).item()])
+    return scaled_grid(space, stretch, family.counts)
 
 
 def _with_pseudo_data(posed: Posed) -> Posed:

@@ -9,6 +9,7 @@ from .checks import calibration, density, intervals, weights
 from .curves import effects
 from .indices import totals
 from .maps import field, mean, stddev
+from .studies import study
 from .variograms import semivariogram
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "mean",
     "semivariogram",
     "stddev",
+    "study",
     "totals",
     "weights",
 ]

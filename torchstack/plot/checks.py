@@ -14,7 +14,7 @@ from ..api import MCMCFit, Stack
 from ..api.views import has_pseudo_data, weighted_candidates
 from ..distributions import levels
 from ..inputs import check_option, refuse_several
-from ..metrics import read_prediction
+from ..metrics import read_limits, read_prediction
 from ..summary.content import write
 from .common import array, axes, label_axes, name_of
 
@@ -66,16 +66,21 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
 
 
 @torch.no_grad()
-def calibration(prediction: Distribution, y: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def calibration(
+    prediction: Distribution, y: Any, *, label: str | None = None, ax: Axes | None = None, censored: Any = None
+) -> Axes:
     """The coverage of central intervals at every level. Below the band they are too narrow.
 
-    Counts and exact zeros are randomised, so that a calibrated prediction lies on the diagonal.
+    Counts, exact zeros and non-detects are randomised, so that a calibrated prediction lies on the diagonal.
+    `censored` is as in the metrics.
 
     Example:
         >>> ax = plot.calibration(stack.held_out, y)
     """
     mixture, truth = read_prediction(prediction, y)
-    return draw_calibration(axes(ax), levels(mixture, truth), name_of(prediction), label)
+    return draw_calibration(
+        axes(ax), levels(mixture, truth, read_limits(mixture, truth, censored)[0]), name_of(prediction), label
+    )
 
 
 def draw_calibration(ax: Axes, found: Tensor, name: str, label: str | None = None) -> Axes:

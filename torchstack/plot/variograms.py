@@ -13,6 +13,7 @@ from scipy.spatial.distance import pdist, squareform
 from ..api import Stack
 from ..api.views import candidate_covariances, find_outcome, model_scale_data, name_shown_scale
 from ..candidates.variogram import lag_bins
+from ..distributions import covariance_root
 from ..inputs import (
     Observations,
     Place,
@@ -24,7 +25,6 @@ from ..inputs import (
     refuse_several,
     trend_residuals,
 )
-from ..solvers import covariance_root
 from .common import array, axes, label_axes
 
 _SITES = 2000  # the pairs among this many are plenty

@@ -48,6 +48,8 @@ def to_arviz(model: Model, num_draws: int | None, seed: int | None) -> Any:
         return found.assign_coords({dim: labels[str(dim)] for dim in found.dims})
 
     groups = {"posterior": dataset(posterior, "chain", "draw"), "observed_data": dataset({"y": y}, "site")}
+    if isinstance(model, Sampled) and model.diagnostics["diverging"] is not None:
+        groups["sample_stats"] = dataset({"diverging": model.diagnostics["diverging"]}, "chain", "draw")
     if likelihood is not None:
         groups["log_likelihood"] = dataset({"y": likelihood}, "chain", "draw", "site")
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -3,24 +3,32 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..diagnostics import absurd_means
 from ..distributions import Mixture
 from ..families import read_size
-from ..findings import warn
+from ..findings import Finding, refuse_or_warn, warn
 from ..inputs import (
+    Observations,
     Place,
+    Request,
     Sites,
     check_alignment,
     check_new_levels,
     check_option,
+    codes_in_outcomes,
     far_covariates,
     far_targets,
+    read_mask,
+    read_with_gaps,
+    refuse_rows,
     snap_to_stations,
+    snap_to_whole,
 )
 from ..kernels import linear_axes
-from ..models import Model, Targets
+from ..models import Mixed, Model, Targets
 from ..runtime.batching import showing
 from ..runtime.modes import full_precision
 from ..runtime.ranks import among, require_same
@@ -53,6 +61,36 @@ def read_targets(
         check_new_levels(data.schema.covariates, X)
         warn(far_covariates(data, sites))
     return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
+
+
+def read_more(model: Model, given: Request) -> Observations:
+    """Check and convert the arguments of `Stack.update`."""
+    data, family, sizes = model.data, model.family, {"trials": given.trials, "exposure": given.exposure}
+    check_alignment(coords=given.coords, y=given.y, X=given.X, censored=given.censored, **sizes)
+    if lacks_sizes(model, **sizes):
+        raise ValueError(f"the fit had {family.size_name}=, so further readings need their own")
+    targets = read_targets(model, given.coords, given.X, given.time, given.relative_noise, **sizes)
+    sites = targets.sites
+    if len(sites) == 0:
+        raise ValueError("coords has no rows, so there is nothing to add")
+    for j, (name, levels) in enumerate(data.schema.covariates.groups.items()):
+        assert sites.groups is not None
+        is_new = (sites.groups[:, j] < 0) | (sites.groups[:, j] >= len(levels))
+        refuse_rows(is_new, f"X column {name!r} is left out, or has a new level", "fit all the rows")
+    if model.recipe is not None and model.recipe.gaps:
+        y = read_with_gaps(given.y, data.schema.outcomes, len(sites)).to(data.y)
+    else:
+        y = data.schema.read_outcome(given.y, sites).to(data.y)
+    censored = None if given.censored is None else read_mask(given.censored, "censored", y, "put the limits in y")
+    censored = censored if censored is not None and censored.any() else None
+    more = Observations(sites, snap_to_whole(y) if family.counts else y, data.schema, targets.size, censored)
+    for part in model.models.values() if isinstance(model, Mixed) else [model]:
+        part.family.check(more.readings)
+    both = replace(data, y=torch.cat([data.y, more.y]).nan_to_num(), rows=None)
+    for code in codes_in_outcomes(both):
+        rows = code.facts["rows"] - len(data.y)
+        refuse_or_warn(Finding(code.kind, **code.facts | {"rows": rows[rows >= 0]}))
+    return more
 
 
 def had_sizes(model: Model) -> bool:

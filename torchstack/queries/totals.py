@@ -12,7 +12,7 @@ from torch import Tensor
 from ..diagnostics import absurd_means, extrapolated_totals
 from ..distributions import StudentTMixture
 from ..findings import Finding, warn
-from ..inputs import Sites, check_level, read_each, refuse_rows, sorted_labels
+from ..inputs import Sites, check_level, read_each, refuse_coded_amounts, refuse_rows, sorted_labels
 from ..markup import Column, abridged_table, for_notebook, write_number
 from ..models import Cokriging, Member, Model, Targets
 from ..runtime.batching import in_batches
@@ -124,6 +124,7 @@ def read_groups(sites: Sites, weights: Any, by: Any) -> tuple[list[Any], Groups]
         raise ValueError("coords has no rows, so there is nothing to sum")
     amounts = read_each(1 if weights is None else weights, "weights", sites.coords).to(sites.coords)
     refuse_rows(amounts < 0, "weights must be 0 or greater", "set no-data codes to 0")
+    refuse_coded_amounts(amounts, "weights")
     labels, codes = (["total"], np.zeros(len(sites), np.int64)) if by is None else sorted_labels(by, "by")
     if len(codes) != len(sites):
         raise ValueError(f"by has {len(codes)} labels, but coords has {len(sites)} rows")

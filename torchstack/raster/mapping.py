@@ -45,7 +45,13 @@ def dask_array() -> Any:
 
 @torch.no_grad()
 def map_cells(
-    stack: Stack, cells: Cells, summarise: Summarise, num_draws: Any = None, seed: int = 0, chunks: Any = None
+    stack: Stack,
+    cells: Cells,
+    summarise: Summarise,
+    layers_made: int,
+    num_draws: Any = None,
+    seed: int = 0,
+    chunks: Any = None,
 ) -> tuple[Layers, str]:
     """Arrays that end in the map's shape, with NaN in the cells that are not wanted; and the prediction's name.
 
@@ -56,7 +62,12 @@ def map_cells(
         return _map_lazily(stack, cells, summarise, chunks)
     count = None if num_draws is None else as_count(num_draws, "num_draws")
     size = math.prod(cells.shape)
-    require_memory(100 * size, torch.device("cpu"), f"a map of {size:,} cells", "give its grid chunks, or map a part")
+    require_memory(
+        (60 + 16 * layers_made * stack.data.y[0].numel()) * size,
+        torch.device("cpu"),
+        f"a map of {size:,} cells and {layers_made:,} layers",
+        "give its grid chunks, or map a part",
+    )
     if count is not None:
         require_draws(stack, count, size)
     wanted = np.broadcast_to(cells.wanted, cells.shape)

@@ -83,7 +83,9 @@ def predict(
     cells = _place(cells, raster, schema.crs, schema.lonlat)
 
     summarise = partial(_summarise, levels)
-    found, name = map_cells(stack, cells, summarise, num_draws, seed, chunks and tuple(chunks.values()))
+    found, name = map_cells(
+        stack, cells, summarise, 2 + len(levels), num_draws, seed, chunks and tuple(chunks.values())
+    )
     return describe(_as_dataset(found, raster, levels, schema.outcomes), raster, name)
 
 
@@ -145,7 +147,7 @@ def fill(
 
     for_targets = {name: x for name, x in cells.options.items() if name in ("time", *_SIZES)}
     cells = replace(cells, wanted=cells.wanted & ~seen, options=for_targets | {"progress": options.get("progress")})
-    found, _ = map_cells(stack, cells, partial(_summarise, levels))
+    found, _ = map_cells(stack, cells, partial(_summarise, levels), 2 + len(levels))
     for name, value in (("mean", values[seen]), ("stddev", 0), ("quantiles", values[seen])):
         found[name][..., seen] = value
     result = describe(_as_dataset(found, raster, levels, ()), raster, stack.data.schema.outcome, same_units=True)

@@ -123,7 +123,7 @@ def unpacked(raster: xr.DataArray) -> xr.DataArray:
     """In true units, as if its file had been opened with ``mask_and_scale=True``. Nothing is read yet."""
     if not is_packed(raster.attrs):
         return raster
-    variable, (scale, offset) = raster.variable.to_base_variable().copy(deep=False), _packing(raster.attrs)
+    variable, (scale, offset) = raster.variable.to_base_variable().copy(deep=False), _packing(_of_its_band(raster))
     variable.attrs = {key: x for key, x in raster.attrs.items() if key not in (*CODE_NAMES, *PACKING)}
     variable.attrs |= {"scale_factor": scale, "add_offset": offset}
     if codes := _codes(raster.attrs):
@@ -132,6 +132,15 @@ def unpacked(raster: xr.DataArray) -> xr.DataArray:
     variable = xr.decode_cf(xr.Dataset({"x": variable}), decode_times=False, decode_timedelta=False)["x"].variable
     variable.attrs["nodata"] = np.array(codes[1:]) * scale + offset
     return raster.to_dataset(name="values").assign(values=variable)["values"].rename(raster.name)
+
+
+def _of_its_band(raster: xr.DataArray) -> dict[Any, Any]:
+    """Its attributes. A GeoTIFF's lists of scales and offsets stay whole when one band is selected."""
+    lists = {key: own for key in ("scales", "offsets") if len(set(own := _numbers(raster.attrs.get(key)))) > 1}
+    band = raster.coords.get("band", np.zeros(0))
+    if lists and (band.size != 1 or band.dtype.kind not in "iu"):
+        raise ValueError("the raster's bands are packed with different scales; open it with mask_and_scale=True")
+    return raster.attrs | {key: own[band.item() - 1] for key, own in lists.items()}
 
 
 def _packing(attributes: Mapping[Any, Any]) -> tuple[float, float]:

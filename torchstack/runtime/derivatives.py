@@ -65,3 +65,10 @@ def require_reverse_mode(x: Tensor, name: str) -> None:
             f"{name} comes from torch.func or forward-mode autograd, which torchstack's own backward passes cannot "
             f"serve; use torch.autograd.grad. For transforms of a prediction, {_WAY_OUT}"
         )
+
+
+def is_traced() -> bool:
+    """True under ``torch.export``, ``torch.func`` or forward mode, where no step may depend on a value or a size."""
+    return (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    )

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+
+from .derivatives import is_traced
 
 T = TypeVar("T")
 
@@ -96,6 +99,17 @@ def requires_grad(root: object) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(root))
 
 
+def leaves_behind(*values: object) -> list[Tensor]:
+    """The tensors that would get a gradient from any of these."""
+    tensors = [x for x in values if isinstance(x, Tensor) and x.requires_grad]
+    nodes, seen = [x.grad_fn for x in tensors], set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [before for before, _ in node.next_functions]
+    return [x for x in tensors if x.is_leaf] + [node.variable for node in seen if hasattr(node, "variable")]
+
+
 def constant(root: T) -> T:
     """Copy without the graph. Inside `recording_gradients`, this also sheds inference mode."""
     return map_tensors(root, lambda x: x.detach().clone())
@@ -103,10 +117,15 @@ def constant(root: T) -> T:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root that is 0, with zero gradient, wherever rounding left x at or below 0."""
-    if not x.requires_grad:
+    if not (x.requires_grad or is_traced()):
         return x.clamp_min(0).sqrt_()
     positive = x > 0
     return x.where(positive, 1).sqrt() * positive
+
+
+def broadcast_shapes(*shapes: Any) -> tuple[int, ...]:
+    """Torch's own function imports SymPy, which takes longer than a small fit. Only a traced size needs it."""
+    return tuple((torch if is_traced() else np).broadcast_shapes(*shapes))
 
 
 def concatenate(parts: list[T], dim: int = 0) -> T:

@@ -7,7 +7,6 @@ from .base import Kriger, Products, Removed, Solver, System, gram_without_folds,
 from .choice import SolverChoice, read_solver
 from .elimination import invert_, take_sets
 from .exact import Exact
-from .exact.kriger import covariance_root
 from .neighbors import OtherFolds, nearest, take
 from .pooling import Pool, pool
 from .small_factors import cholesky_
@@ -27,7 +26,6 @@ __all__ = [
     "System",
     "Vecchia",
     "cholesky_",
-    "covariance_root",
     "gram_without_folds",
     "invert_",
     "nearest",

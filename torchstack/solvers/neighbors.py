@@ -27,22 +27,21 @@ class Embedding:
     """A map to a space in which near means well correlated, and the data spans [0, `EXTENT`] at its widest.
 
     Its results are rounded, so that the tied distances of a grid break in the same way in any units. Maps that are
-    equal but for rounding have equal keys, and so share their neighbours. With `own_axes`, the sites set the
+    equal but for rounding have equal keys, and so share their neighbours. The sites of any `frame` set the
     directions of the first two axes, so that tiles and clusters turn with the map.
     """
 
-    def __init__(self, kernel: Kernel, coords: Tensor, own_axes: bool = False) -> None:
+    def __init__(self, kernel: Kernel, coords: Tensor, frame: Tensor | None = None) -> None:
         found = features(kernel, coords)
         self.linear = isinstance(found, Tensor)
         self.key: object
         if isinstance(found, Tensor):
             form, origin = (found @ found.mT).cpu().numpy(), coords[0].detach().double()
-            axes = _axes(form, 2**40 if own_axes else 64)
+            axes = _axes(form, 64 if frame is None else 2**40)
             matrix = found.new_tensor(axes)
-            if own_axes and axes.shape[1] > 1:
-                matrix = torch.cat(
-                    [matrix[:, :2] @ _lean((coords.double() - origin) @ matrix[:, :2]), matrix[:, 2:]], 1
-                )
+            if frame is not None and axes.shape[1] > 1:
+                plane, others = matrix.tensor_split([2], 1)
+                matrix = torch.cat([plane @ _lean((frame.double() - origin) @ plane), others], 1)
             self.key, self.features = axes.astype(np.float32).tobytes(), lambda x: (x.double() - origin) @ matrix
         else:
             self.key, self.features = kernel, found

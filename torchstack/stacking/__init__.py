@@ -3,6 +3,7 @@
 from .job import Job, to_be_dealt, with_given_candidates
 from .plans import plan
 from .steps import Posed, Scored, find_candidates, pose, score_candidates
+from .updating import update
 from .validation import validate
 from .weighing import tabulate, weigh
 
@@ -16,6 +17,7 @@ __all__ = [
     "score_candidates",
     "tabulate",
     "to_be_dealt",
+    "update",
     "validate",
     "weigh",
     "with_given_candidates",

@@ -25,7 +25,7 @@ def fit_stack(posed: Posed) -> Stacked:
         return _stack(posed, members, evidence)
 
     def fit_rival(rival: Family) -> Member:
-        job = Job(recipe, rival, posed.data, (), posed.folds, proposals=posed.proposals)
+        job = Job(recipe, rival, posed.data, (), posed.folds, posed.unseen, proposals=posed.proposals)
         return weigh(score_candidates(find_candidates(_with_own_proposals(pose(job)))), method)
 
     return with_rival(posed, members[""], fit_rival)

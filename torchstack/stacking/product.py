@@ -56,7 +56,9 @@ def _pose_above_zero(job: Job, family: Family, data: Observations) -> Posed:
     assert data.rows is not None
     try:
         folds = None if job.folds is None else read_folds(job.folds[data.rows.cpu()], len(data.y), 0)
-        return pose(replace(job, family=family, data=data, folds=folds))
+        unseen = None if job.unseen is None else job.unseen[data.rows]
+        unseen = unseen if unseen is not None and unseen.any() else None
+        return pose(replace(job, family=family, data=data, folds=folds, unseen=unseen))
     except ValueError as error:
         raise ValueError(f"among the {len(data.y):,} rows where y is above 0, {error}") from None
 

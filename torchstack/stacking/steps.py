@@ -94,7 +94,7 @@ def score_candidates(posed: Posed) -> Scored:
         )
         posed = posed.under(family, _with_gradients_of(problem.working, working), sills)
     warn(*findings)
-    if posed.unseen is not None:
+    if posed.unseen is not None and not posed.problem.regression.fixed:
         posed = replace(posed, problem=with_sills_from(posed.problem, models, posed.unseen))
     if recipe.has_proposals:
         posed = replace(posed, family=posed.family.with_ceiling(posed.data.readings))

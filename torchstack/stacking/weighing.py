@@ -88,7 +88,7 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
     scores, readings, y = scored.scores, scored.data.readings, scored.problem.working.values
     if method == "single":
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
-    some = scored.unseen if y.ndim == 1 else some_rows(y)
+    some = _weighing_rows(scored)
     rows = slice(None) if some is None else some
     table = _tabulate_rows(scored, scores.held_out(scores.ok, rows), readings[rows], method)
 
@@ -105,6 +105,13 @@ def _find_weights(scored: Scored, method: str) -> _Weighted:
         return _Weighted(weights, result.gap, scores.held_out(weights > 0))
     with_variants = _weigh_variants(scored, weights, contenders, method == "means")
     return with_variants._replace(gap=with_variants.gap.maximum(result.gap))
+
+
+def _weighing_rows(scored: Scored) -> Tensor | None:
+    y = scored.problem.working.values
+    if scored.unseen is not None:
+        return scored.unseen.nonzero()[:, 0]
+    return None if y.ndim == 1 else some_rows(y)
 
 
 def _tabulate_rows(scored: Scored, held_out: Components, readings: Readings, method: str) -> Tensor:
@@ -138,6 +145,9 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
     working, chosen = scored.problem.working, weights.nonzero()[:, 0].tolist()
     scorer = LocalScorer(scored.problem, scored.candidates, scored.scores, chosen)
     everyone, some = torch.arange(len(working), device=working.values.device), some_rows(working.values)
+    if scored.unseen is not None:
+        some = _weighing_rows(scored)
+        scorer.rescale_to_sills()
     rows = everyone if some is None else some
     components, readings = scorer.held_out(scorer.variants, rows), working.readings[rows]
     density = _tabulate_rows(scored, components, readings, "densities")

@@ -23,7 +23,7 @@ from .archive import Carried, Document
 _BASIS = "label", "covariates", "slopes"
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "Exact": (Exact, ()),
-    "Vecchia": (Vecchia, ("neighbors", "own_axes")),
+    "Vecchia": (Vecchia, ("neighbors", "axes_rows")),
     "Parameter": (Parameter, ("centre", "width", "reach")),
     "Smooth": (Smooth, ("columns", "variance")),
     "Random": (Random, ("column", "variance")),

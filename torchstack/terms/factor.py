@@ -148,6 +148,8 @@ class FormulaKernel(Kernel):
         values = {name: value.to(x1) for name, value in self.values.items()}
         return self.factor.formula(first, second, **values).to(x1)
 
+    plain_correlation = forward
+
     def loadings(self, x: Tensor) -> Tensor | None:
         return self.factor.loadings(x, **{name: value.to(x) for name, value in self.values.items()})
 

@@ -9,7 +9,17 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..inputs import Column, Columns, as_tensor
-from ..kernels import UNUSED_CONSTRAINT, Distances, Features, Part, brief, correlate_between, features, register
+from ..kernels import (
+    UNUSED_CONSTRAINT,
+    Distances,
+    Features,
+    Part,
+    brief,
+    correlate_between,
+    features,
+    plain_correlation,
+    register,
+)
 from .factor import FormulaKernel
 from .factors import SameStation
 from .parts import term_parts
@@ -99,6 +109,16 @@ class TermSum(Kernel):
         for term in others:
             total.addcmul_(product(term), term.variance.to(total))
         return total
+
+    def plain_correlation(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        """As `kernels.plain_correlation`."""
+
+        def product(term: TermKernel) -> Tensor:
+            own = ((kernel, self.columns[column]) for column, kernel in term.factors)
+            value = reduce(torch.mul, (plain_correlation(x, x1[..., at], x2[..., at], diag) for x, at in own))
+            return value if term.variance is None else term.variance * value
+
+        return reduce(torch.add, map(product, self.terms))
 
     def neighbor_features(self, coords: Tensor) -> Tensor | Features:
         """As `kernels.features`: the field's own space, and then what the other factors add to it."""

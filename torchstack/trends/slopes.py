@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs import Observations, Sites, Working, principal_components
+from ..runtime.derivatives import is_traced
 from ..terms import Parameter
 from .basis import Basis, Unseen
 from .block import Block
@@ -35,7 +36,8 @@ class Slopes(Basis):
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         Z = self.scale * self.standard(sites.X)
         columns = Z @ self.directions
-        return columns, [] if self._is_whole else [Unseen(Z - columns @ self.directions.mT, [self.width - 1])]
+        is_whole = not is_traced() and self._is_whole  # or else its unseen part is 0
+        return columns, [] if is_whole else [Unseen(Z - columns @ self.directions.mT, [self.width - 1])]
 
     def unseen_slope_variances(self) -> Tensor | float:
         if self._is_whole:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inputs import Observations, Sites
+from ..runtime.derivatives import is_traced
 from .basis import Basis, Unseen
 from .nystrom import Nystrom
 
@@ -50,7 +51,10 @@ class Warp:
         """The ``[m, D]`` warped inputs, and how far each lies beyond its range, at its mean slope."""
         inputs = (X @ self.matrix).mT
         inside = inputs.clamp(self.knots[:, :1], self.knots[:, -1:])
-        right = torch.searchsorted(self.knots, inside.detach().contiguous()).clamp(1, _KNOTS - 1)
+        if is_traced():
+            right = (inside[..., None] > self.knots[:, None]).sum(-1).clamp(1, _KNOTS - 1)
+        else:
+            right = torch.searchsorted(self.knots, inside.detach().contiguous()).clamp(1, _KNOTS - 1)
         low, high = self.knots.gather(1, right - 1), self.knots.gather(1, right)
         share = (inside - low) / (high - low).clamp_min(torch.finfo(low.dtype).tiny)
         warped = self.values.gather(1, right - 1).lerp(self.values.gather(1, right), share)

@@ -6,10 +6,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ...distributions import covariance_root
 from ...inputs import first_rows
 from ...kernels import Distances, correlate, correlate_between
+from ...runtime.allocator import large_empty
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
-from ...runtime.derivatives import change_in
 from ...runtime.tensors import concatenate, requires_grad, safe_sqrt
 from ...runtime.threads import one_numpy_thread
 from ..base import Kriger, runs_of, whiten
@@ -27,6 +28,18 @@ class ExactKriger(Kriger):
         self.has_patches = suits_patches(kernels, coords)
         whole_map = min(2**23 // (len(factor) * columns.shape[1]), 2**18)  # patches pay only where targets are dense
         self.targets_per_batch = max(self.targets_at_once, whole_map * self.has_patches)
+
+    def extended(self, coords: Tensor, noise: Tensor, columns: Tensor) -> "ExactKriger | None":
+        """With k more sites, whose noise is ``[B, k]``, in time n²k. None if K cannot then be factorised."""
+        n, count = len(self.coords), len(self.factor)
+        cross = torch.stack([self._whiten(member, coords) for member in range(count)])
+        among = torch.stack([correlate(kernel, coords, coords) for kernel in self.kernels])
+        corner, info = torch.linalg.cholesky_ex(among + noise.diag_embed() - cross @ cross.mT)
+        if info.any():
+            return None
+        upper = large_empty(noise, count, n + len(coords), n + len(coords))  # LAPACK's layout of the lower factor
+        upper[:, :n, :n], upper[:, :n, n:], upper[:, n:, :n], upper[:, n:, n:] = self.factor.mT, cross.mT, 0, corner.mT
+        return ExactKriger(self.kernels, torch.cat([self.coords, coords]), upper.mT, columns)
 
     def _whiten(self, member: int, targets: Tensor) -> Tensor:
         return whiten(self.factor[member], correlate(self.kernels[member], targets, self.coords))
@@ -91,18 +104,3 @@ class ExactKriger(Kriger):
             return kriged[:, :width].clone()
 
         return torch.cat(in_batches(krige, m, batch_size(100 * len(noise), targets.device))), field[:m].mT
-
-
-def covariance_root(covariance: Tensor) -> Tensor:
-    """A matrix S with SS' = covariance. Repeated sites and smooth kernels make that singular, which is no fault."""
-    root, info = torch.linalg.cholesky_ex(covariance)
-    if info == 0:
-        return root
-    values, vectors = torch.linalg.eigh(covariance.detach())
-    roots = values.clamp_min(0).sqrt()
-    if not covariance.requires_grad:
-        return vectors * roots
-    # Autograd's pass through eigh divides by the gaps between eigenvalues. The symmetric root's divides by sums.
-    sums, change = roots + roots[:, None], vectors.mT @ change_in(covariance) @ vectors
-    resolved = sums > roots[-1] * torch.finfo(roots.dtype).eps ** 0.5
-    return vectors * roots + vectors @ (change / sums.where(resolved, torch.inf))

@@ -1,5 +1,6 @@
 """The Vecchia solver."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -27,12 +28,18 @@ class Vecchia(Solver):
     """
 
     neighbors: int = 20
-    # As in `Embedding`. A stored fit keeps the axes that it was made with.
-    own_axes: bool = field(default=True, init=False, repr=False, compare=False)
+    # The first rows, which set the tiles' axes; by default all. With 0, those are the caller's axes.
+    axes_rows: int | None = field(default=None, init=False, repr=False, compare=False)
     splits_rows = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "neighbors", as_count(self.neighbors, "neighbors"))
+
+    def keeping_axes(self, rows: int) -> "Vecchia":
+        """For data that grows beyond so many rows. Tiles that turned with it would move the whole map a little."""
+        found = copy.copy(self)
+        object.__setattr__(found, "axes_rows", rows if self.axes_rows is None else self.axes_rows)
+        return found
 
     def check_memory(self, sites: Sites, folds: Tensor | None, graphs: int) -> None:
         n = len(sites)
@@ -42,5 +49,10 @@ class Vecchia(Solver):
         require_memory(needed, sites.coords.device, f"{self} on {n:,} sites", way_out)
 
     def bind(self, sites: Sites, folds: Tensor | None = None, guide: Kernel | None = None) -> System:
-        system = partial(VecchiaSystem, guide=guide, k=self.neighbors, own_axes=self.own_axes)
+        system = partial(
+            VecchiaSystem,
+            guide=guide,
+            k=self.neighbors,
+            frame=None if self.axes_rows == 0 else sites.coords[: self.axes_rows],
+        )
         return bind_pooled(system, pool(sites, folds))

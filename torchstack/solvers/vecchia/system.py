@@ -32,9 +32,9 @@ _SEARCHES = 2**16  # at once, for the sites of other folds
 
 
 class VecchiaSystem(System):
-    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int, own_axes: bool) -> None:
+    def __init__(self, sites: Sites, folds: Tensor | None, guide: Kernel | None, k: int, frame: Tensor | None) -> None:
         self.sites, self.folds, self.guide, self.rows = sites, folds, guide, Rows(len(sites))
-        self.k, self.embed = min(k, len(sites) - 1), partial(neighbors.Embedding, own_axes=own_axes)
+        self.k, self.embed = min(k, len(sites) - 1), partial(neighbors.Embedding, frame=frame)
         self.neighbors, self.planners = k, dict[object, Planner]()
         self.candidates_per_batch = 12 if len(sites) <= 200_000 else 4
         self.has_uneven_noise = False

@@ -1,0 +1,68 @@
+"""The rows that training leaves alone, so that a head can tell how well its network predicts.
+
+A row is chosen by a hash of its place. So every epoch, rank and later run agrees on it, with no list of rows to keep.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..inputs import Observations, Place
+
+_RANGE = 2**62
+_MOST = 1000  # rows; so many fix an interval's width to about 2%
+
+
+def _hashes(values: Tensor) -> np.ndarray:
+    """One for each row, by SplitMix64 on its values in float32, which a loader may well have rounded them to."""
+    bits = (values.detach().reshape(len(values), -1).float() + 0).cpu().numpy().view(np.uint32).astype(np.uint64)
+    state = np.zeros(len(bits), np.uint64)
+    for column in bits.T:
+        state = state + column + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+        state ^= state >> np.uint64(31)
+    return (state >> np.uint64(2)).astype(np.int64)
+
+
+class Unseen(nn.Module):
+    """A share of the places, which falls so that at most about a thousand are left alone.
+
+    Attributes:
+        state: The hash below which a row is left alone, which is 0 until training starts; and 1 if the network moves
+            the places, so that the readings are hashed instead.
+    """
+
+    state: Tensor
+
+    def __init__(self, share: float) -> None:
+        super().__init__()
+        if not 0 <= share <= 0.5:
+            raise ValueError(f"holdout must be a share from 0 to 0.5; got {share}")
+        self.share, self.smallest = share, np.zeros(0, np.int64)
+        self.register_buffer("state", torch.zeros(2, dtype=torch.int64))
+
+    def start(self, places_move: bool) -> None:
+        """At a backward pass. The first one has seen every row, but one step cannot overfit."""
+        if self.share and not self.state[0]:
+            self.state.copy_(self.state.new_tensor([int(self.share * _RANGE), places_move]))
+
+    def reset(self) -> None:
+        self.state.zero_()
+        self.smallest = self.smallest[:0]
+
+    def find(self, data: Observations, training: bool = False) -> Tensor | None:
+        """A mask of such rows, or None before any training."""
+        limit, by_reading = self.state.tolist()
+        if not limit:
+            return None
+        found = _hashes(data.y if by_reading else data.column(Place.SPACE))
+        if training:  # the limit only falls, so a row below it has always been left alone
+            self.smallest = np.union1d(self.smallest, found[found < limit])[: _MOST + 1]
+            if len(self.smallest) > _MOST:
+                self.state[0] = limit = min(limit, int(self.smallest[-1]))
+        return torch.from_numpy(found < limit).to(data.y.device)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: object) -> None:
+        state_dict.setdefault(prefix + "state", torch.zeros(2, dtype=torch.int64))  # a head that left no rows alone
+        super()._load_from_state_dict(state_dict, prefix, *others)
