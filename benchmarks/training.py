@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import gpytorch
@@ -90,6 +91,40 @@ def counts(arguments: argparse.Namespace) -> None:
             report(name, seconds[family] / seconds["gaussian"], high=3)
 
 
+def small_tasks(count: int, device: str) -> tuple[torch.Tensor, torch.Tensor, nn.ModuleList]:
+    """Noisy waves at 100 sites each, and sixteen candidates."""
+    random = torch.Generator().manual_seed(0)
+    coords, noise = torch.rand(count, 100, 2, generator=random), torch.randn(count, 100, generator=random)
+    y = (coords * 12 * torch.rand(count, 1, 2, generator=random)).sum(2).sin() + 0.3 * noise
+    candidates = ts.grid(decay=[2, 5, 12, 30], nu=[0.5, 1.5], noise_ratio=[0.1, 1])
+    return coords.to(device, torch.float64), y.to(device, torch.float64), candidates
+
+
+def many(arguments: argparse.Namespace) -> None:
+    coords, y, candidates = small_tasks(500, arguments.device)
+    jobs = {
+        "batch": lambda: ts.fit_many(coords, y, candidates=candidates),
+        "loop": lambda: [ts.fit(*task, candidates=candidates) for task in zip(coords, y, strict=True)],
+    }
+    seconds = medians(jobs, 1)
+    report(f"500 tasks: time over the loop's {seconds['loop']:.1f} s", seconds["batch"] / seconds["loop"], high=1 / 3)
+
+
+def update(arguments: argparse.Namespace) -> None:
+    """Each job ends with a prediction, so that no work is put off."""
+    coords, y, X = (x.to(arguments.device) for x in ts.experiments.simulate("simulation1", 2010, num_test=0).train)
+    for solver in (None, ts.Exact()):
+        stack = ts.fit(coords[:2000], y[:2000], X[:2000], solver=solver)
+        stack.predict(coords[:5], X[:5])
+        jobs = {
+            "update": partial(stack.update, coords[2000:], y[2000:], X[2000:]),
+            "refit": partial(ts.fit, coords, y, X, solver=solver),
+        }
+        seconds = medians({name: lambda job=job: job().predict(coords[:5], X[:5]) for name, job in jobs.items()}, 3)
+        name = f"{stack.solver}: ten readings on 2,000, over a refit's {seconds['refit']:.2f} s"
+        report(name, seconds["update"] / seconds["refit"], high=0.1)
+
+
 def launches(arguments: argparse.Namespace) -> None:
     """Counted on the tests' pretend device. They are no measure of a GPU's speed."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -110,7 +145,11 @@ def launches(arguments: argparse.Namespace) -> None:
                 most = RELEASE_2[n, label]
                 fit = count(f"n = {n}, fit{label}", lambda: ts.fit(coords, values, X, device=DEVICE), most)  # noqa: B023
                 count(f"n = {n}, interval{label}", fit.predict(new, new_X).interval, (397, 12))
+    for tasks in (10, 100, 500):
+        with pretend_gpu() as counts:
+            coords, y, candidates = small_tasks(tasks, "cpu")
+            count(f"{tasks} tasks", partial(ts.fit_many, coords, y, candidates=candidates, device=DEVICE))
 
 
 if __name__ == "__main__":
-    main(__doc__, [head, counts, launches])
+    main(__doc__, [head, counts, many, update, launches])

@@ -198,7 +198,8 @@ def areas(device, solver, folder):
 
 def head(device, solver, folder):
     """It is conditioned on the host, and then moved, saved and trained."""
-    first, fresh = (ts.nn.StackHead(ref.small_grid()[:3].requires_grad_(), solver=solver) for _ in range(2))
+    options = {"solver": solver, "keep_data": True}
+    first, fresh = (ts.nn.StackHead(ref.small_grid()[:3].requires_grad_(), **options) for _ in range(2))
     first.condition(COORDS, Y, X, unseen=np.arange(30) < 12).to(device)
     fresh.to(device).load_state_dict(first.state_dict())
     coords, y, x = (torch.tensor(values, device=device).float().requires_grad_() for values in (COORDS, Y, X))
@@ -231,7 +232,18 @@ def cokriging(device, solver, folder):
     return [fit.sample(2, seed=0).coefficients, *(x for each in found for x in (each.mean, each.stddev))]
 
 
+def batches_and_updates(device, solver, folder):
+    mask = np.arange(15) < np.array([[15], [11]])
+    many = ts.fit_many(COORDS.reshape(2, 15, 2), Y.reshape(2, 15), mask=mask, device=device)
+    stack = ts.fit(COORDS[:25], Y[:25], X[:25], candidates=ref.small_grid(), solver=solver, device=device)
+    stack = stack.update(COORDS[25:], Y[25:], X[25:])
+    frozen = stack.freeze()(*(torch.as_tensor(x, device=device) for x in (TARGETS, NEW_X)))
+    joint = stack.posterior(TARGETS, NEW_X)
+    return [many.weights, many.predict(np.stack([TARGETS, TARGETS])).mean, joint.covariance_matrix, *frozen]
+
+
 JOBS = [
+    batches_and_updates,
     cokriging,
     totals,
     head,

@@ -85,7 +85,7 @@ def test_a_layer_reads_no_private_name_of_another(name):
     ours, used = private_names(name)
     own = {name, "distributions"} if name == "families" else {name}  # a family's own distribution is a subclass
     theirs = {x for other in LAYERS if other not in own for x in private_names(other)[0]}
-    assert not (used - ours - set(dir(namedtuple("Any", "")))) & theirs
+    assert not (used - ours - {*dir(namedtuple("Any", "")), "_version"}) & theirs  # the last is torch's
 
 
 @pytest.mark.parametrize("name", ADAPTERS)

@@ -31,7 +31,7 @@ class Model(nn.Module):
         super().__init__()
         theirs = ts.ConjugateGP(gk.ScaleKernel(gk.RBFKernel()), 0.3)
         self.network = nn.Sequential(nn.Linear(1, width), nn.ReLU())
-        self.head = ts.nn.StackHead([theirs, *ref.small_grid()[:2].requires_grad_()], **options)
+        self.head = ts.nn.StackHead([theirs, *ref.small_grid()[:2].requires_grad_()], keep_data=True, **options)
 
     def forward(self, coords, x, y=None):
         return self.head(coords, self.network(x)) if y is None else self.head.loss(coords, y, self.network(x))
@@ -77,7 +77,8 @@ def test_the_loss_has_its_true_gradient(family, rows):
 @pytest.mark.parametrize("options", [{}, {"family": "boxcox"}, {"solver": ts.Vecchia(neighbors=5)}, {"lonlat": True}])
 def test_a_conditioned_head_predicts_as_fit_does_with_gradients_in_its_input_only(options):
     head, features = ts.nn.StackHead(ref.small_grid().requires_grad_(), **options), X.clone().requires_grad_()
-    head.condition(COORDS, Y + 8, features)
+    with torch.no_grad():
+        head.condition(COORDS, Y + 8, features)
     stack = ts.fit(COORDS, Y + 8, X, candidates=ref.small_grid(), **options)
     same(head(NEW, X[:5], target="signal"), stack.predict(NEW, X[:5], target="signal"))
     for _ in range(2):
@@ -151,7 +152,6 @@ def test_a_fresh_model_restores_from_a_state_dict(family, store, batch):
     model, fresh = build(), build()
     empty = store(model.state_dict())
     model.condition(batch[0], batch[1], batch[2] + 8)
-    model.head.candidates[1].noise_ratio = 7  # training went on after `condition`
     fresh.load_state_dict(store(model.state_dict()))
     for clone in (fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         same(clone(*batch[:2]), model(*batch[:2]), 0)
@@ -194,6 +194,7 @@ def test_a_compiled_model_gives_the_same_results_and_traces_only_the_network(bat
     compiled, plain = torch.compile(model, backend=backend), copy.deepcopy(model)
     for each in (compiled, plain):
         each(*batch).backward()
+    model.condition(*batch), plain.condition(*batch)
     close(gradients(model), gradients(plain), 0)
     same(compiled(*batch[:2]), plain(*batch[:2]), 0)
     assert 1 <= len(graphs) <= 2
@@ -229,7 +230,8 @@ def test_lightning_trains_it_and_its_checkpoint_predicts(batch, tmp_path):
     trainer.fit(module, loader, loader)  # the last batch has one row
     loaded = Module.load_from_checkpoint(trainer.checkpoint_callback.best_model_path, weights_only=True)
     same(loaded.model(*batch[:2]), module.model(*batch[:2]), 0)
-    assert module.model(*batch) < before
+    with torch.no_grad():  # or the loss would leave out the holdout
+        assert module.model(*batch) < before
 
 
 @pytest.mark.slow
@@ -298,14 +300,14 @@ def test_unseen_rows_set_the_sill_to_their_mean_squared_standardised_error():
         (lambda head: head.condition(COORDS[:2], Y[:2]), "at least 3"),
         (lambda head: head.condition(COORDS, Y, unseen=range(41)), "a mask, not positions"),
         (lambda head: head.condition(COORDS, Y, unseen=Y > 99), "marks 0 rows"),
-        (lambda head: head.condition(COORDS, COORDS, unseen=True), "several outcomes"),
+        (lambda head: ts.nn.StackHead(holdout=20), "share from 0 to 0.5"),
         (lambda head: head.condition(COORDS, Y, X)(NEW), "X has 0 columns"),
         (lambda head: head.set_extra_state(head.condition(COORDS, Y).get_extra_state()[:-9]), "state is cut short"),
     ],
 )
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
-        call(ts.nn.StackHead(ref.small_grid()))
+        call(ts.nn.StackHead(ref.small_grid(), keep_data=True))
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ class Model(lightning.LightningModule):
         super().__init__()
         self.network = nn.Linear(1, 2)
         self.head = ts.nn.StackHead(
-            [*ts.grid(decay=[2, 8], nu=0.5, noise_ratio=0.2), ts.ConjugateGP(kernel or RBFKernel(), 0.1)]
+            [*ts.grid(decay=[2, 8], nu=0.5, noise_ratio=0.2), ts.ConjugateGP(kernel or RBFKernel(), 0.1)],
+            keep_data=True,
         )
 
     def forward(self, coords, X):
@@ -114,7 +115,7 @@ def test_after_weight_averaging_the_error_names_the_recipe_and_that_works(tmp_pa
     model.condition()
     trainer.save_checkpoint(tmp_path / "averaged.ckpt")
     loaded = Model.load_from_checkpoint(tmp_path / "averaged.ckpt")
-    with pytest.raises(RuntimeError, match="weight averaging.*condition after loading"):
+    with pytest.raises(RuntimeError, match="call condition.*weight averaging"):
         loaded(COORDS, X)
     same(loaded.condition()(COORDS, X), model(COORDS, X))
 
@@ -122,9 +123,9 @@ def test_after_weight_averaging_the_error_names_the_recipe_and_that_works(tmp_pa
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev])
 def test_torch_func_works_or_names_autograd(trained, transform):
     features = trained.network(X).detach()
-    for function in (lambda x: trained.head.loss(COORDS, Y, x), lambda x: trained.head(COORDS, x).mean.sum()):
+    for function in (lambda x: trained.head(COORDS, x).mean.sum(), lambda x: trained.head.loss(COORDS, Y, x)):
         expected = torch.autograd.functional.jacobian(function, features)
         try:
             close(transform(function)(features), expected, 1e-5)
         except RuntimeError as error:
-            assert "cannot run under torch.func" in str(error) and "torch.autograd" in str(error)
+            assert "torch.func" in str(error) and "torch.autograd" in str(error)

@@ -41,7 +41,7 @@ def test_gradients_agree_with_finite_differences_of_the_loss(family, solver):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_loss_is_near_the_held_out_score_of_the_fit_that_condition_makes(family):
-    head, y, sizes = make(family)
+    head, y, sizes = make(family, keep_data=True)
     fit = ts.fit(COORDS, y, FEATURES, family=family, candidates=head.candidates, **sizes)
     assert abs(head.loss(COORDS, y, FEATURES, **sizes) + fit.held_out.log_prob(y).mean()) < 0.02
     head.condition(COORDS, y, FEATURES, **sizes)

@@ -92,6 +92,17 @@ def gpytorch_steps(batch: int, device: torch.device) -> Work:
     return step_each
 
 
+def many_tasks(count: int, device: torch.device) -> Work:
+    coords, y, candidates = training.small_tasks(count, device)
+    return lambda: [ts.fit_many(coords, y, candidates=candidates).held_out.mean]
+
+
+def ten_more_readings(n: int, device: torch.device) -> Work:
+    coords, y = (torch.from_numpy(x).to(device) for x in waves(n + 10))
+    stack = ts.fit(coords[:n], y[:n], solver=ts.Exact())
+    return lambda: [stack.update(coords[n:], y[n:]).predict(coords[:5]).mean]
+
+
 class Job(NamedTuple):
     """Its time grows as the size to the `power`, at most. It gets a `share` of the time, beside the later jobs'."""
 
@@ -105,6 +116,8 @@ class Job(NamedTuple):
 JOBS = {
     "a default fit, by sites": Job((250, 1000), 2, 1, default_fit, gpytorch_fit),
     "a step of the head, by rows": Job((256, 1024), 3, 1, head_step, gpytorch_steps),
+    "fit_many, by tasks of 100 sites": Job((50, 500, 5000), 1, 2, many_tasks),
+    "an update by ten readings, by sites": Job((500, 2000), 3, 1, ten_more_readings),
     "a map from 1,000 heights, by cells": Job((100_000, 1_000_000, 10_000_000), 1, 4, map_of_heights),
     "a large default fit, by sites": Job((10_000, 100_000, 1_000_000), 1, 4, default_fit),
     "the paper's 64 candidates, exact, by sites": Job((200, 800, 3000, 10_000), 3, 8, papers_grid, gpytorch_grid),

@@ -226,14 +226,30 @@ def cover(w: World) -> Survey:
     return Survey(100 * w.rng.beta(5 * share, 5 - 5 * share), 100 * share, options={"bounds": (0, 100)})
 
 
+def head(coords: np.ndarray, y: np.ndarray, family: str, X: Any = None, **rows: Any) -> ts.Stack:
+    return ts.nn.StackHead(family=family).condition(coords, y, X, **rows).stack
+
+
+def fit_many(coords: np.ndarray, y: np.ndarray, family: str) -> ts.Stack:
+    return ts.fit_many(coords[None], y[None], family=family)[0]
+
+
+def update(coords: np.ndarray, y: np.ndarray, family: str) -> ts.Stack:
+    """A fifth of the rows come later. Their last digits choose them, so that their order does not."""
+    late = y * 1e6 % 1 < 0.2
+    return ts.fit(coords[~late], y[~late], family=family).update(coords[late], y[late])
+
+
 @dataclass(frozen=True)
 class Case:
     family: str
     make: Callable[[World], Survey]
     clustered: bool = False
+    way: Callable[..., ts.Stack] = ts.fit
 
     def __str__(self) -> str:
-        return f"{self.family}: {self.make.__name__}{', clustered' * self.clustered}"
+        way = f", by {self.way.__name__}" * (self.way is not ts.fit)
+        return f"{self.family}: {self.make.__name__}{', clustered' * self.clustered}{way}"
 
 
 CASES = [
@@ -259,4 +275,7 @@ CASES = [
     Case("gaussian", forecast),
     *(Case("poisson", make) for make in (large_counts, beyond_the_data)),
     Case("lognormal", pareto_noise),
+    *(Case("gaussian", normal_noise, way=way) for way in (head, fit_many)),
+    Case("lognormal", lognormal_noise, way=update),
+    Case("poisson", plain_counts, way=head),
 ]

@@ -22,7 +22,7 @@ def _fit(case: Case, survey: Survey, coords: np.ndarray, rows: np.ndarray) -> ts
     y, options = survey.y[rows], _rows(survey, rows) | survey.options
     if survey.limits is not None:
         y, options = np.maximum(y, survey.limits[rows]), options | {"censored": y < survey.limits[rows]}
-    return ts.fit(coords[rows], y, family=case.family, **options)
+    return case.way(coords[rows], y, family=case.family, **options)
 
 
 def _first(values: Any) -> np.ndarray:

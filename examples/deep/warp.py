@@ -21,12 +21,10 @@ def trial(seed: int) -> tuple[dict[str, Distribution], Tensor]:
         return sites + shift(6 * sites - 3) / 6
 
     head = ts.nn.StackHead(ts.grid(decay=[6, 15], nu=1.5, noise_ratio=[0.01, 0.1]))
-    unseen = torch.arange(len(y)) % 4 == 0  # kept from training, to set the error bars
-    train(shift, lambda rows: head.loss(warp(coords[rows]), y[rows]), (~unseen).nonzero()[:, 0], steps=80)
+    train(shift, lambda rows: head.loss(warp(coords[rows]), y[rows]), torch.arange(len(y)), steps=80)
     return {
         "stack": ts.fit(coords, y).predict(new_coords),
-        "head, without unseen=": head.condition(warp(coords), y)(warp(new_coords)),
-        "head": head.condition(warp(coords), y, unseen=unseen)(warp(new_coords)),
+        "head": head.condition(warp(coords), y)(warp(new_coords)),
     }, new_y
 
 

@@ -37,6 +37,7 @@ INTERNAL = {
 }
 INTERNAL |= {"suits", "summand", "saved_name", "is_users", "bound", "priors", "evaluate", "kernel"}
 INTERNAL |= {"neighbor_scale", "loadings", "get_extra_state", "set_extra_state"}
+INTERNAL |= {"register_positive", "register_own_prior", "positive", "set_log"}
 TO_SUBCLASS = ts.terms.Term, ts.terms.Factor  # users write their methods, and only construct our own subclasses
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 

@@ -29,6 +29,8 @@ def test_arviz_finds_a_nuts_fits_names_diagnostics_and_leave_one_out_score(famil
     assert set(data.posterior) == {"decay", "noise_ratio", "sill", "nugget", "coefficients"}
     close(data.posterior.coefficients.sel(coefficient="soil[sand]"), fit.draws["coefficients"][..., 2], 0)
     assert "coefficients[slope]" in az.summary(data).index
+    assert data.sample_stats.diverging.shape == (2, 50)
+    assert data.sample_stats.diverging.sum() == fit.diagnostics["divergences"]
 
     model = fit.candidates[73]  # the second chain's draw 23
     prior = ts.Prior(0, 4, ref.stored(fit, "regression/shape"), ref.stored(fit, "regression/rate")[73])

@@ -68,11 +68,13 @@ class ConjugateGP(Positives):
         if kernel.batch_shape:
             raise ValueError(f"kernel has batch shape {list(kernel.batch_shape)}; make one candidate for each kernel")
         self.kernel = kernel
-        self._register("noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log(), noise_ratio_constraint)
-        self._register_prior("noise_ratio", noise_ratio_prior)
+        self.register_positive(
+            "noise_ratio", as_number(noise_ratio, "noise_ratio", zero=True).log(), noise_ratio_constraint
+        )
+        self.register_own_prior("noise_ratio", noise_ratio_prior)
         if sill is not None:
-            self._register("sill", as_number(sill, "sill").log(), sill_constraint)
-            self._register_prior("sill", sill_prior)
+            self.register_positive("sill", as_number(sill, "sill").log(), sill_constraint)
+            self.register_own_prior("sill", sill_prior)
         elif sill_prior is not None or sill_constraint is not None:
             raise ValueError("sill_prior and sill_constraint need sill=; a conjugate sill takes torchstack.Prior")
 
@@ -96,22 +98,22 @@ class ConjugateGP(Positives):
     @property
     def sill(self) -> Tensor | None:
         """σ², if it is fixed."""
-        return self._value("sill") if hasattr(self, "raw_sill") else None
+        return self.positive("sill") if hasattr(self, "raw_sill") else None
 
     @sill.setter
     def sill(self, value: float | Tensor) -> None:
         if self.sill is None:
             raise ValueError("this candidate's sill is conjugate, and has no value to set; build one with sill=")
-        self._set_log("sill", as_number(value, "sill").log())
+        self.set_log("sill", as_number(value, "sill").log())
 
     @property
     def noise_ratio(self) -> Tensor:
         """δ²."""
-        return self._value("noise_ratio")
+        return self.positive("noise_ratio")
 
     @noise_ratio.setter
     def noise_ratio(self, value: float | Tensor) -> None:
-        self._set_log("noise_ratio", as_number(value, "noise_ratio", zero=True).log())
+        self.set_log("noise_ratio", as_number(value, "noise_ratio", zero=True).log())
 
     @Takes(Request, but=_NOT_FOR_ONE).after_first
     def condition(self, request: Request) -> "Stack":

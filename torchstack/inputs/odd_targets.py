@@ -63,7 +63,7 @@ def far_covariates(data: Observations, targets: Sites) -> Finding | None:
     return Finding("far covariates", columns=found) if found else None
 
 
-def _kind(level: str) -> tuple[type, bool]:
+def _type_of_level(level: str) -> tuple[type, bool]:
     """A time with a zone never equals one without."""
     return type(found := meaning(level)), getattr(found, "tzinfo", None) is None
 
@@ -81,7 +81,7 @@ def check_new_levels(table: Table, X: Any) -> None:
             if (alike := spellings.get(plain_spelling(level))) is not None:
                 raise ValueError(f"{start} {level!r}, and the fit has {alike!r}; spell them alike, or rename it")
         is_made_up = len(new) == 1 and (isinstance(meaning(new[0]), str) or new[0].startswith("-"))
-        if are_all and not is_made_up and not set(map(_kind, new)) & set(map(_kind, known)):
+        if are_all and not is_made_up and not set(map(_type_of_level, new)) & set(map(_type_of_level, known)):
             raise ValueError(
                 f"{start} {new[0]!r}, but the fit's are of another kind, such as {known[0]!r}, so none would get its "
                 "effect; give them the fit's labels, or leave the column out for the average level"

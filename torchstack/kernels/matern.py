@@ -63,8 +63,8 @@ class Matern(Positives, Kernel):
         given = [(name, value) for name, value in scales.items() if value is not None]
         if len(given) != 1:
             raise ValueError(f"Matern takes exactly one of decay, effective_range and lengthscale; got {len(given)}")
-        self._register("decay", self._log_decay(*given[0]), self._on_decay(lengthscale_constraint))
-        self._register_prior("lengthscale", lengthscale_prior)
+        self.register_positive("decay", self._log_decay(*given[0]), self._on_decay(lengthscale_constraint))
+        self.register_own_prior("lengthscale", lengthscale_prior)
         if anisotropy is None:
             self.anisotropy = None
         else:
@@ -100,11 +100,11 @@ class Matern(Positives, Kernel):
     @property
     def decay(self) -> Tensor:
         """φ, in inverse units of the coordinates."""
-        return self._value("decay")
+        return self.positive("decay")
 
     @decay.setter
     def decay(self, value: float | Tensor) -> None:
-        self._set_log("decay", self._log_decay("decay", value))
+        self.set_log("decay", self._log_decay("decay", value))
 
     @property
     def effective_range(self) -> Tensor:

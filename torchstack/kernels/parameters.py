@@ -28,15 +28,15 @@ class Positives(gpytorch.Module):
 
     positives: tuple[str, ...]
 
-    def _register(self, name: str, log: Tensor, constraint: Interval | None) -> None:
+    def register_positive(self, name: str, log: Tensor, constraint: Interval | None) -> None:
         register(self, f"raw_{name}", log)
         if constraint is not None:
             if log.requires_grad:
                 raise ValueError(f"{name} has a graph of its own, so it takes no constraint; pass a number")
             self.register_constraint(f"raw_{name}", constraint)
-            self._set_log(name, log)
+            self.set_log(name, log)
 
-    def _register_prior(self, name: str, prior: Prior | None) -> None:
+    def register_own_prior(self, name: str, prior: Prior | None) -> None:
         """Its closures can be pickled."""
         if prior is None:
             return
@@ -47,7 +47,7 @@ class Positives(gpytorch.Module):
     def _constraint(self, name: str) -> Interval | None:
         return self._modules.get(f"raw_{name}_constraint")
 
-    def _value(self, name: str) -> Tensor:
+    def positive(self, name: str) -> Tensor:
         raw, constraint = getattr(self, f"raw_{name}"), self._constraint(name)
         return raw.exp() if constraint is None else constraint.transform(raw)
 
@@ -59,7 +59,7 @@ class Positives(gpytorch.Module):
             raise ValueError(f"{name} is {log.exp().item():g}, which is not inside its constraint, {constraint}")
         return raw
 
-    def _set_log(self, name: str, log: Tensor) -> None:
+    def set_log(self, name: str, log: Tensor) -> None:
         getattr(self, f"raw_{name}").detach().copy_(self._raw(name, log.detach()))
 
 
@@ -82,7 +82,7 @@ def _constrained(root: nn.Module) -> Iterator[tuple[str, Positives, str]]:
 def make_plain_(copies: nn.Module) -> None:
     """Take the constraints and priors off our own modules. Their values and graphs stay."""
     for _, module, name in _constrained(copies):
-        log = module._value(name).log()
+        log = module.positive(name).log()
         for attribute in (f"raw_{name}", f"raw_{name}_constraint"):
             delattr(module, attribute)
         module._constraints.pop(f"raw_{name}_constraint")

@@ -30,11 +30,11 @@ def model_from_state(state: dict[str, Any]) -> Model:
     return snapshot(read_model(snapshot(constant(document), torch.device("cpu"))), device)
 
 
-def complete_head(head: nn.Module, unseen: nn.Module) -> None:
+def complete_head(head: nn.Module, holdout: nn.Module) -> None:
     """It kept its data, left no rows alone and had one sill. Release 2's had no bounds, nor its first parameters."""
     state: Document = {"bounds": None, "_given": {}, "keep_data": True, "local_sill": False, "_has_trained": False}
     vars(head).update(state | {"_versions": []} | vars(head))
-    head.add_module("_unseen", unseen)
+    head.add_module("_holdout", holdout)
 
 
 def _document(fields: dict[str, Any]) -> Document:

@@ -23,9 +23,9 @@ from ..runtime.tensors import leaves_behind, map_tensors, snapshot
 from ..solvers import Solver
 from ..stacking import plan
 from ..storage import from_bytes, to_bytes
+from .holdout import Holdout
 from .minibatches import held_out_loss, with_minibatch_prior
 from .saved_bytes import SavedBytes
-from .unseen import Unseen
 
 _FEWEST_UNSEEN = 10
 _IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
@@ -87,7 +87,7 @@ class StackHead(nn.Module):
         if self.candidates:
             check_sills(kind, self.candidates)
         self.family, self.bounds, self.prior, self.solver, self.lonlat = family, bounds, prior, solver, lonlat
-        self.local_sill, self.keep_data, self._unseen = local_sill, keep_data, Unseen(holdout)
+        self.local_sill, self.keep_data, self._holdout = local_sill, keep_data, Holdout(holdout)
         self.stack: Stack | None = None
         self._idle, self._has_trained = 0, False
         self._versions: list[tuple[Tensor, int]] = []  # of what the stack was computed from
@@ -96,7 +96,7 @@ class StackHead(nn.Module):
     def reset_parameters(self) -> None:
         """Give the candidates the values that they came with, as after ``to_empty``, and forget any stack."""
         self.load_state_dict(self._given, strict=False)
-        self._unseen.reset()
+        self._holdout.reset()
         self._keep(None)
 
     @property
@@ -138,7 +138,7 @@ class StackHead(nn.Module):
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
             warn(Finding("tiny minibatches", fewest=FEWEST_SITES))
-        if loss.requires_grad and (unseen := self._unseen.find(data, training=True)) is not None:
+        if loss.requires_grad and (unseen := self._holdout.find(data, training=True)) is not None:
             data = replace(data[~unseen], rows=None)
         if len(data.y) >= FEWEST_SITES:
             loss = loss + held_out_loss(request, family, data) - log_prior(self) / len(data.y)
@@ -148,8 +148,7 @@ class StackHead(nn.Module):
         return loss.to(dtype)
 
     def _note_training(self, places_move: bool) -> None:
-        self._has_trained = True
-        self._unseen.start(places_move)
+        self._has_trained, self._holdout.places_move = True, places_move
 
     @torch.compiler.disable
     @full_precision()
@@ -216,17 +215,17 @@ class StackHead(nn.Module):
 
     @property
     def _device(self) -> torch.device:
-        return next(iter([*self.parameters(), self._unseen.state])).device
+        return next(iter([*self.parameters(), self._holdout.state])).device
 
     def _request(self, coords: Any, y: Any, features: Any, time: Any, trials: Any, exposure: Any) -> Request:
-        device = find_device(None, coords, y, features, *self.parameters(), self._unseen.state)
+        device = find_device(None, coords, y, features, *self.parameters(), self._holdout.state)
         options: dict[str, Any] = {x: getattr(self, x) for x in ("family", "bounds", "prior", "solver", "lonlat")}
         options |= {"time": time, "trials": trials, "exposure": exposure, "folds": "loo", "local_sill": False}
         return Request(coords=coords, y=y, X=features, candidates=self.candidates or None, device=device, **options)
 
     def _read_unseen(self, unseen: Any, data: Observations) -> Tensor | None:
         if unseen is None:
-            own = self._unseen.find(data)
+            own = self._holdout.find(data)
             return own if own is not None and own.sum() >= FEWEST_SITES else None
         if np.ndim(unseen) == 1 and len(unseen) != len(data.y):
             raise ValueError(f"unseen has {len(unseen)} rows, but coords has {len(data.y)}; pass a mask, not positions")
@@ -261,7 +260,7 @@ class StackHead(nn.Module):
         if "_versions" not in state:
             from ..legacy.pickles import complete_head
 
-            complete_head(self, Unseen(0))
+            complete_head(self, Holdout(0))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The stack follows the module to a device. It stays in float64, which coordinates in metres need."""

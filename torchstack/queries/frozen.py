@@ -23,7 +23,7 @@ from .targets import had_sizes
 
 
 @dataclass(frozen=True)
-class _Member:
+class _FrozenMember:
     """What `Predictor.predict` works from, for the G candidates with weight.
 
     Attributes:
@@ -45,7 +45,7 @@ class _Member:
     owner: Tensor
 
     @classmethod
-    def of(cls, member: Member) -> "_Member":
+    def of(cls, member: Member) -> "_FrozenMember":
         if isinstance(member, Cokriging):
             raise ValueError("freeze does not take a fit with gaps=True; use predict, which has first derivatives")
         problem, n, count = member.problem, len(member.problem.working), len(member.predictor().order)
@@ -137,7 +137,7 @@ def _frozen(model: Model, target: str) -> Any:
         used = (model.shares > 0).nonzero()[:, 0].tolist()
         return _Blend(model.shares[used], [_frozen(parts[k], target) for k in used])
     assert isinstance(model, Stacked)
-    return _Blend(model.shares, [_Member.of(member) for member in model.members.values()])
+    return _Blend(model.shares, [_FrozenMember.of(member) for member in model.members.values()])
 
 
 class FrozenStack(nn.Module):
@@ -160,7 +160,7 @@ class FrozenStack(nn.Module):
             raise ValueError(
                 f'the fit had {model.family.size_name}=, which a new outcome needs; pass target="response"'
             )
-        self.target, self._schema = target, model.data.schema
+        self.target, self._inputs = target, model.data.schema
         self.register_buffer("relative_noise", model.data.sites.relative_noise.detach().median())
         tensors = tensors_in(whole := _frozen(constant(model), target))
         for k, tensor in enumerate(tensors):
@@ -178,7 +178,7 @@ class FrozenStack(nn.Module):
             time: ``[...]``. Dates are days since 1970, and durations are days.
         """
         state = (getattr(self, f"state_{k}") for k in range(self._count))
-        sites = _sites(self._schema, coords, X, time, self.relative_noise)
+        sites = _sites(self._inputs, coords, X, time, self.relative_noise)
         with torch.autocast(coords.device.type, enabled=False):
             whole = map_tensors(self._skeleton, lambda _: next(state))
             prediction = whole.predict(Targets(sites, torch.ones_like(sites.relative_noise)), self.target)

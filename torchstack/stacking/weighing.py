@@ -1,5 +1,6 @@
 """From held-out predictions to weights: those inside a member, and the members' shares."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,8 @@ class _Weighted(NamedTuple):
 
 def weigh(scored: Scored, method: str) -> Member:
     """Find the weights, by stacking densities or means (Yao, Vehtari, Simpson and Gelman, 2018), or take a "single"."""
-    weights, gap, components, local = _find_weights(scored, method)
+    scored = replace(scored, recipe=replace(scored.recipe, method=method))
+    weights, gap, components, local = _find_weights(scored)
     component_weights = weights[weights > 0] if local is None else local.weights
     return Member(
         family=scored.family,
@@ -84,8 +86,9 @@ def weigh(scored: Scored, method: str) -> Member:
     )
 
 
-def _find_weights(scored: Scored, method: str) -> _Weighted:
+def _find_weights(scored: Scored) -> _Weighted:
     scores, readings, y = scored.scores, scored.data.readings, scored.problem.working.values
+    method = scored.recipe.method
     if method == "single":
         return _Weighted(y.new_ones(1), y.new_zeros(()), scores.held_out())
     some = _weighing_rows(scored)

@@ -25,7 +25,7 @@ def _hashes(values: Tensor) -> np.ndarray:
     return (state >> np.uint64(2)).astype(np.int64)
 
 
-class Unseen(nn.Module):
+class Holdout(nn.Module):
     """A share of the places, which falls so that at most about a thousand are left alone.
 
     Attributes:
@@ -40,19 +40,17 @@ class Unseen(nn.Module):
         if not 0 <= share <= 0.5:
             raise ValueError(f"holdout must be a share from 0 to 0.5; got {share}")
         self.share, self.smallest = share, np.zeros(0, np.int64)
+        self.places_move: bool | None = None  # known from the first backward pass
         self.register_buffer("state", torch.zeros(2, dtype=torch.int64))
-
-    def start(self, places_move: bool) -> None:
-        """At a backward pass. The first one has seen every row, but one step cannot overfit."""
-        if self.share and not self.state[0]:
-            self.state.copy_(self.state.new_tensor([int(self.share * _RANGE), places_move]))
 
     def reset(self) -> None:
         self.state.zero_()
-        self.smallest = self.smallest[:0]
+        self.smallest, self.places_move = self.smallest[:0], None
 
     def find(self, data: Observations, training: bool = False) -> Tensor | None:
-        """A mask of such rows, or None before any training."""
+        """A mask of such rows, or None until a second step of training. The first sees every row."""
+        if training and self.places_move is not None and not self.state[0]:
+            self.state.copy_(self.state.new_tensor([int(self.share * _RANGE), self.places_move]))
         limit, by_reading = self.state.tolist()
         if not limit:
             return None
