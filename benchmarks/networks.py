@@ -13,7 +13,7 @@ from torch import nn
 
 import torchstack as ts
 
-BATCH, STEPS = 256, 600
+BATCH, STEPS = 256, 2000
 
 
 def train_and_predict(table: pd.DataFrame, outcome: str, covariates: list[str], fold: int, steps: int, device: str):

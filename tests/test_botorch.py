@@ -1,6 +1,7 @@
 """A stack in BoTorch's own loop."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 import torch
@@ -51,3 +52,10 @@ def test_the_loop_finds_the_top_of_a_hill():
         chosen, _ = optimize_acqf(Noisy(model, seen, cache_root=False), bounds, q=2, num_restarts=3, raw_samples=32)
         model, seen = model.condition_on_observations(chosen, hill(chosen)), torch.cat([seen, chosen])
     assert hill(seen[:12]).max() < 0.95 and hill(seen).max() > 0.99
+
+
+def test_a_fit_with_classes_or_dates_is_refused():
+    days = np.datetime64("2020-01-01") + np.arange(30)
+    for options in ({"X": pd.DataFrame({"soil": ["clay", "sand"] * 15})}, {"time": days}):
+        with pytest.raises(ValueError, match="classes or dates"):
+            ts.botorch.StackModel(ts.fit(COORDS, Y, **options))

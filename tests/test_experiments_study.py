@@ -38,3 +38,5 @@ def test_bad_arguments_are_refused(table):
         ts.experiments.study("simulation3", methods=["mcmc"])
     with pytest.raises(ValueError, match="has no 'speed'"):
         ts.plot.study(table, "speed")
+    with pytest.raises(ValueError, match="no method in the table has a 'range'"):
+        ts.plot.study(table[table.method == "oracle"], "range")

@@ -55,6 +55,22 @@ def test_a_network_that_learns_the_noise_by_heart_still_gives_honest_intervals()
     assert 0.9 < coverage() < 0.99
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_counts_that_a_feature_knows_by_heart_do_not_make_the_head_sure(family):
+    coords, unseen = torch.rand(700, 2).double(), torch.arange(300) >= 240
+    y, feature = torch.bernoulli(torch.full((700,), 0.5)), torch.randn(700, 1).double()
+    feature[:240] = 2 * y[:240, None] - 1 + 0.3 * feature[:240]
+    head = ts.nn.StackHead(family=family).condition(coords[:300], y[:300], feature[:300], unseen=unseen)
+    assert ts.metrics.coverage(head(coords[300:], feature[300:], target="response"), torch.full((400,), 0.5)) > 0.85
+
+
+def test_counts_with_honest_features_are_mapped_from_all_the_rows():
+    coords, feature = torch.rand(300, 2).double(), torch.randn(300, 1).double()
+    y = torch.poisson((1 + (12 * coords[:, 0]).sin() + 0.5 * feature[:, 0]).exp())
+    head = ts.nn.StackHead(family="poisson").condition(coords, y, feature, unseen=torch.arange(300) >= 240)
+    assert head.stack.held_out.batch_shape == (300,)
+
+
 def test_training_leaves_the_same_rows_alone_in_every_batch_and_after_a_checkpoint():
     def untouched(head, rows):
         features = X.clone().requires_grad_()

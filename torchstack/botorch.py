@@ -34,6 +34,9 @@ class StackModel(Model):
         super().__init__()
         if not isinstance(stack, Stack):
             raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
+        schema = stack.data.schema
+        if schema.covariates.levels or (schema.clock is not None and schema.clock.unit):
+            raise ValueError("BoTorch's points are numbers, but the fit has classes or dates; fit it on numbers")
         self.stack = stack
 
     @property

@@ -34,6 +34,7 @@ class Recipe:
         finds_time_terms: Whether a search also tries calendar cycles, and a level for each of a few times.
         families: For ``family="auto"``, the names of those that the values allow.
         optimizer: For the weights. It is code, and so is not saved.
+        unseen: If a network made the covariates, the rows that it never saw. No other row's score is honest.
     """
 
     gaps: bool
@@ -51,6 +52,7 @@ class Recipe:
     finds_time_terms: bool = False
     search_terms: tuple[Summand, ...] = ()
     optimizer: Optimizer | None = None
+    unseen: tuple[int, ...] = ()
 
     def searching(self) -> "Recipe":
         return self if self.proposes else replace(self, proposes=True, terms=self.search_terms or self.terms)

@@ -115,3 +115,8 @@ def test_elsewhere_a_derivative_that_cannot_be_right_raises(nu, solver):
         with pytest.raises(RuntimeError, match="forward-mode"), forward_ad.dual_level():
             function(forward_ad.make_dual(point, point))
         close(functional.jacobian(function, point, create_graph=True), functional.jacobian(function, point))
+
+
+def test_it_takes_only_tensors():
+    with pytest.raises(TypeError, match="only tensors"):
+        ts.fit(COORDS, Y).freeze()(np.zeros((2, 2)))

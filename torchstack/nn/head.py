@@ -9,25 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..api import Stack, make_job
+from ..api import Stack
 from ..candidates import ConjugateGP, as_candidates, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
 from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
-from ..findings import Finding, refuse_or_warn, warn
-from ..inputs import FEWEST_SITES, Observations, Request, check_option, data_findings, find_device, read_mask
+from ..findings import Finding, warn
+from ..inputs import FEWEST_SITES, Observations, Request, check_option, find_device, read_mask
 from ..kernels import log_prior
 from ..runtime.batching import showing
 from ..runtime.modes import full_precision, recording_gradients
 from ..runtime.tensors import leaves_behind, map_tensors, snapshot
 from ..solvers import Solver
-from ..stacking import plan
 from ..storage import from_bytes, to_bytes
+from .conditioning import FEWEST_UNSEEN, fit_features
 from .holdout import Holdout
-from .minibatches import held_out_loss, with_minibatch_prior
+from .minibatches import held_out_loss
 from .saved_bytes import SavedBytes
 
-_FEWEST_UNSEEN = 10
 _IDLE_BATCHES = 3  # in a row; the last ones of training and of validation make two
 
 
@@ -181,11 +180,8 @@ class StackHead(nn.Module):
             request = replace(request, trend="shrunk" if is_shrunk else "linear", local_sill=self.local_sill)
             request = request if self.candidates else replace(request, folds=None)
             family, data = read_outcome(request)
-            unseen = self._read_unseen(unseen, data)
-            job = make_job(request if is_shrunk else with_minibatch_prior(request, family, data), family, data)
-            fit_model = plan(replace(job, unseen=unseen))
-            refuse_or_warn(*data_findings(family.start(job.data), covariates=False))
-            self._keep(Stack(fit_model()), coords, features, *self.parameters())
+            stack = fit_features(request, family, data, self._read_unseen(unseen, data))
+            self._keep(stack, coords, features, *self.parameters())
         return self
 
     @torch.compiler.disable
@@ -230,8 +226,8 @@ class StackHead(nn.Module):
         if np.ndim(unseen) == 1 and len(unseen) != len(data.y):
             raise ValueError(f"unseen has {len(unseen)} rows, but coords has {len(data.y)}; pass a mask, not positions")
         mask = read_mask(unseen, "unseen", data.sites.coords, "pass a mask, not positions")
-        if mask.sum() < _FEWEST_UNSEEN:
-            raise ValueError(f"unseen marks {int(mask.sum())} rows, but the sill needs at least {_FEWEST_UNSEEN}")
+        if mask.sum() < FEWEST_UNSEEN:
+            raise ValueError(f"unseen marks {int(mask.sum())} rows, but the sill needs at least {FEWEST_UNSEEN}")
         return mask
 
     def get_extra_state(self) -> Tensor:

@@ -33,6 +33,8 @@ def study(table: Any, score: str = "rmspe", *, ax: Axes | None = None) -> Axes:
     column = f"{score}_lower" if score in _PARAMETERS else score
     if column not in columns[3:]:
         raise ValueError(f"the table has no {score!r}; it has {columns[3:]}")
+    if table[column].isna().all():
+        raise ValueError(f"no method in the table has a {score!r}")
     ax, table = axes(ax), table[table[column].notna()]
     sizes, methods = sorted(set(table.n)), list(dict.fromkeys(table.method))
     width = 0.8 / len(methods)

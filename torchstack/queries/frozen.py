@@ -173,10 +173,12 @@ class FrozenStack(nn.Module):
         """The mean and the standard deviation, each ``[...]`` or ``[..., q]``, in the type of the coordinates.
 
         Args:
-            coords: ``[..., d]``, in the fit's own columns.
+            coords: ``[..., d]``, in the fit's own columns and their order.
             X: ``[..., p]``, likewise. A class is given as its position among that column's levels.
             time: ``[...]``. Dates are days since 1970, and durations are days.
         """
+        if not all(isinstance(x, Tensor) for x in (coords, X, time) if x is not None):
+            raise TypeError("a frozen stack takes only tensors; for arrays and data frames, use Stack.predict")
         state = (getattr(self, f"state_{k}") for k in range(self._count))
         sites = _sites(self._inputs, coords, X, time, self.relative_noise)
         with torch.autocast(coords.device.type, enabled=False):

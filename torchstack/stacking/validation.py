@@ -29,6 +29,8 @@ def validate(model: Model, folds: Any, seed: int) -> Mixture:
         raise ValueError("this stack was stored by a release that kept no recipe; fit it again to validate it")
     if isinstance(model, Sampled):
         raise ValueError("validate does not rerun NUTS; use held_out, or call mcmc.fit on each fold")
+    if recipe.unseen:
+        raise ValueError("validate cannot train the network again, and it has seen these rows; score a test set")
     whole, given = constant(model.data), _given_candidates(model, recipe)
     labels = _choose_folds(folds, whole, as_count(seed, "seed", 0))
     masks = [labels == fold for fold in range(int(labels.max()) + 1)]

@@ -145,6 +145,7 @@ def _write_recipe(recipe: Recipe | None) -> Document | None:
         return None
     return pick(recipe, *_RECIPE) | {
         "families": recipe.families,
+        "unseen": recipe.unseen,
         **{
             key: [{name: encode(getattr(x, name)) for name in _SUMMAND} for x in getattr(recipe, key)] for key in _TERMS
         },
@@ -165,6 +166,7 @@ def _read_recipe(saved: Document | None) -> Recipe | None:
     return Recipe(
         **_fields(saved, _RECIPE),
         families=tuple(saved["families"]),
+        unseen=tuple(saved.get("unseen", ())),
         terms=read_terms("terms"),
         search_terms=read_terms("search_terms"),
         trend_terms=decode(saved["trend_terms"]),

@@ -216,7 +216,7 @@ def _scores(model: Model) -> Tabulated:
     """A row for each outcome, or one for them all if they are many."""
     count, readings = len(model.data.schema.outcomes), model.data.readings
     if count > _SHOWN_OUTCOMES and not readings.y.isnan().any():
-        return {f"all {count:,}": tabulation.scores(model.held_out, readings, tabulation.optimism(model))}
+        return {f"all {count:,}": tabulation.scores(*tabulation.scored_rows(model), tabulation.optimism(model))}
     return tabulation.validation(model)
 
 

@@ -226,9 +226,17 @@ def correlation(model: Model) -> Tabulated:
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix, strict=True)}
 
 
+def scored_rows(model: Model) -> tuple[Mixture, Readings]:
+    """The held-out predictions and their readings, without any that a network was trained on."""
+    if model.recipe is None or not model.recipe.unseen:
+        return model.held_out, model.data.readings
+    rows = torch.tensor(model.recipe.unseen, device=model.data.y.device)
+    return model.held_out[rows], model.data.readings[rows]
+
+
 def validation(model: Model) -> Tabulated:
     """The held-out scores of each outcome."""
-    schema, held_out, readings = model.data.schema, model.held_out, model.data.readings
+    schema, (held_out, readings) = model.data.schema, scored_rows(model)
     if not schema.outcomes:
         return {schema.outcome: scores(held_out, readings, optimism(model))}
     table = {}
