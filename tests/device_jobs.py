@@ -203,10 +203,11 @@ def head(device, solver, folder):
     first.condition(COORDS, Y, X, unseen=np.arange(30) < 12).to(device)
     fresh.to(device).load_state_dict(first.state_dict())
     coords, y, x = (torch.tensor(values, device=device).float().requires_grad_() for values in (COORDS, Y, X))
+    restored = fresh(TARGETS, NEW_X).stddev
     losses = [fresh.loss(coords[:rows], y[:rows], x[:rows]) for rows in (1, 4, 30)]
     draws = ts.fit(coords, y, x, candidates=fresh.candidates, solver=solver).rsample(2, TARGETS, NEW_X, seed=0)
     gradients = torch.autograd.grad(sum(losses) + draws.outcome.sum(), [x, *fresh.parameters()])
-    return [first.stack.weights, first(coords, x).mean, fresh(TARGETS, NEW_X).stddev, *losses, *gradients]
+    return [first.stack.weights, first(coords, x).mean, restored, *losses, *gradients]
 
 
 def totals(device, solver, folder):

@@ -41,6 +41,7 @@ def test_several_outcomes_can_be_weighted_or_chosen():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # BoTorch's own, when it draws at two points that nearly coincide
 def test_the_loop_finds_the_top_of_a_hill():
     def hill(points):
         return (-8 * (points - torch.tensor([0.7, 0.3])).square().sum(1, keepdim=True)).exp()

@@ -179,6 +179,6 @@ def test_bad_priors_are_refused(options, message):
 
 def test_its_trend_is_linear_however_many_the_covariates():
     covariates = np.random.default_rng(0).normal(size=(len(Y), 5))
-    with pytest.warns(UserWarning, match="raise"):
+    with pytest.warns(UserWarning, match="effective sample size|R-hat|divergences"):
         result = mcmc.fit(COORDS, Y, covariates, nu=0.5, num_chains=1, warmup_steps=2, num_samples=4)
     assert "Trend: linear" in str(result) and "Trend: flexible" in str(ts.fit(COORDS, Y, covariates))

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import wraps
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -21,7 +22,9 @@ from .gamma import draw_gamma
 from .roots import find_quantile, smaller_tail
 from .student import read_value
 
-if TYPE_CHECKING:  # Pyro's types would hide `vars`, and its `shape` method is a parameter of some mixtures
+# Pyro's types would hide `vars`, and its `shape` method is a parameter of some mixtures. And `benchmarks.gpu` must run
+# from a clone on machines that lack it.
+if TYPE_CHECKING or not find_spec("pyro"):
     from torch.distributions import Distribution as TorchDistribution
 else:
     from pyro.distributions import TorchDistribution

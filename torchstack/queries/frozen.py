@@ -181,7 +181,7 @@ class FrozenStack(nn.Module):
             raise TypeError("a frozen stack takes only tensors; for arrays and data frames, use Stack.predict")
         state = (getattr(self, f"state_{k}") for k in range(self._count))
         sites = _sites(self._inputs, coords, X, time, self.relative_noise)
-        with torch.autocast(coords.device.type, enabled=False):
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
             whole = map_tensors(self._skeleton, lambda _: next(state))
             prediction = whole.predict(Targets(sites, torch.ones_like(sites.relative_noise)), self.target)
             mean, stddev = (x.reshape((*coords.shape[:-1], *x.shape[1:])) for x in prediction.mean_and_stddev())
