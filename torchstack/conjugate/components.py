@@ -32,8 +32,9 @@ class Components(NamedTuple):
         return self._replace(scale=(self.scale.square() + self.nugget).sqrt())
 
     def log_mode(self, weights: Tensor) -> Tensor:
-        """Were they normal logs, that of their mode, on average."""
-        return ((self.loc - self.scale.square()) * weights).sum(-1)
+        """Were their mixture a normal log, that of its mode."""
+        mean = (self.loc * weights).sum(-1)
+        return mean - ((self.scale.square() + (self.loc - mean[..., None]).square()) * weights).sum(-1)
 
     def apart(self) -> "Components":
         """``[m, C, 1]``: each component as a mixture of its own."""

@@ -24,7 +24,7 @@ from .levels import MOST_LEVELS, number_levels
 from .long_form import LongForm, LongRows, own_design
 from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import check_new_levels, far_covariates, far_targets
-from .ordering import outwards
+from .ordering import outwards, own_axes
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
@@ -100,6 +100,7 @@ __all__ = [
     "number_levels",
     "outcome_findings",
     "outwards",
+    "own_axes",
     "own_design",
     "principal_components",
     "read_data",

@@ -15,3 +15,9 @@ def outwards(points: np.ndarray) -> np.ndarray:
     tied = order[places]
     order[places] = tied[np.lexsort((*points[tied].T, keys[tied]))]
     return order
+
+
+def own_axes(ordered: np.ndarray) -> np.ndarray:
+    """Orthonormal ``[d, d]`` axes that turn with the map, from the last of some sites that are in such an order."""
+    Q, R = np.linalg.qr(np.c_[ordered[::-1][: ordered.shape[1]].T, np.eye(ordered.shape[1])])
+    return Q * np.where(R.diagonal() < 0, -1, 1)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..folds import bisect
+from ..inputs import own_axes
 
 _CLUSTER = 12  # sites in each of a subset's clusters
 WHOLE = 320  # up to here one block, which is exact, costs no more than several
@@ -32,14 +33,8 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, layout: np.ndarray, space: int, levels: np.ndarray | None, shape: tuple[int, int]) -> "Blocks":
         """From `Units.layout`, whose first `space` columns are those of space."""
-        layout = np.c_[_turned(layout[:, :space]), layout[:, space:]]
+        layout = np.c_[layout[:, :space] @ own_axes(layout[:, :space]), layout[:, space:]]
         return cls(*blocks(layout, levels, shape), _highest_decay(layout[:, :space]))
-
-
-def _turned(space: np.ndarray) -> np.ndarray:
-    """With axes that the sites' own order sets, so that blocks turn with the map."""
-    Q, R = np.linalg.qr(np.c_[space[::-1][: space.shape[1]].T, np.eye(space.shape[1])])
-    return space @ (Q * np.where(R.diagonal() < 0, -1, 1))
 
 
 def subset(points: np.ndarray, size: int, seed: int) -> np.ndarray:

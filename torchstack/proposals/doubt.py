@@ -14,7 +14,7 @@ from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.threads import one_numpy_thread
 from ..terms.form import Form
-from .optimiser import Fitted, at_values, bounds_of, minus_log_prior, priors_of_form
+from .optimiser import Fitted, at_values, bounds_of, fit_form, minus_log_prior, priors_of_form
 from .sample import Sample
 from .selection import select_forms
 from .trends import fit_trends
@@ -41,7 +41,9 @@ def draw_kernels(family: Family, working: Working, recipe: Recipe) -> KernelDraw
     sample = Sample.of(working, recipe, family)
     trends = fit_trends(sample)
     fits = select_forms(sample, trends[0].form if trends else None)
-    proposals = [_Proposal(sample, fit) for fit in fits]
+    for fit in fits:  # that bound keeps noise off the map, but the data cannot rule such ranges out
+        fit.likelihood.highest_decay = math.inf
+    proposals = [_Proposal(sample, fit_form(fit.likelihood, fit.form)) for fit in fits]
     # Laplace's evidence is rough, so its root shares out the draws.
     counts = _DRAWS * scipy.special.softmax([proposal.log_evidence / 2 for proposal in proposals])
     drawn = [x for proposal, count in zip(proposals, counts, strict=True) for x in proposal.draw(round(count))]

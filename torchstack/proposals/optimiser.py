@@ -106,10 +106,15 @@ def optimise(likelihood: Likelihood, best: Fitted) -> Fitted:
             return best
         trial = evaluate(likelihood, at_values(best.form, start + step))
         achieved = (best.loss - trial.loss) / predicted
-        radius = np.abs(step).max() / 2.5 if achieved < 0.25 else min(2 * radius, _LONGEST_STEP)
+        radius = _length(best.form, step) / 2.5 if achieved < 0.25 else min(2 * radius, _LONGEST_STEP)
         if achieved > 0:
             best = trial
     return best._replace(converged=False)
+
+
+def _length(form: Form, step: np.ndarray) -> float:
+    """The largest change in a parameter. The stretches count as one, which does not depend on how the map is turned."""
+    return max(np.abs(step).max(), math.hypot(*step[np.isin(list(form.values), list(form.stretches))]))
 
 
 def _damped_step(at: Fitted, free: np.ndarray, radius: float) -> np.ndarray:
@@ -119,7 +124,7 @@ def _damped_step(at: Fitted, free: np.ndarray, radius: float) -> np.ndarray:
     damping = 0.0
     while True:
         step = -vectors @ (gradient / (eigenvalues.clip(1e-6) + damping))
-        if not np.abs(step).max() > radius:
+        if not _length(at.form, step) > radius:
             return step * free  # or rounding would lift a parameter off its bound
         damping = 2 * damping + 0.05
 

@@ -24,6 +24,14 @@ def find_contenders(log_scores: Tensor, parameters: Tensor, shrunk_columns: int)
     return contenders if contenders.sum() > 1 else None
 
 
+def may_have_weight(log_scores: Tensor, contenders: Tensor | None) -> Tensor:
+    """A mask of the contenders, or else the leader; and of any proposal that would improve their even mixture."""
+    table = log_scores.detach().flatten(0, -2)
+    best = table.sum(0) == table.sum(0).max() if contenders is None else contenders
+    mixture = table.where(best, -torch.inf).logsumexp(1, keepdim=True) - best.sum().log()
+    return best | ((table - mixture).exp().nanmean(0) > 1)
+
+
 def with_made_up_densities(log_scores: Tensor, contenders: Tensor | None) -> Tensor:
     """As one table. Its columns are the candidates, or as many variants of each."""
     table = log_scores.flatten(0, -2)

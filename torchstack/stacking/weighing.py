@@ -17,8 +17,8 @@ from ..runtime.batching import batch_size
 from ..runtime.ranks import Rows, once
 from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
-from .made_up_rows import find_contenders, with_made_up_densities, with_made_up_errors
-from .pruning import prune
+from .made_up_rows import find_contenders, may_have_weight, with_made_up_densities, with_made_up_errors
+from .merging import merged
 from .steps import Scored
 
 _WEIGHING_ROWS = 30_000  # this many values suffice for the weights of the local sill, or of several outcomes
@@ -95,19 +95,22 @@ def _find_weights(scored: Scored) -> _Weighted:
     rows = slice(None) if some is None else some
     table = _tabulate_rows(scored, scores.held_out(scores.ok, rows), readings[rows], method)
 
-    @once
-    def solve_table() -> tuple[Weights, Tensor | None]:
-        own, contenders = table, _contenders(scored, table if method != "means" else None, rows)
-        if method != "means" and not scored.has_local_sill:  # or else its variants decide
-            own, contenders = prune(scored, table, scores.ok.nonzero()[:, 0].tolist(), contenders)
-        return solve(own, readings.y[rows], scored.recipe, contenders), contenders
+    contenders = once(_contenders)(scored, table if method != "means" else None, rows)
 
-    result, contenders = solve_table()
-    weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, result.weights.to(y))
+    @once
+    def solve_table() -> tuple[Tensor, Tensor]:
+        if method != "means" and scored.has_local_sill and scored.recipe.has_proposals:  # their variants decide
+            return may_have_weight(table, contenders).to(y), y.new_zeros(())
+        result = solve(table, readings.y[rows], scored.recipe, contenders)
+        usable = scores.ok.nonzero()[:, 0].tolist()
+        return result.weights if method == "means" else merged(scored, table, result.weights, usable), result.gap
+
+    found, gap = solve_table()
+    weights = y.new_zeros(len(scored.candidates)).masked_scatter(scores.ok, found.to(y))
     if not scored.has_local_sill:
-        return _Weighted(weights, result.gap, scores.held_out(weights > 0))
+        return _Weighted(weights, gap, scores.held_out(weights > 0))
     with_variants = _weigh_variants(scored, weights, contenders, method == "means")
-    return with_variants._replace(gap=with_variants.gap.maximum(result.gap))
+    return with_variants._replace(gap=with_variants.gap.maximum(gap))
 
 
 def _weighing_rows(scored: Scored) -> Tensor | None:
@@ -164,9 +167,8 @@ def _weigh_variants(scored: Scored, weights: Tensor, contenders: Tensor | None, 
             shares = (own * result.weights.to(working.values)).flatten()
         else:
             among_chosen = None if contenders is None else contenders[weights[scored.scores.ok] > 0]
-            table = prune(scored, density, chosen, among_chosen)
-            result = stack_densities(with_made_up_densities(*table), optimizer=scored.recipe.optimizer)
-            shares = result.weights.to(working.values)
+            result = solve(density, readings.y, scored.recipe, among_chosen)
+            shares = merged(scored, density, result.weights, chosen).to(working.values)
         return shares, result.gap
 
     shares, gap = solve_table()

@@ -18,7 +18,7 @@ from .surfaces import Surfaces, Warp
 _CURVE_KNOTS = 8
 _SURFACE_KNOTS = 64, 160  # the fewest and the most
 _ROWS_PER_KNOT = 20
-_CURVE_VARIANCE = Parameter(centre=-3, width=3, reach=18)
+_CURVE_VARIANCE = Parameter(centre=-1, width=1.5, reach=18)  # firm, since other candidates stand for no curve
 _DEPARTURE = 2  # the prior standard deviation of a curve's log variance about the common one
 SURFACE_VARIANCE = Parameter(centre=0, width=3, reach=18)
 

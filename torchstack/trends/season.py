@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inputs import Observations, Place, Sites, as_number
+from ..inputs import Observations, Place, Sites, as_number, outwards, own_axes
 from ..terms import Parameter
 from ..terms.units import Units
 from .basis import Basis, Unseen
@@ -131,7 +131,11 @@ class Season(TrendTerm):
         cycle = Cycle(self.label, [], X.new_zeros(X.shape[1], 2 * count), period, time)
         shared = Block.of(cycle, self.variance_prior, _shares(count).repeat(2) ** 0.5, self.variance)
         units = Units.of(data, [])
-        process, spectrum = Nystrom.of(units.standard_space(data.sites.coords)[None], _DRIFT_KNOTS)
+        space = units.standard_space(data.sites.coords)
+        places = np.unique(space.numpy(), axis=0)
+        axes = torch.from_numpy(own_axes(places[outwards(places)]))  # so that the knots turn with the map
+        process, spectrum = Nystrom.of((space @ axes)[None], _DRIFT_KNOTS)
+        process = replace(process, centres=process.centres @ axes.mT)
         if not spectrum.any():  # there is one place
             return [shared]
         slopes = X.new_zeros(X.shape[1], 2 * _DRIFTING * len(spectrum))

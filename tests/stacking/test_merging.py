@@ -3,15 +3,15 @@ import pytest
 import torch
 
 import torchstack as ts
-from torchstack.stacking import pruning
+from torchstack.stacking import merging
 
 
 def fit_both(monkeypatch, *data, **options):
     """As it is, and with nothing dropped."""
-    pruned = ts.fit(*data, **options)
+    merged = ts.fit(*data, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(pruning, "_UNNOTICED", 0)
-        return pruned, ts.fit(*data, **options)
+        patch.setattr(merging, "_UNNOTICED", 0)
+        return merged, ts.fit(*data, **options)
 
 
 @pytest.mark.slow
@@ -30,8 +30,8 @@ def test_default_fits_keep_fewer_candidates_and_predict_as_well(local_sill, monk
 @pytest.mark.parametrize(("n", "shift"), [(255, 0.02), (700, 0.1)])
 def test_the_map_moves_by_little_and_least_where_dropping_begins(n, shift, monkeypatch):
     (coords, y, X), (new, _, new_X), _, _ = ts.experiments.simulate("simulation4", n + 200, num_test=200)
-    pruned, whole = (x.predict(new, new_X) for x in fit_both(monkeypatch, coords, y, X, trend="linear"))
-    assert ((pruned.mean - whole.mean) / whole.stddev).square().mean().sqrt() < shift
+    merged, whole = (x.predict(new, new_X) for x in fit_both(monkeypatch, coords, y, X, trend="linear"))
+    assert ((merged.mean - whole.mean) / whole.stddev).square().mean().sqrt() < shift
 
 
 def test_given_candidates_are_never_dropped():
@@ -44,5 +44,5 @@ def test_given_candidates_are_never_dropped():
 
 def test_nothing_is_dropped_under_a_few_folds(monkeypatch):
     coords, y, _ = ts.experiments.simulate("simulation4", 700).train
-    pruned, whole = fit_both(monkeypatch, coords, y, folds=ts.block_folds(coords, 5))
-    assert torch.equal(pruned.weights, whole.weights) and (whole.weights > 0).sum() > 1
+    merged, whole = fit_both(monkeypatch, coords, y, folds=ts.block_folds(coords, 5))
+    assert torch.equal(merged.weights, whole.weights) and (whole.weights > 0).sum() > 1

@@ -1,0 +1,38 @@
+"""Merge the proposals that hardly differ in their predictions, since each with any weight costs a whole map."""
+
+import torch
+from torch import Tensor
+
+from ..runtime.sums import add_at_
+from .steps import Scored
+
+_UNNOTICED = 0.004  # a divergence, as of a shift by a tenth of a prediction's standard deviation
+_SMALL = 250  # folds; fewer say too little of other places than the data's, and their maps are cheap
+
+
+def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list[int]) -> Tensor:
+    """Give a proposal's weight to the one most like it, for as long as the held-out mixture stays near the optimal one.
+
+    How near grows from nothing with the number of folds, so the map has no jump at any size. The least likely go first.
+    The caller's own kernels all stay. So does the likeliest proposal, and any that was never fitted.
+
+    Args:
+        log_scores: Its last dimension has the `candidates`, or as many variants of each, as `weights` does.
+    """
+    folds, count = scored.problem.fold_labels(), len(candidates)
+    allowed = _UNNOTICED * (1 - _SMALL / (len(scored.problem.working) if folds is None else int(folds.max()) + 1))
+    if count == 1 or allowed <= 0 or not scored.recipe.has_proposals:
+        return weights
+    table, weights = log_scores.detach().flatten(0, -2).to(weights), weights.view(count, -1)
+    ratios = (
+        (table - (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)).exp().unflatten(1, (count, -1))
+    )
+    positions = torch.arange(count, device=weights.device)
+    for g in (g for g in reversed(range(1, count)) if scored.candidates[candidates[g]].fitted_parameters):
+        own = weights.detach()
+        others = own.masked_fill((positions == g)[:, None], 0)
+        if_given_to = (ratios * others).sum((1, 2))[:, None] + ratios @ own[g]
+        divergence, heir = (if_given_to.log().square().mean(0) / 2).where(others.any(1), torch.inf).min(0)
+        owners = positions.where((positions != g) | ~(divergence < allowed), heir)
+        weights = add_at_(torch.zeros_like(weights), 0, owners, weights)
+    return weights.flatten()
