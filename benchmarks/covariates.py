@@ -173,10 +173,10 @@ def fit_large(device: str) -> None:
 
 
 def fit_levels(device: str) -> None:
-    coords, y, _ = simulate(20_000, 3, 0)
+    coords, y, _ = simulate(100_000, 3, 0)
     rng = np.random.default_rng(0)
-    level = rng.integers(2000, size=len(y))
-    ts.fit(coords, y + rng.normal(size=2000)[level], level, terms=[ts.Random(0)], device=device)
+    level = rng.integers(5000, size=len(y))
+    ts.fit(coords, y + rng.normal(size=5000)[level], level, terms=[ts.Random(0)], device=device)
 
 
 def cost(arguments: argparse.Namespace) -> None:
@@ -195,11 +195,14 @@ def cost(arguments: argparse.Namespace) -> None:
     _, elapsed, peak = in_new_process(fit_large, arguments.device)
     report("100,000 sites with 20 covariates, flexible: seconds", elapsed)
     report("its peak GiB", peak, high=3)
+
+
+def levels(arguments: argparse.Namespace) -> None:
     _, elapsed, peak = in_new_process(fit_levels, arguments.device)
-    report("20,000 sites with 2,000 levels: seconds", elapsed)
-    report("its peak GiB", peak)
+    report("100,000 sites with 5,000 levels: seconds", elapsed)
+    report("its peak GiB", peak, high=3)
 
 
 if __name__ == "__main__":
     data = {"type": Path, "help": "the folder that holds covariates/, limesoda/ and surveys/"}
-    main(__doc__, [sets, king, limesoda, seasons, lines, linear, cost], data=data)
+    main(__doc__, [sets, king, limesoda, seasons, lines, linear, cost, levels], data=data)

@@ -68,7 +68,7 @@ def model_scale_data(stack: Stack, outcome: int | None) -> tuple[Working, Tensor
     values = working.values.reshape(len(working), -1)
     if regression.shrinkage is not None:
         predictor, shrunk = member.predictor(), slice(regression.flat_width, regression.width)
-        values = values - regression.columns[:, shrunk] @ (
+        values = values - regression.columns[..., shrunk] @ (
             predictor.posterior.mean[:, shrunk].movedim(0, -1) @ predictor.weights
         )
     own, column = (sets[0], outcome or 0) if len(sets) == 1 else (sets[outcome or 0], 0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..runtime.batching import batch_size
+from ..runtime.sparse import SparseRows
 from ..runtime.tensors import concatenate
 from ..solvers import Products, Removed
 from .posterior import Posterior
@@ -49,11 +50,14 @@ def _leave_one_out(
     Q is K⁻¹ less the trend's projection, and α = Qr. The rate of σ² falls by α_i² / 2Q_ii.
     """
     (design, outcomes), variance = regression.split(residual), variance[..., None]
-    leverage = design / variance @ posterior.root
-    precision = variance.reciprocal() - leverage.square().sum(-1, keepdim=True)
+    if isinstance(design, SparseRows):
+        explained = (design / variance).squared_lengths(posterior.root[0])[:, None]
+    else:
+        explained = (leverage := design / variance @ posterior.root).square().sum(-1, keepdim=True)
+    precision = variance.reciprocal() - explained
     lost = precision <= 0  # to rounding; the NaN that marks it comes last, so that it spoils no gradient
     precision = precision.masked_fill(lost, 1)
-    error = outcomes.baddbmm(design, posterior.mean, alpha=-1) / (variance * precision)
+    error = (outcomes - design @ posterior.mean) / (variance * precision)
     shape = (regression.shape + regression.degrees_of_freedom(regression.n - 1) / 2).view(-1, 1, 1)
     sill = (posterior.rate[:, None] / shape).addcmul(error.square(), precision / shape, value=-0.5)
     sill = sill.maximum(rate[:, None] / shape)
@@ -74,21 +78,21 @@ def _leave_folds_out(
 ) -> HeldOut:
     """Take each fold's rows out of the whole posterior, in coordinates where that is a standard normal."""
 
-    def standardise(rows: Tensor) -> Tensor:
-        design, outcomes = regression.split(rows)
-        return torch.cat([design @ posterior.root, outcomes - design @ posterior.mean], -1)
+    def standardise(rows: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The design and the errors of some rows. An index of −1 finds zeros."""
+        design, outcomes = regression.split(rows[:, index.flatten()] * (index >= 0).view(-1, 1).to(variance))
+        fields = design @ posterior.root, outcomes - design @ posterior.mean
+        return fields[0].unflatten(1, index.shape), fields[1].unflatten(1, index.shape)
 
-    (count, n, width), device = residual.shape, residual.device
-    rows = pad(standardise(removed.rows), (0, 0, 0, 1))  # an index of −1 finds a row of zeros
-    signs = pad(removed.signs, (0, 1), value=1).to(rows)
-    residual = standardise(residual)
+    (count, n), width, device = variance.shape, residual.shape[-1], variance.device
+    signs = pad(removed.signs, (0, 1), value=1).to(variance)
     parts: list[Any] = []
     order = []
     for taken, members in _batches_of_folds(removed.folds.numpy(), folds.numpy(), 48 * count * width, device):
         real = torch.from_numpy(np.flatnonzero(members >= 0)).to(device)
         own_rows, own_members = torch.from_numpy(taken).to(device), torch.from_numpy(members).to(device)
-        design, error = regression.split(residual[:, own_members])
-        shift, spread, lost = _without(*regression.split(rows[:, own_rows]), signs[own_rows], design)
+        design, error = standardise(residual, own_members)
+        shift, spread, lost = _without(*standardise(removed.rows, own_rows), signs[own_rows], design)
         left = n - (own_members >= 0).sum(1).to(variance)
         shape = (regression.shape + regression.degrees_of_freedom(left) / 2).expand_as(left)[:, None]
         misfit = (posterior.misfit[:, None] - lost).clamp_min(0)

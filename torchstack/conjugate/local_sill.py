@@ -33,8 +33,8 @@ from ..runtime.batching import batch_size, in_batches, in_groups, require_memory
 from ..runtime.ranks import Rows, once
 from ..runtime.tensors import concatenate, snapshot
 from ..solvers import OtherFolds, invert_, nearest, pool, take, take_sets
-from . import posterior
 from .components import Components
+from .posterior import Posterior
 from .problem import Problem
 from .scoring import Scores
 
@@ -153,10 +153,14 @@ class LocalScorer:
         coords = self.pool.sites.coords
         regression = problem.regression
         rate = regression.rates(len(scores.ok))[chosen]
-        self.posterior = posterior.update(regression, scores.gram[chosen], len(like), rate)
+        self.columns: list[Tensor] = []
+        batches = []
+        for batch in problem.posteriors(candidates, scores.gram, chosen):
+            self.columns += map(self.pool.mean, self._columns(batch, chosen[len(self.columns) :][: len(batch.mean)]))
+            batches.append(batch._replace(root=batch.root[:, :0].clone()))  # it can be large, and is done with
+        self.posterior = concatenate(batches)
         self.is_shrunk = regression.shrinkage is not None
         self.models = [candidates[g] for g in chosen]
-        self.columns = [self.pool.mean(columns) for columns in self._columns()]
 
         n, site_bytes = len(coords), 8 * (_KRIGING_SITES + 1) * self.columns[0].shape[1] * len(chosen)
         block_rows = int(np.clip(_BLOCK_BYTES // site_bytes, *_BLOCK_ROWS))
@@ -177,15 +181,15 @@ class LocalScorer:
         table = like.new_tensor([(g, *window) for g in chosen for window in windows], dtype=torch.float64)
         self.variants = Variants(table[:, 0].long(), table[:, 1].long(), table[:, 2].to(like))
 
-    def _columns(self) -> list[Tensor]:
-        """For each candidate, M; or the outcomes less a shrunk trend, enlarged by what fitting it took from them."""
+    def _columns(self, batch: Posterior, which: list[int]) -> list[Tensor]:
+        """For some candidates, M; or the outcomes less a shrunk trend, enlarged by what fitting it took from them."""
         regression, n = self.problem.regression, len(self.problem.working)
         if regression.shrinkage is None:
-            return [regression.columns] * len(self.chosen)
-        variances = self.posterior.root[:, regression.flat_width :].square().sum(-1)
-        fitted = regression.width - (variances / regression.shrinkage.log_variances[self.chosen].exp()).sum(1)
+            return [regression.columns] * len(which)
+        variances = batch.root[:, regression.flat_width :].square().sum(-1)
+        fitted = regression.width - (variances / regression.shrinkage.log_variances[which].exp()).sum(1)
         design, outcomes = regression.split(regression.columns)
-        return list((outcomes - design @ self.posterior.mean) * (n / (n - fitted).clamp_min(1)).sqrt()[:, None, None])
+        return list((outcomes - design @ batch.mean) * (n / (n - fitted).clamp_min(1)).sqrt()[:, None, None])
 
     def _sum_blocks(self, block_rows: int) -> tuple[Tensor, Tensor]:
         """`windows` and `squares`."""

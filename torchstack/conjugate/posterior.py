@@ -58,8 +58,9 @@ def update(regression: Regression, gram: Tensor, n: int | Tensor, rate: Tensor) 
 
 def rate_matrix(regression: Regression, gram: Tensor, posterior: Posterior) -> Tensor:
     """``[..., q, q]``, half the scale matrix of Σ. Its diagonal is the posterior's rate."""
-    p, total = regression.width, gram + regression.prior_gram
-    matrix = (total[..., p:, p:] - total[..., p:, :p] @ posterior.mean) / 2
+    p, q = regression.width, posterior.rate.shape[-1]
+    total = gram[..., -q:, :] + regression.prior_gram[..., -q:, :]
+    matrix = (total[..., p:] - total[..., :p] @ posterior.mean) / 2
     return matrix.diagonal_scatter(posterior.rate, 0, -2, -1)
 
 

@@ -51,7 +51,7 @@ class Predictor:
         self.order, self.kernels, self.noise_ratio = by_kernel(candidates, weights.nonzero()[:, 0].tolist())
         self.weights, self.gram = weights[self.order], gram[self.order]
         self.rate = problem.regression.rates(len(weights))[self.order]
-        self.posterior = posterior.update(problem.regression, self.gram, len(problem.working), self.rate)
+        self.posterior = concatenate(list(problem.posteriors(candidates, gram, self.order)))
         shrinkage = problem.regression.shrinkage
         self.shrinkage = None if shrinkage is None else shrinkage.select(self.order)
         if local is not None:

@@ -1,13 +1,21 @@
 """The Gaussian problem that all the candidates share, and the checks that it can be solved."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..candidates import Candidates
 from ..inputs import Working, label_rows
-from ..solvers import Solver, System
+from ..runtime.ranks import Rows, among
+from ..runtime.sparse import dense
+from ..runtime.tensors import requires_grad
+from ..solvers import Products, Solver, System
+from . import posterior
+from .posterior import Posterior
 from .regression import FEWEST_DEGREES, Regression
 
 
@@ -25,10 +33,40 @@ class Problem:
 
     def bind(self, folds: Tensor | None = None) -> System:
         """Set the solver to work on the sites."""
-        system = self.solver.bind(self.working.sites, folds)
-        if self.working.known_noise is not None or self.regression.own_outcomes is not None:
-            system.candidates_per_batch = 1  # each has noise of its own pattern, or an outcome of its own
+        system, regression = self.solver.bind(self.working.sites, folds), self.regression
+        if self.working.known_noise is not None or regression.own_outcomes is not None or regression.is_sparse:
+            system.candidates_per_batch = 1  # each has its own pattern of noise, its own outcome, or a large M'K⁻¹M
         return system
+
+    def products(
+        self,
+        system: System,
+        kernels: Sequence[Kernel],
+        noise_ratio: Tensor,
+        rate: Tensor,
+        log_variances: Tensor | None,
+        held_out: bool,
+    ) -> Products:
+        """Those of a batch of candidates, with the prior of any shrunk columns."""
+        columns, noise_ratio = self.regression.columns, self.prepare(system, noise_ratio, rate)
+        is_shared = Rows(len(columns)).group is not None
+        if self.regression.is_sparse and (is_shared or requires_grad((self, kernels, noise_ratio, rate))):
+            columns = dense(columns)
+        return self.regression.shrunk(system.products(kernels, noise_ratio, columns, held_out), log_variances)
+
+    def posteriors(self, candidates: Candidates, gram: Tensor, which: list[int]) -> Iterator[Posterior]:
+        """Those of some candidates, in batches, from what `Regression.kept_of` left of all their M'K⁻¹M."""
+        regression, n, rates = self.regression, len(self.working), self.regression.rates(len(gram))
+        if regression.shrinkage is None or not regression.is_sparse:
+            yield posterior.update(regression, gram[which], n, rates[which])
+            return
+        with among(None, None):
+            system = self.bind()
+        for g in which:
+            model, rate, log_variances = candidates[g], rates[[g]], regression.shrinkage.log_variances[[g]]
+            with among(None, None):
+                whole = self.products(system, [model.kernel], model.noise_ratio[None], rate, log_variances, False).gram
+            yield posterior.update(regression, whole, n, rate)
 
     def prepare(self, system: System, noise_ratio: Tensor, rate: Tensor) -> Tensor:
         """Give the system any known noise, and return the noise ratios that then make a batch's K."""

@@ -11,9 +11,13 @@ from torch.nn.functional import pad
 from ..distributions import CERTAIN
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
-from ..trends import Shrinkage, Unseen
+from ..runtime.sparse import SparseRows, dense, side_by_side
+from ..runtime.tensors import requires_grad
+from ..solvers import Products
+from ..trends import Basis, Shrinkage, Unseen
 
 FEWEST_DEGREES = 3
+_DENSE_LEVELS = 2**23  # rows × levels; up to here, indicators are quicker as plain columns
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Regression:
     Attributes:
         origin: ``[p]``, or ``[p, q]`` for several outcomes; close to the posterior mean of β.
         basis: ``[p, P]``. Without shrinkage, P = p.
-        columns: ``[n, P + q]``: the `design`, then y − X origin.
+        columns: ``[n, P + q]``: the `design`, then y − X origin. With many levels, `SparseRows` stand in for it.
         prior_gram: ``[P + q, P + q]``, the prior on the flat columns' u, as the cross-product of made-up rows.
         prior_logdet: The log determinant of their prior covariance.
         shape: Of σ²'s prior.
@@ -64,6 +68,14 @@ class Regression:
         """The number of those that are not shrunk. They come first."""
         return self.width - (0 if self.shrinkage is None else self.shrinkage.width)
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.columns, SparseRows)
+
+    def kept_of(self, gram: Tensor) -> Tensor:
+        """What a fit keeps of M'K⁻¹M. That of sparse columns is large and quick to make, so only the outcomes' rows."""
+        return gram[:, self.width :].clone() if self.is_sparse else gram
+
     def columns_for(self, candidate: int) -> Tensor:
         """M, with that candidate's own outcome if it has one."""
         if self.own_outcomes is None:
@@ -75,8 +87,8 @@ class Regression:
         if shrinkage is None:
             return self
         slopes = torch.cat([basis.slopes for basis in shrinkage.bases], 1)
-        size = batch_size(100 * shrinkage.width, slopes.device)
-        columns = torch.cat(in_batches(lambda part: shrinkage.at(sites[part])[0], len(sites), size))
+        may_be_sparse = not requires_grad((self.columns, sites))
+        columns = side_by_side([_columns_of(basis, sites, may_be_sparse) for basis in shrinkage.bases])
         degrees = self.trend_degrees and self.trend_degrees + shrinkage.fitted_parameters  # if the prior counts any
         return replace(self.with_columns(columns, slopes, shrinkage), trend_degrees=degrees)
 
@@ -84,20 +96,27 @@ class Regression:
         """A copy with more columns in its design, whose prior is for `shrink` to add."""
         design, outcomes = self.split(self.columns)
         count, p = columns.shape[1], self.width
-        kept = torch.from_numpy(np.r_[:p, p + count : p + count + outcomes.shape[1]]).to(columns.device)
+        kept = torch.from_numpy(np.r_[:p, p + count : p + count + outcomes.shape[1]]).to(design.device)
         prior_gram = self.prior_gram.new_zeros(len(kept) + count, len(kept) + count)
         return replace(
             self,
             basis=pad(self.basis, (0, count)) if slopes is None else torch.cat([self.basis, slopes], 1),
-            columns=torch.cat([design, columns, outcomes], 1),
-            prior_gram=prior_gram.index_put((kept[:, None], kept), self.prior_gram),
-            shrinkage=shrinkage or Shrinkage((), columns.new_zeros(0, p + count - self.flat_width)),
+            columns=side_by_side([design, columns, outcomes]),
+            prior_gram=prior_gram.index_put_((kept[:, None], kept), self.prior_gram),
+            shrinkage=shrinkage or Shrinkage((), design.new_zeros(0, p + count - self.flat_width)),
         )
 
     def shrink(self, gram: Tensor, logdet: Tensor, log_variances: Tensor) -> tuple[Tensor, Tensor]:
         """M'K⁻¹M and log |K|, with the prior of the shrunk columns added to each. Later steps need not know of it."""
         precision = pad((-log_variances).exp(), (self.flat_width, gram.shape[-1] - self.width))
         return gram + precision.diag_embed(), logdet + log_variances.sum(-1)
+
+    def shrunk(self, products: Products, log_variances: Tensor | None) -> Products:
+        """`shrink`, if there are such columns."""
+        if log_variances is None:
+            return products
+        gram, logdet = self.shrink(products.gram, products.logdet, log_variances)
+        return products._replace(gram=gram, logdet=logdet)
 
     def design(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         """``[m, P]`` at any sites, and the parts of the trend there that the data says nothing about."""
@@ -132,8 +151,15 @@ class Regression:
 
     def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Anything with the columns of M last, as its p columns of the design and its q outcomes."""
-        return columns[..., : self.width], columns[..., self.width :]
+        return columns[..., : self.width], dense(columns[..., self.width :])
 
     def coefficients(self, u: Tensor) -> Tensor:
         """β = origin + basis u."""
         return self.origins + self.basis @ u
+
+
+def _columns_of(basis: Basis, sites: Sites, may_be_sparse: bool) -> Any:
+    if may_be_sparse and len(sites) * basis.width > _DENSE_LEVELS and (labels := basis.labels(sites)) is not None:
+        return SparseRows.of_labels(labels, basis.width, sites.X)
+    size = batch_size(100 * basis.width, sites.X.device)
+    return torch.cat(in_batches(lambda part: basis.at(sites[part])[0], len(sites), size))

@@ -67,20 +67,23 @@ def score(problem: Problem, candidates: Candidates, local: bool = False) -> Scor
     check_repeats(working, no_nugget=bool((noise_ratio == 0).any()))
 
     (n, width), p = regression.columns.shape, regression.width
-    working_bytes = 8 * width * (6 * n + 6 * width)  # for one candidate, while it is scored
-    kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * working.values.numel() + 16 * width**2
-    needed = working_bytes + count * kept_bytes
+    dense_rows = n if not regression.is_sparse else 0 if folds is None else int(folds.bincount().max())
+    working_bytes = 8 * width * (6 * dense_rows + 6 * width)  # for one candidate, while it is scored
+    kept_bytes = (80 + 16 * (p + 1) * (local and log_variances is None)) * working.values.numel()
+    needed = working_bytes + count * (kept_bytes + 16 * width**2 * (not regression.is_sparse))
+    way_out = "use smaller folds, or merge some levels" if regression.is_sparse else "use fewer candidates"
 
     def score_some(some: slice) -> list[Scores]:
         if requires_grad((problem, kernels, noise_ratio)):
             problem.solver.check_memory(working.sites, folds, count)
-        require_memory(needed, device, f"the table of {count} candidates", "use fewer candidates")
+        require_memory(needed, device, f"the table of {count} candidates", way_out)
         system, total = problem.bind(folds), some.stop - some.start
 
         def score_batch(part: slice) -> Scores:
             batch = slice(some.start + part.start, some.start + part.stop)
             own = None if log_variances is None else log_variances[batch]
-            return score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local, own)
+            found = score_together(problem, system, folds, kernels[batch], noise_ratio[batch], rate[batch], local, own)
+            return found._replace(gram=regression.kept_of(found.gram))
 
         size = system.candidates_per_batch
         if width > regression.flat_width + 1:  # many columns can outweigh the factorisation
@@ -125,10 +128,7 @@ def score_together(
 ) -> Scores:
     """Cross-validate one batch of candidates, on a system that is bound to these folds."""
     working, regression = problem.working, problem.regression
-    products = system.products(kernels, problem.prepare(system, noise_ratio, rate), regression.columns, held_out=True)
-    if log_variances is not None:
-        gram, logdet = regression.shrink(products.gram, products.logdet, log_variances)
-        products = products._replace(gram=gram, logdet=logdet)
+    products = problem.products(system, kernels, noise_ratio, rate, log_variances, held_out=True)
     whole = posterior.update(regression, products.gram, len(working), rate)
     means = local and log_variances is None
     df, error, scale, sill, coefficients = held_out(regression, products, whole, rate, folds, means)

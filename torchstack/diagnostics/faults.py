@@ -11,6 +11,7 @@ from ..findings import Finding
 from ..inputs import Observations, split_stations
 from ..kernels import Matern
 from ..models import Member, Model, Sampled, Stacked
+from ..runtime.sparse import cross_product
 from ..solvers import Products, Removed
 from ..weights import TOLERANCE
 from .means import wrong_total
@@ -75,17 +76,17 @@ def _has_no_structure(model: Member) -> bool:
     assert isinstance(held_out, StudentTMixture | WarpedMixture)
     stacked_error = (working.values - (held_out.weights * held_out.loc).sum(-1)).square().mean()
     columns = regression.columns[None]
-    gram, logdet = columns.mT @ columns, columns.new_zeros(1)
+    gram, logdet = cross_product(columns), working.values.new_zeros(1)
     if regression.shrinkage is not None:  # the noise must stand for the field too
         g = int(model.weights.argmax())
         log_variances = regression.shrinkage.log_variances[g] - model.candidates[g].noise_ratio.log1p()
         gram, logdet = regression.shrink(gram, logdet, log_variances)
     identity = Products(  # what a solver would give for K = I
-        ok=columns.new_ones(1) > 0,
+        ok=logdet.isfinite(),
         logdet=logdet,
         gram=gram,
         residual=columns,
-        variance=columns.new_ones(1, n),
+        variance=logdet.new_ones(1, n),
         removed=None if folds is None else Removed.of(columns, folds),
     )
     rate = regression.rate.reshape(-1, 1)[:1]

@@ -1,4 +1,7 @@
-"""What a solver provides. Throughout, K = R + δ² diag(relative_noise), and M is an ``[n, q]`` matrix of columns."""
+"""What a solver provides. Throughout, K = R + δ² diag(relative_noise), and M is an ``[n, q]`` matrix of columns.
+
+For a batch of one, M may be `SparseRows`, and so then may what a system makes of its rows.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,6 +14,7 @@ from torch import Tensor
 
 from ..inputs import Sites
 from ..runtime.batching import batch_size, in_batches
+from ..runtime.sparse import SparseRows, one_below_other
 from ..runtime.sums import add_at_
 from .unconditional import Drawing
 
@@ -37,7 +41,7 @@ class Removed(NamedTuple):
         return cls(rows, folds, torch.full_like(folds, sign))
 
     def plus(self, other: "Removed") -> "Removed":
-        rows = torch.cat([self.rows, other.rows], 1)
+        rows = one_below_other(self.rows, other.rows)
         return Removed(rows, torch.cat([self.folds, other.folds]), torch.cat([self.signs, other.signs]))
 
 
@@ -141,6 +145,8 @@ def gram_without_folds(rows: Tensor, folds: Tensor) -> Tensor:
 
 def or_else(ok: Tensor, value: Tensor, placeholder: Tensor | float) -> Tensor:
     """The value for the candidates that are `ok`, and a placeholder for the others."""
-    if ok.device.type == "cpu" and ok.all():  # asking costs a GPU more than the copy does
+    if isinstance(value, SparseRows) or (
+        ok.device.type == "cpu" and ok.all()
+    ):  # asking costs a GPU more than the copy does
         return value
     return value.where(ok.view(-1, *[1] * (value.ndim - 1)), placeholder)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..inputs import outwards
 from ..kernels import features
+from ..runtime.sparse import SparseRows, dense
 
 _GROUPS = 16  # trees built at each level of `OtherFolds`
 _CHUNK = 2**16  # queries at once, to bound the memory of oversized searches
@@ -81,6 +82,8 @@ def _lean(points: Tensor) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[index]``, several times faster. An index of −1 gives row 0."""
+    if isinstance(values, SparseRows):
+        return dense(values[index.flatten().clamp_min(0)]).unflatten(0, index.shape)
     return values.index_select(0, index.flatten().clamp_min(0)).unflatten(0, index.shape)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..inputs import Sites, label_rows
 from ..runtime.batching import batch_size
+from ..runtime.sparse import SparseRows, cross_product, like_rows, sums_of_rows
 from ..runtime.sums import add_at_
 from .base import Kriger, Products, Removed, System
 
@@ -53,6 +54,8 @@ class Pool(NamedTuple):
     def mean(self, columns: Tensor) -> Tensor:
         if not self.repeats:
             return columns
+        if isinstance(columns, SparseRows):
+            return columns.combined(sums_of_rows(self.group[:, None], self.share[:, None], len(self.sites)).T)
         total = columns.new_zeros(len(self.sites), columns.shape[1])
         return add_at_(total, 0, self.group, self.share[:, None] * columns)
 
@@ -99,10 +102,10 @@ class _PooledSystem(System):
         within, ratio = self.pool.within(columns), noise_ratio[:, None, None]
         # The rows' noise variances, over those of the means.
         logdet = self.pool.repeats * noise_ratio.log() + ((1 - share) * noise.log() - share * share.log()).sum()
-        whole = inner.ok, inner.logdet + logdet, inner.gram + within.mT @ within / ratio
+        whole = inner.ok, inner.logdet + logdet, inner.gram + cross_product(within) / ratio
         if inner.residual is None or inner.variance is None:
             return Products(*whole)
-        residual, variance = inner.residual[:, group], inner.variance[:, group]
+        residual, variance = like_rows(inner.residual, columns)[:, group], inner.variance[:, group]
         difference, own_noise = within * noise.sqrt()[:, None], ratio[..., 0] * noise
         if folds is None:  # one row at a time: K⁻¹M and the diagonal of K⁻¹ each have a term from both parts
             solved = difference / own_noise[..., None] + (share / variance)[..., None] * residual

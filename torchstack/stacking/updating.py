@@ -108,21 +108,18 @@ def _update_member(member: Member, more: Observations, recipe: Recipe) -> Member
         )
         warn(*findings)
     problem, step = _with_working(old, working, recipe)
-    products, krigers = _factorise(predictor, problem)
-    rate = problem.regression.rates(len(member.weights))[predictor.order]
+    gram, evidence, krigers = _factorise(predictor, problem, len(member.weights))
     local = member.local and predictor.local_sill_with(
         replace(rows, relative_noise=working.relative_noise[n:]), working.values[n:] + step
     )
-    whole = posterior.update(problem.regression, products.gram, len(working), rate)
-    evidence = posterior.log_marginal_likelihood(problem.regression, products, whole, rate) + correction
     order = torch.tensor(predictor.order, device=evidence.device)
     found = replace(
         member,
         family=family,
         problem=problem,
-        gram=member.gram.index_copy(0, order, products.gram),
+        gram=gram.new_zeros(len(member.weights), *gram.shape[1:]).index_copy(0, order, gram),
         held_out=join([member.held_out, held_out]),
-        log_marginal_likelihood=torch.full_like(member.weights, -math.inf).index_copy(0, order, evidence),
+        log_marginal_likelihood=torch.full_like(member.weights, -math.inf).index_copy(0, order, evidence + correction),
         local=local,
         findings=findings,
     )
@@ -179,27 +176,36 @@ def _with_working(old: Problem, working: Working, recipe: Recipe) -> tuple[Probl
     return Problem(working, regression, solver, folds), step
 
 
-def _factorise(old: Predictor, problem: Problem) -> tuple[Products, list[tuple[slice, Kriger]] | None]:
-    """The products of the candidates with weight, in the predictor's order; and any factors that were extended."""
-    regression, parts = problem.regression, []
-    krigers = _extended(old, problem)
-    for _, kriger in krigers or ():
+def _factorise(
+    old: Predictor, problem: Problem, count: int
+) -> tuple[Tensor, Tensor, list[tuple[slice, Kriger]] | None]:
+    """For those of the `count` candidates that have weight: M'K⁻¹M, log p(y), and any factors that were extended."""
+    regression, krigers = problem.regression, _extended(old, problem)
+    rates = regression.rates(count)[old.order]
+
+    def log_variances(own: slice) -> Tensor | None:
+        return None if old.shrinkage is None else old.shrinkage.log_variances[own]
+
+    def summarise(products: Products, own: slice) -> tuple[Tensor, Tensor]:
+        if not products.ok.all():
+            raise ValueError("a candidate cannot be factorised with these rows; raise its noise_ratio, and fit again")
+        whole = posterior.update(regression, products.gram, len(problem.working), rates[own])
+        evidence = posterior.log_marginal_likelihood(regression, products, whole, rates[own])
+        return regression.kept_of(products.gram), evidence
+
+    parts = []
+    for own, kriger in krigers or ():
         assert isinstance(kriger, ExactKriger)
         logdet = 2 * kriger.factor.diagonal(dim1=1, dim2=2).log().sum(1)
-        parts.append(Products(logdet.isfinite(), logdet, kriger.white.mT @ kriger.white))
+        products = Products(logdet.isfinite(), logdet, kriger.white.mT @ kriger.white)
+        parts.append(summarise(regression.shrunk(products, log_variances(own)), own))
     if krigers is None:
         system = problem.bind()
         for start in range(0, len(old.order), system.candidates_per_batch):
             own = slice(start, start + system.candidates_per_batch)
-            noise_ratio = problem.prepare(system, old.noise_ratio[own], old.rate[own])
-            parts.append(system.products(old.kernels[own], noise_ratio, regression.columns, held_out=False))
-    found = concatenate(parts)
-    if not found.ok.all():
-        raise ValueError("a candidate cannot be factorised with these rows; raise its noise_ratio, and fit again")
-    if old.shrinkage is not None:
-        gram, logdet = regression.shrink(found.gram, found.logdet, old.shrinkage.log_variances)
-        found = found._replace(gram=gram, logdet=logdet)
-    return found, krigers
+            batch = old.kernels[own], old.noise_ratio[own], old.rate[own], log_variances(own)
+            parts.append(summarise(problem.products(system, *batch, held_out=False), own))
+    return *concatenate(parts), krigers
 
 
 def _extended(old: Predictor, problem: Problem) -> list[tuple[slice, Kriger]] | None:

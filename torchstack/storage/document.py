@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array
 
 from ..candidates import Candidates, ConjugateGP, list_candidates
 from ..conjugate import Components, LocalSill, Prior, Problem, Regression, Variants
@@ -20,6 +21,7 @@ from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, S
 from ..models import Cokriging, Member, Mixed, Model, Product, Sampled, Stacked
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
+from ..runtime.sparse import SparseRows
 from ..runtime.tensors import snapshot
 from ..solvers import SolverChoice
 from ..terms.base import Summand
@@ -40,6 +42,7 @@ _REGRESSION = (
     *("origin", "basis", "columns", "own_outcomes", "prior_gram", "prior_logdet"),
     *("shape", "rate", "trend_degrees", "fixed", "absolute"),
 )
+_COMPRESSED_ROWS = "data", "indices", "indptr"
 _SHRINKAGE = "log_variances", "fitted_parameters"
 _STACK = "method", "shares", "gap", "log_marginal_likelihood"
 _MEMBER = "weights", "gap", "gram", "log_marginal_likelihood"
@@ -225,13 +228,28 @@ def _write_member(member: Member) -> Document:
         "working": None if problem.working.direct else pick(problem.working, *_WORKING),
         "solver": encode(problem.solver),
         "folds": problem.folds,
-        "regression": pick(problem.regression, *_REGRESSION),
+        "regression": _write_regression(problem.regression),
         "shrinkage": shrinkage and {"bases": encode(shrinkage.bases)} | pick(shrinkage, *_SHRINKAGE),
         "candidates": write_candidates(member.candidates, problem.working.sites.coords),
         "held_out": {name: getattr(member.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
         "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
         "findings": [pick(finding, "kind", "facts") for finding in member.findings],
     }
+
+
+def _write_regression(regression: Regression) -> Document:
+    document, columns = pick(regression, *_REGRESSION), regression.columns
+    if isinstance(columns, SparseRows):
+        matrix = columns.matrix()
+        document["columns"] = {name: torch.from_numpy(getattr(matrix, name)) for name in _COMPRESSED_ROWS}
+    return document
+
+
+def _read_regression(saved: Document) -> Regression:
+    if isinstance(columns := saved["columns"], dict):
+        parts, prior = tuple(columns[name].numpy() for name in _COMPRESSED_ROWS), saved["prior_gram"]
+        saved = saved | {"columns": SparseRows.of(csr_array(parts, shape=(len(parts[2]) - 1, len(prior))), prior)}
+    return Regression(**saved)
 
 
 def _write_long_rows(rows: LongRows) -> Document:
@@ -248,7 +266,7 @@ def _read_member(saved: Document, data: Observations, recipe: Recipe | None, giv
     rows = data if long is None else _read_long_rows(long, data.schema)
     working = Working(rows, **saved["working"]) if saved["working"] else Working.directly(rows)
     shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), **_fields(shrinkage, _SHRINKAGE))
-    regression = Regression(**saved["regression"], shrinkage=shrinkage)
+    regression = replace(_read_regression(saved["regression"]), shrinkage=shrinkage)
     models = read_candidates(saved["candidates"], given, rows.sites.coords)
     trends = FittedTrend.each(shrinkage, rows.schema, recipe.trend_terms) if shrinkage and recipe else None
     for g, model in enumerate(models):

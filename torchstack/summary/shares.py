@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..models import Member, OutcomeSet, Stacked
 from ..queries import some_sites
+from ..runtime.sparse import dense
 from ..trends.slopes import Slopes
 from ..trends.surfaces import Surfaces
 
@@ -31,12 +32,12 @@ def describe_bases(member: Member, own: OutcomeSet) -> list[dict[str, dict[str, 
     for basis, span in own.bases:
         if isinstance(basis, Slopes):
             continue
-        columns = regression.columns[own.rows][::step, regression.flat_width :][:, span]
+        columns = dense(regression.columns[own.rows][::step][..., regression.flat_width :][..., span])
         variances = predictor.shrinkage.log_variances[:, span].exp() @ columns.square().mean(0)
         bends = columns - own.data.sites.X[::step] @ basis.slopes
         bends = (bends - bends.mean(0)) / len(bends) ** 0.5
         fitted = ((bends @ mean[:, span]).square().sum(1) / sills).mean(1)
-        variations = fitted + (bends.mT @ bends @ root[:, span] * root[:, span]).sum((1, 2))
+        variations = fitted + torch.stack([(bends @ own[span]).square().sum() for own in root])
         for row, variance, variation in zip(rows, variances.tolist(), variations.tolist(), strict=True):
             row[basis.label] = {"variance": variance, "variation": variation}
     return rows

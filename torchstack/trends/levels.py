@@ -81,7 +81,7 @@ class Random(TrendTerm):
         if count > MOST_LEVELS:
             raise ValueError(f"{start}, with {count:,} levels, but takes at most {MOST_LEVELS:,}; merge some")
         work = f"Random({name!r}) with {count:,} levels in {len(data.y):,} rows"
-        require_memory(56 * count * (len(data.y) + count), data.y.device, work, "merge some levels")
+        require_memory(80 * count * count + 4000 * len(data.y), data.y.device, work, "merge some levels")
         return replace(self, column=name)
 
     def blocks(self, data: Observations) -> list[Block]:

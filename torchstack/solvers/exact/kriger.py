@@ -11,6 +11,7 @@ from ...inputs import first_rows
 from ...kernels import Distances, correlate, correlate_between
 from ...runtime.allocator import large_empty
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, free_memory, in_batches
+from ...runtime.sparse import dense
 from ...runtime.tensors import concatenate, requires_grad, safe_sqrt
 from ...runtime.threads import one_numpy_thread
 from ..base import Kriger, runs_of, whiten
@@ -22,7 +23,7 @@ from .patches import find_patches, krige_patch, suits_patches
 class ExactKriger(Kriger):
     def __init__(self, kernels: Sequence[Kernel], coords: Tensor, factor: Tensor, columns: Tensor) -> None:
         self.kernels, self.coords, self.factor = kernels, coords, factor
-        self.white = torch.linalg.solve_triangular(factor, columns, upper=False)
+        self.white = torch.linalg.solve_triangular(factor, dense(columns), upper=False)
         self.stored_bytes = factor.numel() * factor.element_size()
         self.targets_at_once = min(max(batch_size(150 * len(coords), coords.device), 512), MOST_RIGHT_SIDES)
         self.has_patches = suits_patches(kernels, coords)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate, correlate_between
+from ...runtime import sparse
 from ...runtime.batching import batch_size
 from ...runtime.tensors import concatenate
 from ..base import Kriger, Products, Removed, System, or_else, runs_of
@@ -53,7 +54,7 @@ class ExactSystem(System):
         ok, logdet, gram, solved, *blocks = dense.products(
             torch.cat([diagonal for _, diagonal, _ in parts]),
             [(members, strips) for members, _, strips in parts],
-            columns if self.order is None else columns[self.order],
+            sparse.dense(columns if self.order is None else columns[self.order]),
             self.blocks if held_out else [],
         )
         if not held_out:

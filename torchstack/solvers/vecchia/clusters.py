@@ -1,13 +1,17 @@
 """A tree of clusters, through which a tile sees the sites near it one by one, and all the others as a few averages."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import correlate
+from ...runtime.sparse import SparseRows
 from ...runtime.sums import running_sums
 from ...runtime.tensors import safe_sqrt
 from ..neighbors import EXTENT, nearest, take, z_order
@@ -125,6 +129,15 @@ def find_exposure(tree: KDTree) -> np.ndarray:
     return exposure
 
 
+def _averages(tree: ClusterTree, nodes: np.ndarray, weights: np.ndarray) -> Any:
+    """The sparse matrix that takes each node's weighted mean of the sites."""
+    sizes = tree.stop[nodes] - tree.start[nodes]
+    node, starts = np.arange(len(nodes)).repeat(sizes), np.r_[0, sizes.cumsum()]
+    sites = tree.order[np.arange(len(node)) + (tree.start[nodes] - starts[:-1])[node]]
+    shares = weights[sites] / np.bincount(node, weights[sites])[node]
+    return csr_array((shares, sites, starts), shape=(len(nodes), len(weights)))
+
+
 class Clusters:
     """Some nodes of a tree, as observations of the field at their centroids.
 
@@ -134,6 +147,7 @@ class Clusters:
     """
 
     def __init__(self, tree: ClusterTree, nodes: np.ndarray, sites: Sites, columns: Tensor) -> None:
+        sparse_columns, columns = (columns, sites.X[:, :0]) if isinstance(columns, SparseRows) else (None, columns)
         device, d, origin = columns.device, sites.coords.shape[1], sites.coords[0].detach()
         bounds = tree.start[nodes], tree.stop[tree.left[nodes].clip(0)], tree.stop[nodes], tree.order[tree.start[nodes]]
         self.start, middle, self.stop, first = torch.from_numpy(np.stack(bounds)).to(device)
@@ -153,6 +167,8 @@ class Clusters:
         noise = (mean[:, 1] / self.weight).to(columns).clamp_min(0).where(~single, sites.relative_noise[first])
         self.sites = Sites(coords, coords[:, :0], noise)
         self.columns = mean[:, 2 + d :].where(~single[:, None], columns[first])
+        if sparse_columns is not None:
+            self.columns = sparse_columns.combined(_averages(tree, nodes, weight.cpu().numpy()))
 
         # The mean over a cluster is Gauss's three-point rule, along the line between its halves' centroids.
         several = (~single).nonzero()[:, 0]

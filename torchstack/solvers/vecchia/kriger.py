@@ -63,7 +63,7 @@ def _batches(planner: Planner, plan: Plan, clusters: Clusters, targets: Tensor, 
         own = np.flatnonzero(position[plan.tiles.tile] >= 0)
         seen, target, pairs = (torch.from_numpy(x).to(device) for x in (nodes, plan.tiles.target[own], own))
         k, weight = nodes.shape[1], take(blend, pairs)
-        size = min(batch_size(64 * k * ratios, device), MOST_RIGHT_SIDES)
+        size = min(batch_size(max(64 * k * ratios, 8 * clusters.columns.shape[1]), device), MOST_RIGHT_SIDES)
         for tiles, places, real in in_groups(position[plan.tiles.tile[own]], k, size, device):
             rows, index = target.take(places), seen[tiles]
             points, columns = take(clusters.sites.coords, index), take(clusters.columns, index)

@@ -7,16 +7,18 @@ its own rows only, and adding up the ranks' sums approximates nothing further.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from ...inputs import Sites
 from ...runtime.batching import in_batches
 from ...runtime.ranks import Rows
+from ...runtime.sparse import SparseRows, cross_product, sums_of_rows
 from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from .. import neighbors
@@ -82,11 +84,29 @@ class VecchiaSystem(System):
         for embedding, members in runs_of(self._embeddings(kernels)):
             self._find_neighbors(embedding)
             each.append(self._products(kernels[members], noise_ratio[members], columns, held_out))
+        if len(each) == 1:
+            return each[0]
         whole = concatenate([products._replace(removed=None) for products in each])
         removed = [products.removed for products in each if products.removed is not None]
         if not removed:
             return whole
         return whole._replace(removed=removed[0]._replace(rows=torch.cat([own.rows for own in removed])))
+
+    def _krige(self, kernels: Sequence[Kernel], noise_ratio: Tensor, where: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `krige_locally`, with the last site's noise in the variance."""
+        weights, variance, ok = krige_locally(kernels, noise_ratio, self.sites, where)
+        variance = variance + noise_ratio[:, None] * take(self.sites.relative_noise, where[:, -1])
+        ok = ok & (variance > 0)
+        return weights, variance.where(ok, 1), ok
+
+    def _operator(
+        self, kernels: Sequence[Kernel], noise_ratio: Tensor, index: Tensor, rows: Tensor
+    ) -> tuple[Any, Tensor, Tensor]:
+        """As `_regress` for one candidate, with the sparse matrix that makes the residuals in their place."""
+        where = torch.cat([index, rows[:, None]], 1)
+        batches = where.split(rows_per_batch(self.k, index.device))
+        weights, variance, ok = concatenate([self._krige(kernels, noise_ratio, batch) for batch in batches], 1)
+        return sums_of_rows(where, pad(-weights[0], (0, 1), value=1), len(self.sites)), variance, ok
 
     def _regress(
         self,
@@ -102,35 +122,51 @@ class VecchiaSystem(System):
         `totals`, ``[n, B, q + 1]``, is increased by W'WM and, last, the diagonal of W'W.
         """
         rows = torch.arange(self.rows.mine.start, self.rows.mine.stop, device=index.device) if rows is None else rows
+        if isinstance(columns, SparseRows):
+            operator, variance, ok = self._operator(kernels, noise_ratio, index, rows)
+            return columns.combined(operator), variance, ok
 
         def regress(part: slice) -> tuple[Tensor, Tensor, Tensor]:
             own, others = rows[part], index[part]
             where = torch.cat([others, own[:, None]], 1)
-            weights, variance, ok = krige_locally(kernels, noise_ratio, self.sites, where)
-            variance = variance + noise_ratio[:, None] * take(self.sites.relative_noise, own)
-            ok = ok & (variance > 0)
-            variance = variance.where(ok, 1)
+            weights, variance, ok = self._krige(kernels, noise_ratio, where)
             residual = take(columns, own) - _weighted_sums(weights, others, columns)
             if totals is not None:
-                row = torch.nn.functional.pad(-weights, (0, 1), value=1)
+                row = pad(-weights, (0, 1), value=1)
                 _scatter(totals, row, where.clamp_min(0), residual / variance[..., None], variance)
             return residual, variance, ok
 
         return concatenate(in_batches(regress, len(rows), rows_per_batch(self.k, index.device)), 1)
 
+    def _regress_on_earlier(
+        self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, solves: bool
+    ) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, Tensor] | None]:
+        """`_regress`; and if it `solves`, W'WM and the diagonal of W'W, over all the ranks."""
+        if not solves:
+            return *self._regress(kernels, noise_ratio, columns, self.earlier), None
+        if isinstance(columns, SparseRows):
+            rows = torch.arange(len(columns), device=self.earlier.device)
+            operator, variance, ok = self._operator(kernels, noise_ratio, self.earlier, rows)
+            residual = columns.combined(operator)
+            diagonal = SparseRows.of(operator.power(2).T, variance) @ variance.reciprocal().mT
+            return residual, variance, ok, ((residual / variance).combined(operator.T), diagonal.mT)
+        totals = columns.new_zeros(len(columns), len(noise_ratio), columns.shape[1] + 1)
+        found = self._regress(kernels, noise_ratio, columns, self.earlier, totals=totals)
+        self.rows.add_up(totals)
+        return *found, (totals[..., :-1].transpose(0, 1), totals[..., -1].mT)
+
     def _products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         """For candidates that share their neighbours, and so their distances."""
-        n, q = columns.shape
-        totals = columns.new_zeros(n, len(noise_ratio), q + 1) if held_out and self.folds is None else None
-        residual, variance, fine = self._regress(kernels, noise_ratio, columns, self.earlier, totals=totals)
+        solves = held_out and self.folds is None
+        residual, variance, fine, solved = self._regress_on_earlier(kernels, noise_ratio, columns, solves)
         white = residual * variance.rsqrt()[..., None]
-        failures, logdet, gram = (~fine).sum(1), variance.log().sum(1), white.mT @ white
-        self.rows.add_up(failures, logdet, gram, *([] if totals is None else [totals]))
+        failures, logdet, gram = (~fine).sum(1), variance.log().sum(1), cross_product(white)
+        self.rows.add_up(failures, logdet, gram)
         ok = failures == 0
         likelihood = logdet, or_else(ok, gram, 0)
-        if totals is not None:
-            variance = or_else(ok, totals[..., -1].mT, 1).reciprocal()
-            residual = or_else(ok, totals[..., :-1].transpose(0, 1), 0) * variance[..., None]
+        if solved is not None:
+            variance = or_else(ok, solved[1], 1).reciprocal()
+            residual = or_else(ok, solved[0], 0) * variance[..., None]
             if self.has_uneven_noise:
                 # A pseudo-observation may have far more noise than signal. W'W then errs by more than the signal's
                 # whole variance, which can come out negative. Kriging from the sites around is always a valid one.
@@ -156,7 +192,7 @@ class VecchiaSystem(System):
         is_neighbor = (torch.arange(self.k, device="cpu") < position[:, None]) & (
             self.folds[head[:-1]] != touched[fold, None]
         )
-        rows, index = (x.to(white.device) for x in (head[position], head[:-1].where(is_neighbor, -1)))
+        rows, index = (x.to(noise_ratio.device) for x in (head[position], head[:-1].where(is_neighbor, -1)))
         residual, variance, _ = self._regress(kernels, noise_ratio, columns, index, rows)
         old = Removed.of(white[:, rows], touched[fold])
         new = Removed.of(residual * variance.rsqrt()[..., None], touched[fold], sign=-1)
