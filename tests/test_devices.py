@@ -127,7 +127,7 @@ def test_a_default_fit_and_an_interval_take_few_launches():
     (coords, y, x), (targets, _, new_x), _, _ = ts.experiments.simulate("simulation1", 400)
     with pretend_gpu() as counts:
         fit = ts.fit(coords, y, x, device=DEVICE)
-        assert counts["launches"] <= 7500 and counts["synchronisations"] <= 176  # most are the weights' steps
+        assert counts["launches"] <= 4215 and counts["synchronisations"] <= 120  # most are the weights' steps
         prediction = fit.predict(targets, new_x)
         counts.clear()
         prediction.interval()

@@ -28,7 +28,9 @@ def test_a_data_set_does_not_depend_on_the_other_sizes_or_methods(table):
 
 def test_the_figure_has_a_box_for_each_method_and_size_or_a_line_for_each_interval(table):
     assert len(ts.plot.study(table, ax=Figure().subplots()).patches) == 6
-    lines = ts.plot.study(table, "sill", ax=Figure().subplots()).collections
+    ax = ts.plot.study(table, "sill", ax=Figure().subplots())
+    assert list(ax.lines[-1].get_ydata()) == [ts.experiments.SETTINGS["simulation3"].sill] * 2
+    lines = ax.collections
     drawn = sorted(segment[0, 1] for each in lines for segment in each.get_segments())
     assert drawn == pytest.approx(sorted(table.sill_lower.dropna()))
 
@@ -40,3 +42,8 @@ def test_bad_arguments_are_refused(table):
         ts.plot.study(table, "speed")
     with pytest.raises(ValueError, match="no method in the table has a 'range'"):
         ts.plot.study(table[table.method == "oracle"], "range")
+
+
+def test_the_interval_of_a_range_near_the_sites_spacing_holds_the_truth():
+    table = ts.experiments.study("simulation3", 50, 10, methods="default", num_test=5)
+    assert table.range_covered.mean() >= 0.8

@@ -122,3 +122,14 @@ def test_the_subset_that_large_data_is_proposed_from_ignores_the_order_of_the_ro
     first, second = (ts.propose(coords[rows], y[rows]).state_dict() for rows in (slice(None), order))
     for name, value in first.items():
         ref.close(second[name], value, 1e-6)
+
+
+@pytest.mark.parametrize("has_season", [False, True])
+def test_a_default_fit_to_a_strongly_stretched_field_turns_with_the_map(has_season):
+    rng, turn = np.random.default_rng(2), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    coords, days = rng.random((230, 2)), rng.integers(1100, size=230)
+    y = np.sin(25 * coords[:, 0] + 9 * coords[:, 1]) + has_season * coords[:, 0] * np.cos(days / 58.13) * 2
+    y, dates = y + 0.3 * rng.normal(size=230), np.datetime64("2020-01-01") + days
+    time, later = (dates[:200], dates[200:]) if has_season else (None, None)
+    first, second = (ts.fit(x[:200], y[:200], time=time).predict(x[200:], time=later) for x in (coords, coords @ turn))
+    same(first, second, 1e-4)

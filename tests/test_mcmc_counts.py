@@ -17,7 +17,6 @@ from torchstack import mcmc
 from torchstack.api import read_job
 from torchstack.inputs import Request
 from torchstack.mcmc.latent import LatentTarget
-from torchstack.mcmc.priors import HalfNormalRoot
 from torchstack.stacking import pose
 
 COORDS, Y, X = ref.field(30)
@@ -73,9 +72,7 @@ def quadrature(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_posterior_of_three_counts_agrees_with_quadrature(family):
     options = {"prior": ts.Prior(0.0, 0.5, 4, 3), "decay": dist.Uniform(1.0, 8.0), "nu": 0.5, "warmup_steps": 100}
-    options |= (
-        {} if family == "negbin" else {"nugget": HalfNormalRoot(1) if family == "binomial" else dist.Gamma(0.5, 0.5)}
-    )
+    options |= {} if family == "negbin" else {"nugget": dist.Gamma(0.5, 0.5)}
     fit = mcmc.fit(SITES, COUNTS, family=family, **sizes(family, SIZES), **options, num_samples=400)
     noise = 1 / fit.draws["shape"] if family == "negbin" else fit.draws["nugget"]
     signal = fit.predict(NEW, target="signal").loc[0].view(2, -1)

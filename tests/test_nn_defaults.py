@@ -68,7 +68,22 @@ def test_counts_with_honest_features_are_mapped_from_all_the_rows():
     coords, feature = torch.rand(300, 2).double(), torch.randn(300, 1).double()
     y = torch.poisson((1 + (12 * coords[:, 0]).sin() + 0.5 * feature[:, 0]).exp())
     head = ts.nn.StackHead(family="poisson").condition(coords, y, feature, unseen=torch.arange(300) >= 240)
-    assert head.stack.held_out.batch_shape == (300,)
+    assert head.stack.held_out.batch_shape == (300,) and head.stack.coefficients.stddev[1] < 0.06
+
+
+def test_the_rows_of_training_in_other_units_are_refused_and_new_rows_are_not():
+    head = ts.nn.StackHead()
+    for _ in range(2):
+        head.loss(COORDS, Y, X.clone().requires_grad_()).backward()
+    with pytest.raises(ValueError, match="give loss and condition the same units"):
+        head.condition(COORDS / 1000, Y, X)
+    assert head.condition(COORDS / 1000, Y, X, unseen=torch.arange(len(Y)) < 20).is_ready
+    assert head.condition(COORDS + 1, Y + 1, X).is_ready
+
+
+def test_presences_without_absences_are_refused():
+    with pytest.raises(ValueError, match="no absences"):
+        ts.nn.StackHead(family="binomial").condition(COORDS, torch.ones(len(Y)), X)
 
 
 def test_training_leaves_the_same_rows_alone_in_every_batch_and_after_a_checkpoint():

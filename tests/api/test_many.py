@@ -119,3 +119,22 @@ def spoilt(values, value):
 def test_a_bad_task_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         ts.fit_many(**{"coords": COORDS, "y": Y} | changes)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "lognormal"])
+def test_by_default_the_rows_of_a_repeated_site_are_left_out_together(family):
+    site = np.stack([np.arange(30) % sites for sites in (10, 30, 17, 2)])
+    coords, y = np.take_along_axis(COORDS, site[..., None], 1), np.exp(Y)
+    many = ts.fit_many(padded(coords), padded(y), padded(X[..., :1]), mask=MASK, family=family)
+    for b in range(3):
+        rows = MASK[b]
+        options = {"candidates": many[b].candidates, "folds": site[b, rows], "family": family}
+        stack = ts.fit(coords[b, rows], y[b, rows], X[b, rows, :1], **options)
+        same(many.held_out[b, rows], stack.held_out, 1e-8)
+    for b in range(4):
+        same(many.predict(NEW, NEW_X[..., :1])[b], many[b].predict(NEW[b], NEW_X[b, :, :1]), 1e-8)
+
+
+def test_a_default_task_has_the_posterior_of_its_range_that_fit_has():
+    task, stack = ts.fit_many(COORDS, Y)[0], ts.fit(COORDS[0], Y[0], trend="linear")
+    close(torch.stack(task.range.interval(0.95)), torch.stack(stack.range.interval(0.95)), 1e-6)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchstack as ts
+from torchstack.api.views import model_scale_data
 from torchstack.conjugate import regression
 
 N = 260
@@ -72,8 +73,15 @@ def test_they_are_saved_summarised_updated_and_frozen_alike(monkeypatch):
         stack = pickle.loads(pickle.dumps(fit(monkeypatch, is_sparse)))
         later = stack.update(NEW[:5], np.arange(5.0), X[:5])
         tables = [torch.tensor(stack.tables()[name].share.to_numpy()) for name in ("terms", "covariates")]
-        found.append([*results(stack), *results(later), *tables, *stack.freeze()(torch.tensor(NEW), torch.tensor(NEW_X.to_numpy()))])
-        assert ts.plot.variogram(stack) is not None
+        found.append(
+            [
+                *results(stack),
+                *results(later),
+                *tables,
+                *stack.freeze()(torch.tensor(NEW), torch.tensor(NEW_X.to_numpy(float))),
+            ]
+        )
+        found[-1].append(model_scale_data(stack, None)[0].values)
     assert_same(*found)
 
 

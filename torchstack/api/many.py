@@ -10,14 +10,17 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, copy_candidates, scaled_grid
 from ..conjugate import Prior, TaskPosteriors, not_factorised, prior_for_tasks, read_prior
+from ..conjugate.regression import FEWEST_DEGREES
 from ..distributions import Mixture, blend
 from ..families import Family, conjugate_families, find_family, read_options
 from ..findings import warn
 from ..inputs import Readings, Tasks, check_option, extent, find_device, mean_of_rows, refuse_tasks
-from ..runtime.batching import require_memory
+from ..models import Stacked
+from ..runtime.batching import free_memory, in_batches, require_memory
 from ..runtime.modes import full_precision
 from ..solvers import Exact
 from ..stacking import tabulate
+from ..terms.choice import bind_terms
 from ..weights import Optimizer, Weights, read_optimizer, stack_densities, stack_means
 from .entry import fit
 from .stack import Stack
@@ -48,6 +51,7 @@ class Stacks:
     _options: dict[str, Any]  # those of `fit`
     _readings: Readings
     _units: Tensor  # [B], of each task's coordinates, as its candidates see them
+    _folds: Tensor | None  # [B, n]
     _members: list[_Member]
     _shares: Tensor  # [B, members]
     gap: Tensor
@@ -58,10 +62,18 @@ class Stacks:
     def __getitem__(self, task: int) -> Stack:
         tasks, b = self._tasks, range(len(self))[index(task)]
         rows, options = tasks.mask[b], dict(self._options)
-        if options["candidates"] is None:
+        if is_default := options["candidates"] is None:
             options["candidates"] = scaled_grid(self._units[b])
-        X = tasks.X[b, rows, int(tasks.intercept) :]
-        return fit(tasks.coords[b, rows], tasks.y[b, rows], X if X.shape[1] else None, solver=Exact(), **options)
+        X, options["folds"] = (
+            tasks.X[b, rows, int(tasks.intercept) :],
+            None if self._folds is None else self._folds[b, rows],
+        )
+        model = fit(tasks.coords[b, rows], tasks.y[b, rows], X if X.shape[1] else None, solver=Exact(), **options).model
+        if (
+            is_default and isinstance(model, Stacked) and model.recipe
+        ):  # so that its range and its sill have a posterior
+            model = replace(model, recipe=replace(model.recipe, search_terms=bind_terms([], model.data, True)[0]))
+        return Stack(model)
 
     @property
     def weights(self) -> Tensor:
@@ -142,7 +154,8 @@ def fit_many(
         y: ``[B, n]``.
         X: ``[B, n, p]``, numbers.
         mask: ``[B, n]``, True for a task's own rows. The others may hold anything, NaN included.
-        candidates: All the tasks share them. By default each task gets 24, with ranges in proportion to its extent.
+        candidates: All the tasks share them. By default each task gets 24, with ranges in proportion to its extent,
+            and the rows of a repeated site are left out together.
         family: "gaussian", "lognormal", "boxcox" or "logit".
 
     Example:
@@ -161,6 +174,8 @@ def fit_many(
     units = extent(tasks.coords, tasks.mask) if candidates is None else torch.ones_like(tasks.y[:, 0])
     scaled, readings = replace(tasks, coords=tasks.coords / units[:, None, None]), _as_outcomes(tasks, kind, bounds)
 
+    folds = _whole_sites(tasks) if candidates is None else None
+
     def solve(table: Tensor, usable: Tensor) -> Weights:
         """From ``[n, B, k]``. All the usable columns predict the padding alike."""
         alike = readings.y[..., None] * (method == "means")
@@ -171,7 +186,7 @@ def fit_many(
 
     members, gaps = [], []
     for own in kind.of(readings, **read_options(kind, bounds)).members(readings).values():
-        posteriors = _condition(scaled, own, readings, models, given)
+        posteriors = _condition(scaled, own, readings, models, given, folds)
         found = solve(tabulate(own.each(posteriors.held_out, readings), readings[..., None], method), posteriors.ok)
         members.append(_Member(own, posteriors, found.weights))
         gaps.append(found.gap)
@@ -191,7 +206,7 @@ def fit_many(
         "method": method,
     }
     options |= {"optimizer": optimizer, "candidates": None if candidates is None else models}
-    return Stacks(tasks, options, readings, units, members, shares, torch.stack(gaps).amax(0))
+    return Stacks(tasks, options, readings, units, folds, members, shares, torch.stack(gaps).amax(0))
 
 
 def _check_candidates(models: Candidates, tasks: Tasks) -> None:
@@ -202,6 +217,21 @@ def _check_candidates(models: Candidates, tasks: Tasks) -> None:
     is_trained = tasks.coords.requires_grad or any(x.requires_grad for model in models for x in model.parameters())
     needed = 8 * n * (6 * n + count * len(models) * (tasks.X.shape[2] + 20) + 3 * count * n * graphs * is_trained)
     require_memory(needed, tasks.y.device, f"fitting {count:,} tasks of {n:,} rows", "fit fewer tasks at a time")
+
+
+def _whole_sites(tasks: Tasks) -> Tensor | None:
+    """``[B, n]`` labels, if any site repeats. A task's rows stay apart if a site would leave too few of them."""
+    rows = torch.arange(tasks.y.shape[1], device=tasks.y.device)
+
+    def label(part: slice) -> Tensor:
+        coords, mask = tasks.coords[part], tasks.mask[part]
+        same = (coords[:, None] == coords[:, :, None]).all(-1) & mask[:, None] & mask[..., None]
+        is_enough = mask.sum(1) - same.sum(2).amax(1) >= tasks.X.shape[2] + FEWEST_DEGREES
+        return same.byte().argmax(2).where(mask & is_enough[:, None], rows)
+
+    size = free_memory(rows.device) // (64 * len(rows) ** 2 * tasks.coords.shape[2]) + 1
+    labels = torch.cat(in_batches(label, len(tasks.y), size))
+    return None if (labels == rows).all() else labels
 
 
 def _as_outcomes(tasks: Tasks, kind: type[Family], bounds: Any) -> Readings:
@@ -216,11 +246,13 @@ def _as_outcomes(tasks: Tasks, kind: type[Family], bounds: Any) -> Readings:
     return Readings(y.where(mask, centre).mT, torch.ones_like(y.mT))
 
 
-def _condition(tasks: Tasks, family: Family, readings: Readings, models: Candidates, prior: Prior) -> TaskPosteriors:
+def _condition(
+    tasks: Tasks, family: Family, readings: Readings, models: Candidates, prior: Prior, folds: Tensor | None
+) -> TaskPosteriors:
     link = getattr(family, "link", None)
     values = (readings.y if link is None else link.to_model(readings.y)).mT.where(tasks.mask, 0)
     regression = prior_for_tasks(prior, tasks, values, link is None, models[0].sill is not None)
-    found = TaskPosteriors.of(tasks, values, models, regression)
+    found = TaskPosteriors.of(tasks, values, models, regression, folds)
     refuse_tasks(~found.ok.any(1), "no candidate could be factorised", "raise noise_ratio or decay")
     warn(not_factorised(models, found.ok.all(0)))
     if link is None:

@@ -61,7 +61,7 @@ class Problem:
             yield posterior.update(regression, gram[which], n, rates[which])
             return
         with among(None, None):
-            system = self.bind()
+            system = self.bind(self.fold_labels())  # as it was scored
         for g in which:
             model, rate, log_variances = candidates[g], rates[[g]], regression.shrinkage.log_variances[[g]]
             with among(None, None):

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..candidates import Candidates, fixed_sills
+from ..candidates import Candidates, ConjugateGP, fixed_sills
 from ..inputs import Tasks
 from ..kernels import Distances, correlate, correlate_between
 from ..runtime.batching import free_memory, in_batches
@@ -20,7 +20,7 @@ from ..solvers import Products, or_else, runs_of, whiten
 from ..solvers.exact import dense
 from . import posterior
 from .components import Components
-from .holding_out import held_out
+from .holding_out import HeldOut, held_out
 from .posterior import Posterior
 from .regression import Regression
 
@@ -42,6 +42,34 @@ def _matrices(tasks: Tasks, candidates: Candidates, part: slice) -> Iterator[tup
             yield values, (values.diagonal(dim1=1, dim2=2) + candidates[g].noise_ratio).where(mask, 1)
 
 
+def _usable(matrix: Tensor, diagonal: Tensor, ok: Tensor) -> Tensor:
+    """K, or the identity where that could not be factorised."""
+    return or_else(ok, matrix.diagonal_scatter(diagonal, 0, 1, 2), torch.ones_like(diagonal[0]).diag())
+
+
+def _leave_folds_out(
+    tasks: Tasks, model: ConjugateGP, regression: Regression, ok: Tensor, whole: Posterior, rate: Tensor, folds: Tensor
+) -> HeldOut:
+    """As `held_out`, for folds that differ between the tasks.
+
+    With Q and α as for one row, a fold's errors have the covariance σ² C, where C inverts its block of Q. They are Cα.
+    """
+
+    def leave(part: slice) -> tuple[Tensor, ...]:
+        inverse = torch.linalg.inv_ex(_usable(*next(_matrices(tasks, [model], part)), ok[part])).inverse
+        design, outcomes = regression.split(inverse @ regression.columns[part])
+        leverage, alpha = design @ whole.root[part], outcomes - design @ whole.mean[part]
+        same = (folds[part, None] == folds[part, :, None]).to(inverse)
+        covariance = torch.linalg.inv_ex(same * (inverse - leverage @ leverage.mT)).inverse
+        error = covariance @ alpha
+        return error, covariance.diagonal(dim1=1, dim2=2)[..., None], same @ (alpha * error), same.sum(2)
+
+    error, variance, lost, sizes = concatenate(in_batches(leave, len(folds), _at_once(tasks, folds.shape[1])))
+    shape = (regression.shape + regression.degrees_of_freedom(regression.n - sizes.mT) / 2).mT[..., None]
+    sill = (whole.rate[:, None] - lost / 2).maximum(rate[:, None]) / shape
+    return HeldOut(2 * shape, error, (sill * variance).sqrt(), sill, None)
+
+
 @dataclass(frozen=True)
 class TaskPosteriors:
     """Those of G candidates for B tasks. Components have the shape ``[rows, B, G]``, as those of B outcomes would.
@@ -60,8 +88,10 @@ class TaskPosteriors:
     held_out: Components
 
     @classmethod
-    def of(cls, tasks: Tasks, values: Tensor, candidates: Candidates, regression: Regression) -> Self:
-        """For the ``[B, n]`` values on the model's scale to which the regression was applied."""
+    def of(
+        cls, tasks: Tasks, values: Tensor, candidates: Candidates, regression: Regression, folds: Tensor | None
+    ) -> Self:
+        """For the ``[B, n]`` values on the model's scale to which the regression was applied, and any folds."""
         sills = fixed_sills(candidates)
         regression = regression if sills is None else regression.with_sills(sills)
 
@@ -80,7 +110,10 @@ class TaskPosteriors:
         for g, rate in enumerate(regression.rate.expand(len(values), len(candidates)).split(1, 1)):
             own = Products._make([*(field[g] for field in table), None])
             whole = posterior.update(regression, own.gram, regression.n, rate)
-            df, error, scale, *_ = held_out(regression, own, whole, rate, None, False)
+            if folds is None:
+                df, error, scale, *_ = held_out(regression, own, whole, rate, None, False)
+            else:
+                df, error, scale, *_ = _leave_folds_out(tasks, candidates[g], regression, own.ok, whole, rate, folds)
             evidence = posterior.log_marginal_likelihood(regression, own, whole, rate)
             ok = own.ok & (evidence + (df + error + scale).sum((1, 2))).isfinite()
             posteriors.append(Posterior(*(or_else(ok, field, 3) for field in whole)))
@@ -101,8 +134,7 @@ class TaskPosteriors:
             for model, ok, (matrix, diagonal) in zip(
                 self.candidates, self.ok[part].mT, _matrices(tasks, self.candidates, part), strict=True
             ):
-                K = or_else(ok, matrix.diagonal_scatter(diagonal, 0, 1, 2), torch.ones_like(diagonal[0]).diag())
-                factor = torch.linalg.cholesky_ex(K).L
+                factor = torch.linalg.cholesky_ex(_usable(matrix, diagonal, ok)).L
                 cross = whiten(factor, correlate_between(model.kernel, across) * tasks.mask[part, None])
                 kriged = cross @ torch.linalg.solve_triangular(factor, regression.columns[part], upper=False)
                 each.append((kriged, correlate(model.kernel, here, here, diag=True) - cross.square().sum(2)))

@@ -45,7 +45,7 @@ def study(
     Returns:
         A data frame with a row for each n, replicate and method, and one for the oracle. It has the columns of
         `compare`. For "default" and "nuts" it also has the 95% intervals of the range, the sill and the nugget, as in
-        range_lower and range_upper, and whether they hold the truth, as in range_covered.
+        range_lower and range_upper, beside range_true and range_covered.
 
     Example:
         >>> table = experiments.study("simulation1", n=40, replicates=1, methods=["densities"], num_test=10)
@@ -92,5 +92,6 @@ def _intervals(stack: Stack, truth: dict[str, float]) -> dict[str, float]:
     found: dict[str, float] = {}
     for name, value in truth.items():
         lower, upper = (end.item() for end in getattr(stack, name).interval(0.95))
-        found |= {f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": float(lower <= value <= upper)}
+        found |= {f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_true": value}
+        found[f"{name}_covered"] = float(lower <= value <= upper)
     return found

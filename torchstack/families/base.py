@@ -161,9 +161,9 @@ class Family(ABC):
         """Refuse given candidates that it cannot take."""
         return None
 
-    def findings(self, working: Working) -> list[Finding]:
-        """What is probably not meant in the data."""
-        return data_findings(working)
+    def findings(self, working: Working, covariates: bool = True) -> list[Finding]:
+        """What is probably not meant in the data, as in `data_findings`."""
+        return data_findings(working, covariates)
 
     def to_model(self, data: Observations) -> Tensor:
         """y on the model's scale, for a family that needs no iteration."""

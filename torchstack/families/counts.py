@@ -131,9 +131,9 @@ class Binomial(Counts):
         )
         refuse_rows(readings.y > readings.size, "y has more successes than trials", way_out)
 
-    def findings(self, working: Working) -> list[Finding]:
+    def findings(self, working: Working, covariates: bool = True) -> list[Finding]:
         y, trials = working.readings.y, working.readings.size
-        return [Finding("no absences")] * bool(((y == 1) & (trials == 1)).all()) + super().findings(working)
+        return [Finding("no absences")] * bool(((y == 1) & (trials == 1)).all()) + super().findings(working, covariates)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         return averaged_over_nugget(Logit(), signal, weights)

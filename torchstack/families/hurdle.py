@@ -67,10 +67,10 @@ class Hurdle(Lognormal):
     def has_enough_amounts(self, data: Observations) -> bool:
         return bool((data.y > 0).sum() >= data.flat_design.shape[1] + FEWEST_DEGREES)
 
-    def findings(self, working: Working) -> list[Finding]:
+    def findings(self, working: Working, covariates: bool = True) -> list[Finding]:
         """Those of all the rows, and then those of the amounts."""
         data = working.observations
-        found, amounts = codes_in_outcomes(data) + row_findings(self.per_unit(data)), self.amounts(data)
+        found, amounts = codes_in_outcomes(data) + row_findings(self.per_unit(data), covariates), self.amounts(data)
         if not self.has_enough_amounts(data):
             return [*found, Finding("few amounts", count=len(amounts.y))]
         collinear = collinearity(amounts)

@@ -174,8 +174,8 @@ class LogitNormal(Transformed):
         margins = tuple(own[0] if own else ROUNDING for own in each) if any(each) else ()
         return replace(super().side_by_side(*others), margins=margins)
 
-    def findings(self, working: Working) -> list[Finding]:
-        found, y, (lower, upper) = super().findings(working), working.observations.y, self.bounds
+    def findings(self, working: Working, covariates: bool = True) -> list[Finding]:
+        found, y, (lower, upper) = super().findings(working, covariates), working.observations.y, self.bounds
         if (self.link.side(y) == 0).sum(0).amin() < _FEWEST_INSIDE:
             found.append(Finding("all on bounds"))
         elif self._many_on_bounds(y) and not working.pseudo:

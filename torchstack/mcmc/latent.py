@@ -29,9 +29,10 @@ from torch import Tensor
 from ..candidates import ConjugateGP, read_candidates
 from ..conjugate import Components, Prior, Problem, none_factorised
 from ..families import Family, Iteration, NegativeBinomial, log_score
+from ..inputs import Working
 from ..kernels import Matern, fixed_distances
 from .chains import find_mode
-from .priors import HalfNormalRoot, Point, Priors, kernel_priors
+from .priors import Point, Priors, SharedPriors, kernel_priors
 from .target import sorted_pairs
 
 _SHAPES = 49  # at which a negative binomial's pseudo-data are found
@@ -133,7 +134,8 @@ class LatentTarget:
     def __init__(self, family: Family, problem: Problem, prior: Prior, decay: Any, nu: Any, nugget: Any) -> None:
         self.family, self.problem, self.readings = family, problem, problem.working.readings
         sites, regression = problem.working.sites, problem.regression
-        self.priors = Priors(kernel_priors(sites.coords, decay, nu) | _variance_priors(family, prior, nugget))
+        given = kernel_priors(sites.coords, decay, nu) | _variance_priors(family, prior, nugget)
+        self.priors = Priors(given)
         if self.priors.fixed.get("nu", 0) > fixed_distances.LARGEST_NU:
             raise ValueError(f"for counts, nu must be at most {fixed_distances.LARGEST_NU}; got {nu}")
         distance, places = sorted_pairs(sites.coords)
@@ -141,6 +143,8 @@ class LatentTarget:
             raise ValueError("coords has one distinct site, which says nothing about a field; check coords")
         self.same_site, self.apart = places[distance == 0], places[distance > 0]
         self.pairs = fixed_distances.FixedDistances(distance[distance > 0])
+        if "nugget" in self.priors.sampled:
+            self.priors = SharedPriors(given, _telling_lag(distance[distance > 0], problem.working))
 
         p, design = regression.width, regression.split(regression.columns)[0]
         root = torch.linalg.cholesky(regression.prior_gram[:p, :p])
@@ -291,14 +295,20 @@ class LatentTarget:
         return {"decay": sill * in_decay, "nu": sill * in_nu, "sill": in_sill, "nugget": in_nugget}
 
 
+def _telling_lag(distances: Tensor, working: Working) -> float:
+    """The distance within which a site has enough others to show the field through the counts' noise."""
+    assert working.known_noise is not None
+    others = 2 * (1 + working.known_noise.median().item())
+    return distances[min(round(others * len(working) / 2), len(distances) - 1)].item()
+
+
 def _variance_priors(family: Family, prior: Prior, nugget: Any) -> dict[str, Any]:
     """By default σ and the root of the nugget are half normal.
 
     A rate's mean grows as exp(variance / 2), so under a log link it is finite only if their scales are below 1.
     """
     sill_scale, nugget_scale = (2, 1) if family.bounded else (0.5**0.5, 0.5**0.5)
-    # The sill trades against the range along a line in their logs, so it keeps that coordinate.
-    sill, noise = dist.Gamma(0.5, 0.5 / sill_scale**2), HalfNormalRoot(nugget_scale)
+    sill, noise = (dist.Gamma(0.5, 0.5 / scale**2) for scale in (sill_scale, nugget_scale))
     if (prior.shape is None) != (prior.rate is None):
         raise ValueError("for counts, give the prior both the shape and the rate of the sill, or neither")
     given = sill if prior.shape is None else dist.InverseGamma(prior.shape, prior.rate)

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyro.distributions as dist
 import torch
-from scipy.special import expit
+from scipy.special import expit, gamma, kv, log_expit
 from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
     Distribution,
-    PowerTransform,
     Transform,
     TransformedDistribution,
     biject_to,
@@ -22,6 +21,7 @@ from ..candidates.variogram import diameter
 from ..inputs import as_number
 from ..runtime.tensors import constant, snapshot
 
+_LEAST_RISE = 0.01  # keeps the coordinates apart where the field is nearly flat at the lag
 _STEP = 1e-5  # of the priors' central differences, which cost a third of what autograd does
 
 
@@ -30,27 +30,20 @@ class Point(NamedTuple):
 
     Attributes:
         values: By name, the fixed ones too.
-        log_slopes: For each sampled one in order, the derivative of its log in its coordinate.
+        log_slopes: For each sampled one in order, the derivative of its log in its own coordinate.
+        jacobian: The derivatives of those coordinates in the point's, if they are not the same.
     """
 
     values: dict[str, float]
     log_slopes: dict[str, float]
     energy: float
     gradient: np.ndarray
+    jacobian: np.ndarray | None = None
 
     def gradient_with(self, slopes: dict[str, float]) -> np.ndarray:
         """That of the prior's energy plus another, which has these derivatives in the parameters' logs."""
-        return self.gradient + [slopes[name] * slope for name, slope in self.log_slopes.items()]
-
-
-class HalfNormalRoot(dist.Gamma):
-    """The prior of a variance whose root is half normal. Its coordinate is that root, with either sign.
-
-    Where the data cannot tell the variance from 0, its log has a long tail and a steep wall, on which NUTS diverges.
-    """
-
-    def __init__(self, scale: float) -> None:
-        super().__init__(0.5, torch.tensor(0.5 / scale**2, dtype=torch.float64))
+        own = self.gradient + [slopes[name] * slope for name, slope in self.log_slopes.items()]
+        return own if self.jacobian is None else own @ self.jacobian
 
 
 class Priors:
@@ -59,7 +52,7 @@ class Priors:
     def __init__(self, given: dict[str, Any]) -> None:
         read = {name: _read_prior(x, name) for name, x in given.items()}
         self.sampled: dict[str, Any] = {name: x for name, x in read.items() if isinstance(x, Distribution)}
-        self.transforms = {name: _transform(x) for name, x in self.sampled.items()}
+        self.transforms = {name: biject_to(_support(x)) for name, x in self.sampled.items()}
         self.fixed = {name: x for name, x in read.items() if isinstance(x, float)}
 
     def constrain(self, points: Tensor) -> dict[str, Tensor]:
@@ -76,13 +69,6 @@ class Priors:
         values, log_slopes = dict(self.fixed), {}
         energy, gradient = 0.0, np.zeros(len(self.sampled))
         for j, (name, prior) in enumerate(self.sampled.items()):
-            if isinstance(prior, HalfNormalRoot):
-                root, rate = float(point[j]), prior.rate.item()
-                if not 1e-100 < abs(root) < 1e100:
-                    return None
-                values[name], log_slopes[name] = root**2, 2 / root
-                energy, gradient[j] = energy + rate * root**2, 2 * rate * root
-                continue
             (below, values[name], above), density = _near(prior, self.transforms[name], point[j])
             if density is None:
                 return None
@@ -91,8 +77,58 @@ class Priors:
         return Point(values, log_slopes, energy, gradient)
 
 
-def _transform(prior: Any) -> Transform:
-    return PowerTransform(prior.rate.new_tensor(2)) if isinstance(prior, HalfNormalRoot) else biject_to(_support(prior))
+class SharedPriors(Priors):
+    """Those of a sampled sill and nugget have two other coordinates: their semivariance at a lag, and its division.
+
+    The data fixes that semivariance far better than either part. In the parts' own logs it is a narrow, bent ridge, on
+    which NUTS diverges. With a and b for the coordinates, and ρ for the correlation at the lag:
+
+        log nugget = a + log expit(b)        log sill = a + log expit(−b) − log(1 − ρ)
+
+    That keeps volumes, so the density needs no further term.
+    """
+
+    def __init__(self, given: dict[str, Any], lag: float) -> None:
+        super().__init__(given)
+        self.lag, names = lag, list(self.sampled)
+        self.pair = [names.index("sill"), names.index("nugget")]
+
+    def _log_rises(self, point: np.ndarray) -> np.ndarray:
+        """log(1 − ρ); and then the same after a step in the log of the decay, and in that of ν."""
+        names = list(self.sampled)
+        decay, nu = (
+            self.fixed.get(x) or _near(self.sampled[x], self.transforms[x], point[names.index(x)])[0][1]
+            for x in ("decay", "nu")
+        )
+        with np.errstate(all="ignore"):
+            x, nus = decay * self.lag * np.exp([0, _STEP, 0]), nu * np.exp([0, 0, _STEP])
+            return np.log(1 + _LEAST_RISE - 2 * (x / 2) ** nus * kv(nus, x) / gamma(nus))
+
+    def _own(self, point: np.ndarray, log_rise: float) -> np.ndarray:
+        """The coordinates that `Priors` has."""
+        own, (a, b) = point[: len(self.sampled)].copy(), point[self.pair]
+        own[self.pair] = a + log_expit(-b) - log_rise, a + log_expit(b)
+        return own
+
+    def constrain(self, points: Tensor) -> dict[str, Tensor]:
+        own = np.apply_along_axis(lambda point: self._own(point, self._log_rises(point)[0]), -1, points.numpy())
+        return super().constrain(torch.from_numpy(own))
+
+    def middle(self) -> list[float]:
+        point = np.array(super().middle())
+        field, nugget = point[self.pair] + [self._log_rises(point)[0], 0]
+        point[self.pair] = np.logaddexp(field, nugget), nugget - field
+        return point.tolist()
+
+    def at(self, point: np.ndarray) -> Point | None:
+        log_rise, *stepped = self._log_rises(point)
+        if not math.isfinite(log_rise) or (here := super().at(self._own(point, log_rise))) is None:
+            return None
+        slopes = dict(zip(("decay", "nu"), (np.array(stepped) - log_rise) / _STEP, strict=True))
+        jacobian, share = np.eye(len(self.sampled)), expit(point[self.pair[1]])
+        jacobian[self.pair[0]] = [-slopes.get(name, 0) * slope for name, slope in here.log_slopes.items()]
+        jacobian[np.ix_(self.pair, self.pair)] = [[1, -share], [1, 1 - share]]
+        return here._replace(jacobian=jacobian)
 
 
 def kernel_priors(coords: Tensor, decay: Any, nu: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The fit to a network's features, of which only the unseen rows can be trusted."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -7,7 +8,8 @@ from torch import Tensor
 from ..api import Stack, make_job
 from ..families import Family, log_score
 from ..findings import refuse_or_warn
-from ..inputs import Observations, Request, data_findings
+from ..inputs import Observations, Request
+from ..models import Model
 from ..stacking import Job, plan
 from .minibatches import with_minibatch_prior
 
@@ -18,19 +20,21 @@ def fit_features(request: Request, family: Family, data: Observations, unseen: T
     """The unseen rows set the weights and the sill.
 
     Counts have no sill to widen, so slopes from rows that the network knows by heart would make them far too sure.
-    There the seen rows stay only if they help to predict the unseen ones.
+    There the seen rows always inform the field, but keep their features only if that predicts the unseen rows better.
     """
-    job = _job(request, family, data)
-    rows = () if unseen is None else tuple(unseen.nonzero()[:, 0].tolist())
-    fit_model = plan(replace(job, unseen=unseen, recipe=replace(job.recipe, unseen=rows)))
-    refuse_or_warn(*data_findings(family.start(job.data), covariates=False))
-    whole = Stack(fit_model())
+
+    def planned(data: Observations) -> Callable[[], Model]:
+        job = _job(request, family, data)
+        rows = () if unseen is None else tuple(unseen.nonzero()[:, 0].tolist())
+        return plan(replace(job, unseen=unseen, recipe=replace(job.recipe, unseen=rows)))
+
+    fit_whole = planned(data)
+    refuse_or_warn(*family.findings(family.start(data), covariates=False))
     if unseen is None or not family.counts or unseen.sum() < FEWEST_UNSEEN:
-        return whole
-    few = replace(data[unseen], rows=None)
-    alone = Stack(plan(_job(request, family, few))())
-    gain = log_score(whole.held_out[unseen], few.readings) - log_score(alone.held_out, few.readings)
-    return whole if gain.sum() >= 0 else alone
+        return Stack(fit_whole())
+    X = data.sites.X.where(unseen[:, None], data.sites.X[unseen].mean(0))
+    models = fit_whole(), planned(replace(data, sites=replace(data.sites, X=X)))()
+    return Stack(max(models, key=lambda model: log_score(model.held_out[unseen], data.readings[unseen]).sum().item()))
 
 
 def _job(request: Request, family: Family, data: Observations) -> Job:

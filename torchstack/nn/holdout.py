@@ -40,12 +40,13 @@ class Holdout(nn.Module):
         if not 0 <= share <= 0.5:
             raise ValueError(f"holdout must be a share from 0 to 0.5; got {share}")
         self.share, self.smallest = share, np.zeros(0, np.int64)
+        self.readings = self.smallest  # the hashes of some such rows' y, which is never saved with the weights
         self.places_move: bool | None = None  # known from the first backward pass
         self.register_buffer("state", torch.zeros(2, dtype=torch.int64))
 
     def reset(self) -> None:
         self.state.zero_()
-        self.smallest, self.places_move = self.smallest[:0], None
+        self.smallest, self.readings, self.places_move = self.smallest[:0], self.readings[:0], None
 
     def find(self, data: Observations, training: bool = False) -> Tensor | None:
         """A mask of such rows, or None until a second step of training. The first sees every row."""
@@ -59,7 +60,18 @@ class Holdout(nn.Module):
             self.smallest = np.union1d(self.smallest, found[found < limit])[: _MOST + 1]
             if len(self.smallest) > _MOST:
                 self.state[0] = limit = min(limit, int(self.smallest[-1]))
+            self.readings = np.union1d(self.readings, _hashes(data.y)[found < limit])[:_MOST]
+        elif len(self.readings) and not np.isin(self.smallest, found).any():
+            self._refuse_moved(data)
         return torch.from_numpy(found < limit).to(data.y.device)
+
+    def _refuse_moved(self, data: Observations) -> None:
+        """Rows at none of training's places are new, unless they have its readings."""
+        if np.isin(self.readings, _hashes(data.y)).mean() > 0.5:
+            raise ValueError(
+                "y has the readings of training, but coords has none of its places, so the head cannot tell which rows "
+                "it left alone; give loss and condition the same units, or mark the rows that are new with unseen="
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: object) -> None:
         state_dict.setdefault(prefix + "state", torch.zeros(2, dtype=torch.int64))  # a head that left no rows alone

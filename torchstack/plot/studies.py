@@ -50,6 +50,8 @@ def study(table: Any, score: str = "rmspe", *, ax: Axes | None = None) -> Axes:
             style: dict[str, Any] = {"boxprops": {"facecolor": colour}, "medianprops": {"color": "black"}}
             ax.boxplot([own[score] for own in each], positions=places, widths=0.8 * width, patch_artist=True, **style)
         ax.plot([], [], "s", color=colour, label=method)
+    if score in _PARAMETERS:
+        ax.axhline(table[f"{score}_true"].iloc[0], color="black", linestyle="--", linewidth=1, label="the truth")
     ax.set_xticks(range(len(sizes)), [f"{size:,}" for size in sizes])
     ax.set(xlim=(-0.5, len(sizes) - 0.5), yscale="log" if score in (*_PARAMETERS, "seconds") else "linear")
     label_axes(
