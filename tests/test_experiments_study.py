@@ -16,7 +16,7 @@ def table():
 
 def test_a_study_has_a_row_for_each_fit_and_holds_its_intervals_against_the_truth(table):
     assert table.groupby(["n", "replicate"]).method.agg(list).tolist() == [["default", "nuts", "oracle"]] * 4
-    fits, sill = table[table.method != "oracle"], ts.experiments.SETTINGS["simulation3"].sill
+    fits, sill = table[table.method != "oracle"], table.sill_true.max()
     assert (fits.sill_covered == ((fits.sill_lower <= sill) & (sill <= fits.sill_upper))).all()
     assert (fits.range_lower < fits.range_upper).all() and table.rmspe.nunique() == 12
 
