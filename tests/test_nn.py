@@ -274,7 +274,7 @@ def test_unseen_rows_restore_the_coverage_that_an_overfitted_feature_loses(famil
     assert 0.93 <= ts.metrics.coverage(honest, truth) <= 0.97
     head.stack.save(tmp_path / "stack")
     same(ts.load(tmp_path / "stack").predict(new, 0.1 * new_X), honest, 1e-12)
-    assert "Stacked densities" in str(head.stack)
+    assert "cross-validation of the 350 rows that training never saw" in str(head.stack)
     reported = ts.load(tmp_path / "stack").tables()["validation"].RMSE.item()
     assert reported == pytest.approx(ts.metrics.rmse(honest, truth).item(), rel=0.15)
     with pytest.raises(ValueError, match="cannot train the network again"):

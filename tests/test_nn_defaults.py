@@ -75,10 +75,28 @@ def test_the_rows_of_training_in_other_units_are_refused_and_new_rows_are_not():
     head = ts.nn.StackHead()
     for _ in range(2):
         head.loss(COORDS, Y, X.clone().requires_grad_()).backward()
-    with pytest.raises(ValueError, match="give loss and condition the same units"):
-        head.condition(COORDS / 1000, Y, X)
+    for rows in (slice(None), slice(40)):
+        with pytest.raises(ValueError, match="give loss and condition the same units"):
+            head.condition(COORDS[rows] / 1000, Y[rows], X[rows])
     assert head.condition(COORDS / 1000, Y, X, unseen=torch.arange(len(Y)) < 20).is_ready
     assert head.condition(COORDS + 1, Y + 1, X).is_ready
+
+
+def test_counts_from_a_new_region_are_not_taken_for_those_of_training():
+    head, counts = ts.nn.StackHead(family="poisson"), Y.abs().round()
+    for _ in range(2):
+        head.loss(COORDS, counts, X.clone().requires_grad_()).backward()
+    assert head.condition(COORDS + 1, counts, X).is_ready
+
+
+def test_a_few_unseen_counts_do_not_vouch_for_features_that_know_the_others_by_heart():
+    coords, y, feature = torch.rand(30, 2).double(), torch.arange(30.0) % 2, torch.randn(30, 1).double()
+    head = ts.nn.StackHead(family="binomial")
+    for _ in range(2):
+        (gradient,) = torch.autograd.grad(head.loss(coords, y, feature.requires_grad_()), feature)
+    feature = feature.detach().where(gradient == 0, 2 * y[:, None] - 1)
+    chance = head.condition(coords, y, feature)(coords[:2], torch.tensor([[-1.0], [1]]), target="response")
+    assert 3 <= (gradient == 0).sum() < 10 and ts.metrics.coverage(chance, torch.full((2,), 0.5)) == 1
 
 
 def test_presences_without_absences_are_refused():

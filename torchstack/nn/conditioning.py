@@ -30,10 +30,11 @@ def fit_features(request: Request, family: Family, data: Observations, unseen: T
 
     fit_whole = planned(data)
     refuse_or_warn(*family.findings(family.start(data), covariates=False))
-    if unseen is None or not family.counts or unseen.sum() < FEWEST_UNSEEN:
+    if unseen is None or not family.counts:
         return Stack(fit_whole())
     X = data.sites.X.where(unseen[:, None], data.sites.X[unseen].mean(0))
-    models = fit_whole(), planned(replace(data, sites=replace(data.sites, X=X)))()
+    models = [planned(replace(data, sites=replace(data.sites, X=X)))()]
+    models += [fit_whole()] if unseen.sum() >= FEWEST_UNSEEN else []  # fewer rows cannot vouch for it
     return Stack(max(models, key=lambda model: log_score(model.held_out[unseen], data.readings[unseen]).sum().item()))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..inputs import Observations, Place
+from ..inputs import FEWEST_SITES, Observations, Place
 
 _RANGE = 2**62
 _MOST = 1000  # rows; so many fix an interval's width to about 2%
@@ -66,8 +66,9 @@ class Holdout(nn.Module):
         return torch.from_numpy(found < limit).to(data.y.device)
 
     def _refuse_moved(self, data: Observations) -> None:
-        """Rows at none of training's places are new, unless they have its readings."""
-        if np.isin(self.readings, _hashes(data.y)).mean() > 0.5:
+        """Rows at none of training's places are new, unless they have its readings. Rounded ones match by chance."""
+        own = _hashes(data.y)
+        if len(np.unique(own)) == len(own) and np.isin(own, self.readings).sum() >= FEWEST_SITES:
             raise ValueError(
                 "y has the readings of training, but coords has none of its places, so the head cannot tell which rows "
                 "it left alone; give loss and condition the same units, or mark the rows that are new with unseen="

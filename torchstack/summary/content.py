@@ -105,7 +105,7 @@ def summarise(model: Model) -> Summary:
         about_model=about_model,
         sections=[_section(label, section) for label, section in model.sections().items()],
         correlation=_correlation(model),
-        scheme=f"{_scheme(model.all_members()[0])} cross-validation",  # the first has all the rows
+        scheme=f"{_scheme(model.all_members()[0])} cross-validation{_scored(model)}",  # the first has all the rows
         scores=_scores(model),
         about_scores=about_scores,
         suggestions=suggestions(model),
@@ -251,6 +251,11 @@ def _family(model: Model) -> str:
     if censored is not None:
         text += f", with {int(censored.sum()):,} censored values"
     return text + model.describe_family()
+
+
+def _scored(model: Model) -> str:
+    count = 0 if model.recipe is None else len(model.recipe.unseen)
+    return f" of the {count:,} rows that training never saw" * (count > 0)
 
 
 def _scheme(model: Member) -> str:
