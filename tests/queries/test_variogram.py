@@ -4,6 +4,7 @@ import reference as ref
 import torch
 from reference import close
 from scipy.spatial.distance import cdist
+from scipy.stats import chi2
 
 import torchstack as ts
 
@@ -55,3 +56,20 @@ def test_with_ones_own_kernels_the_range_is_theirs_under_their_weights():
     ranges = torch.stack([candidate.kernel.effective_range for candidate in stack.candidates])
     close(stack.range.mean, stack.weights @ ranges, 1e-6)
     close(stack.tables()["variogram"].loc["range", "upper"], ranges[stack.weights > 0.025].max(), 1e-4)
+
+
+def test_levels_make_a_fit_no_surer_of_its_sill():
+    (coords, y), level = survey(1, 400), np.arange(400) % 130
+    effects = 2 * np.random.default_rng(2).normal(size=130)[level]
+    stacks = ts.fit(coords, y), ts.fit(coords, y + effects, level, terms=[ts.Random(0)])
+    without, with_levels = (np.log(upper / lower) for lower, upper in (x.sill.interval(0.95) for x in stacks))
+    assert with_levels > 0.7 * without
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_nugget_of_pure_noise_ends_where_its_variance_does(seed):
+    rng = np.random.default_rng(seed)
+    coords, y = rng.random((150, 2)), rng.normal(size=150)
+    nugget = ts.fit(coords, y).nugget
+    close(nugget.icdf(0.975) / (150 * y.var() / chi2.ppf(0.025, 149)), 1, 0.1)
+    assert nugget.icdf(0.5) > 0.6 * y.var()

@@ -37,12 +37,12 @@ class KernelDraws(NamedTuple):
 @full_precision()
 @one_numpy_thread()
 def draw_kernels(family: Family, working: Working, recipe: Recipe) -> KernelDraws:
-    """The forms are equally likely beforehand. Any trend's variances, and any pseudo-data, are held as they are."""
+    """The forms are equally likely beforehand. Any pseudo-data is held as it is."""
     sample = Sample.of(working, recipe, family)
     trends = fit_trends(sample)
     fits = select_forms(sample, trends[0].form if trends else None)
-    for fit in fits:  # that bound keeps noise off the map, but the data cannot rule such ranges out
-        fit.likelihood.highest_decay = math.inf
+    for fit in fits:  # a faint field's lower bound keeps noise off the map, but the data allows any that it resolves
+        fit.likelihood.highest_decay = fit.likelihood.blocks.highest_decay
     proposals = [_Proposal(sample, fit_form(fit.likelihood, fit.form)) for fit in fits]
     # Laplace's evidence is rough, so its root shares out the draws.
     counts = _DRAWS * scipy.special.softmax([proposal.log_evidence / 2 for proposal in proposals])
@@ -59,7 +59,8 @@ def draw_kernels(family: Family, working: Working, recipe: Recipe) -> KernelDraw
 class _Proposal:
     """A t with a fit's own mode and curvature, in the parameters of its kernel.
 
-    The stretches hardly depend on the others, and are nearly normal. So they are drawn apart, with no weight.
+    The stretches hardly depend on the others, and are nearly normal. So they are drawn apart, with no weight. A
+    trend's variances are shares of the field's, and so follow each draw, at their likeliest given it.
     """
 
     def __init__(self, sample: Sample, fit: Fitted) -> None:
@@ -67,13 +68,17 @@ class _Proposal:
         self.mode, (self.low, self.high) = np.array(list(fit.form.values.values())), bounds_of(fit.likelihood, fit.form)
         self.is_stretch = np.isin(names, list(fit.form.stretches))
         self.is_ground = np.array([name.startswith("ground") for name in names])
-        self.free = ~(np.isin(names, list(sample.shrunk.priors())) | self.is_stretch) & (self.high - self.low > 1e-6)
+        is_trend, may_move = np.isin(names, list(sample.shrunk.priors())), self.high - self.low > 1e-6
+        self.free, self.follows = may_move & ~(is_trend | self.is_stretch), may_move & is_trend
+        own = fit.curvature[self.follows]
+        self.response = -np.linalg.solve(own[:, self.follows], own)  # of those that follow, to a change in each value
+        self.curvature = fit.curvature + own.T @ self.response
         self.widths = np.array([prior.width for prior in priors_of_form(fit.likelihood, fit.form)])
         self.log_evidence = self._log_volume(self.free) - fit.loss
 
     def _root(self, which: np.ndarray) -> np.ndarray:
         """Of those values' covariance."""
-        return np.linalg.cholesky(np.linalg.inv(self.fit.curvature[np.ix_(which, which)]))
+        return np.linalg.cholesky(np.linalg.inv(self.curvature[np.ix_(which, which)]))
 
     def _log_volume(self, which: np.ndarray) -> float:
         """Of the posterior over the prior."""
@@ -83,7 +88,7 @@ class _Proposal:
         """From even odds, by the ratio of the posterior and the prior densities at 0 (Dickey, 1971)."""
         own, half = self.is_ground, self.is_ground.sum() / 2
         power = self.likelihood.firmness * (half + 0.5)
-        distance = self.mode[own] @ self.fit.curvature[np.ix_(own, own)] @ self.mode[own]
+        distance = self.mode[own] @ self.curvature[np.ix_(own, own)] @ self.mode[own]
         return scipy.special.expit(
             math.lgamma(power - half) - math.lgamma(power) - self._log_volume(own) - distance / 2
         )
@@ -101,6 +106,7 @@ class _Proposal:
         for step, stretches in zip(steps, turned, strict=True):
             values = self.mode.copy()
             values[self.free] += root @ step
+            values[self.follows] += self.response @ (values - self.mode)
             if ((self.low <= values) & (values <= self.high))[self.free].all():
                 loss, sill = self.likelihood.loss_and_sill(here := at_values(form, values))
                 loss += minus_log_prior(self.likelihood, here)[0] + _log_density(step) + math.log(count)

@@ -60,10 +60,17 @@ class Variogram:
 
 
 def _around(values: Tensor, weights: Tensor, bandwidth: float, most_shape: float = CERTAIN) -> InverseGammaMixture:
-    """A component at each value, along the last dimension, with at least this share of their spread."""
-    logs = values.clamp_min(torch.finfo(values.dtype).tiny).log()
-    variance = (logs - (logs @ weights)[..., None]).square() @ weights
-    shape = (1 / (bandwidth**2 * variance[..., None] + 1 / most_shape)).clamp_min(3).expand_as(values)
+    """A component at each value, along the last dimension, with at least this share of their spread.
+
+    That is their spread in the log or as they are, whichever is less. A tail towards 0 must not blur the largest.
+    """
+
+    def variance(x: Tensor) -> Tensor:
+        return ((x - (x @ weights)[..., None]).square() @ weights)[..., None]
+
+    positive = values.clamp_min(torch.finfo(values.dtype).tiny)
+    relative = variance(positive.log()).minimum((variance(values).sqrt() / positive).square())
+    shape = (1 / (bandwidth**2 * relative + 1 / most_shape)).clamp_min(3)
     return InverseGammaMixture(weights, shape, shape * values)
 
 
