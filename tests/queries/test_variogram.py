@@ -62,7 +62,7 @@ def test_levels_make_a_fit_no_surer_of_its_sill():
     (coords, y), level = survey(1, 400), np.arange(400) % 130
     effects = 2 * np.random.default_rng(2).normal(size=130)[level]
     stacks = ts.fit(coords, y), ts.fit(coords, y + effects, level, terms=[ts.Random(0)])
-    without, with_levels = (np.log(upper / lower) for lower, upper in (x.sill.interval(0.95) for x in stacks))
+    without, with_levels = ((upper / lower).log() for lower, upper in (x.sill.interval(0.95) for x in stacks))
     assert with_levels > 0.7 * without
 
 
