@@ -11,10 +11,10 @@ _SMALL = 250  # folds; fewer say too little of other places than the data's, and
 
 
 def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list[int]) -> Tensor:
-    """Give a proposal's weight to the one most like it, for as long as the held-out mixture stays near the optimal one.
+    """Give a proposal's weight to the heavier one most like it, while the held-out mixture stays near the optimal one.
 
-    How near grows from nothing with the number of folds, so the map has no jump at any size. The least likely go first.
-    The caller's own kernels all stay. So do the likeliest proposal, the heaviest, and any that was never fitted.
+    How near grows from nothing with the number of folds, so the map has no jump at any size. The caller's own kernels
+    all stay, and so does any proposal that was never fitted.
 
     Args:
         log_scores: Its last dimension has the `candidates`, or as many variants of each, as `weights` does.
@@ -27,12 +27,13 @@ def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list
     ratios = (
         (table - (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)).exp().unflatten(1, (count, -1))
     )
-    positions, heaviest = torch.arange(count, device=weights.device), weights.sum(1).argmax()
-    for g in (g for g in reversed(range(1, count)) if scored.candidates[candidates[g]].fitted_parameters):
+    positions, lightest_first = torch.arange(count, device=weights.device), weights.sum(1).argsort(stable=True).tolist()
+    for g in (g for g in lightest_first if scored.candidates[candidates[g]].fitted_parameters):
         own = weights.detach()
         others = own.masked_fill((positions == g)[:, None], 0)
         if_given_to = (ratios * others).sum((1, 2))[:, None] + ratios @ own[g]
-        divergence, heir = (if_given_to.log().square().mean(0) / 2).where(others.any(1), torch.inf).min(0)
-        owners = positions.where((positions != g) | ~(divergence < allowed) | (heaviest == g), heir)
+        is_heavier = others.sum(1) > own[g].sum()
+        divergence, heir = (if_given_to.log().square().mean(0) / 2).where(is_heavier, torch.inf).min(0)
+        owners = positions.where((positions != g) | ~(divergence < allowed), heir)
         weights = add_at_(torch.zeros_like(weights), 0, owners, weights)
     return weights.flatten()
