@@ -14,7 +14,7 @@ def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list
     """Give a proposal's weight to the heavier one most like it, while the held-out mixture stays near the optimal one.
 
     How near grows from nothing with the number of folds, so the map has no jump at any size. The caller's own kernels
-    all stay, and so does any proposal that was never fitted.
+    all stay. A proposal that was never fitted stands for a doubt, so it neither gives nor takes.
 
     Args:
         log_scores: Its last dimension has the `candidates`, or as many variants of each, as `weights` does.
@@ -28,11 +28,13 @@ def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list
         (table - (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)).exp().unflatten(1, (count, -1))
     )
     positions, lightest_first = torch.arange(count, device=weights.device), weights.sum(1).argsort(stable=True).tolist()
-    for g in (g for g in lightest_first if scored.candidates[candidates[g]].fitted_parameters):
+    is_fitted = [scored.candidates[g].fitted_parameters > 0 for g in candidates]
+    may_inherit = torch.tensor(is_fitted, device=weights.device)
+    for g in (g for g in lightest_first if is_fitted[g]):
         own = weights.detach()
         others = own.masked_fill((positions == g)[:, None], 0)
         if_given_to = (ratios * others).sum((1, 2))[:, None] + ratios @ own[g]
-        is_heavier = others.sum(1) > own[g].sum()
+        is_heavier = may_inherit & (others.sum(1) > own[g].sum())
         divergence, heir = (if_given_to.log().square().mean(0) / 2).where(is_heavier, torch.inf).min(0)
         owners = positions.where((positions != g) | ~(divergence < allowed), heir)
         weights = add_at_(torch.zeros_like(weights), 0, owners, weights)
