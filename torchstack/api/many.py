@@ -64,15 +64,12 @@ class Stacks:
         rows, options = tasks.mask[b], dict(self._options)
         if is_default := options["candidates"] is None:
             options["candidates"] = scaled_grid(self._units[b])
-        X, options["folds"] = (
-            tasks.X[b, rows, int(tasks.intercept) :],
-            None if self._folds is None else self._folds[b, rows],
-        )
+        options["folds"] = None if self._folds is None else self._folds[b, rows]
+        X = tasks.X[b, rows, int(tasks.intercept) :]
         model = fit(tasks.coords[b, rows], tasks.y[b, rows], X if X.shape[1] else None, solver=Exact(), **options).model
-        if (
-            is_default and isinstance(model, Stacked) and model.recipe
-        ):  # so that its range and its sill have a posterior
-            model = replace(model, recipe=replace(model.recipe, search_terms=bind_terms([], model.data, True)[0]))
+        if is_default and isinstance(model, Stacked) and model.recipe:
+            search_terms = bind_terms([], model.data, True)[0]  # so that its range and its sill have a posterior
+            model = replace(model, recipe=replace(model.recipe, search_terms=search_terms))
         return Stack(model)
 
     @property

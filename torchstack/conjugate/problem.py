@@ -49,9 +49,10 @@ class Problem:
     ) -> Products:
         """Those of a batch of candidates, with the prior of any shrunk columns."""
         columns, noise_ratio = self.regression.columns, self.prepare(system, noise_ratio, rate)
-        is_shared = Rows(len(columns)).group is not None
-        if self.regression.is_sparse and (is_shared or requires_grad((self, kernels, noise_ratio, rate))):
-            columns = dense(columns)
+        if self.regression.is_sparse:
+            is_shared = Rows(len(columns)).group is not None
+            if is_shared or requires_grad((self, kernels, noise_ratio, rate)):
+                columns = dense(columns)
         return self.regression.shrunk(system.products(kernels, noise_ratio, columns, held_out), log_variances)
 
     def posteriors(self, candidates: Candidates, gram: Tensor, which: list[int]) -> Iterator[Posterior]:

@@ -298,8 +298,8 @@ class LatentTarget:
 def _telling_lag(distances: Tensor, working: Working) -> float:
     """The distance within which a site has enough others to show the field through the counts' noise."""
     assert working.known_noise is not None
-    others = 2 * (1 + working.known_noise.median().item())
-    return distances[min(round(others * len(working) / 2), len(distances) - 1)].item()
+    pairs = len(working) * (1 + working.known_noise.median().item())  # a site then has twice that factor within it
+    return distances[min(round(pairs), len(distances) - 1)].item()
 
 
 def _variance_priors(family: Family, prior: Prior, nugget: Any) -> dict[str, Any]:

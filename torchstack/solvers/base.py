@@ -145,8 +145,8 @@ def gram_without_folds(rows: Tensor, folds: Tensor) -> Tensor:
 
 def or_else(ok: Tensor, value: Tensor, placeholder: Tensor | float) -> Tensor:
     """The value for the candidates that are `ok`, and a placeholder for the others."""
-    if isinstance(value, SparseRows) or (
-        ok.device.type == "cpu" and ok.all()
-    ):  # asking costs a GPU more than the copy does
+    if isinstance(value, SparseRows):  # its weights are finite whatever failed
+        return value
+    if ok.device.type == "cpu" and ok.all():  # asking costs a GPU more than the copy does
         return value
     return value.where(ok.view(-1, *[1] * (value.ndim - 1)), placeholder)

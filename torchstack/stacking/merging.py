@@ -24,9 +24,8 @@ def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list
     if count == 1 or allowed <= 0 or not scored.recipe.has_proposals:
         return weights
     table, weights = log_scores.detach().flatten(0, -2).to(weights), weights.view(count, -1)
-    ratios = (
-        (table - (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)).exp().unflatten(1, (count, -1))
-    )
+    mixture = (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)
+    ratios = (table - mixture).exp().unflatten(1, (count, -1))
     positions, lightest_first = torch.arange(count, device=weights.device), weights.sum(1).argsort(stable=True).tolist()
     is_fitted = [scored.candidates[g].fitted_parameters > 0 for g in candidates]
     may_inherit = torch.tensor(is_fitted, device=weights.device)
