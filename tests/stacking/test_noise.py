@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 
 import torchstack as ts
 from torchstack.distributions import Log, WarpedMixture, levels, mean_below
+from torchstack.families.base import Ceiling
 
 RNG = np.random.default_rng(0)
 N = 250
@@ -237,3 +238,9 @@ def test_a_curve_that_falls_at_the_end_of_the_data_goes_on_falling():
     beyond = np.array([1.0, 1.1, 1.25])
     prediction = ts.fit(COORDS, y, x).predict(CELLS[:3], beyond)
     assert (prediction.mean.diff() < 0).all() and ts.metrics.coverage(prediction, 3 - 12 * (beyond - 0.65) ** 2) == 1
+
+
+def test_the_less_an_extrapolated_mean_is_known_the_lower_is_its_ceiling():
+    ceiling = Ceiling(largest=torch.tensor(100.0), typical=torch.tensor(4.0))
+    found = ceiling.over(torch.tensor([[8.0, 0], [8, 1], [8, 5], [80, 5]]))  # means and variances of the log
+    assert found.tolist() == pytest.approx([2500, 2500 / np.e, 100, 100], rel=1e-5)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..distributions import StudentT, StudentTMixture
@@ -31,10 +32,11 @@ class Components(NamedTuple):
         """From those of the signal to those with the noise."""
         return self._replace(scale=(self.scale.square() + self.nugget).sqrt())
 
-    def log_mode(self, weights: Tensor) -> Tensor:
-        """Were their mixture a normal log, that of its mode."""
+    def moments(self, weights: Tensor) -> Tensor:
+        """The mean and the variance of their mixture, were they normal, along a last dimension."""
         mean = (self.loc * weights).sum(-1)
-        return mean - ((self.scale.square() + (self.loc - mean[..., None]).square()) * weights).sum(-1)
+        variance = ((self.scale.square() + (self.loc - mean[..., None]).square()) * weights).sum(-1)
+        return torch.stack([mean, variance], -1)
 
     def apart(self) -> "Components":
         """``[m, C, 1]``: each component as a mixture of its own."""

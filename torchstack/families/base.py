@@ -33,8 +33,9 @@ class Ceiling:
     """Where a default fit's way back from the model's scale turns straight. See `distributions.ceiling`.
 
     It is the `largest` reading. A prediction whose mode is above the `typical` reading gets as many times more, so
-    that a hot spot or a forecast keeps its interval. That ends at the largest reading, or a trend would grow
-    exponentially for ever. Doubt lowers a mode, so knowing less never raises the ceiling. Both are for a size of 1.
+    that a hot spot or a forecast keeps its interval. For this, its median counts as at most the largest reading, or a
+    trend would grow exponentially for ever. Doubt lowers a mode, so knowing less lowers the ceiling, however far a
+    trend has run. Both readings are for a size of 1.
     """
 
     largest: Tensor
@@ -48,8 +49,11 @@ class Ceiling:
         rates = y.where(y > 0, 1) / (1 if readings.size is None else readings.size)
         return cls((rates * is_used).amax(0), ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
 
-    def over(self, mode: Tensor) -> Tensor:
-        return self.largest * (mode.minimum(self.largest) / self.typical).clamp_min(1)
+    def over(self, moments: Tensor, link: Link | None = None) -> Tensor:
+        """For predictions with these `Components.moments`, on the scale of a link or else of the logarithm."""
+        there, back = (torch.log, torch.exp) if link is None else (link.to_model, link.from_model)
+        mode = back(moments[..., 0].minimum(there(self.largest)) - moments[..., 1])
+        return self.largest * (mode / self.typical).clamp_min(1)
 
 
 @dataclass(frozen=True)
@@ -149,8 +153,8 @@ class Family(ABC):
         rates = readings.y.nan_to_num() / (1 if readings.size is None else readings.size)
         return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.largest.maximum(rates.amax(0))))
 
-    def around(self, mode: Tensor) -> Self:
-        """For draws: with any ceiling set for each site, from the `Components.log_mode` of its noisy signal."""
+    def around(self, moments: Tensor) -> Self:
+        """For draws: with any ceiling set for each site, from the `Components.moments` of its noisy signal."""
         return self
 
     def alone(self) -> "Family":

@@ -42,12 +42,12 @@ class LogLink(Family):
 
     def top(self, noisy: Components, weights: Tensor) -> Tensor | None:
         """The log of any ceiling, for all of a site's components."""
-        return None if self.ceiling is None else self.ceiling.over(noisy.log_mode(weights).exp()).log()[..., None]
+        return None if self.ceiling is None else self.ceiling.over(noisy.moments(weights)).log()[..., None]
 
-    def around(self, mode: Tensor) -> Self:
+    def around(self, moments: Tensor) -> Self:
         if self.ceiling is None:
             return self
-        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.over(mode.exp())))
+        return replace(self, ceiling=replace(self.ceiling, largest=self.ceiling.over(moments)))
 
     def noisy(self, signal: Tensor, nugget: Tensor, generator: torch.Generator) -> Tensor:
         noisy = add_noise(signal, nugget, generator)

@@ -233,7 +233,7 @@ class LogitNormal(Transformed):
 
         So the line is drawn without them, and then moved until the response has the mean of y.
         """
-        link = self._link(signal.log_mode(weights))
+        link = self._link(signal.moments(weights))
         assert isinstance(link, Bounded)
         least = torch.full_like(link.below, ROUNDING)
         line = averaged_over_nugget(Logit(), signal, weights)

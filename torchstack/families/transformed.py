@@ -58,27 +58,26 @@ class Transformed(Family):
             .with_link(fields | {"high": fields["high"].maximum(readings.y.nan_to_num().amax(0))})
         )
 
-    def around(self, mode: Tensor) -> Self:
+    def around(self, moments: Tensor) -> Self:
         if self.ceiling is None:
             return self
-        return replace(self, link=self.link.straight_from(self.ceiling.over(self.link.from_model(mode))))
+        return replace(self, link=self.link.straight_from(self.ceiling.over(moments, self.link)))
 
-    def _link(self, mode: Tensor, dimensions: int = 1) -> Link:
-        """For predictions with these modes, and with dimensions added after the outcomes'."""
-        return map_tensors(self.around(mode).link, lambda x: x.view(*x.shape, *[1] * dimensions))
+    def _link(self, moments: Tensor, dimensions: int = 1) -> Link:
+        """For predictions with these `Components.moments`, and with dimensions added after the outcomes'."""
+        return map_tensors(self.around(moments).link, lambda x: x.view(*x.shape, *[1] * dimensions))
 
     def each(self, noisy: Components, readings: Readings) -> Mixture:
         df, loc, scale, _ = noisy.apart()
-        return self.kind(
-            self._link((noisy.loc - noisy.scale.square()).median(-1).values, 2), loc.new_ones(1), df, loc, scale
-        )
+        middle = torch.stack([noisy.loc, noisy.scale.square()], -1).median(-2).values
+        return self.kind(self._link(middle, 2), loc.new_ones(1), df, loc, scale)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
-        return self.kind(self._link(noisy.log_mode(weights)), weights, noisy.df, noisy.loc, noisy.scale)
+        return self.kind(self._link(noisy.moments(weights)), weights, noisy.df, noisy.loc, noisy.scale)
 
     def response(self, signal: Components, weights: Tensor) -> Mixture:
         noisy = signal.noisy()
-        link = self._link(noisy.log_mode(weights))
+        link = self._link(noisy.moments(weights))
         if self.ceiling is None:
             return averaged_over_nugget(link, signal, weights)
         # The t's whole tail then counts in the outcome's mean. Normal noise of its variance comes near, and a shift

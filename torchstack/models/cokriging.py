@@ -96,7 +96,7 @@ class Cokriging(Member):
         nugget = found.nugget.unflatten(0, shape) * self._whole_noise(owners).mT
         return Components(df, loc, self.by_site(found.scale), nugget)
 
-    def _draw(self, chosen: Tensor, modes: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+    def _draw(self, chosen: Tensor, moments: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         """The noise that outcomes share is part of the long form's field, so each target is drawn without and with."""
         form, count, shape = self.form, len(chosen), (len(targets.sites), len(self.form.unit))
         each = [form.targets(self.whole, targets.sites, noisy) for noisy in ((False,) if response else (False, True))]
@@ -110,11 +110,11 @@ class Cokriging(Member):
         if response:
             draws = joint.fields()
             nugget = by_site(draws.outcome) * self._whole_noise(everyone)[draws.candidate, None]
-            outcome = self.family.around(modes).mean_outcome(form.origin + form.unit * by_site(draws.signal), nugget)
+            outcome = self.family.around(moments).mean_outcome(form.origin + form.unit * by_site(draws.signal), nugget)
         else:
             draws = joint.outcomes(lambda signal, nugget, _: add_noise(signal, nugget, drawing.generator))
             noisy = form.origin + form.unit * by_site(draws.outcome, 1)
-            outcome = self.family.around(modes).draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
+            outcome = self.family.around(moments).draw_outcome(noisy, noisy.new_zeros(()), drawing.generator, targets)
         sill, nugget = (draws.sill[:, None] * x[draws.candidate] for x in self._variances(self.candidates))
         coefficients = (draws.coefficients @ form.uncentring().mT).view(count, len(form.centre), shape[1])
         coefficients = form.intercepts() + form.unit * coefficients

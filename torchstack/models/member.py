@@ -143,31 +143,31 @@ class Member:
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         chosen = choose_candidates(self.predictor(), count, drawing.generator)
-        return self._draw(chosen, self._modes(targets.sites), targets, drawing, response)
+        return self._draw(chosen, self._moments(targets.sites), targets, drawing, response)
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
-        size, modes = draws_per_batch(targets, self.data), self._modes(targets.sites)
+        size, moments = draws_per_batch(targets, self.data), self._moments(targets.sites)
         chosen = choose_candidates(self.predictor(), count, drawing.generator)
         each = chosen.sort().values.split(chosen.bincount().tolist())
         for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
-            yield self._draw(batch, modes, targets, drawing, response=True).outcome
+            yield self._draw(batch, moments, targets, drawing, response=True).outcome
 
-    def _modes(self, sites: Sites) -> Tensor:
+    def _moments(self, sites: Sites) -> Tensor:
         """For `Family.around`, so that draws have the ceiling that a prediction has."""
         if self.family.ceiling is None:
             return sites.relative_noise  # any values serve
         with showing(False):
-            return self.components(sites, "signal").noisy().log_mode(self.predictor().component_weights)
+            return self.components(sites, "signal").noisy().moments(self.predictor().component_weights)
 
-    def _draw(self, chosen: Tensor, modes: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
+    def _draw(self, chosen: Tensor, moments: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         joint = JointDraws(self.predictor(), chosen, targets.sites, drawing)
         if response:
             return joint.responses(
-                lambda signal, nugget, part: self.family.around(modes[part]).mean_outcome(signal, nugget)
+                lambda signal, nugget, part: self.family.around(moments[part]).mean_outcome(signal, nugget)
             )
 
         def draw_outcome(signal: Tensor, nugget: Tensor, rows: slice) -> Tensor:
-            own = self.family.around(modes).for_candidates(joint.candidate[rows, None])
+            own = self.family.around(moments).for_candidates(joint.candidate[rows, None])
             return own.draw_outcome(signal, nugget, drawing.generator, targets)
 
         return joint.outcomes(draw_outcome)
