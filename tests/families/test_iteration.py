@@ -74,7 +74,7 @@ def test_starting_from_the_proposals_pseudo_data_saves_sweeps_and_ends_at_the_sa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "n"), [(0, 3300), (1, 2000), (2, 2000)])
+@pytest.mark.parametrize(("seed", "n"), [(0, 3300), (1, 3300), (2, 3300), (1, 2000), (2, 2000)])
 def test_vecchia_settles_where_wide_regions_have_only_zeros(seed, n):
     def rate(at):
         return np.exp(9 * np.sin(6 * at[:, 0]) * np.cos(4 * at[:, 1]) - 5)
@@ -85,3 +85,4 @@ def test_vecchia_settles_where_wide_regions_have_only_zeros(seed, n):
     found = stack.predict(new, target="response")
     assert abs(found.mean.sum() / rate(new).sum() - 1) < 0.05 and found.mean.max() < 1.5 * rate(new).max()
     assert ts.metrics.coverage(found, rate(new)) > 0.85
+    assert (rate(new) > found.interval(0.95)[1].numpy()).mean() < 0.1  # the zeros do not count more than once

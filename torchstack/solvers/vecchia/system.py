@@ -157,7 +157,9 @@ class VecchiaSystem(System):
 
     def _products(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, held_out: bool) -> Products:
         """For candidates that share their neighbours, and so their distances."""
-        solves = held_out and self.folds is None
+        # A pseudo-observation may have far more noise than signal. W'W then errs by more than the signal's whole
+        # variance, which can come out negative. Kriging from the sites around is always a valid one.
+        solves = held_out and self.folds is None and not self.has_uneven_noise
         residual, variance, fine, solved = self._regress_on_earlier(kernels, noise_ratio, columns, solves)
         white = residual * variance.rsqrt()[..., None]
         failures, logdet, gram = (~fine).sum(1), variance.log().sum(1), cross_product(white)
@@ -166,22 +168,40 @@ class VecchiaSystem(System):
         likelihood = logdet, or_else(ok, gram, 0)
         if solved is not None:
             variance = or_else(ok, solved[1], 1).reciprocal()
-            residual = or_else(ok, solved[0], 0) * variance[..., None]
-            if self.has_uneven_noise:
-                # A pseudo-observation may have far more noise than signal. W'W then errs by more than the signal's
-                # whole variance, which can come out negative. Kriging from the sites around is always a valid one.
-                *near, _ = self._regress(kernels, noise_ratio, columns, self.in_other_folds)
-                residual, spread = (or_else(ok, self.rows.join(x, 1), 1) for x in near)
-                variance = variance.maximum(spread)
-            return Products(ok, *likelihood, residual, variance)
+            return Products(ok, *likelihood, or_else(ok, solved[0], 0) * variance[..., None], variance)
         if not held_out:
             return Products(ok, *likelihood)
         residual, variance, fine = self._regress(kernels, noise_ratio, columns, self.in_other_folds)
         failures = (~fine).sum(1)
         self.rows.add_up(failures)
-        residual, variance, white = (self.rows.join(x, 1) for x in (residual, variance, white))
-        removed = self._removed(kernels, noise_ratio, columns, white)
-        return Products(ok & (failures == 0), *likelihood, residual, variance, removed)
+        ok = ok & (failures == 0)
+        if self.folds is None and ok.all() and not isinstance(columns, SparseRows):  # a tile's rows are dense
+            residual, variance = self._look_further(kernels, noise_ratio, columns, residual, variance)
+        residual, variance = (self.rows.join(x, 1) for x in (residual, variance))
+        if self.folds is None:
+            return Products(ok, *likelihood, residual, variance)
+        removed = self._removed(kernels, noise_ratio, columns, self.rows.join(white, 1))
+        return Products(ok, *likelihood, residual, variance, removed)
+
+    def _look_further(
+        self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, residual: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Mend this rank's held-out rows where all the sites around tell less than the prior does, as among zeros.
+
+        Far sites then matter too. So such a row is kriged as a map's cell is, and its own part is taken out again.
+        """
+        noise, around = noise_ratio[:, None] * self.sites.relative_noise, self.in_other_folds
+        precision, own = noise.detach().reciprocal(), noise[:, self.rows.mine]
+        told = precision[:, self.rows.mine] + take(precision.mT, around).sum(1).mT
+        share = (2 - told).clamp(0, 1)  # it fades, so that an iteration can settle
+        if not len(rows := share.any(0).nonzero()[:, 0]):
+            return residual, variance
+        sites, share, own = self.rows.mine.start + rows, share[:, rows], own[:, rows]
+        kriged, left = self.kriger(kernels, noise_ratio, columns).predict(self.sites.coords[sites])
+        growth = own / (own - left)
+        further = residual[:, rows].lerp((columns[sites] - kriged) * growth[..., None], share[..., None])
+        spread = variance[:, rows].lerp(own * growth, share)
+        return residual.index_copy(1, rows, further), variance.index_copy(1, rows, spread)
 
     def _removed(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Removed:
         """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
