@@ -1,5 +1,7 @@
 """What a head with no options gets right."""
 
+import pickle
+
 import numpy as np
 import pytest
 import reference as ref
@@ -79,14 +81,24 @@ def test_the_rows_of_training_in_other_units_are_refused_and_new_rows_are_not():
         with pytest.raises(ValueError, match="give loss and condition the same units"):
             head.condition(COORDS[rows] / 1000, Y[rows], X[rows])
     assert head.condition(COORDS / 1000, Y, X, unseen=torch.arange(len(Y)) < 20).is_ready
-    assert head.condition(COORDS + 1, Y + 1, X).is_ready
+    assert head.condition(COORDS + 1, Y.flip(0) + 1, X).is_ready
+
+
+@pytest.mark.parametrize(("family", "unit"), [("poisson", 1), ("gaussian", 1), ("gaussian", 10)])
+def test_rounded_or_rescaled_readings_of_training_are_recognised_in_other_units(family, unit):
+    head, counts = ts.nn.StackHead(family=family), Y.abs().round()
+    for _ in range(2):
+        head.loss(COORDS, counts, X.clone().requires_grad_()).backward()
+    with pytest.raises(ValueError, match="give loss and condition the same units"):
+        head.condition(1000 * COORDS.flip(0) + 5e5, unit * counts.flip(0), X.flip(0))
+    assert np.float64(COORDS[0, 0]).tobytes() not in pickle.dumps(head)
 
 
 def test_counts_from_a_new_region_are_not_taken_for_those_of_training():
     head, counts = ts.nn.StackHead(family="poisson"), Y.abs().round()
     for _ in range(2):
         head.loss(COORDS, counts, X.clone().requires_grad_()).backward()
-    assert head.condition(COORDS + 1, counts, X).is_ready
+    assert head.condition(COORDS + 1, counts.flip(0), X).is_ready
 
 
 def test_a_few_unseen_counts_do_not_vouch_for_features_that_know_the_others_by_heart():
