@@ -58,6 +58,7 @@ _OF_FITS = {
     "unsettled": "the iteration for the pseudo-data did not converge in {sweeps} sweeps, so the fit may be rough",
     "unsettled sills": "the estimate of the sill did not converge in {steps} steps for candidate {candidates}; "
     "give the candidates sill=",
+    "unsettled averages": "the averages did not settle in {steps} linearisations, so the map may not add up to them",
     "unsettled kernels": "the optimiser did not converge for candidate {candidates}, so its ranges and variances may "
     "not be the likeliest; the held-out scores still hold",
     "unsettled weights": "the weights did not converge: their gap of {gap:.1e} is above {tolerance:g}, "

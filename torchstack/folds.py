@@ -93,10 +93,13 @@ def gap_folds(
 def station_folds(data: Observations) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
     schema = data.schema
-    space, labels = data.column(Place.SPACE), label_rows(data.sites.coords[:, : schema.space + schema.columns.has_time])
+    space, labels = (
+        data.column(Place.SPACE),
+        label_rows(data.sites.coords[:, : schema.space + len(schema.columns.axes)]),
+    )
     map_columns = min(2 + schema.lonlat, schema.space)
     has_depth = schema.space == map_columns + 1
-    if has_depth or schema.columns.has_time:
+    if has_depth or schema.columns.axes:
         stations = label_rows(space[:, :map_columns] if has_depth else space)
         if stations.max() + 1 >= _FEWEST_STATIONS:
             labels = stations

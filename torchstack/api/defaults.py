@@ -132,9 +132,13 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         cause = name_model(family.name, data.censored)
         raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
 
+    if request.local_sill and data.sites.support is not None:
+        raise ValueError("averages say little of how rough the field is nearby, so they cannot have local_sill=True")
+
     labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
-    local_sill = has_proposals if request.local_sill is None else request.local_sill
+    local_sill = has_proposals and data.sites.support is None if request.local_sill is None else request.local_sill
     is_plain = is_plain_map(summands, data) and not any(isinstance(model.kernel, TermSum) for model in given)
+    is_plain = is_plain or data.sites.support is not None  # whose dense matrices would cost the square of their nodes
     recipe = Recipe(
         gaps=request.gaps,
         terms=summands,

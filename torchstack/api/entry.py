@@ -27,13 +27,13 @@ _OF_SCORES = "prior", "folds", "solver", "group", "device", "dtype", "progress"
 @Takes(Request).alone
 @full_precision()
 def fit(request: Request) -> Stack:
-    """Fit kriging models to readings at points, and mix them by how well they predict held-out readings.
+    """Fit kriging models to readings, and mix them by how well they predict held-out readings.
 
     Arrays, tensors, lists and data frames go in. The result is differentiable in whatever requires a gradient,
     but it takes any proposals, pseudo-data and choice of neighbours as fixed.
 
     Args:
-        coords: ``[n, d]`` or ``[n]``.
+        coords: ``[n, d]`` or ``[n]``; or GeoPandas's points and polygons. A polygon's reading is of the mean over it.
         y: ``[n]``; or ``[n, q]``, for several outcomes that share the candidates and their weights.
         X: ``[n, p]``, without a column of ones. A frame's text and categorical columns are dummy-coded.
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
@@ -46,6 +46,8 @@ def fit(request: Request) -> Stack:
         gaps: True for co-kriging. A missing value in ``[n, q]`` then means "not measured", and each outcome has its
             own noise and range.
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
+        depth: ``[n]``; or the tuple (top, bottom) for readings of the mean over an interval. It is a column for the
+            kernels, after any time, and the last covariate, "depth".
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
             covariates. "flexible" adds curves and interactions. That is the default, which stacks straight and curved
             trends and any cycles in dates. With `prior` or your own `candidates`, the default is "linear".

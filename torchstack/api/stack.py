@@ -12,7 +12,7 @@ from torch import Tensor
 from ..candidates import Candidates, ConjugateGP, for_evaluation
 from ..conjugate import Draws, choose_sites
 from ..distributions import InverseGammaMixture, JointPosterior, Mixture, StudentTMixture, gradient_through_weights
-from ..inputs import Observations, Request, as_count, check_alignment, check_option, find_device
+from ..inputs import Observations, Place, Request, as_count, check_alignment, check_option, find_device
 from ..markup import for_notebook
 from ..models import Mixed, Model, Sampled, Stacked, Targets
 from ..queries import (
@@ -80,6 +80,21 @@ class Stack:
     def held_out(self) -> Mixture:
         """The stacked cross-validation prediction, with batch shape ``[n]``."""
         return self.model.held_out
+
+    @property
+    @full_precision()
+    def fitted(self) -> Mixture:
+        """The response of each row given all the data, with batch shape ``[n]`` or ``[n, q]``.
+
+        A count's has the row's own effect too, which `predict` averages over. That is a disease map's smoothed rate.
+
+        Example:
+            >>> ts.fit(coords, y.abs().round(), family="poisson").fitted.mean.shape
+            torch.Size([60])
+        """
+        found = self.model.fitted()
+        found.name = f"{self.data.schema.outcome} (fitted)"
+        return found
 
     @property
     def method(self) -> str:
@@ -173,7 +188,7 @@ class Stack:
             return validate(self.model, folds, seed)
 
     @full_precision()
-    def coefficients_at(self, coords: Any, *, time: Any = None) -> StudentTMixture:
+    def coefficients_at(self, coords: Any, *, time: Any = None, depth: Any = None) -> StudentTMixture:
         """The coefficients at new sites, with batch shape ``[m, p]``, or ``[m, p, q]``.
 
         Those that are not in ``varying=``, the intercept among them, are the same at every site.
@@ -185,7 +200,8 @@ class Stack:
         schema = self.data.schema
         if not schema.varying:
             raise ValueError("no coefficient varies; fit with varying=, or use coefficients")
-        sites = place(self.model, schema.coefficient_sites(schema.read_places(coords, time)))
+        places = schema.read(coords, None, None, time, depth, trend=False).coords[:, schema.columns[Place.PLACES]]
+        sites = place(self.model, schema.coefficient_sites(places))
         found = self.model.main.mixture(lambda member: member.coefficients_at(sites))
         found.name = "the coefficient"
         return found
@@ -221,6 +237,7 @@ class Stack:
         X: Any = None,
         *,
         time: Any = None,
+        depth: Any = None,
         target: str = "outcome",
         relative_noise: Any = None,
         trials: Any = None,
@@ -231,9 +248,10 @@ class Stack:
         """The posterior at each new site, with batch shape ``[m]`` or ``[m, q]``. No site affects another's.
 
         Args:
-            coords: ``[m, d]``.
+            coords: ``[m, d]``. A fit to polygons takes polygons too.
             X: ``[m, p]``, if the fit had covariates. The latent field does not need them.
             time: ``[m]`` times or one, if the fit had times.
+            depth: As in `fit`, if the fit had depths. An interval gets the mean over it.
             target: "outcome" is y, and "response" is its mean given the signal: a prevalence, a rate or a
                 concentration. On the model's scale, "signal" is x'β + z and "latent" is z.
             relative_noise: ``[m]`` or a number, for the outcome; by default the median of the fit's.
@@ -247,11 +265,20 @@ class Stack:
             >>> lower.shape
             torch.Size([5])
         """
-        return predict(self.model, coords, X, time, target, relative_noise, trials, exposure, group, progress)
+        return predict(
+            self.model, coords, X, time, target, relative_noise, trials, exposure, group, progress, depth=depth
+        )
 
     @full_precision()
     def posterior(
-        self, coords: Any, X: Any = None, *, time: Any = None, target: str = "outcome", relative_noise: Any = None
+        self,
+        coords: Any,
+        X: Any = None,
+        *,
+        time: Any = None,
+        depth: Any = None,
+        target: str = "outcome",
+        relative_noise: Any = None,
     ) -> JointPosterior:
         """The joint distribution at m sites, with the means and variances of `predict`, and with gradients.
 
@@ -262,7 +289,7 @@ class Stack:
             >>> stack.posterior(new_coords, new_X, target="signal").covariance_matrix.shape
             torch.Size([5, 5])
         """
-        return joint_posterior(self.model, coords, X, time, target, relative_noise)
+        return joint_posterior(self.model, coords, X, time, depth, target, relative_noise)
 
     @full_precision()
     def update(
@@ -310,6 +337,7 @@ class Stack:
         X: Any = None,
         *,
         time: Any = None,
+        depth: Any = None,
         relative_noise: Any = None,
         trials: Any = None,
         exposure: Any = None,
@@ -326,6 +354,7 @@ class Stack:
             coords: ``[m, d]``; by default the training sites, where the outcome is then a replicate.
             X: ``[m, p]``.
             time: As in `predict`.
+            depth: As in `predict`.
             relative_noise: As in `predict`.
             trials: As in `predict`.
             exposure: As in `predict`.
@@ -335,7 +364,7 @@ class Stack:
         Example:
             >>> area_mean = stack.sample(1000, new_coords, new_X, seed=0).outcome.mean(1)
         """
-        rows = {"time": time, "relative_noise": relative_noise, "trials": trials, "exposure": exposure}
+        rows = {"time": time, "depth": depth, "relative_noise": relative_noise, "trials": trials, "exposure": exposure}
         return self.rsample(num_draws, coords, X, **rows, seed=seed, progress=progress)
 
     @full_precision()
@@ -346,6 +375,7 @@ class Stack:
         X: Any = None,
         *,
         time: Any = None,
+        depth: Any = None,
         relative_noise: Any = None,
         trials: Any = None,
         exposure: Any = None,
@@ -362,11 +392,13 @@ class Stack:
             >>> stack.rsample(100, places, new_X, seed=0).signal.amax(1).mean().backward()
         """
         if coords is not None:
-            targets = read_targets(self.model, coords, X, time, relative_noise, trials, exposure)
-        elif all(x is None for x in (X, time, relative_noise, trials, exposure)):
+            targets = read_targets(self.model, coords, X, time, relative_noise, trials, exposure, depth=depth)
+        elif all(x is None for x in (X, time, depth, relative_noise, trials, exposure)):
             targets = Targets(self.data.sites, self.data.size)
         else:
-            raise ValueError("X, time, relative_noise, trials and exposure describe new sites; pass their coords too")
+            raise ValueError(
+                "X, time, depth, relative_noise, trials and exposure describe new sites; pass their coords too"
+            )
         count = as_count(num_draws, "num_draws")
         require_draws(self.model, count, len(targets.sites))
         with drawing_for(
@@ -404,6 +436,7 @@ class Stack:
         weights: Any = 1,
         by: Any = None,
         time: Any = None,
+        depth: Any = None,
         num_draws: int = 1000,
         seed: int | None = 0,
         progress: bool | None = None,
@@ -419,6 +452,7 @@ class Stack:
             weights: ``[m]`` or a number, 0 or greater.
             by: ``[m]`` labels of any one type. By default all the sites are one group, "total".
             time: As in `predict`.
+            depth: As in `predict`.
             num_draws: How many.
             seed: For those. With None, it comes from the global generator.
             progress: As in `fit`.
@@ -427,7 +461,7 @@ class Stack:
             >>> lower, upper = stack.totals(new_coords, new_X, weights=4.0).interval(0.95)
         """
         check_alignment(coords=coords, X=X, weights=weights, by=by, time=time)
-        count, sites = as_count(num_draws, "num_draws", 2), read_targets(self.model, coords, X, time).sites
+        count, sites = as_count(num_draws, "num_draws", 2), read_targets(self.model, coords, X, time, depth=depth).sites
         labels, groups = read_groups(sites, weights, by)
         draws, mean = (
             total_draws(self.model, sites, groups, count, seed, progress),
@@ -437,7 +471,7 @@ class Stack:
 
     @torch.no_grad()
     @full_precision()
-    def next_sites(self, possible: Any, count: int, X: Any = None, *, time: Any = None) -> Tensor:
+    def next_sites(self, possible: Any, count: int, X: Any = None, *, time: Any = None, depth: Any = None) -> Tensor:
         """Where to sample next: each site most reduces the signal's variance over all, given the sites before it.
 
         Args:
@@ -445,6 +479,7 @@ class Stack:
             count: How many to pick.
             X: ``[m, p]``. Without it, the covariates are taken at their means.
             time: As in `predict`.
+            depth: As in `predict`.
 
         Returns:
             ``[count]`` distinct positions in `possible`, the most useful first.
@@ -455,8 +490,9 @@ class Stack:
         """
         if self.model.recipe is not None and self.model.recipe.gaps:
             raise ValueError("next_sites does not take a fit with gaps=True; fit the outcome that matters most alone")
-        sites = read_targets(self.model, possible, X, time, trend=X is not None).sites
-        if X is None:
+        has_X = X is not None or not self.data.schema.given_covariates.names
+        sites = read_targets(self.model, possible, X, time, trend=has_X, depth=depth).sites
+        if not has_X:
             sites = replace(sites, X=self.data.sites.X.mean(0).expand_as(sites.X))
         return choose_sites(self.model.main.predictors(), sites, as_count(count, "count"))
 

@@ -14,9 +14,9 @@ from .. import queries
 from ..distributions import Mixture
 from ..findings import having_warned
 from ..inputs import Working, abridge
-from ..kernels import correlate
 from ..models import Member, Targets
 from ..runtime.modes import full_precision
+from ..solvers import covariance_among
 from ..summary import Summary, summarise, tabulation
 from .stack import Stack
 
@@ -65,7 +65,7 @@ def model_scale_data(stack: Stack, outcome: int | None) -> tuple[Working, Tensor
     """One outcome's rows as the candidates saw them, less the fit of any shrunk columns; and their places among all."""
     member = _shown_member(stack)[1]
     working, regression, sets = member.problem.working, member.problem.regression, member.outcome_sets()
-    values = working.values.reshape(len(working), -1)
+    values = working.explained.reshape(len(working), -1)
     if regression.shrinkage is not None:
         predictor, shrunk = member.predictor(), slice(regression.flat_width, regression.width)
         values = values - regression.columns[..., shrunk] @ (
@@ -89,14 +89,14 @@ def candidate_covariances(
     """For the `count` heaviest candidates, at some rows of `model_scale_data`. Equal weights are thinned at random."""
     member = _shown_member(stack)[1]
     predictor, problem = member.predictor(), replace(member.problem, working=member.problem.working[rows])
-    weights, coords = predictor.weights.cpu().numpy(), problem.working.sites.coords
+    weights = predictor.weights.cpu().numpy()
     sills = predictor.posterior.rate / (predictor.posterior.shape - 1)
     sills = sills * sills.new_tensor([own.unit**2 for own in member.outcome_sets()])
     shuffled = rng.permutation(len(weights))
     chosen = shuffled[np.argsort(-weights[shuffled], kind="stable")][:count]
     for g in chosen.tolist():
         noise = problem.noise(predictor.noise_ratio[g, None], predictor.rate[g, None])[0]
-        K = correlate(predictor.kernels[g], coords, coords) + noise.diag()
+        K = covariance_among(predictor.kernels[g], problem.working.sites) + noise.diag()
         yield CandidateCovariance(weights[g] / weights[chosen].sum(), sills[g, outcome or 0].item(), K)
 
 
@@ -190,7 +190,9 @@ def draw_map(stack: Stack, count: int, seed: int | None, coords: Any, X: Any, op
     sizes: dict[str, Any] = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
     model, target = stack.model, options.get("target", "outcome")
     with having_warned():
-        targets = queries.read_targets(model, coords, X, options.get("time"), **sizes, trend=target != "latent")
+        targets = queries.read_targets(
+            model, coords, X, options.get("time"), **sizes, trend=target != "latent", depth=options.get("depth")
+        )
     with queries.drawing_for(model, count * len(targets.sites), seed, options.get("progress")) as drawing:
         draws = model.draw(count, targets, drawing, response=target == "response")
     return getattr(draws, target if target in ("signal", "latent") else "outcome")

@@ -184,8 +184,9 @@ def _check_kernel(kernel: Kernel, g: int, data: Observations) -> None:
             f"candidate {g} was proposed with {kernel.columns.covariates} covariates in its terms, but this fit has "
             f"{columns.covariates}; pass the same terms= and varying= as to propose"
         )
-    if any(Place.TIME in term.columns for term in terms_in(kernel)) and not columns.has_time:
-        raise ValueError(f"candidate {g} was proposed for space and time; pass time=")
+    for axis in (Place.TIME, Place.DEPTH):
+        if any(axis in term.columns for term in terms_in(kernel)) and axis not in columns.axes:
+            raise ValueError(f"candidate {g} was proposed for space and {axis.value}; pass {axis.value}=")
     pair = (data.sites.coords if takes_covariates(kernel) else places)[:2].detach()
     try:
         with torch.no_grad():

@@ -8,7 +8,7 @@ from .local_sill import LocalScorer, LocalSill, Variants
 from .posterior import Posterior
 from .prediction import Predictor
 from .prior import Prior, apply_prior, prior_for_tasks, read_prior
-from .problem import Problem, check_degrees, check_repeats
+from .problem import Problem, bind, check_degrees, check_repeats
 from .regression import Regression
 from .scoring import Scores, none_factorised, not_factorised, score, score_together, with_sills_from
 from .tasks import TaskPosteriors
@@ -28,6 +28,7 @@ __all__ = [
     "TaskPosteriors",
     "Variants",
     "apply_prior",
+    "bind",
     "check_degrees",
     "check_repeats",
     "choose_candidates",

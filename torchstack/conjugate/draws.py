@@ -80,10 +80,14 @@ class _Piece(NamedTuple):
 class JointDraws:
     """One joint draw for each `chosen` candidate. Given β and σ², z is j'K⁻¹(y − Xβ) plus σ times a kriging error.
 
-    The parameters are drawn at once, and the fields by `fields`, `outcomes` or `responses`.
+    The parameters are drawn at once, and the fields by `fields`, `outcomes` or `responses`. Any `offsets`,
+    ``[m, q, candidates]``, are added to the signal.
     """
 
-    def __init__(self, predictor: Predictor, chosen: Tensor, sites: Sites, drawing: Drawing) -> None:
+    def __init__(
+        self, predictor: Predictor, chosen: Tensor, sites: Sites, drawing: Drawing, offsets: Tensor | None = None
+    ) -> None:
+        self.offsets = offsets
         self.predictor, self.chosen, self.sites, self.drawing = predictor, chosen, sites, drawing
         self.regression, generator = predictor.problem.regression, drawing.generator
         self.shape = count, m, _ = len(chosen), len(sites), predictor.rate.shape[1]
@@ -163,7 +167,8 @@ class JointDraws:
         self, g: int, rows: Tensor, trend: Tensor, kriger: Kriger, member: int, averaged: bool
     ) -> Iterator[_Piece]:
         predictor, sites, (_, m, q) = self.predictor, self.sites, self.shape
-        kriged, errors = kriger.draw(member, sites.coords, len(rows) * q, self.drawing)
+        kriger, targets = kriger.facing(sites)
+        kriged, errors = kriger.draw(member, targets, len(rows) * q, self.drawing)
         unseen = self._draw_unseen(g, rows)
         u, size = self.u[rows], self._at_once(max(len(rows), _TABLE * bool(self.local_sills)) * q, m)
         for start in range(0, max(m, 1), size):
@@ -180,6 +185,8 @@ class JointDraws:
             signal = sites.X[part] @ self.regression.origins + _each(trend[part], u) + latent
             if unseen is not None:
                 signal = signal + deviation * self._mixed(unseen[:, part], rows)
+            if self.offsets is not None:
+                signal = signal + self.offsets[part, :, g]
             if averaged and self.local_sills is not None:
                 local_sill = self.local_sills.usual(g, part)
             nugget = local_sill * (predictor.noise_ratio[g] * sites.relative_noise[part])[:, None]

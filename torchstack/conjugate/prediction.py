@@ -143,7 +143,8 @@ class Predictor:
 
             def krige_batch(part: slice) -> _Kriged:
                 here, (trend, unseen) = sites[part], find_trend(part)
-                kriged, variance = kriger.predict(here.coords)
+                own_kriger, targets = kriger.facing(here)
+                kriged, variance = own_kriger.predict(targets)
                 variance = variance.clamp_min(0) + unseen[members]
                 if target == "outcome":
                     variance = variance + self.noise_ratio[members, None] * here.relative_noise
@@ -214,13 +215,14 @@ class Predictor:
         regression = self.problem.regression
         columns, unseen = regression.design(sites) if trend else (sites.X @ regression.basis, [])
         groups = [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
-        for members, kriger in self.krigers():
-            kriged = krige_columns(kriger, sites.coords)
+        for members, whole in self.krigers():
+            kriger, targets = whole.facing(sites)
+            kriged = krige_columns(kriger, targets)
             for member, g in enumerate(range(members.start, members.stop)):
                 design, outcomes = regression.split(kriged[member])
                 direction = columns - design
                 mean = sites.X @ regression.origins + outcomes + direction @ self.posterior.mean[g]
-                errors = kriger.covariances(member, sites.coords, sizes)
+                errors = kriger.covariances(member, targets, sizes)
                 roots = (direction @ self.posterior.root[g]).split(sizes)
                 found = [error + root @ root.mT for error, root in zip(errors, roots, strict=True)]
                 if self.shrinkage is not None:

@@ -72,8 +72,8 @@ def apply_prior(
     With known noise, σ² must be fixed: by `sills`, or later by `Regression.with_sills`.
     """
     prior, has_known_noise = prior or Prior(), working.known_noise is not None
-    X = working.observations.flat_design.double()
-    y = working.values.double().reshape(len(working), -1)
+    X = working.sites.X[:, working.observations.flat_columns].double()
+    y = working.explained.double().reshape(len(working), -1)
     mean, root, variance = _default_prior(X, y, working)
     mean, root = _with_given_fields(prior, mean, root, working.schema.coefficient_names, working.values.shape[1:])
     fields = _orthogonalise(X, y, mean, root) | _of_sill(prior, variance, has_known_noise or sills is not None)

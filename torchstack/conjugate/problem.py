@@ -13,7 +13,7 @@ from ..inputs import Working, label_rows
 from ..runtime.ranks import Rows, among
 from ..runtime.sparse import dense
 from ..runtime.tensors import requires_grad
-from ..solvers import Products, Solver, System
+from ..solvers import AveragedSystem, Products, Solver, System
 from . import posterior
 from .posterior import Posterior
 from .regression import FEWEST_DEGREES, Regression
@@ -33,7 +33,7 @@ class Problem:
 
     def bind(self, folds: Tensor | None = None) -> System:
         """Set the solver to work on the sites."""
-        system, regression = self.solver.bind(self.working.sites, folds), self.regression
+        system, regression = bind(self.solver, self.working, folds), self.regression
         if self.working.known_noise is not None or regression.own_outcomes is not None or regression.is_sparse:
             system.candidates_per_batch = 1  # each has its own pattern of noise, its own outcome, or a large M'K⁻¹M
         return system
@@ -80,6 +80,12 @@ class Problem:
         """``[B, n]``, what K adds to the diagonal of R, for candidates with these ``[B, 1]`` prior rates of σ²."""
         noise, known = noise_ratio[:, None] * self.working.relative_noise, self.working.known_noise
         return noise if known is None else noise + known * self.regression.shape / rate
+
+
+def bind(solver: Solver, working: Working, folds: Tensor | None = None) -> System:
+    if working.schema.takes_averages:
+        return AveragedSystem(solver, working.sites, folds)
+    return solver.bind(working.sites, folds)
 
 
 def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:

@@ -36,7 +36,8 @@ class Regression:
         fixed: True if the data does not update σ². With a shape of `CERTAIN`, σ² is then rate / shape.
         absolute: True if the prior covariance of u is not multiplied by σ², which must then be fixed.
         shrinkage: The last columns of the design, if any, whose prior differs between candidates. `shrink` adds it.
-        own_outcomes: ``[G, n]``, the last column of M for each candidate, if they differ. NUTS draws those for counts.
+        own_outcomes: ``[G, n]`` or ``[G, n, q]``, the last of M for each candidate, if they differ. NUTS draws those
+            for counts, and each candidate has its own offsets for averages.
         counts: For a batch of B tasks, each one's real rows. The other fields then have that dimension first.
     """
 
@@ -87,7 +88,7 @@ class Regression:
         if shrinkage is None:
             return self
         slopes = torch.cat([basis.slopes for basis in shrinkage.bases], 1)
-        may_be_sparse = not requires_grad((self.columns, sites))
+        may_be_sparse = sites.support is None and not requires_grad((self.columns, sites))
         columns = side_by_side([_columns_of(basis, sites, may_be_sparse) for basis in shrinkage.bases])
         degrees = self.trend_degrees and self.trend_degrees + shrinkage.fitted_parameters  # if the prior counts any
         return replace(self.with_columns(columns, slopes, shrinkage), trend_degrees=degrees)
@@ -162,4 +163,4 @@ def _columns_of(basis: Basis, sites: Sites, may_be_sparse: bool) -> Any:
     if may_be_sparse and len(sites) * basis.width > _DENSE_LEVELS and (labels := basis.labels(sites)) is not None:
         return SparseRows.of_labels(labels, basis.width, sites.X)
     size = batch_size(100 * basis.width, sites.X.device)
-    return torch.cat(in_batches(lambda part: basis.at(sites[part])[0], len(sites), size))
+    return torch.cat(in_batches(lambda part: basis.over(sites[part])[0], len(sites), size))

@@ -78,7 +78,7 @@ def extrapolated_totals(model: Model, X: Tensor, amounts: Tensor, group: Tensor)
     """
     if model.family.linear or model.family.bounded:
         return None
-    seen = model.data.sites.X
+    seen = model.data.sites.points.X
     low, high = seen.aminmax(dim=0)
     outside = ((X - X.clamp(low, high)).abs() > _BEYOND * (high - low)) & (high > low)
     outcomes, labels = amounts.reshape(len(X), -1).cpu().numpy().T, group.cpu().numpy()

@@ -33,26 +33,26 @@ class WarpedMixture(Mixture):
         return type(self), self._kind
 
     @property
-    def _link(self) -> Link:
+    def link(self) -> Link:
         return self._kind(*(getattr(self, name) for name in self._fields[4:]))
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        return self._link.moments(self.df, self.loc, self.scale)
+        return self.link.moments(self.df, self.loc, self.scale)
 
     def _rough_means(self) -> Tensor:
         growth = self.scale.square() / 2  # as for a lognormal, but the bound on a t's tail limits it
-        return self._link.from_model(self.loc + growth.where(self.df > 1e9, growth.clamp_max(3)))
+        return self.link.from_model(self.loc + growth.where(self.df > 1e9, growth.clamp_max(3)))
 
     def _standardise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The standard t's argument, and the value with a harmless stand-in wherever it is outside the support."""
         inside = value.masked_fill((value <= 0) | (value >= self._kind.ceiling), 0.5)
-        z = (self._link.to_model(inside) - self.loc) / self.scale
+        z = (self.link.to_model(inside) - self.loc) / self.scale
         return z.masked_fill(value <= 0, -math.inf).masked_fill(value >= self._kind.ceiling, math.inf), inside
 
     def _log_probs(self, value: Tensor) -> Tensor:
         z, inside = self._standardise(value)
         density = student.log_density(z.masked_fill(z.isinf(), 0), self.df) - self.scale.log()
-        return (density + self._link.log_slope(inside)).masked_fill(z.isinf(), -math.inf)
+        return (density + self.link.log_slope(inside)).masked_fill(z.isinf(), -math.inf)
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
         return student.cdf(sign * self._standardise(value)[0], self.df)
@@ -63,16 +63,16 @@ class WarpedMixture(Mixture):
         def evaluate(value: Tensor) -> tuple[Tensor, Tensor]:
             z, inside = self._standardise(value)
             tail, density = standard(sign * z)
-            return tail, density * self._link.log_slope(inside).exp() / self.scale
+            return tail, density * self.link.log_slope(inside).exp() / self.scale
 
         return evaluate
 
     def _bounds(self, tail: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._model()._bounds(tail, sign)
-        return self._link.from_model(low), self._link.from_model(high)
+        return self.link.from_model(low), self.link.from_model(high)
 
     def _solve(self, q: Tensor) -> Tensor:
-        fields = vars(self._link).values()
+        fields = vars(self.link).values()
         if not self._kind.one_map and any(field.shape[-1] > 1 for field in fields):
             return self._solve_apart(q)
         link = self._kind(*(field[..., :1] for field in fields))

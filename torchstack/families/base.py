@@ -193,6 +193,10 @@ class Family(ABC):
         """For counts: the log probability of each given its noisy signal, and the derivative of that."""
         raise NotImplementedError
 
+    def own_response(self, loc: Tensor, scale: Tensor, weights: Tensor, readings: Readings) -> Mixture:
+        """For counts: each row's rate given its count, from the ``[n, C]`` normals of its noisy signal beforehand."""
+        raise NotImplementedError(f"family={self.name!r} does not say what a row's own response is")
+
     def log_jacobian(self, readings: Readings) -> Tensor | float:
         """What a transform adds to the log likelihood on the model's scale."""
         return 0.0

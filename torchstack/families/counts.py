@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..conjugate import Components
-from ..distributions import BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
+from ..distributions import CERTAIN, BinomialMixture, CountMixture, Log, Logit, Mixture, PoissonMixture, WarpedMixture
 from ..distributions.ceiling import bend
 from ..distributions.links import StraightLog
 from ..findings import Finding
@@ -90,6 +90,15 @@ class Counts(Family):
     def log_likelihood(self, noisy: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
         assert readings.size is not None
         return self.kind.log_likelihood(noisy, readings.y, readings.size)
+
+    def own_response(self, loc: Tensor, scale: Tensor, weights: Tensor, readings: Readings) -> Mixture:
+        assert readings.size is not None
+        evidence, mean, variance = self.kind.tilt(loc, scale, readings.y, readings.size)
+        if not self.bounded:  # a small count's posterior is skewed, so the normal is moved to keep the rate's mean
+            shifted = self.kind.tilt(loc + scale.square(), scale, readings.y, readings.size)[0]
+            mean = loc + (scale.square() - variance) / 2 + shifted - evidence
+        signal = Components(loc.new_tensor(CERTAIN), mean, variance.sqrt(), torch.zeros_like(loc))
+        return replace(self, ceiling=None).response(signal, weights)
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         return self.kind(weights, noisy.loc, noisy.scale, rows.size[..., None])

@@ -280,6 +280,14 @@ class NegativeBinomial(Dispersed):
         value, slope = BinomialMixture.log_likelihood(noisy + (readings.size / shape).log(), y, y + shape)
         return value - (y / shape).log1p(), slope
 
+    def own_response(self, loc: Tensor, scale: Tensor, weights: Tensor, readings: Readings) -> Mixture:
+        """Given the signal f, the rate is Gamma(y + shape) / (exposure + shape exp(−f))."""
+        shape, y, size = self._shapes(readings), readings.y, readings.size
+        assert size is not None
+        _, mean, variance = self.tilt(loc, scale, readings, shape)
+        low, high = (((y + shape) / (size + shape * (-mean - k * variance.sqrt()).exp())).log() for k in (-1, 1))
+        return GammaMixture(weights, (low + high) / 2, ((high - low) / 2).clamp_min(1e-6), y + shape)
+
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         shape = self._shapes(rows, by_component=True)
         return NegativeBinomialMixture(

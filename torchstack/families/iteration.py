@@ -13,7 +13,17 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
-from ..conjugate import Components, Prior, Problem, Scores, apply_prior, none_factorised, posterior, score_together
+from ..conjugate import (
+    Components,
+    Prior,
+    Problem,
+    Scores,
+    apply_prior,
+    bind,
+    none_factorised,
+    posterior,
+    score_together,
+)
 from ..findings import Finding
 from ..inputs import Working
 from ..solvers import Solver
@@ -47,7 +57,7 @@ class Iteration:
 
     def __init__(self, family: Family, working: Working, prior: Prior | None, solver: Solver) -> None:
         self.family, self.working, self.prior, self.solver = family, working, prior, solver
-        self.system = solver.bind(working.sites)
+        self.system = bind(solver, working)
         self.sills: dict[ConjugateGP, Tensor] = {}  # estimates, where known noise needs one and none is given
 
     def sill(self, model: ConjugateGP) -> Tensor | None:

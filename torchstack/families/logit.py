@@ -86,27 +86,27 @@ class BoundedMixture(WarpedMixture):
         return constraints.interval(self.lower.amin(), self.upper.amax())
 
     @property
-    def _link(self) -> Bounded:
+    def link(self) -> Bounded:
         return Bounded(*(getattr(self, name) for name in self._fields[4:]))
 
     def _standardise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         inside = value.clamp(self.lower, self.upper)
-        return (self._link.to_model(inside) - self.loc) / self.scale, inside
+        return (self.link.to_model(inside) - self.loc) / self.scale, inside
 
     def _log_probs(self, value: Tensor) -> Tensor:
-        (z, inside), side = self._standardise(value), self._link.side(value)
-        density = student.log_density(z, self.df) - self.scale.log() + self._link.log_slope(inside)
+        (z, inside), side = self._standardise(value), self.link.side(value)
+        density = student.log_density(z, self.df) - self.scale.log() + self.link.log_slope(inside)
         on_bound = student.cdf(-side * z, self.df).clamp_min(torch.finfo(z.dtype).tiny).log()
         outside = (value < self.lower) | (value > self.upper)
         return on_bound.where(side != 0, density.masked_fill(outside, -math.inf))
 
     def _tail(self, value: Tensor, sign: Tensor) -> Tensor:
-        p, rest = self._link.shares(value)
+        p, rest = self.link.shares(value)
         z = self._standardise(value)[0].masked_fill(p < -ROUNDING, -math.inf).masked_fill(rest <= ROUNDING, math.inf)
         return student.cdf(sign * z, self.df)
 
     def _below(self, value: Tensor, at_most: Tensor) -> Tensor:
-        on_bound = (self._link.side(value[..., None]) != 0)[..., 0]
+        on_bound = (self.link.side(value[..., None]) != 0)[..., 0]
         return (at_most - self.log_prob(value).exp()).clamp_min(0).where(on_bound, at_most)
 
     def _solve_apart(self, q: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class BoundedMixture(WarpedMixture):
 
     def _at_fixed_level(self, x: Tensor, q: Tensor | None = None) -> Tensor:
         """A draw on a bound stays there."""
-        return x.where((self._link.side(x[..., None]) != 0)[..., 0], super()._at_fixed_level(x, q))
+        return x.where((self.link.side(x[..., None]) != 0)[..., 0], super()._at_fixed_level(x, q))
 
 
 @dataclass(frozen=True)

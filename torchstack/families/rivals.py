@@ -23,7 +23,7 @@ _POWER = 0.5
 def rival_of(family: Family, data: Observations, gaps: bool) -> Family | None:
     """It has the same link, or nearly, and so can be a member of the same stack."""
     kind = RIVALS.get(type(family))
-    if kind is None:
+    if kind is None or not data.sites.relative_noise.any():  # rivals differ only in their noise
         return None
     if kind.iterated and (data.y.ndim > 1 or data.y.dtype != torch.float64):  # a root needs no iteration
         return family_for(OnePower, data, {"power": _POWER}, gaps)

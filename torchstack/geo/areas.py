@@ -14,11 +14,11 @@ from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
 from ..inputs import Schema, is_no_data_code, refuse_rows
+from ..inputs.ground import ground_areas
+from ..inputs.polygons import spread_over
 from ..raster.reading import read_layer
 from ..runtime.batching import require_memory
-from .ground import ground_areas, ground_scale
 from .layers import Lattice, Layer
-from .regions import spread_points
 
 _SLENDER = 1000  # a lattice over a polygon's box has at most this many cells for each that is wanted
 _CODE = 9999  # a cell may well hold 999 people
@@ -50,8 +50,7 @@ def cut_polygons(
     finest = min(lattices, key=lambda lattice: lattice.cell_area(polygons[0]), default=None)
     lattice = finest if amounts is None else amounts.lattice
     if lattice is None:
-        each = [spread_points(*own) for own in zip(polygons, counts, strict=True)]
-        each = [(points, areas * ground_scale(points, schema.map_crs)) for points, areas in each]
+        each = [spread_over(*own, schema.map_crs) for own in zip(polygons, counts, strict=True)]
     else:
         each = [_along_cells(*own, lattice, finest, amounts) for own in zip(polygons, counts, strict=True)]
     if amounts is None:

@@ -12,11 +12,11 @@ from rasterio import Affine
 from shapely.affinity import affine_transform, translate
 
 from ..inputs import Schema, is_same_crs, reproject
+from ..inputs.ground import ground_scale
+from ..inputs.polygons import move_polygon
 from ..raster.cells import refuse_holes
 from ..raster.georeference import fit_transform
 from ..raster.reading import Raster, read_layers
-from .ground import ground_scale
-from .regions import move_polygon
 
 _WINDOW = 2**16, 2**24  # cells; a window of the first size is always read whole, and one above the second never
 _CELLS_A_POINT = 256  # between those, a window is halved if it has more

@@ -1,6 +1,7 @@
 """Predictions at points, on a grid, and averaged over polygons."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -29,7 +30,10 @@ from ..inputs import (
     check_level,
     check_option,
     compass,
+    for_all_cells,
+    read_depths,
 )
+from ..inputs.polygons import read_polygons
 from ..queries import Wanted
 from ..raster.mapping import Layers, map_cells, read_levels
 from ..raster.reading import are_layers
@@ -37,7 +41,7 @@ from ..raster.results import as_dataset
 from .areas import cut_polygons, sample_pieces
 from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
-from .regions import lay_grid, read_polygons
+from .regions import lay_grid
 
 _POINTS = 30, 500  # the fewest and the most for one area
 _POINTS_IN_ALL = 2000  # for an area as large as the data's box
@@ -96,6 +100,7 @@ def predict_grid(
     thresholds: Sequence[float] = (),
     num_draws: int | None = None,
     seed: int = 0,
+    depth: Any = None,
     chunks: Any = None,
     skip_missing: bool = False,
     **options: Any,
@@ -112,6 +117,7 @@ def predict_grid(
         thresholds: As in `predict_points`.
         num_draws: How many simulated maps to add, as the layer ``draws`` over (draw, y, x).
         seed: For those.
+        depth: If the fit had depths: one, or a tuple (top, bottom); or a list of those, for a dimension ``depth``.
         chunks: For a map larger than memory: the side of a chunk in cells, a pair or dict for y and x, or "auto".
             The result is then backed by Dask, and nothing is computed yet.
         skip_missing: True leaves a cell empty where a covariate's raster has no data. By default that is an error.
@@ -124,8 +130,12 @@ def predict_grid(
         >>> geo.predict_grid(stack, (0, 0, 1, 0.5), 0.1, {"X0": 0.0})["mean"].shape
         (5, 10)
     """
+    if isinstance(depth, list):
+        shared = {"quantiles": quantiles, "thresholds": thresholds, "chunks": chunks, "skip_missing": skip_missing}
+        return _by_depth(partial(predict_grid, stack, region, spacing, X, **shared, **options), depth, num_draws)
     schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
     signature(stack.predict).bind_partial(**options)  # an unknown keyword is refused by its name
+    options["depth"] = for_all_cells(depth)
     grid = lay_grid(region, spacing, schema, in_memory=chunks is None)
     check_degrees(stack, region, "region")
     options = with_map_target(stack, options)
@@ -148,6 +158,19 @@ def predict_grid(
     return result.assign_attrs(title=title)
 
 
+def _by_depth(predict: Callable[..., xr.Dataset], depths: list[Any], num_draws: int | None) -> xr.Dataset:
+    if num_draws is not None:
+        raise ValueError("a list of depths is mapped one at a time, so its draws would not be joint; pass one depth")
+    if not depths or any(np.shape(x) not in ((), (2,)) for x in depths):
+        raise ValueError(f"a list of depths takes numbers, or pairs such as [(0, 5), (5, 15)]; got {depths!r:.60}")
+    top, bottom = read_depths([np.broadcast_to(x, 2) for x in depths]).numpy().T
+    maps = [predict(depth=ends) for ends in zip(top.tolist(), bottom.tolist(), strict=True)]
+    ends = {"depth": (top + bottom) / 2, "top": ("depth", top), "bottom": ("depth", bottom)}
+    return xr.concat(maps, "depth", data_vars="all", coords="minimal", compat="override", join="exact").assign_coords(
+        ends
+    )
+
+
 @torch.no_grad()
 def predict_areas(
     stack: Stack,
@@ -159,6 +182,7 @@ def predict_areas(
     level: float = 0.95,
     thresholds: Sequence[float] = (),
     time: Any = None,
+    depth: Any = None,
     num_draws: int = 1000,
     seed: int = 0,
 ) -> gpd.GeoDataFrame:
@@ -178,6 +202,7 @@ def predict_areas(
         level: The probability that the interval holds.
         thresholds: The means, or with ``total`` the totals, whose chances of being exceeded to report.
         time: One time, or one for each area, if the fit had times.
+        depth: Likewise, a depth or an interval. The response is then the mean over that.
         num_draws: How many, where they are needed.
         seed: For those draws.
 
@@ -196,7 +221,8 @@ def predict_areas(
     ends = 0.5 + np.array([-level, level]) / 2
     wanted = Wanted(ends, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0))
     polygons, X = read_polygons(areas, schema, "areas"), _own_columns(X, areas, schema)
-    check_alignment(areas=areas, X=X, time=time)
+    check_alignment(areas=areas, X=X, time=time, depth=depth)
+    depths = schema.read_depths(depth, len(polygons))
     check_option(total, "total", (False, True))
     check_degrees(stack, areas, "areas")
     if not total:
@@ -208,6 +234,7 @@ def predict_areas(
         raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
     X, missing = (_repeat(X, sizes, "X"), None) if layers is None else sample_pieces(layers, pieces)
     where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
+    where["depth"] = _repeat(depths, sizes, "depth")
     area = np.arange(len(sizes)).repeat(sizes)
     found = average(stack, where, amounts if total else amounts / np.bincount(area, amounts)[area], sizes, wanted)
     columns = {
@@ -236,14 +263,16 @@ def _schema(stack: Stack) -> Schema:
         raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
     schema = stack.data.schema
     if len(schema.coords.names) != 2:
-        raise ValueError(f"a map needs a fit with two coordinates, but this has {schema.coords.names}")
+        raise ValueError(
+            f"a map needs a fit with two coordinates, but this has {schema.coords.names}; pass a third as depth="
+        )
     return schema
 
 
 def _box_area(stack: Stack) -> float:
     """That of the data, in the units of the fit's CRS."""
     data = stack.data
-    sides = np.ptp(data.array(Place.SPACE) @ compass(data).T, axis=0)
+    sides = np.ptp(replace(data, sites=data.sites.points).array(Place.SPACE) @ compass(data).T, axis=0)
     return float(np.prod(sides / (_KM_A_DEGREE if data.schema.lonlat else 1))) or np.inf
 
 

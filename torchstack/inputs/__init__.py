@@ -25,11 +25,13 @@ from .long_form import LongForm, LongRows, own_design
 from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import check_new_levels, far_covariates, far_targets
 from .ordering import outwards, own_axes
+from .pieces import Cut, for_all_cells, read_depths
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
-from .schema import Schema, Sites, check_alignment, read_each, read_mask, to_cartesian
-from .stations import distance_per_unit, merge_stations, snap_to_stations, split_stations, typical_step
+from .schema import Schema, check_alignment, read_each, read_mask, to_cartesian
+from .sites import Sites, Support
+from .stations import distance_per_unit, has_revisits, merge_stations, snap_to_stations, split_stations, typical_step
 from .tables import Table, abridge, read_labels, refuse_classes, sorted_labels
 from .tasks import Tasks, extent, mean_of_rows, refuse_tasks
 from .times import Clock
@@ -47,6 +49,7 @@ __all__ = [
     "Clock",
     "Column",
     "Columns",
+    "Cut",
     "FEWEST_SITES",
     "KernelCovariate",
     "LongForm",
@@ -58,6 +61,7 @@ __all__ = [
     "Request",
     "Schema",
     "Sites",
+    "Support",
     "Table",
     "Takes",
     "Tasks",
@@ -89,6 +93,8 @@ __all__ = [
     "find_device",
     "find_wild",
     "first_rows",
+    "for_all_cells",
+    "has_revisits",
     "is_no_data_code",
     "is_north_first",
     "is_same_crs",
@@ -104,6 +110,7 @@ __all__ = [
     "own_design",
     "principal_components",
     "read_data",
+    "read_depths",
     "read_each",
     "read_labels",
     "read_mask",

@@ -2,10 +2,10 @@
 
 A GPyTorch kernel takes one tensor, so `Sites.coords` holds them side by side:
 
-    space | time | outcome | noise | reading | switch | covariates
+    space | time | depth | outcome | noise | reading | switch | covariates
 
-There is a time only if the data has one. The next three are for the long form of several outcomes. The last two
-are there only if a term uses covariates.
+There is a time or a depth only if the data has one. The next three are for the long form of several outcomes. The
+last two are there only if a term uses covariates.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ class Place(Enum):
     Attributes:
         SPACE: The coordinates.
         TIME: The time.
+        DEPTH: The depth.
         OUTCOME: One column for each outcome, which is 1 in its own rows.
         NOISE: The root of the relative noise.
         READING: A number that is equal in the rows that share their noise.
@@ -28,6 +29,7 @@ class Place(Enum):
 
     SPACE = "space"
     TIME = "time"
+    DEPTH = "depth"
     OUTCOME = "outcome"
     NOISE = "noise"
     READING = "reading"
@@ -59,21 +61,27 @@ class Columns:
     has_time: bool = False
     covariates: int = 0
     outcomes: int = 0
+    has_depth: bool = False
+
+    @property
+    def axes(self) -> tuple[Place, ...]:
+        """Those along which one place may be read again."""
+        return (Place.TIME,) * self.has_time + (Place.DEPTH,) * self.has_depth
 
     def __getitem__(self, column: Column) -> slice:
         """For the last dimension of the coordinates."""
         after_places = self.covariates + 1 if self.covariates else 0
-        after_time = after_places + (self.outcomes + 2 if self.outcomes else 0)
+        after_axes = after_places + (self.outcomes + 2 if self.outcomes else 0)
         if column is Place.SPACE:
-            return slice(0, -(after_time + self.has_time) or None)
+            return slice(0, -(after_axes + len(self.axes)) or None)
         if column is Place.PLACES:
             return slice(0, -after_places or None)
         if column is Place.OUTCOME:
-            return slice(-after_time, -after_places - 2)
+            return slice(-after_axes, -after_places - 2)
         if isinstance(column, int):
             start = column - self.covariates
-        elif column is Place.TIME:
-            start = -after_time - 1
+        elif column in (Place.TIME, Place.DEPTH):
+            start = -after_axes - 1 - (column is Place.TIME and self.has_depth)
         else:
             start = {Place.NOISE: -2, Place.READING: -1, Place.SWITCH: 0}[column] - after_places
         return slice(start, start + 1 or None)

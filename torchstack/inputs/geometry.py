@@ -10,8 +10,10 @@ import torch
 from ..findings import Finding, warn
 from ..runtime.extras import needs_extra
 from .arrays import refuse_rows
+from .pieces import Cut
 
 WGS84 = "EPSG:4326"
+_AREAS = "Polygon", "MultiPolygon", "GeometryCollection"
 _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}
 
 
@@ -20,11 +22,17 @@ def as_geometries(value: Any) -> Any:
     geopandas = sys.modules.get("geopandas")
     if geopandas is None:
         return None
+    if isinstance(value, Cut):
+        return value.geometries
     if isinstance(value, geopandas.GeoDataFrame):
         return None if value.active_geometry_name not in value else value.geometry
     if isinstance(value, geopandas.array.GeometryArray):
         return geopandas.GeoSeries(value)
     return value if isinstance(value, geopandas.GeoSeries) else None
+
+
+def has_polygons(geometries: Any) -> bool:
+    return geometries is not None and bool(geometries.geom_type.isin(_AREAS).any())
 
 
 def learn_crs(geometries: Any, lonlat: bool) -> tuple[str | None, bool, str | None]:
@@ -52,7 +60,7 @@ def read_points(geometries: Any, argument: str) -> np.ndarray:
     refuse_rows(torch.tensor(empty), f"{argument} has missing or empty geometries", "drop those rows")
     other = ~np.isin(kinds, ["Point", "MultiPoint"]) | (geometries.count_coordinates().to_numpy() != 1)
     if other.any():
-        way_out = "take their centroids, or average over polygons with torchstack.geo.predict_areas"
+        way_out = "for averages over polygons, use torchstack.geo.predict_areas"
         refuse_rows(torch.tensor(other), f"{argument} takes points, but has a {kinds[other][0]}", way_out)
     if geometries.has_z.any() and geometries.get_coordinates(include_z=True).z.nunique() > 1:
         warn(Finding("heights", argument=argument))

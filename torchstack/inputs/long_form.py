@@ -11,7 +11,8 @@ from .columns import Place
 from .least_squares import trend_residuals
 from .observations import Observations
 from .repeats import label_rows
-from .schema import Schema, Sites
+from .schema import Schema
+from .sites import Sites
 from .tables import Table
 
 

@@ -14,7 +14,8 @@ from .arrays import MissingValues, check_option, row_numbers
 from .columns import Column, KernelCovariate, Place
 from .gaps import fill_gaps
 from .request import Request
-from .schema import Schema, Sites, check_alignment
+from .schema import Schema, check_alignment
+from .sites import Sites
 from .tables import Table, refuse_classes
 
 FEWEST_SITES = 3
@@ -85,7 +86,16 @@ class Observations:
         """Let kernels see these columns of the design."""
         schema = replace(self.schema, kernel_covariates=tuple(covariates))
         coords = schema.with_covariates(self.column(Place.PLACES), self.sites.X)
-        return replace(self.with_coords(coords), schema=schema)
+        sites, support, points = replace(self.sites, coords=coords), self.sites.support, self.sites.points
+        if support is not None:
+            places = self.schema.columns[Place.PLACES]
+            steps = schema.with_covariates(points.coords[:, places], points.X) - coords[support.owner]
+            sites = replace(sites, support=replace(support, steps=steps))
+        return replace(self, sites=sites, schema=schema)
+
+    def refuse_averages(self, taker: str, way_out: str) -> None:
+        if self.schema.takes_averages:
+            raise ValueError(f"{taker} does not take {'polygons' if self.schema.has_areas else 'depth='}; {way_out}")
 
     def apart(self) -> list["Observations"]:
         """Each of several outcomes, at the rows in which it was measured."""
@@ -135,21 +145,22 @@ def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FE
     dtype = torch.float64 if given.dtype is None else given.dtype
     check_option(dtype, "dtype", (torch.float64, torch.float32))
     device = given.find_device()
-    check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time)
+    check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time, depth=given.depth)
     if given.family != "binomial":
         refuse_classes(given.y)
-    schema, outcome = Schema.of_coords(coords, given.lonlat, given.time), _learn_outcome(y)
+    schema, outcome = Schema.of_coords(coords, given.lonlat, given.time, given.depth), _learn_outcome(y)
     if X is None and groups:
         raise ValueError(f"Random({groups[0]!r}) takes a column of X, but X is not given")
-    covariates = schema.covariates if X is None else Table.learn(X, "X", categorical=True, groups=groups)
+    if X is not None:
+        schema = schema.with_given_covariates(Table.learn(X, "X", categorical=True, groups=groups))
     several = tuple(outcome.names) if len(outcome.names) > 1 else ()
     name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
-    schema = replace(schema, covariates=covariates, outcome=name, outcomes=several, intercept=given.intercept)
-    sites = schema.read(coords, X, relative_noise, given.time)
+    schema = replace(schema, outcome=name, outcomes=several, intercept=given.intercept)
+    sites = schema.read(coords, X, relative_noise, given.time, given.depth)
     values = schema.read_outcome(y, sites)
     if len(sites) < fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {fewest_sites}")
-    trend = (given.trend or "flexible") if covariates.encoded_names else "linear"
+    trend = (given.trend or "flexible") if schema.covariates.encoded_names else "linear"
     data = Observations(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
     if measured is not None:

@@ -11,7 +11,7 @@ from ..findings import Finding
 from .arrays import describe_rows, row_numbers
 from .levels import meaning
 from .observations import Observations
-from .schema import Sites
+from .sites import Sites
 from .tables import Table, column_names
 from .warning_signs import plain_spelling
 from .wild_values import is_no_data_code
@@ -42,7 +42,7 @@ def far_covariates(data: Observations, targets: Sites) -> Finding | None:
     if not len(targets) or len(data.y) < _FEWEST_ROWS:
         return None
     low, high, least, most = (
-        x.cpu().double().numpy() for X in (data.sites.X, targets.X) for x in X.detach().aminmax(dim=0)
+        x.cpu().double().numpy() for X in (data.sites.points.X, targets.X) for x in X.detach().aminmax(dim=0)
     )
     found = []
     for j in np.flatnonzero((least < low) | (most > high)):

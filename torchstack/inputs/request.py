@@ -38,6 +38,7 @@ class Request:
     bounds: tuple[float, float] | None = None
     gaps: bool = False
     time: Any = None
+    depth: Any = None
     trend: str | None = None
     varying: Any = None
     terms: Iterable["Term"] | None = None

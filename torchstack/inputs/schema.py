@@ -1,7 +1,7 @@
-"""Sites, and how a fit reads them."""
+"""How a fit reads its sites."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -13,36 +13,24 @@ from torch import Tensor
 from .arrays import as_tensor, check_option, describe_rows, refuse_rows
 from .columns import Columns, KernelCovariate
 from .directions import check_longitude_first, is_latitude_first, is_north_first, names_degrees
-from .geometry import WGS84, as_geometries, check_crs, learn_crs, read_points, reproject
+from .geometry import WGS84, as_geometries, check_crs, has_polygons, learn_crs, read_points, reproject
+from .pieces import (
+    PIECES_A_NODE,
+    Cut,
+    Division,
+    count_nodes,
+    learn_depth_step,
+    learn_node_area,
+    read_depths,
+    slice_depths,
+)
+from .sites import Sites, Support
 from .tables import Table, abridge, column_names
 from .times import Clock
 
 _EARTH_RADIUS = 6371.0088  # km, the mean radius
+DEPTH = "depth"  # the name of its column in the design
 _MAP_AXES = ["x", "y"]  # the names that projected points get
-
-
-@dataclass(frozen=True)
-class Sites:
-    """Where readings are taken, or predictions are made.
-
-    Attributes:
-        coords: ``[n, d]``, all that a kernel sees. `Schema.columns` finds its columns by name.
-        X: ``[n, p]``, the design matrix, with any intercept.
-        relative_noise: ``[n]``.
-        groups: ``[n, r]``, as from `Table.read_groups`, if any column has random effects.
-    """
-
-    coords: Tensor
-    X: Tensor
-    relative_noise: Tensor
-    groups: Tensor | None = None
-
-    def __len__(self) -> int:
-        return len(self.coords)
-
-    def __getitem__(self, rows: slice | Tensor) -> "Sites":
-        groups = None if self.groups is None else self.groups[rows]
-        return Sites(self.coords[rows], self.X[rows], self.relative_noise[rows], groups)
 
 
 @dataclass(frozen=True)
@@ -50,12 +38,15 @@ class Schema:
     """How a fit read its input, so that new sites are read in the same way.
 
     Attributes:
+        covariates: The columns of X, and then any depth.
         outcomes: The names of y's columns, if it has several.
         kernel_covariates: The covariates that some term uses.
         crs: That of the points, as text, if they had one.
         unit: Its unit of length, if it is projected.
         trend: "linear", "shrunk" or "flexible". Unless it is linear, only the intercept has a flat prior.
         long_outcomes: The number of outcomes, if the rows are their long form.
+        node_area: If the data has polygons, the area that one of their nodes stands for.
+        depth_step: If it has depths, the thickness that a slice of an interval stands for.
     """
 
     coords: Table
@@ -70,6 +61,26 @@ class Schema:
     unit: str | None = None
     trend: str = "linear"
     long_outcomes: int = 0
+    node_area: float | None = None
+    depth_step: float | None = None
+
+    @property
+    def has_areas(self) -> bool:
+        return self.node_area is not None
+
+    @property
+    def has_depth(self) -> bool:
+        return self.depth_step is not None
+
+    @property
+    def takes_averages(self) -> bool:
+        """True if its rows, and its targets, may have a `Support`."""
+        return self.has_areas or self.has_depth
+
+    @property
+    def given_covariates(self) -> Table:
+        """The columns of the caller's X."""
+        return replace(self.covariates, names=self.covariates.names[:-1]) if self.has_depth else self.covariates
 
     @property
     def map_crs(self) -> str | None:
@@ -94,7 +105,7 @@ class Schema:
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.clock is not None, len(self.kernel_covariates), self.long_outcomes)
+        return Columns(self.clock is not None, len(self.kernel_covariates), self.long_outcomes, self.has_depth)
 
     @property
     def range_units(self) -> dict[str, str | None]:
@@ -105,7 +116,7 @@ class Schema:
     @property
     def row_name(self) -> str:
         """What the summary calls the rows."""
-        return "sites" if self.clock is None else "sites and times"
+        return " and ".join(["places" if self.has_areas else "sites", *(f"{x.value}s" for x in self.columns.axes)])
 
     @property
     def varying(self) -> list[int]:
@@ -113,7 +124,7 @@ class Schema:
         return [covariate.position for covariate in self.kernel_covariates if covariate.varies]
 
     @classmethod
-    def of_coords(cls, coords: Any, lonlat: bool | None, time: Any = None) -> "Schema":
+    def of_coords(cls, coords: Any, lonlat: bool | None, time: Any = None, depth: Any = None) -> "Schema":
         """The schema of coordinates alone."""
         check_option(lonlat, "lonlat", (None, False, True))
         geometries, crs, unit = as_geometries(coords), None, None
@@ -130,7 +141,17 @@ class Schema:
             if is_north_first(axes.names):
                 raise ValueError(f"lonlat=True takes longitude first, but the columns {axes.names} look swapped")
         clock = None if time is None else Clock.learn(time)
-        return cls(axes, Table([], False, {}), "y", False, lonlat, clock, crs=crs, unit=unit)
+        step = None if depth is None else learn_depth_step(read_depths(depth))
+        covariates = Table([] if depth is None else [DEPTH], False, {})
+        schema = cls(axes, covariates, "y", False, lonlat, clock, crs=crs, unit=unit, depth_step=step)
+        if not has_polygons(geometries):
+            return schema
+        return replace(schema, node_area=learn_node_area(np.array([x.area for x in schema.read_shapes(coords)])))
+
+    def with_given_covariates(self, table: Table) -> "Schema":
+        if self.has_depth and DEPTH in table.names:
+            raise ValueError(f"X has a column {DEPTH!r}, which depth= adds to the trend itself; drop it, or rename it")
+        return replace(self, covariates=replace(table, names=[*table.names, *[DEPTH] * self.has_depth]))
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -150,8 +171,16 @@ class Schema:
         check_crs(geometries, self.crs, argument)
         return reproject(read_points(geometries, argument), geometries.crs, self.map_crs)
 
+    def read_shapes(self, coords: Any, argument: str = "coords") -> np.ndarray:
+        """Shapely's polygons and points, in the fit's CRS."""
+        from .polygons import read_polygons
+
+        return read_polygons(coords, self, argument, or_points=True)
+
     def read_coords(self, coords: Any, argument: str = "coords") -> Tensor:
-        """The columns of space. Longitude and latitude become three."""
+        """The columns of space. Longitude and latitude become three, and a polygon becomes its centroid."""
+        if self.has_areas and has_polygons(as_geometries(coords)):
+            coords = self.from_map(np.array([x.centroid.coords[0][:2] for x in self.read_shapes(coords, argument)]))
         geometries = as_geometries(coords)
         by_name = self.coords.named and set(self.coords.names) <= set(
             column_names(coords, argument) if geometries is None else getattr(coords, "columns", ())
@@ -181,30 +210,72 @@ class Schema:
             return points
         return torch.column_stack([points, self.clock.read(time, len(points), names[1]).to(points)])
 
-    def read(self, coords: Any, X: Any, relative_noise: Any, time: Any = None, *, trend: bool = True) -> Sites:
+    def read_depths(self, depth: Any, count: int) -> Tensor | None:
+        if depth is None and self.has_depth:
+            raise ValueError("depth is needed, since the data has depths")
+        if depth is not None and not self.has_depth:
+            raise ValueError("depth is given, but the data has no depths; fit with depth=")
+        return None if depth is None else read_depths(depth, count)
+
+    def read(
+        self, coords: Any, X: Any, relative_noise: Any, time: Any = None, depth: Any = None, *, trend: bool = True
+    ) -> Sites:
         """Sites in float64. Without `trend` the design matrix is zero, and X may be left out."""
-        check_alignment(coords=coords, X=X, relative_noise=relative_noise, time=time)
-        points = self.read_places(coords, time)
-        n = len(points)
+        check_alignment(coords=coords, X=X, relative_noise=relative_noise, time=time, depth=depth)
+        places = self.read_places(coords, time)
+        n, depths = len(places), self.read_depths(depth, len(places))
+        design, groups = self._read_design(X, len(coords.points) if isinstance(coords, Cut) else n, trend)
+        design, groups = design.to(places.device), None if groups is None else groups.to(places.device)
+        noise = places.new_ones(n) if relative_noise is None else read_each(relative_noise, "relative_noise", places)
+        if (noise < 0).any():
+            raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
+
+        division = None
+        if self.takes_averages:
+            division, places, rows = self._pieces(coords, places, depths)
+            design, groups = design[rows], None if groups is None else groups[rows]
+            design = torch.column_stack([design, places[:, -1]]) if self.has_depth else design
+        points = self.with_covariates(places, design if X is not None or trend else None)
+        if division is None or len(points) == n:
+            return Sites(points, design * trend, noise, groups)
+        return _gathered(division, Sites(points, design * trend, noise, groups))
+
+    def _read_design(self, X: Any, n: int, trend: bool) -> tuple[Tensor, Tensor | None]:
+        """The intercept and the caller's columns; and the levels of any with random effects."""
+        table = self.given_covariates
         if X is not None:
-            design = _with_rows(self.covariates.read(X, "X"), "X", points)
-        elif trend and (names := [name for name in self.covariates.names if name not in self.covariates.groups]):
+            design = table.read(X, "X")
+            if len(design) != n:
+                raise ValueError(f"X has {len(design)} rows, but coords has {n}")
+        elif trend and (names := [name for name in table.names if name not in table.groups]):
             raise ValueError(f"X has 0 columns, but the fit used {len(names)}: {abridge(names)}")
         else:
-            design = points.new_zeros(n, len(self.covariates.encoded_names))
-        design = torch.cat([points.new_ones(n, int(self.intercept)), design], 1)
-        noise = points.new_ones(n)
-        if relative_noise is not None:
-            noise = read_each(relative_noise, "relative_noise", points)
-            if (noise < 0).any():
-                raise ValueError(f"relative_noise must be 0 or greater; see {describe_rows(noise < 0)}")
-        coords = self.with_covariates(points, None if X is None else design)
-        groups = None
-        if self.covariates.groups and X is not None:
-            groups = self.covariates.read_groups(X, "X").to(points.device)
-        elif self.covariates.groups and trend:
-            groups = torch.full((n, len(self.covariates.groups)), -1, device=points.device)
-        return Sites(coords, design * trend, noise, groups)
+            design = torch.zeros(n, len(table.encoded_names), dtype=torch.float64, device="cpu")
+        design = torch.cat([design.new_ones(n, int(self.intercept)), design], 1)
+        if not table.groups or (X is None and not trend):
+            return design, None
+        return design, torch.full((n, len(table.groups)), -1, device="cpu") if X is None else table.read_groups(X, "X")
+
+    def _pieces(self, coords: Any, places: Tensor, depths: Tensor | None) -> tuple[Division, Tensor, Tensor]:
+        """How the rows are cut; the place of each piece, with any depth; and its row of X."""
+        division, rows = Division.even(np.ones(len(places), np.int64)), np.arange(len(places))
+        if self.node_area is not None and has_polygons(as_geometries(coords)):
+            from .polygons import spread_over
+
+            shapes = self.read_shapes(coords)
+            nodes, cut = count_nodes(np.array([x.area for x in shapes]), self.node_area), coords
+            if not isinstance(cut, Cut):
+                each = [spread_over(*own, self.map_crs) for own in zip(shapes, PIECES_A_NODE * nodes, strict=True)]
+                points, weights = map(np.concatenate, zip(*each, strict=True))
+                cut = Cut(None, points, weights, np.array([len(own) for own, _ in each]))
+            division, rows = Division.of_areas(cut, nodes), rows.repeat(cut.sizes)
+            places = torch.cat([self.read_coords(self.from_map(cut.points)), places[rows, self.space :]], 1)
+            rows = np.arange(len(rows)) if cut is coords else rows
+        if depths is not None and self.depth_step is not None:
+            slices, middles = slice_depths(depths.to(places.device), self.depth_step)
+            division, i, j = division.times(slices)
+            places, rows = torch.column_stack([places[i], middles[j]]), rows[i]
+        return division, places, torch.from_numpy(rows).to(places.device)
 
     @property
     def kernel_covariate_names(self) -> list[str]:
@@ -253,9 +324,27 @@ class Schema:
         return _with_rows(Table.learn(y, "y").read(y, "y"), "y", sites.coords)
 
 
+def _gathered(division: Division, pieces: Sites) -> Sites:
+    """The rows, from their pieces. Those have the rows' own relative noise."""
+    sizes, nodes, node, weights = (torch.from_numpy(x).to(pieces.coords.device) for x in division)
+    support = Support(sizes, nodes, node, pieces.coords, pieces.X, weights, weights)
+    centres, groups = support.average(pieces.coords), pieces.groups
+    if groups is not None:
+        is_mixed = support.average((groups != groups[support.firsts][support.owner]).double()) > 0
+        refuse_rows(is_mixed, "a Random column has several levels within a polygon", "make it a categorical layer")
+        groups = groups[support.firsts]
+    support = replace(support, steps=pieces.coords - centres[support.owner])
+    return Sites(centres, support.average(pieces.X), pieces.relative_noise, groups, support)
+
+
 def check_alignment(**values: Any) -> None:
     """Rows are matched by position, so pandas inputs must agree on what their rows are."""
-    indexed = [(name, value.index) for name, value in values.items() if _is_pandas(value)]
+    each = [
+        (name, x)
+        for name, value in values.items()
+        for x in (value if name == DEPTH and isinstance(value, tuple) else [value])
+    ]
+    indexed = [(name, value.index) for name, value in each if _is_pandas(value)]
     for name, index in indexed[1:]:
         first, reference = indexed[0]
         if len(index) == len(reference) and not index.equals(reference):

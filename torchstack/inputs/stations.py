@@ -49,12 +49,17 @@ def distance_per_unit(space: np.ndarray, values: np.ndarray) -> float:
     return float((width or 1) / (values.std() or 1))
 
 
+def has_revisits(data: Observations) -> bool:
+    """True if points may be read at several times or depths. A polygon is no station."""
+    return bool(data.schema.columns.axes) and not data.schema.has_areas
+
+
 def merge_stations(data: Observations) -> Observations:
     """Give all the rows of a station the same coordinates.
 
-    Places that were read at one time stay apart, and so all do in data without times.
+    Places that were read at one time and depth stay apart, and so all do in data without either.
     """
-    if not data.schema.columns.has_time:
+    if not has_revisits(data):
         return data
     space, merged = data.array(Place.SPACE), _merged(data, _TOLERANCE)
     return data if np.array_equal(merged, space) else data.with_coords(_moved(data.sites.coords, merged))
@@ -62,7 +67,7 @@ def merge_stations(data: Observations) -> Observations:
 
 def split_stations(data: Observations) -> Finding | None:
     """A warning if many rows look like one station's, but differ by too much to be merged without asking."""
-    if not data.schema.columns.has_time:
+    if not has_revisits(data):
         return None
     space, merged = data.array(Place.SPACE), _merged(data, _NEAR_MISS)
     moved = (merged != space).any(1)
@@ -73,7 +78,7 @@ def split_stations(data: Observations) -> Finding | None:
 
 def _merged(data: Observations, tolerance: float) -> np.ndarray:
     """The columns of space, with each station at the place of its first row."""
-    space, times = data.array(Place.SPACE), data.array(Place.TIME)
+    space, times = data.array(Place.SPACE), np.hstack([data.array(axis) for axis in data.schema.columns.axes])
     points = (space - space[0]) / (tolerance * _extents(data))
     group = _nearby_groups(points)
     first = np.unique(group, return_index=True)[1]

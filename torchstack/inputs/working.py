@@ -6,7 +6,8 @@ from typing import Self
 from torch import Tensor
 
 from .observations import Observations, Readings
-from .schema import Schema, Sites
+from .schema import Schema
+from .sites import Sites
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Working:
         known_noise: ``[n]``. It does not scale with the sill.
         guess: For pseudo-data, the first values, from which the default prior is made.
         direct: True if the values are y itself, so that nothing has to be turned back.
+        linearised: The observations' sites, with the shares or the nodes that the algebra is to use.
+        offset: A known part of the values, which linearising a link leaves.
     """
 
     observations: Observations
@@ -27,6 +30,8 @@ class Working:
     known_noise: Tensor | None = None
     guess: Tensor | None = None
     direct: bool = False
+    linearised: Sites | None = None
+    offset: Tensor | None = None
 
     @classmethod
     def of(
@@ -43,13 +48,28 @@ class Working:
         return len(self.values)
 
     def __getitem__(self, rows: Tensor) -> Self:
-        each = {name: x[rows] for name, x in vars(self).items() if isinstance(x, Tensor | Observations)}
+        each = {name: x[rows] for name, x in vars(self).items() if isinstance(x, Tensor | Observations | Sites)}
         return replace(self, **each)  # type: ignore[arg-type]
 
     @property
     def sites(self) -> Sites:
         """The observations' own, with this relative noise."""
-        return replace(self.observations.sites, relative_noise=self.relative_noise)
+        sites = self.observations.sites if self.linearised is None else self.linearised
+        return replace(sites, relative_noise=self.relative_noise)
+
+    @property
+    def explained(self) -> Tensor:
+        """The part of the values that the trend, the field and the noise must explain."""
+        return self.values if self.offset is None else self.values - self.offset
+
+    def at_points(self) -> Self:
+        """With a row for each piece, which has its reading's value."""
+        data = self.observations
+        if data.sites.support is None:
+            return self
+        bare = replace(self, observations=replace(data, sites=replace(data.sites, support=None)), linearised=None)
+        found = bare[data.sites.support.owner]
+        return replace(found, observations=replace(found.observations, sites=data.sites.points))
 
     @property
     def schema(self) -> Schema:

@@ -124,6 +124,7 @@ def _read(request: Request) -> Job:
         raise ValueError(f"mcmc.fit takes the families {gaussian_or_count_families()}, but not {kind.name!r}; use fit")
     job = read_job(replace(request, trend="linear"))
     refuse_several(job.data.y, "mcmc.fit")
+    job.data.refuse_averages("mcmc.fit", "use torchstack.fit")
     if job.family.counts:
         _check_size(job, request.solver)
     elif job.family.start(job.data).pseudo:

@@ -2,9 +2,22 @@
 
 from .base import Model, Targets
 from .cokriging import Cokriging
+from .linearised import linearise, needs_linearising
 from .member import Member, OutcomeSet
 from .mixed import Mixed
 from .product import Product
 from .stacked import Sampled, Stacked
 
-__all__ = ["Cokriging", "Member", "Mixed", "Model", "OutcomeSet", "Product", "Sampled", "Stacked", "Targets"]
+__all__ = [
+    "Cokriging",
+    "Member",
+    "Mixed",
+    "Model",
+    "OutcomeSet",
+    "Product",
+    "Sampled",
+    "Stacked",
+    "Targets",
+    "linearise",
+    "needs_linearising",
+]

@@ -22,10 +22,11 @@ _FEWEST_DRAWS = 32  # in a batch
 
 
 class Targets(NamedTuple):
-    """Sites at which to predict, with any trials or exposure."""
+    """Sites at which to predict, with any trials or exposure. A member adds any `offsets` for its draws of averages."""
 
     sites: Sites
     size: Tensor | None = None
+    offsets: Tensor | None = None
 
     @property
     def relative_noise(self) -> Tensor:
@@ -81,6 +82,12 @@ class Model(ABC):
     def main(self) -> "Stacked":
         """The last section, whose scale is the model's scale."""
         return list(self.sections().values())[-1]
+
+    def fitted(self) -> Mixture:
+        """As `Stack.fitted`. A count's noise is partly an effect of its own, and any other reading's is error."""
+        if self.family.counts:
+            return self.main.mixture(lambda member: member.fitted())
+        return self.predict(Targets(self.data.sites), "response")
 
     def for_main(self, targets: Targets) -> Targets:
         """As that section sees them."""

@@ -10,7 +10,17 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP
-from ..conjugate import Components, Draws, JointDraws, LocalSill, Predictor, Problem, choose_candidates, posterior
+from ..conjugate import (
+    Components,
+    Draws,
+    JointDraws,
+    LocalSill,
+    Predictor,
+    Problem,
+    choose_candidates,
+    posterior,
+    score,
+)
 from ..distributions import CERTAIN, InverseGammaMixture, Mixture, StudentTMixture
 from ..families import Family
 from ..findings import Finding
@@ -24,6 +34,7 @@ from ..solvers import Drawing
 from ..terms.description import describe_field
 from ..trends import Basis
 from .base import Targets, draws_per_batch
+from .linearised import linearise, needs_linearising
 
 
 class OutcomeSet(NamedTuple):
@@ -128,7 +139,14 @@ class Member:
     def components(self, sites: Sites, target: str) -> Components:
         """On the model's scale, for the "outcome", the "signal" or the "latent" field."""
         predictor = self.predictor()
-        found = concatenate(split(lambda part: predictor.predict(sites[part], target), len(sites)))
+
+        def predict(part: slice) -> Components:
+            if target == "latent" or not needs_linearising(self.family, own := sites[part]):
+                return predictor.predict(sites[part], target)
+            signal = linearise(predictor, self.family, own, every_signal=True).signal
+            return signal.noisy() if target == "outcome" else signal
+
+        found = concatenate(split(predict, len(sites)))
         # Under one sill the degrees of freedom are the same at every site, and a copy for each would slow quantiles.
         return found._replace(df=2 * predictor.posterior.shape[:, 0]) if self.local is None else found
 
@@ -143,14 +161,36 @@ class Member:
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         chosen = choose_candidates(self.predictor(), count, drawing.generator)
-        return self._draw(chosen, self._moments(targets.sites), targets, drawing, response)
+        return self._draw(chosen, self._moments(targets.sites), self.linearised(targets), drawing, response)
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
         size, moments = draws_per_batch(targets, self.data), self._moments(targets.sites)
-        chosen = choose_candidates(self.predictor(), count, drawing.generator)
+        chosen, targets = choose_candidates(self.predictor(), count, drawing.generator), self.linearised(targets)
         each = chosen.sort().values.split(chosen.bincount().tolist())
         for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
             yield self._draw(batch, moments, targets, drawing, response=True).outcome
+
+    def linearised(self, targets: Targets) -> Targets:
+        """With the shares and the offsets of any averages. A candidate has the mean offset of its variants."""
+        if not needs_linearising(self.family, targets.sites):
+            return targets
+        predictor = self.predictor()
+        with showing(False):
+            sites, offsets, _ = linearise(predictor, self.family, targets.sites)
+        if self.local is not None:
+            is_own = predictor.owner[:, None] == torch.arange(len(predictor.order), device=offsets.device)
+            offsets = offsets @ (self.local.weights[:, None] * is_own / predictor.weights)
+        return targets._replace(sites=sites, offsets=offsets.view(len(sites), -1, len(predictor.order)))
+
+    def fitted(self) -> Mixture:
+        """For counts: each row's response with its own effect, from its count and its prediction by all the others."""
+        if self.problem.regression.own_outcomes is not None and not self.data.schema.takes_averages:  # NUTS's
+            fields = vars(self.held_out)
+            loc, scale = fields["loc"], fields["scale"]
+        else:
+            _, loc, scale, _ = score(replace(self.problem, folds=None), self.candidates).held_out(self.weights > 0)
+        family = self.family.for_candidates(self.weights > 0)
+        return family.own_response(loc, scale, self.weights[self.weights > 0], self.data.readings[:, None])
 
     def _moments(self, sites: Sites) -> Tensor:
         """For `Family.around`, so that draws have the ceiling that a prediction has."""
@@ -160,7 +200,7 @@ class Member:
             return self.components(sites, "signal").noisy().moments(self.predictor().component_weights)
 
     def _draw(self, chosen: Tensor, moments: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
-        joint = JointDraws(self.predictor(), chosen, targets.sites, drawing)
+        joint = JointDraws(self.predictor(), chosen, targets.sites, drawing, targets.offsets)
         if response:
             return joint.responses(
                 lambda signal, nugget, part: self.family.around(moments[part]).mean_outcome(signal, nugget)

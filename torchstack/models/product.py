@@ -86,6 +86,9 @@ class Product(Model):
         chance = self.presence.predict(own, "outcome") if isinstance(self.presence.family, Presence) else None
         return amounts._replace(outcome=product.mul_(size_of_amounts(self.presence, chance, targets.size)))
 
+    def fitted(self) -> Mixture:
+        return self.predict(Targets(self.data.sites), "response")
+
     def _for_presence(self, targets: Targets) -> Targets:
         """Relative noise belongs to the amounts."""
         ones = torch.ones_like(targets.sites.relative_noise)

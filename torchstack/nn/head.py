@@ -134,6 +134,7 @@ class StackHead(nn.Module):
         if isinstance(features, Tensor) and features.requires_grad and not features.isfinite().all():
             return (loss + torch.nan * features.sum().to(nothing)).to(dtype)
         family, data = read_outcome(replace(request, trend="linear"), fewest_sites=1)
+        data.refuse_averages("StackHead", "pass trained features to torchstack.fit")
         self._idle = self._idle + 1 if len(data.y) < FEWEST_SITES else 0
         if self._idle == _IDLE_BATCHES:
             warn(Finding("tiny minibatches", fewest=FEWEST_SITES))
@@ -180,6 +181,7 @@ class StackHead(nn.Module):
             request = replace(request, trend="shrunk" if is_shrunk else "linear", local_sill=self.local_sill)
             request = request if self.candidates else replace(request, folds=None)
             family, data = read_outcome(request)
+            data.refuse_averages("StackHead", "pass trained features to torchstack.fit")
             stack = fit_features(request, family, data, self._read_unseen(unseen, data))
             self._keep(stack, coords, features, *self.parameters())
         return self

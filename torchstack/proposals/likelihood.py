@@ -24,7 +24,7 @@ from torch import Tensor
 from ..conjugate import Regression, posterior
 from ..conjugate.posterior import Posterior
 from ..kernels import distances
-from ..solvers import Pool, cholesky_, take
+from ..solvers import Expanded, Nodes, Pool, cholesky_, take
 from ..terms.assembly import priors_of, total_covariance
 from ..terms.base import Summand
 from ..terms.factor import DISTANCE
@@ -151,6 +151,11 @@ class Likelihood:
         each = () if levels is None else take(levels, self.index).unbind(-1)
         self.same_level = [((own[:, :, None] == own[:, None]) & (own[:, None] >= 0)).to(coords) for own in each]
         self.coords = take(coords, self.index)
+        self.nodes: Expanded | None = None  # of averages; the kernel is then evaluated between those
+        if groups.sites.support is not None:
+            shapes, numbers = Nodes.of_points(coords).including(groups.sites)
+            self.nodes = shapes.expand(self.coords, numbers[self.index])
+            self.coords = self.nodes.points
         space = units.standard_space(self.coords)
         self.space = space - space.mean(1, keepdim=True)
         self.relative_noise = groups.noise * (noise > 0)[groups.group] if groups.repeats else noise
@@ -221,6 +226,9 @@ class Likelihood:
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
         if has_derivatives and form.stretches.keys() - form.fixed and in_log_distance is not None:
             radial = (in_log_distance / distance.square().mul_(2)).nan_to_num_(0, 0, 0)
+        if self.nodes is not None:
+            K = self.nodes.between_rows(K)
+            derivatives = {name: self.nodes.between_rows(x) for name, x in derivatives.items() if has_derivatives}
         if self.known is not None:
             derivatives["sill"] = K.clone()
         variances = self.shrunk.variances(form)
@@ -324,7 +332,11 @@ class Likelihood:
 
         if shared.radial is not None:
             metrics = alpha.new_tensor(form.metric_derivatives(shared.points.shape[-1]))
+            if self.nodes is not None:
+                loss_in_K, alpha = self.nodes.spread(self.nodes.spread(loss_in_K).mT), self.nodes.spread(alpha)
             gradients, directions = _stretch_effects(shared.points, shared.radial, loss_in_K, alpha, metrics)
+            if self.nodes is not None:
+                directions = self.nodes.average(directions.movedim(0, -1)).movedim(-1, 0)
             effects |= dict(zip(form.stretches, map(_Effect, gradients, directions), strict=True))
         return effects
 

@@ -36,6 +36,7 @@ from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _ALIKE = 0.35  # anisotropies whose logs are this close can share their blocks
+_PAIRS_OF_NODES = 3e6  # in all the blocks together
 _GAMMA_SILL = 0.5
 _OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
@@ -50,7 +51,7 @@ class Sample:
         working: The rows that are kept, in their own units.
         rows: Their positions.
         is_subset: True if there were too many sites to keep them all.
-        whole: All the rows, from which bases are made.
+        whole: All the rows' points, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
         cycles: Those that may be added to the trend.
         has_occasions: True if it is to get a level for each time.
@@ -81,7 +82,7 @@ class Sample:
         has_blocks = terms or self.cycles or working.schema.trend != "linear"
         is_small_map = is_plain_map(summands, working.observations) and not has_blocks and len(working) <= _SUBSET
         self.block_shape = MAP_SHAPE if is_small_map else SHAPE  # a subset's clusters would fill the smaller blocks
-        self.whole = snapshot(working, torch.device("cpu")) if has_blocks else working
+        self.whole = snapshot(working.at_points(), torch.device("cpu")) if has_blocks else working
         self.units = Units.of(working.observations, axes_of(summands))
         self.stretches, self.firmness = _stretches(working.observations), 1.0
 
@@ -89,7 +90,7 @@ class Sample:
         self.wild_variance = np.square((y - np.median(y, 0)) * wild).mean()
         ordinary = ~(find_copies(working.observations) | wild.reshape(len(y), -1).any(1))
         self.rows = self._choose_rows(working, ordinary, seed)
-        working = working[self.rows]
+        working = _with_few_nodes(working[self.rows], self.block_shape)
 
         noise = working.readings.relative_noise
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
@@ -131,8 +132,8 @@ class Sample:
     def use(self, working: Working) -> None:
         """Take better pseudo-data for the same rows."""
         self.working = working
-        outcomes = working.values.reshape(len(working), -1).unbind(1)
-        self.regressions = [apply_prior(None, replace(working, values=y)) for y in outcomes]
+        outcomes = working.explained.reshape(len(working), -1).unbind(1)
+        self.regressions = [apply_prior(None, replace(working, values=y, offset=None)) for y in outcomes]
         labels = self.shrunk.labels(working.sites)  # rows with different effects in the kernel must stay apart
         sites = replace(working.sites, relative_noise=working.relative_noise / self.noise_unit)
         self.pool = pool(sites, None if labels is None else torch.from_numpy(label_rows(labels)))
@@ -203,6 +204,17 @@ class Sample:
         return ConjugateGP(kernel, noise_ratio, sill=sill)
 
 
+def _with_few_nodes(working: Working, block_shape: tuple[int, int]) -> Working:
+    """Each step of a search evaluates every pair of nodes in a block. Two along each side are the fewest that serve."""
+    sites, n = working.sites, len(working)
+    if sites.support is None:
+        return working
+    pairs = n * n if n <= WHOLE else n / block_shape[0] * sum(block_shape) ** 2
+    fewest = 4 if working.schema.has_areas else 2
+    most = 2 ** int(math.log2(max(math.sqrt(_PAIRS_OF_NODES / pairs), fewest)))
+    return replace(working, linearised=replace(sites, support=sites.support.coarsened(most)))
+
+
 def _of_each_outcome(outcomes: np.ndarray, layout: np.ndarray, seed: int) -> np.ndarray:
     """A mask of the long form's rows at a subset of each outcome's sites, so that a rare one is seen too."""
     place, size, chosen = label_rows(layout), _SUBSET // outcomes.shape[1] ** 2, []
@@ -217,6 +229,7 @@ def _standardise_outcomes(working: Working) -> Working:
     values = working.values
     if values.ndim == 1:
         return working
+    working = replace(working, values=(values := working.explained), offset=None)
     spread = trend_residuals(working.observations, working.values).std(0)
     useful = np.flatnonzero(spread > 1e-12 * working.values.abs().amax(0).cpu().numpy())
     if len(useful) == 0:

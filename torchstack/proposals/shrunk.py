@@ -44,7 +44,7 @@ class Shrunk:
         if block.basis.width > _MOST_LEVELS and block.basis.labels(self.sites) is not None:
             self.in_kernel.append(block)
         else:
-            self.columns[block.basis.label] = snapshot(block.basis, self.sites.X.device).at(self.sites)[0]
+            self.columns[block.basis.label] = snapshot(block.basis, self.sites.X.device).over(self.sites)[0]
 
     def labels(self, sites: Sites) -> Tensor | None:
         """``[n, k]``, the levels under each block in the kernel."""

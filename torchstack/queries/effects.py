@@ -107,7 +107,7 @@ def _of_basis(sites: Sites, is_wanted: Callable[[Basis], bool]) -> Callable[[Mem
 
 def _copies(data: Observations, count: int) -> Sites:
     """Of the first site."""
-    return data.sites[torch.zeros(count, dtype=torch.long, device=data.y.device)]
+    return data.sites.points[torch.zeros(count, dtype=torch.long, device=data.y.device)]
 
 
 def _of_season(data: Observations, cycle: Cycle, values: Any) -> tuple[Any, Callable[[Member], Contrast]]:
@@ -139,7 +139,7 @@ def _of_covariate(data: Observations, name: str, values: Any) -> tuple[Any, Call
     if _is_in_kernel(data, name):
         raise ValueError(f"one of your own terms reads {name!r}, and effect cannot see into it; use predict")
     positions, levels = data.schema.positions[name], data.schema.covariates.levels.get(name)
-    own = data.sites.X[:, positions.start : positions.stop].detach()
+    own = data.sites.points.X[:, positions.start : positions.stop].detach()
     if levels is None:
         if values is None:
             values = own.amin().lerp(own.amax(), torch.linspace(0, 1, _VALUES, dtype=own.dtype, device=own.device))
@@ -165,7 +165,8 @@ def _of_covariate(data: Observations, name: str, values: Any) -> tuple[Any, Call
 
 
 def some_sites(sites: Sites, count: int) -> Sites:
-    """A fixed random few."""
+    """A fixed random few of their points."""
+    sites = sites.points
     return sites[torch.from_numpy(np.random.default_rng(0).permutation(len(sites))[:count]).to(sites.X.device)]
 
 

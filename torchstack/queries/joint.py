@@ -15,17 +15,19 @@ from ..runtime.tensors import concatenate
 from .targets import read_targets
 
 
-def joint_posterior(model: Model, coords: Any, X: Any, time: Any, target: str, relative_noise: Any) -> JointPosterior:
+def joint_posterior(
+    model: Model, coords: Any, X: Any, time: Any, depth: Any, target: str, relative_noise: Any
+) -> JointPosterior:
     """As `Stack.posterior`."""
     _check_target(model, target, relative_noise)
     batch: tuple[int, ...] = ()
     if isinstance(coords, Tensor | np.ndarray) and coords.ndim > 2:
         batch, rows = tuple(coords.shape[:-2]), coords.ndim - 1
-        coords, X, time, relative_noise = (
+        coords, X, time, depth, relative_noise = (
             x.reshape(-1, *x.shape[rows:]) if getattr(x, "ndim", 0) >= rows else x
-            for x in (coords, X, time, relative_noise)
+            for x in (coords, X, time, depth, relative_noise)
         )
-    targets = read_targets(model, coords, X, time, relative_noise, trend=target != "latent")
+    targets = read_targets(model, coords, X, time, relative_noise, trend=target != "latent", depth=depth)
     sites, groups = (targets if target == "latent" else model.for_main(targets)).sites, int(np.prod(batch))
     if len(sites) == 0:
         raise ValueError("coords has no rows, so there is no joint distribution")

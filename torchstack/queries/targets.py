@@ -47,6 +47,7 @@ def read_targets(
     exposure: Any = None,
     trend: bool = True,
     is_part: bool = False,
+    depth: Any = None,
 ) -> Targets:
     """Check and convert the arguments of `Stack.predict`. Without `trend` the design is 0, and X may be left out.
 
@@ -54,11 +55,12 @@ def read_targets(
     """
     check_alignment(coords=coords, X=X, trials=trials, exposure=exposure)
     data = model.data
-    sites = place(model, data.schema.read(coords, X, relative_noise, time, trend=trend), is_part)
+    sites = place(model, data.schema.read(coords, X, relative_noise, time, depth, trend=trend), is_part)
     if relative_noise is None:
         sites = replace(sites, relative_noise=sites.relative_noise * data.sites.relative_noise.median())
     if trend and X is not None:
-        check_new_levels(data.schema.covariates, X)
+        check_new_levels(data.schema.given_covariates, X)
+    if trend:
         warn(far_covariates(data, sites))
     return Targets(sites, read_size(type(model.family), sites.coords, trials=trials, exposure=exposure))
 
@@ -66,6 +68,7 @@ def read_targets(
 def read_more(model: Model, given: Request) -> Observations:
     """Check and convert the arguments of `Stack.update`."""
     data, family, sizes = model.data, model.family, {"trials": given.trials, "exposure": given.exposure}
+    data.refuse_averages("update", "fit all the rows")
     check_alignment(coords=given.coords, y=given.y, X=given.X, censored=given.censored, **sizes)
     if lacks_sizes(model, **sizes):
         raise ValueError(f"the fit had {family.size_name}=, so further readings need their own")
@@ -135,7 +138,7 @@ def check_distance(model: Model, places: Tensor) -> None:
         own = member.problem.working
         return linear_axes(member.candidates[g].kernel, own.sites.coords)[own.schema.columns[Place.SPACE]]
 
-    warn(far_targets(data.sites.coords[:, data.schema.columns[Place.SPACE]], places, axes))
+    warn(far_targets(data.sites.points.coords[:, data.schema.columns[Place.SPACE]], places, axes))
 
 
 @full_precision()
@@ -151,6 +154,7 @@ def predict(
     group: Any = None,
     progress: bool | None = None,
     is_part: bool = False,
+    depth: Any = None,
 ) -> Mixture:
     """As `Stack.predict`."""
     with among(group, model.gap.device), showing(progress):
@@ -161,7 +165,9 @@ def predict(
                 raise ValueError(f'{name} applies to target="outcome" only; {reason}')
         if target == "outcome":
             _require_sizes(model, trials, exposure)
-        targets = read_targets(model, coords, X, time, relative_noise, trials, exposure, target != "latent", is_part)
+        targets = read_targets(
+            model, coords, X, time, relative_noise, trials, exposure, target != "latent", is_part, depth
+        )
         stacks = [(member.data, member.weights, member.gram, member.local) for member in model.all_members()]
         require_same(targets=targets, stacks=stacks, target=target)
         prediction = model.predict(targets, target)

@@ -14,7 +14,7 @@ from ..api import Stack, fit
 from ..api.views import with_map_target
 from ..distributions import Mixture
 from ..folds import gap_folds
-from ..inputs import WGS84, Clock
+from ..inputs import WGS84, Clock, for_all_cells
 from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
 from .georeference import are_degrees, is_plain_degrees
 from .mapping import Layers, map_cells, read_levels
@@ -36,6 +36,7 @@ def predict(
     target: str | None = None,
     trials: Any = None,
     exposure: Any = None,
+    depth: Any = None,
     num_draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -54,6 +55,7 @@ def predict(
             response: a prevalence or a rate.
         trials: A grid or a number, for a binomial outcome.
         exposure: Likewise, for a Poisson, negative binomial or hurdle outcome.
+        depth: One depth, or a tuple (top, bottom), if the fit had depths.
         num_draws: How many simulated maps to add, as ``draws`` with a leading dimension ``draw``.
         seed: For those.
         progress: As in `torchstack.fit`.
@@ -79,7 +81,9 @@ def predict(
     sizes = {"trials": trials, "exposure": exposure}
     chunks = _find_chunks(raster, [*(layers or {}).values(), mask, *sizes.values()])
     cells = _read_cells(raster, order, mask, layers, sizes, schema.clock, chunks)
-    cells = replace(cells, options=with_map_target(stack, cells.options | {"target": target, "progress": progress}))
+    schema.read_depths(depth, 1)
+    options = {"target": target, "progress": progress, "depth": for_all_cells(depth)}
+    cells = replace(cells, options=with_map_target(stack, cells.options | options))
     cells = _place(cells, raster, schema.crs, schema.lonlat)
 
     summarise = partial(_summarise, levels)

@@ -156,7 +156,7 @@ def read_layers(X: Any, schema: Schema | None) -> dict[Any, Any]:
         raise TypeError(f"X must be an xarray.Dataset, a dict of layers, or named bands; got {type(X).__name__}")
     X = X if isinstance(X, Mapping) else _bands(X)
     if schema is not None and schema.covariates.named:
-        names = [name for name in X if name in schema.covariates.names]
+        names = [name for name in X if name in schema.given_covariates.names]
     else:
         names = [name for name in X if not is_grid_mapping(X[name]) and name not in _bounds(X)]
     on_earth = schema is not None and schema.map_crs is not None

@@ -1,5 +1,6 @@
 """Maps of a fit over its own sites."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _MARKED_SITES = 1500  # more would hide the map
 def maps_of(stack: Stack) -> list["Maps"]:
     """A hurdle has a latent field for each of its parts."""
     parts = getattr(stack, "parts", {})
-    if "presence" not in parts or not stack.data.schema.covariates.names:
+    if "presence" not in parts or not stack.data.schema.given_covariates.names:
         return [Maps(stack)]
     return [Maps(part, f" in the {label}") for label, part in parts.items()]
 
@@ -37,8 +38,9 @@ class Maps:
     """
 
     def __init__(self, stack: Stack, suffix: str = "") -> None:
-        data, self.places = stack.data, Places.of(stack.data)
-        self.stack, self.suffix, self.is_latent = stack, suffix, bool(data.schema.covariates.names)
+        data = stack.data
+        self.places, self.sites = Places.of(replace(data, sites=data.sites.points)), Places.of(data).points
+        self.stack, self.suffix, self.is_latent = stack, suffix, bool(data.schema.given_covariates.names)
         points, axes, names = self.places.points, self.places.axes, self.places.names
         values_per_cell = int(stack.weights.count_nonzero()) * data.y[0].numel()
         self.cells = _grid(self.places, min(max(_MOST_VALUES // values_per_cell, 400), _CELLS))
@@ -50,6 +52,9 @@ class Maps:
             last = clock.times(data.column(Place.TIME).amax(0).double())
             options["time"] = last[0]
             fixed.append(f"the last time, {_write_time(plain_values(last)[0])}")
+        if data.schema.has_depth:
+            options["depth"] = data.column(Place.DEPTH).amin().item()
+            fixed.append(f"a depth of {options['depth']:.4g}")
         self.where = f" It is for {' and '.join(fixed)}." * bool(fixed)
         coords = np.column_stack([data.schema.from_map(self.cells[:, :2]), self.cells[:, 2:]])
         self.prediction = predict_part(stack, coords[self.is_near], None, options)
@@ -92,7 +97,7 @@ class Maps:
 
     def _mark_sites(self, ax: Axes) -> bool:
         """Return False if they are too many."""
-        sites = np.unique(self.places.points[:, self.places.axes], axis=0)
+        sites = np.unique(self.sites[:, self.places.axes], axis=0)
         if len(sites) <= _MARKED_SITES:
             size = np.clip(900 / len(sites), 1, 9)
             ax.scatter(sites[:, 0], sites[:, 1], s=size, c="white", edgecolors="black", linewidths=0.2)

@@ -68,8 +68,13 @@ class Products(NamedTuple):
 class Kriger(ABC):
     """Prediction at new sites, for a batch of B candidates."""
 
+    kernels: Sequence[Kernel]
     targets_per_batch: int
     stored_bytes: int
+
+    def facing(self, sites: Sites) -> tuple["Kriger", Tensor]:
+        """For targets that may be averages: the kriger to ask, and what to pass to it for them."""
+        return self, sites.coords
 
     @abstractmethod
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,9 @@ def pool(sites: Sites, folds: Tensor | None = None, *, merge: bool = True) -> Po
     n, device, noise = len(sites), sites.coords.device, sites.relative_noise
     labels = label_rows(sites.coords) if merge else np.arange(n)
     if labels.max() + 1 < n:
-        alone = np.arange(1, n + 1) * (noise == 0).cpu().numpy()  # a noiseless row has no finite weight
+        # A noiseless row has no finite weight, and averages may share their centre alone.
+        is_alone = noise == 0 if sites.support is None else (noise == 0) | (sites.support.sizes > 1)
+        alone = np.arange(1, n + 1) * is_alone.cpu().numpy()
         labels = label_rows(np.column_stack([labels, alone, *([] if folds is None else [folds.numpy()])]))
     if not 3 <= labels.max() + 1 < n:
         ones = torch.ones_like(noise)

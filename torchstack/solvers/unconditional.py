@@ -48,6 +48,9 @@ class Drawing:
 
 def simulate(kernel: Kernel, points: Tensor, count: int, drawing: Drawing) -> Tensor:
     """``[len(points), count]`` draws. Each term of a sum has neighbours of its own, so it is drawn apart."""
+    if hasattr(kernel, "expand"):  # averages
+        nodes = kernel.expand(points[None])
+        return nodes.average(simulate(kernel.kernel, nodes.points[0], count, drawing)[None])[0]
     total, parts = None, independent_parts(*snapshot((kernel, points), dtype=torch.float64))
     work = count * len(points) / sum(len(part.loadings) for part in parts)
     for part in parts:

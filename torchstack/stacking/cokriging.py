@@ -55,6 +55,7 @@ def _plan_member(job: Job) -> Callable[[], Cokriging]:
 
 
 def _check_options(job: Job) -> None:
+    job.data.refuse_averages("gaps=True", "fit each outcome on its own rows")
     recipe = job.recipe
     refused = {
         "prior=": not recipe.prior.is_default,

@@ -14,14 +14,15 @@ def merged(scored: Scored, log_scores: Tensor, weights: Tensor, candidates: list
     """Give a proposal's weight to the heavier one most like it, while the held-out mixture stays near the optimal one.
 
     How near grows from nothing with the number of folds, so the map has no jump at any size. The caller's own kernels
-    all stay. A proposal that was never fitted stands for a doubt, so it neither gives nor takes.
+    all stay. A proposal that was never fitted stands for a doubt, so it neither gives nor takes. Nor does any if
+    the rows are polygons, which say too little of what lies within them.
 
     Args:
         log_scores: Its last dimension has the `candidates`, or as many variants of each, as `weights` does.
     """
     folds, count = scored.problem.fold_labels(), len(candidates)
     allowed = _UNNOTICED * (1 - _SMALL / (len(scored.problem.working) if folds is None else int(folds.max()) + 1))
-    if count == 1 or allowed <= 0 or not scored.recipe.has_proposals:
+    if count == 1 or allowed <= 0 or not scored.recipe.has_proposals or scored.data.schema.has_areas:
         return weights
     table, weights = log_scores.detach().flatten(0, -2).to(weights), weights.view(count, -1)
     mixture = (table + weights.detach().flatten().log()).logsumexp(1, keepdim=True)

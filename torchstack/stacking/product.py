@@ -23,6 +23,7 @@ from .weighing import weigh
 
 
 def plan_product(job: Job, hurdle: Hurdle) -> Callable[[], Product]:
+    job.data.refuse_averages("family='hurdle'", "its zeros belong to points, so give those, with any depth in coords")
     if not job.recipe.prior.is_default:
         raise ValueError(
             "family='hurdle' has two trends, so one prior cannot serve it; fit 'binomial' and 'lognormal' apart"
@@ -66,7 +67,7 @@ def _pose_above_zero(job: Job, family: Family, data: Observations) -> Posed:
 def with_extra_zeros(job: Job, plain: Stacked) -> Model:
     """Stack a default fit of counts with one that has extra zeros, if it needs that, and if they can be fitted."""
     data, family = job.data, inside_habitat(job.family, job.data) if has_rivals(job) else None
-    if family is None or suffices(plain.held_out, data.readings):
+    if family is None or data.schema.takes_averages or suffices(plain.held_out, data.readings):
         return plain
     job = replace(job, candidates=(), proposals=())
     try:

@@ -75,8 +75,12 @@ def _corners(errors: Tensor) -> Tensor:
 
 
 def keeping_total(job: Job, members: dict[str, Member]) -> dict[str, Member]:
-    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does."""
-    if not (has_rivals(job) and job.family.keeps_total and job.data.schema.intercept):
+    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does.
+
+    A map of polygons adds up to them already.
+    """
+    schema = job.data.schema
+    if not (has_rivals(job) and job.family.keeps_total and schema.intercept) or schema.has_areas:
         return members
     label, step = once(_best_step)(members)
     return members if step is None else members | {label: members[label].moved(step)}

@@ -8,14 +8,18 @@ from torch import Tensor
 from ..candidates import fixed_sills, read_candidates
 from ..conjugate import Problem, Regression, Scores, apply_prior, check_degrees, score, with_sills_from
 from ..families import Family, find_pseudo_data
-from ..findings import Finding, warn
+from ..findings import Finding, having_warned, warn
 from ..folds import station_folds
 from ..inputs import Observations, Working
+from ..models import needs_linearising
 from ..proposals import add_terms, propose_for
 from ..runtime.ranks import once
 from ..runtime.tensors import snapshot
 from ..trends import join_trends
+from .averages import MOST_LINEARISATIONS, has_settled, relinearised
 from .job import Job
+
+_MOVED = 0.1  # the spread of the offsets of averages, over that of their values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +73,18 @@ def _whole_stations(data: Observations, regression: Regression) -> Tensor | None
 
 def find_candidates(posed: Posed) -> Posed:
     """With the proposals, or else the given candidates with the recipe's terms; and with any shrunk columns."""
+    found = _with_candidates(posed)
+    if not (posed.recipe.proposes and needs_linearising(posed.family, posed.data.sites)):
+        return found
+    found = _linearised(found, most=2)[0]
+    working = found.problem.working
+    assert working.offset is not None
+    if (working.offset.std(0) < _MOVED * working.values.std(0)).all():
+        return found
+    return _with_candidates(posed.under(found.family, working))  # the search saw a problem too unlike this one
+
+
+def _with_candidates(posed: Posed) -> Posed:
     recipe, family, working = posed.recipe, posed.family, posed.problem.working
     if recipe.proposes:
         found = once(propose_for)(family, working, recipe)
@@ -82,17 +98,43 @@ def find_candidates(posed: Posed) -> Posed:
     return replace(posed, family=family, candidates=models, problem=problem)
 
 
+def _with_pseudo_data(posed: Posed) -> tuple[Posed, Tensor | float, tuple[Finding, ...]]:
+    """If it needs any. Also return what the readings add to its log likelihood, and what did not converge."""
+    recipe, problem = posed.recipe, posed.problem
+    if not problem.working.pseudo:
+        return posed, posed.family.log_jacobian(problem.working.readings), ()
+    iterate = once(find_pseudo_data, jointly=problem.solver.splits_rows)
+    family, working, sills, correction, findings = iterate(
+        posed.family, problem, recipe.prior, posed.candidates, recipe.has_proposals
+    )
+    return posed.under(family, _with_gradients_of(problem.working, working), sills), correction, findings
+
+
+def _linearised(posed: Posed, most: int = MOST_LINEARISATIONS) -> tuple[Posed, bool]:
+    """With averages linearised around the likeliest candidate. Also return whether that settled."""
+    last, lead = None, 0 if posed.recipe.has_proposals or len(posed.candidates) == 1 else None
+    for _ in range(most):
+        posed = _with_pseudo_data(posed)[0]
+        problem, family = posed.problem, posed.family
+        if lead is None:
+            with having_warned():
+                lead = int(score(problem, posed.candidates).log_marginal.argmax())
+        bounded = family.with_ceiling(posed.data.readings) if posed.recipe.has_proposals else family
+        working, signal = once(relinearised)(problem, posed.candidates, lead, bounded)
+        posed = posed.under(family, _with_gradients_of(problem.working, working))
+        if has_settled(last, signal):
+            return posed, True
+        last = signal
+    return posed, False
+
+
 def score_candidates(posed: Posed) -> Scored:
     """Cross-validate the candidates, after finding any pseudo-data."""
-    recipe, problem, models = posed.recipe, posed.problem, posed.candidates
-    findings: tuple[Finding, ...] = ()
-    correction = posed.family.log_jacobian(problem.working.readings)
-    if problem.working.pseudo:
-        iterate = once(find_pseudo_data, jointly=problem.solver.splits_rows)
-        family, working, sills, correction, findings = iterate(
-            posed.family, problem, recipe.prior, models, recipe.has_proposals
-        )
-        posed = posed.under(family, _with_gradients_of(problem.working, working), sills)
+    recipe, models, settled = posed.recipe, posed.candidates, True
+    if needs_linearising(posed.family, posed.data.sites):
+        posed, settled = _linearised(posed)
+    posed, correction, findings = _with_pseudo_data(posed)
+    findings += () if settled else (Finding("unsettled averages", steps=MOST_LINEARISATIONS),)
     warn(*findings)
     if posed.unseen is not None and not posed.problem.regression.fixed:
         posed = replace(posed, problem=with_sills_from(posed.problem, models, posed.unseen))
@@ -108,4 +150,5 @@ def _with_gradients_of(start: Working, found: Working) -> Working:
     """The pseudo-data that was found, with the gradients of its start. The iteration itself has none."""
     values = found.values + (start.values - start.values.detach())
     noise = found.relative_noise + (start.relative_noise - start.relative_noise.detach())
-    return replace(start, values=values, relative_noise=noise, known_noise=found.known_noise)
+    fields = {name: getattr(found, name) for name in ("known_noise", "linearised", "offset")}
+    return replace(start, values=values, relative_noise=noise, **fields)

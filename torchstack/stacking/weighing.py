@@ -17,6 +17,7 @@ from ..runtime.batching import batch_size
 from ..runtime.ranks import Rows, once
 from ..runtime.sums import add_at_
 from ..weights import Weights, stack_densities, stack_means
+from .averages import with_own_offsets
 from .made_up_rows import find_contenders, may_have_weight, with_made_up_densities, with_made_up_errors
 from .merging import merged
 from .steps import Scored
@@ -72,7 +73,7 @@ def weigh(scored: Scored, method: str) -> Member:
     scored = replace(scored, recipe=replace(scored.recipe, method=method))
     weights, gap, components, local = _find_weights(scored)
     component_weights = weights[weights > 0] if local is None else local.weights
-    return Member(
+    member = Member(
         family=scored.family,
         problem=scored.problem,
         candidates=scored.candidates,
@@ -84,6 +85,7 @@ def weigh(scored: Scored, method: str) -> Member:
         local=local,
         findings=scored.findings,
     )
+    return with_own_offsets(member)
 
 
 def _find_weights(scored: Scored) -> _Weighted:

@@ -131,7 +131,7 @@ def _describe_kernel(kernel: Kernel) -> Document:
     if type(kernel) is TermSum:
         return {
             "type": "TermSum",
-            "columns": pick(kernel.columns, "has_time", "covariates", "outcomes"),
+            "columns": pick(kernel.columns, "has_time", "covariates", "outcomes", "has_depth"),
             "covariate_names": kernel.covariate_names,
             "neighbor_columns": encode(kernel.neighbor_columns),
             "terms": [

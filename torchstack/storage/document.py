@@ -17,7 +17,7 @@ from ..families.gaussian import Gaussian
 from ..families.hurdle import Presence
 from ..families.logit import WidenedLogit
 from ..findings import Finding
-from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, Schema, Sites, Table, Working
+from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, Schema, Sites, Support, Table, Working
 from ..models import Cokriging, Member, Mixed, Model, Product, Sampled, Stacked
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
@@ -31,6 +31,7 @@ from .candidates import needs_given, read_candidates, write_candidates
 from .records import decode, encode, is_ours, pick
 
 _SITES = "coords", "X", "relative_noise", "groups"
+_SUPPORT = "sizes", "nodes", "node", "steps", "X", "weights"
 _OBSERVATIONS = "y", "size", "censored", "rows"
 _WORKING = "values", "relative_noise", "known_noise", "guess"
 _SCHEMA = "outcome", "outcomes", "intercept", "trend", "lonlat", "crs", "unit"
@@ -182,12 +183,16 @@ def _write_data(data: Observations) -> Document:
     return {
         "schema": _write_schema(data.schema),
         "observations": pick(data.sites, *_SITES) | pick(data, *_OBSERVATIONS),
+        "support": data.sites.support and pick(data.sites.support, *_SUPPORT),
     }
 
 
 def _read_data(document: Document) -> Observations:
     saved, schema = document["observations"], _read_schema(document["schema"])
-    return Observations(Sites(**_fields(saved, _SITES)), schema=schema, **_fields(saved, _OBSERVATIONS))
+    support = document.get("support") and Support(**document["support"], shares=document["support"]["weights"])
+    return Observations(
+        Sites(**_fields(saved, _SITES), support=support), schema=schema, **_fields(saved, _OBSERVATIONS)
+    )
 
 
 def _write_schema(schema: Schema) -> Document:
@@ -196,7 +201,7 @@ def _write_schema(schema: Schema) -> Document:
         columns = [{"name": x, "levels": table.levels.get(x), "groups": table.groups.get(x)} for x in table.names]
         return {"named": table.named, "columns": columns}
 
-    return pick(schema, *_SCHEMA) | {
+    return pick(schema, *_SCHEMA, "node_area", "depth_step") | {
         "coords": write_table(schema.coords),
         "covariates": write_table(schema.covariates),
         "clock": None if schema.clock is None else pick(schema.clock, "kind", "origin"),
@@ -212,6 +217,8 @@ def _read_schema(saved: Document) -> Schema:
 
     return Schema(
         **{name: decode(saved[name]) for name in _SCHEMA},
+        node_area=saved.get("node_area"),
+        depth_step=saved.get("depth_step"),
         coords=read_table(saved["coords"]),
         covariates=read_table(saved["covariates"]),
         clock=None if saved["clock"] is None else Clock(**saved["clock"]),
@@ -226,6 +233,7 @@ def _write_member(member: Member) -> Document:
         "family": _write_family(member.family),
         "long_form": _write_long_rows(member.long) if isinstance(member, Cokriging) else None,
         "working": None if problem.working.direct else pick(problem.working, *_WORKING),
+        "linearised": _write_linearised(problem.working),
         "solver": encode(problem.solver),
         "folds": problem.folds,
         "regression": _write_regression(problem.regression),
@@ -235,6 +243,11 @@ def _write_member(member: Member) -> Document:
         "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
         "findings": [pick(finding, "kind", "facts") for finding in member.findings],
     }
+
+
+def _write_linearised(working: Working) -> Document | None:
+    support = working.sites.support
+    return None if support is None or working.offset is None else {"shares": support.shares, "offset": working.offset}
 
 
 def _write_regression(regression: Regression) -> Document:
@@ -265,6 +278,8 @@ def _read_member(saved: Document, data: Observations, recipe: Recipe | None, giv
     long, shrinkage, local = saved["long_form"], saved["shrinkage"], saved["local_sill"]
     rows = data if long is None else _read_long_rows(long, data.schema)
     working = Working(rows, **saved["working"]) if saved["working"] else Working.directly(rows)
+    if linearised := saved.get("linearised"):
+        working = replace(working, linearised=rows.sites.with_shares(linearised["shares"]), offset=linearised["offset"])
     shrinkage = shrinkage and Shrinkage(decode(shrinkage["bases"]), **_fields(shrinkage, _SHRINKAGE))
     regression = replace(_read_regression(saved["regression"]), shrinkage=shrinkage)
     models = read_candidates(saved["candidates"], given, rows.sites.coords)

@@ -40,6 +40,7 @@ _COLUMNS = (
     "azimuth",
     "ratio",
     "time range",
+    "depth range",
     "nugget share",
     "fixed sill",
 )
@@ -215,7 +216,12 @@ def variogram(model: Stacked) -> Tabulated:
         table["range"] = found.range.quantiles(LEVELS).tolist()
     for name, posterior in (("sill", found.sill), ("nugget", found.nugget)):
         table |= zip((name + x for x in outcomes), posterior.quantiles(LEVELS).reshape(3, -1).mT.tolist(), strict=True)
-    for label, name in (("smoothness", "smoothness"), ("anisotropy", "ratio"), ("azimuth", "azimuth")):
+    for label, name in (
+        ("depth range", "depth range"),
+        ("smoothness", "smoothness"),
+        ("anisotropy", "ratio"),
+        ("azimuth", "azimuth"),
+    ):
         if (row := found.quantiles(name)) is not None:
             table[label] = row
     return {label: dict(zip(("median", "lower", "upper"), row, strict=True)) for label, row in table.items()}

@@ -14,7 +14,9 @@ from .over_time import ChangingField, Persistent, Regional, Station
 from .validity import check_factors, check_formulas
 from .varying import Varying
 
-DEFAULT_TERMS = [Field(), ChangingField(), Regional(), Persistent(), Station()]  # the proposals have those that suit
+_AXES = (Place.TIME,), (Place.DEPTH,), (Place.TIME, Place.DEPTH)
+# The proposals have those that suit.
+DEFAULT_TERMS = [Field(), *map(ChangingField, _AXES), Regional(), Persistent(), Station()]
 
 
 def list_terms(terms: Any, varying: Any) -> list[Term]:
@@ -79,8 +81,8 @@ def _choices(factor: Factor, name: str, data: Observations) -> list[Column]:
     schema, column, kind = data.schema, factor.column, type(factor).__name__
     if isinstance(factor, Along | Loading) and column is Place.SPACE:
         raise ValueError(f"{kind} takes one column, so it cannot take SPACE; use OverSpace, or put a coordinate in X")
-    if column is Place.TIME and not schema.columns.has_time:
-        raise ValueError(f"the term {name!r} needs times; pass time=")
+    if column in (Place.TIME, Place.DEPTH) and column not in schema.columns.axes:
+        raise ValueError(f"the term {name!r} needs {column.value}s; pass {column.value}=")
     if isinstance(column, Place):
         return [column]
     own_name, positions = schema.find_covariate(column, name)

@@ -36,10 +36,15 @@ def describe_terms(kernel: Kernel, data: Observations) -> dict[str, dict[str, An
 
 def describe_field(kernel: Kernel, data: Observations) -> dict[str, Any]:
     """The field's row of `describe_terms`, without its moments, and with its smoothness."""
+    found: dict[str, Any] = {}
     while isinstance(kernel, TermSum):
-        kernel = next(terms_in(kernel)).factors[0][1]
+        (_, kernel), *others = next(terms_in(kernel)).factors
+        for column, own in others:
+            found |= _describe_factor(column, own, data) if column is Place.DEPTH else {}
     short = kernel.short if isinstance(kernel, TwoScale) else kernel
-    return _describe_over_space(kernel, data) | ({"smoothness": float(short.nu)} if type(short) is Matern else {})
+    return (
+        _describe_over_space(kernel, data) | found | ({"smoothness": float(short.nu)} if type(short) is Matern else {})
+    )
 
 
 def _describe_factors(term: TermKernel, data: Observations) -> dict[str, Any]:
@@ -76,8 +81,8 @@ def _describe_factor(column: Column, kernel: Kernel, data: Observations) -> dict
         return {name: value.item() for name, value in kernel.values.items() if kernel.factor.is_described}
     if isinstance(kernel, TermSum):  # a given sum that a varying coefficient borrows is described by its field
         return _describe_factor(*next(terms_in(kernel)).factors[0], data)
-    if column is Place.TIME:
-        return {"time range": kernel.effective_range.item()}
+    if column is Place.TIME or column is Place.DEPTH:
+        return {f"{column.value} range": kernel.effective_range.item()}
     if isinstance(column, int):
         return {"covariate range": kernel.effective_range.item() * data.schema.kernel_covariates[column].spread}
     return _describe_over_space(kernel, data)
@@ -100,11 +105,20 @@ def _describe_over_space(kernel: Kernel, data: Observations) -> dict[str, Any]:
         exponential = -math.log(0.05) / kernel.raw_long_decay.exp().item()  # which a fit may make the shorter
         found["short range"] = min(found["range"], exponential / stretches[-1])
         found["range"] = _two_scale_range(kernel) / stretches[-1]
+    if (down := _third_axis(short, data)) is not None:
+        found["depth range"] = found["range"] * stretches[-1] / down
     if len(stretches) > 1:
         found["ratio"] = stretches[0] / stretches[1]
         if found["ratio"] >= _ROUND:
             found["azimuth"] = round(math.degrees(math.atan2(*directions[:, -1])), 6) % 180
     return found
+
+
+def _third_axis(kernel: Matern, data: Observations) -> float | None:
+    """With three coordinates, the length that a unit of the last has for the kernel."""
+    if len(data.schema.coords.names) != 3 or data.schema.has_depth:
+        return None
+    return 1.0 if kernel.anisotropy is None else max(kernel.anisotropy[data.schema.space - 1].norm().item(), 1e-300)
 
 
 def _two_scale_range(kernel: TwoScale) -> float:

@@ -65,7 +65,7 @@ class Field(Term):
         return [FieldCorrelation()]
 
     def suits(self, data: Observations) -> bool:
-        return not data.schema.columns.has_time
+        return not data.schema.columns.axes
 
     def summand(self, proposed: bool) -> Summand:
         return Summand(self.name, None, tuple(self.factors()) if proposed else (GivenKernel(),))

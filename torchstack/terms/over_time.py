@@ -1,8 +1,8 @@
-"""The four terms that the proposals have over time. Below, s is a place and t a time."""
+"""The terms that the proposals have over time or depth. Below, s is a place, and t a time or a depth."""
 
 from dataclasses import dataclass
 
-from ..inputs import Observations, Place, typical_step
+from ..inputs import Observations, Place, has_revisits, typical_step
 from .base import Term
 from .factor import Factor
 from .factors import Along, OverSpace, SameStation
@@ -12,13 +12,15 @@ from .form import Parameter
 
 @dataclass(frozen=True)
 class ChangingField(Field):
-    """R(s, s′) R(t, t′), what changes over both space and time."""
+    """R(s, s′) R(t, t′), what changes both over space and along these axes."""
+
+    axes: tuple[Place, ...] = (Place.TIME,)
 
     def factors(self) -> list[Factor]:
-        return [FieldCorrelation(), Along(Place.TIME)]
+        return [FieldCorrelation(), *map(Along, self.axes)]
 
     def suits(self, data: Observations) -> bool:
-        return data.schema.columns.has_time
+        return data.schema.columns.axes == self.axes
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class Persistent(Term):
         return [OverSpace(Parameter(centre=1.5, width=1.5, reach=8), nu=0.5)]
 
     def suits(self, data: Observations) -> bool:
-        return data.schema.columns.has_time
+        return bool(data.schema.columns.axes)
 
 
 @dataclass(frozen=True)
 class Station(Term):
-    """λ [s = s′], what persists at a station alone. Unless stations are revisited, that is the nugget."""
+    """λ [s = s′], what persists at a station or a borehole alone. Unless they are read again, that is the nugget."""
 
     name = "station"
     variance_prior = Parameter(centre=-2, width=2.5)
@@ -58,6 +60,5 @@ class Station(Term):
         return [SameStation()]
 
     def suits(self, data: Observations) -> bool:
-        if not data.schema.columns.has_time:
-            return False
-        return typical_step(data.array(Place.SPACE), data.array(Place.TIME)[:, 0]) is not None
+        axes = data.schema.columns.axes if has_revisits(data) else ()
+        return any(typical_step(data.array(Place.SPACE), data.array(axis)[:, 0]) is not None for axis in axes)

@@ -85,6 +85,16 @@ class Basis(ABC):
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         """The ``[m, width]`` columns, and whatever they leave out."""
 
+    def over(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
+        """`at`, for sites that may be averages. What a row leaves out is taken to be alike in all its pieces."""
+        (columns, unseen), support = self.at(sites.points), sites.support
+        if support is None:
+            return columns, unseen
+        return support.average(columns), [
+            Unseen(support.average(loadings), own, None if keys is None else keys[support.firsts])
+            for loadings, own, keys in unseen
+        ]
+
     def labels(self, sites: Sites) -> Tensor | None:
         """``[m]``, if each row is 1 in one column and 0 in the others: that column. A row with no 1 has −1."""
         return None

@@ -44,7 +44,7 @@ class Shrinkage:
         """Φ at some sites, and the unseen parts, with their columns numbered among all."""
         columns, unseen = [], []
         for basis, span in self.spans():
-            own, parts = basis.at(sites)
+            own, parts = basis.over(sites)
             columns.append(own)
             unseen += [part.moved(span.start) for part in parts]
         return torch.cat(columns, 1), unseen
@@ -62,7 +62,7 @@ class Shrinkage:
         variances = self.log_variances[g].exp()
         signal, slopes = (variances.new_zeros(size, count) for size in sites.X.shape)
         for basis, span in self.spans():
-            for part in basis.at(sites)[1]:
+            for part in basis.over(sites)[1]:
                 values, noise = part.draw(variances[span], count, generator)
                 signal = signal + values
                 slopes = slopes if noise is None else slopes + basis.unseen_slopes(noise)

@@ -27,10 +27,13 @@ class ClusterTree:
     """A binary tree over points in [0, `EXTENT`]. Node i holds the sites ``order[start[i]:stop[i]]``.
 
     The sites are sorted along a Z-order curve, so halving a cell of space splits a range. A node's `exposure` is the
-    largest of its sites', as from `find_exposure`.
+    largest of its sites', as from `find_exposure`. Rows that are averages have `boxes`, so that a tile in one sees it
+    singly, however far its centre is.
     """
 
-    def __init__(self, points: np.ndarray, exposure: np.ndarray) -> None:
+    def __init__(
+        self, points: np.ndarray, exposure: np.ndarray, boxes: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
         codes = z_order(points)
         self.order = np.argsort(codes, kind="stable")
         codes, n = codes[self.order], len(points)
@@ -48,8 +51,8 @@ class ClusterTree:
             levels.append(parents)
             children, count = np.arange(count, count + 2 * len(parents)), count + 2 * len(parents)
             parents = children[self.stop[children] - self.start[children] > 1]
-        self.low = points[self.order[self.start]].T.copy()
-        self.high, self.exposure = self.low.copy(), exposure[self.order[self.start]]
+        self.low, self.high = (corner[self.order[self.start]].T.copy() for corner in boxes or (points, points))
+        self.exposure = exposure[self.order[self.start]]
         for parents in reversed(levels):
             left = self.left[parents]
             self.low[:, parents] = np.minimum(self.low[:, left], self.low[:, left + 1])

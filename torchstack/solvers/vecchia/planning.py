@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..neighbors import Embedding, nearest
+from ..nodes import Expanded
 from .clusters import ClusterTree, find_exposure
 from .tiles import Tiles, find_tiles
 
@@ -31,6 +33,12 @@ class Plan(NamedTuple):
     tiers: list[tuple[np.ndarray, np.ndarray]]
 
 
+def _boxes(embedding: Embedding, nodes: Expanded) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner of each row."""
+    points, starts = embedding(pad(nodes.points[0], (0, 1))), np.unique(nodes.owner.cpu(), return_index=True)[1]
+    return np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+
+
 class Planner:
     """What the kernels with one embedding share.
 
@@ -38,12 +46,14 @@ class Planner:
     tile, and sees its nearest sites.
     """
 
-    def __init__(self, embedding: Embedding, coords: Tensor, neighbors: int) -> None:
+    def __init__(self, embedding: Embedding, coords: Tensor, neighbors: int, nodes: Expanded | None = None) -> None:
         points, self.neighbors = embedding(coords), neighbors
         self.embedding, self.tree = embedding, KDTree(points, balanced_tree=False)
         self.tiled = embedding.linear and points.shape[1] <= _TILED_DIMENSIONS
         if self.tiled:
-            self.clusters = ClusterTree(points, find_exposure(self.tree))
+            self.clusters = ClusterTree(
+                points, find_exposure(self.tree), None if nodes is None else _boxes(embedding, nodes)
+            )
         else:  # only its leaves are used, which need no places
             self.clusters = ClusterTree(np.zeros((len(points), 1)), np.zeros(len(points)))
         self.last: tuple[np.ndarray, Plan] | None = None

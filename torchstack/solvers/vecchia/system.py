@@ -22,6 +22,7 @@ from ...runtime.sparse import SparseRows, cross_product, sums_of_rows
 from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from .. import neighbors
+from ..averaged import Averaged
 from ..base import Kriger, Products, Removed, System, or_else, runs_of
 from ..exact import Exact
 from ..neighbors import take
@@ -227,7 +228,8 @@ class VecchiaSystem(System):
     def _planner(self, kernel: Kernel) -> Planner:
         embedding = self.embed(kernel, self.sites.coords)
         if embedding.key not in self.planners:
-            self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors)
+            nodes = kernel.expand(self.sites.coords[None]) if isinstance(kernel, Averaged) else None
+            self.planners[embedding.key] = Planner(embedding, self.sites.coords, self.neighbors, nodes)
         return self.planners[embedding.key]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from ..inputs import reproject
+from .geometry import reproject
 
 _DISTORTION = 0.01  # within this of the ground's, a polygon's area is that in its projection, as a GIS gives it
 _STEP = 1e-7  # of the Earth's radius, for derivatives

@@ -1,0 +1,199 @@
+"""Fits whose covariates are rasters: to readings at points or over polygons, and to patterns of points."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import torch
+import xarray as xr
+
+from .. import api
+from ..families import FAMILIES
+from ..inputs import Cut, Schema, Table, as_geometries, check_alignment, refuse_rows
+from ..inputs.ground import ground_areas
+from ..inputs.pieces import PIECES_A_NODE, count_nodes
+from ..inputs.polygons import read_polygons
+from ..trends import Random
+from .areas import Pieces, cut_polygons, sample_pieces
+from .layers import open_layers, sample_layers
+
+_ALL_PIECES, _FEWEST_PIECES = 200_000, 64  # polygons with more cells than their part of those are sampled
+_CELLS = 256  # that a window starts with
+_HALVINGS = 3  # of a crowded cell's sides, at most
+_CROWD, _MOST_CROWDS = 4, 400  # a cell is crowded with more points than the first, and than that part of all
+_OF_READINGS = "family", "trials", "exposure", "censored", "bounds", "gaps", "time", "depth", "relative_noise"
+
+
+def fit(
+    places: Any, y: Any, layers: Any = None, *, weights: Any = None, categorical: Sequence[str] = (), **options: Any
+) -> api.Stack:
+    """`torchstack.fit`, with covariates that are read from rasters: at each point, or cell by cell over each polygon.
+
+    Args:
+        places: A ``GeoSeries`` or ``GeoDataFrame`` of points, polygons or both.
+        y: As in `torchstack.fit`.
+        layers: As the X of `predict_grid`. In a dict, a covariate may also have one value for each place.
+        weights: A raster of the amount in each cell, such as people. A polygon's reading is of the mean that it
+            weights, and a count's exposure is by default its sum there. Without it, all of a polygon counts alike.
+        categorical: The names of the layers whose numbers are classes. Those of text are classes already.
+        options: Any other keywords of `torchstack.fit`.
+
+    Example:
+        >>> points = gpd.GeoSeries.from_xy(*coords.numpy().T)
+        >>> height = xr.DataArray([[0, 1], [2, 4]], {"y": [0, 1], "x": [0, 1]})
+        >>> geo.fit(points, y, {"height": height}).coefficient_names
+        ['intercept', 'height']
+    """
+    geometries = _as_series(places, "places")
+    if "X" in options:
+        raise TypeError("geo.fit takes its covariates as layers; put any column of X in that dict")
+    by_row = {name: x for name, x in (layers.items() if isinstance(layers, Mapping) else ()) if _is_column(x)}
+    check_alignment(**{f"layer {name!r}": x for name, x in by_row.items()} | options | {"places": places, "y": y})
+    schema = Schema.of_coords(geometries, options.get("lonlat"))
+    classes = [categorical] if isinstance(categorical, str) else list(categorical)
+    groups = [term.column for term in np.ravel(options.get("terms") or ()) if isinstance(term, Random)]
+    reader = replace(schema, covariates=Table([], False, {str(name): [] for name in classes + groups}))
+    rasters = {name: x for name, x in layers.items() if name not in by_row} if by_row else layers
+    opened = {} if layers is None else open_layers(rasters, reader)
+    if unknown := [name for name in classes if name not in opened | by_row]:
+        raise ValueError(f"categorical has {unknown}, but the layers are {list(opened | by_row)}")
+
+    if schema.has_areas:
+        coords, X, amounts = _cut(geometries, opened, weights, schema)
+        family = FAMILIES.get(options.get("family", ""))
+        if weights is not None and family and family.size_name == "exposure" and options.get("exposure") is None:
+            refuse_rows(torch.from_numpy(amounts == 0), "points have no weight to serve as exposure", "pass exposure=")
+            options["exposure"] = amounts
+        rows = np.arange(len(geometries)).repeat(coords.sizes)
+    elif weights is not None:
+        raise ValueError("weights is for averages over polygons, but the places are all points; leave it out")
+    else:
+        coords, X = geometries, sample_layers(opened, schema.read_map_points(geometries, "places"))
+        rows = np.arange(len(geometries))
+    X = X.set_axis(geometries.index[rows])
+    for name, values in by_row.items():
+        if len(values) != len(geometries):
+            raise ValueError(f"layer {name!r} has {len(values)} values, but there are {len(geometries)} places")
+        X[name] = pd.Series(values).array[rows]
+    X = X.astype(dict.fromkeys(classes, "category"))
+    return api.fit(
+        coords, y, X[[name for name in layers if name in X] if by_row else X.columns] if X.shape[1] else None, **options
+    )
+
+
+def _as_series(places: Any, argument: str) -> gpd.GeoSeries:
+    geometries = as_geometries(places)
+    if geometries is None:
+        raise TypeError(f"{argument} must be a GeoSeries or a GeoDataFrame; got {type(places).__name__}")
+    return geometries
+
+
+def _is_column(layer: Any) -> bool:
+    return not isinstance(layer, xr.DataArray) and np.ndim(layer) == 1
+
+
+def _cut(geometries: Any, layers: dict[Any, Any], weights: Any, schema: Schema) -> tuple[Cut, pd.DataFrame, np.ndarray]:
+    """The pieces, their covariates, and each polygon's whole weight."""
+    shapes = schema.read_shapes(geometries, "places")
+    areas, points = shapely.area(shapes), shapely.get_coordinates(shapely.centroid(shapes))
+    is_area, sizes, amounts = areas > 0, np.ones(len(shapes), np.int64), np.zeros(len(shapes))
+    assert schema.node_area is not None
+    counts = PIECES_A_NODE * count_nodes(areas[is_area], schema.node_area)
+    pieces = cut_polygons(shapes[is_area], counts, layers, weights, schema)
+    sizes[is_area] = pieces.sizes
+    refuse_rows(torch.from_numpy(sizes == 0), "weights is 0 or missing all over some polygons", "drop those rows")
+    amounts[is_area] = np.add.reduceat(pieces.weights, np.cumsum(pieces.sizes) - pieces.sizes)
+    pieces = _thinned(pieces, max(_ALL_PIECES // len(counts), _FEWEST_PIECES))
+    sizes[is_area] = pieces.sizes
+
+    numbers = np.zeros_like(sizes)  # so that an error names the caller's rows
+    numbers[is_area] = pieces.sizes
+    tables = [sample_pieces(layers, pieces._replace(sizes=numbers.tolist()))[0]]
+    tables += [] if is_area.all() else [sample_layers(layers, points[~is_area])]
+    order = np.r_[np.flatnonzero(is_area).repeat(pieces.sizes), np.flatnonzero(~is_area)].argsort(kind="stable")
+    points, shares = np.r_[pieces.points, points[~is_area]], np.r_[pieces.weights, np.ones((~is_area).sum())]
+    return Cut(geometries, points[order], shares[order], sizes), pd.concat(tables).iloc[order], amounts
+
+
+def _thinned(pieces: Pieces, most: int) -> Pieces:
+    """About `most` of each polygon's: the heavy ones, and one from each run of light ones, with that run's weight."""
+    weights, rng = pieces.weights.copy(), np.random.default_rng(0)
+    for own in np.split(weights, np.cumsum(pieces.sizes)[:-1]):
+        if len(own) > most and (light := np.flatnonzero(own < own.sum() / most)).size:
+            ends, count = own[light].cumsum(), math.ceil(most * own[light].sum() / own.sum())
+            chosen = ends.searchsorted((np.arange(count) + rng.random(count)) * ends[-1] / count)
+            own[light] = np.bincount(chosen.clip(max=len(light) - 1), minlength=len(light)) * ends[-1] / count
+    sizes = np.add.reduceat(weights > 0, np.cumsum(pieces.sizes) - pieces.sizes, dtype=np.int64)
+    return Pieces(pieces.points[weights > 0], weights[weights > 0], sizes.tolist(), pieces.outside)
+
+
+def fit_pattern(
+    points: Any, window: Any, layers: Any = None, *, categorical: Sequence[str] = (), **options: Any
+) -> api.Stack:
+    """Fit where nests, fires or cases lie, as a log-Gaussian Cox process (Møller, Syversveen and Waagepetersen, 1998).
+
+    The points are counted in cells, which are smaller where they crowd. Each count is of the integral of the intensity
+    over its cell, and has no effect of its own, so the cells decide only how fine a detail can be seen.
+
+    Args:
+        points: A ``GeoSeries`` or ``GeoDataFrame`` with every point that lies in the window.
+        window: Polygons, which together are the region that was searched.
+        layers: As in `fit`.
+        categorical: As in `fit`.
+        options: Keywords of `torchstack.fit` that do not describe readings, such as ``trend``.
+
+    Returns:
+        A stack whose response is points for each unit of area: for each km² if there is a CRS. Its rows are the cells.
+
+    Example:
+        >>> nests = gpd.GeoSeries.from_xy(*coords.numpy().T)
+        >>> stack = geo.fit_pattern(nests, shapely.box(0, 0, 1, 1))  # doctest: +SKIP
+    """
+    if given := [name for name in (*_OF_READINGS, "weights") if name in options]:
+        raise TypeError(f"fit_pattern makes its own readings, so it does not take {given[0]}=")
+    geometries = _as_series(points, "points")
+    if len(geometries) == 0:
+        raise ValueError("points has no rows; a pattern needs at least one point")
+    schema = Schema.of_coords(geometries, options.get("lonlat"))
+    places, region = (
+        schema.read_map_points(geometries, "points"),
+        shapely.union_all(read_polygons(window, schema, "window")),
+    )
+    if schema.lonlat:  # the window may run on past 180°
+        places = places - np.outer(np.round((places[:, 0] - np.mean(region.bounds[::2])) / 360), [360, 0])
+    is_outside = ~shapely.intersects_xy(region, *places.T)
+    refuse_rows(torch.from_numpy(is_outside), "some points lie outside the window", "check their CRS, or drop them")
+    cells = _cells(region, places)
+    counts = np.bincount(
+        shapely.STRtree(cells).query_nearest(shapely.points(places), all_matches=False)[1], None, len(cells)
+    )
+    readings = {"family": "poisson", "exposure": ground_areas(cells, schema.map_crs), "relative_noise": 0}
+    cells, y = gpd.GeoSeries(cells, crs=schema.crs), pd.Series(counts, name="points")
+    return fit(cells, y, layers, categorical=categorical, **readings, **options)
+
+
+def _cells(region: Any, places: np.ndarray) -> np.ndarray:
+    """Squares, cut to the region. One is quartered while it is crowded."""
+    side, origin = math.sqrt(region.area / _CELLS), np.array(region.bounds[:2])
+    parts = np.floor((np.reshape(shapely.bounds(shapely.get_parts(region)), (-1, 2, 2)) - origin) / side).astype(int)
+    corners = np.unique(
+        np.concatenate([np.mgrid[a : c + 1, b : d + 1].reshape(2, -1).T for (a, b), (c, d) in parts]), axis=0
+    )
+    found, crowd = [], max(_CROWD, len(places) / _MOST_CROWDS)
+    for level in range(_HALVINGS + 1):
+        occupied, counts = np.unique(np.floor((places - origin) / side) @ [1, 1j], return_counts=True)
+        is_split = np.isin(corners @ [1, 1j], occupied[counts > crowd]) & (level < _HALVINGS)
+        found.append(
+            shapely.box(*(origin + side * corners[~is_split]).T, *(origin + side * (corners[~is_split] + 1)).T)
+        )
+        corners, side = (2 * corners[is_split, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]).reshape(-1, 2), side / 2
+    squares = np.concatenate(found)
+    shapely.prepare(region)
+    squares = squares[shapely.intersects(region, squares)]
+    cells = shapely.buffer(shapely.intersection(squares, region), 0)  # without any lines along the edge
+    return cells[shapely.area(cells) > 1e-9 * shapely.area(squares)]
