@@ -63,8 +63,8 @@ def test_the_heavy_tail_of_a_tiny_fit_gives_a_finite_mean_and_score():
 def test_a_mean_far_beyond_all_the_readings_warns(family, target):
     """Each covariate is within its own range. Only their combination is new."""
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(200, 1)) + [0, 0.05] * rng.normal(size=(200, 2))
-    y = 1 + rng.poisson(20 * np.exp(8 * (X[:, 1] - X[:, 0])))
+    X = rng.normal(size=(200, 1)) + [0, 0.02] * rng.normal(size=(200, 2))
+    y = 1 + rng.poisson(20 * np.exp(20 * (X[:, 1] - X[:, 0])))
     stack = ts.fit(COORDS, y, X, family=family, trend="linear")
     stack = next(iter(stack.parts.values())) if family == "boxcox" else stack
     with pytest.warns(UserWarning, match=r"more than 50 times the largest reading in rows? 1 of"):

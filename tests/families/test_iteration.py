@@ -84,5 +84,19 @@ def test_vecchia_settles_where_wide_regions_have_only_zeros(seed, n):
     stack, new = ts.fit(coords, rng.poisson(rate(coords)), family="poisson"), rng.random((2000, 2))  # a warning fails
     found = stack.predict(new, target="response")
     assert abs(found.mean.sum() / rate(new).sum() - 1) < 0.05 and found.mean.max() < 1.5 * rate(new).max()
-    assert ts.metrics.coverage(found, rate(new)) > 0.85
+    is_resolved = rate(new) > 1e-4  # no count tells how deep a hole is, and the exact solver misses there too
+    assert ts.metrics.coverage(found[is_resolved], rate(new)[is_resolved]) > 0.85
     assert (rate(new) > found.interval(0.95)[1].numpy()).mean() < 0.1  # the zeros do not count more than once
+
+
+@pytest.mark.slow
+def test_among_zeros_vecchia_maps_what_the_exact_solver_does():
+    rng = np.random.default_rng(2)
+    coords, new = rng.random((2000, 2)), rng.random((500, 2))
+    y = rng.poisson(np.exp(9 * np.sin(6 * coords[:, 0]) * np.cos(4 * coords[:, 1]) - 5))
+    model = ts.ConjugateGP(ts.Matern(2.5, effective_range=1.5), 1e-3, sill=50)
+    near, exact = (
+        model.condition(coords, y, family="poisson", solver=solver).predict(new, target="signal")
+        for solver in (ts.Vecchia(), ts.Exact())
+    )
+    assert ((near.mean - exact.mean) / exact.stddev).mean().abs() < 0.5

@@ -15,7 +15,16 @@ from ..diagnostics import findings_of_data
 from ..families import Family, name_model, read_outcome
 from ..findings import having_warned, refuse_or_warn, warn
 from ..folds import read_folds
-from ..inputs import Observations, Request, as_count, check_alignment, check_option, merge_stations, split_stations
+from ..inputs import (
+    Observations,
+    Request,
+    as_count,
+    check_alignment,
+    check_option,
+    merge_stations,
+    split_stations,
+    with_averaged_nugget,
+)
 from ..inputs.observations import TRENDS
 from ..recipe import Recipe, is_plain_map
 from ..runtime.batching import showing
@@ -127,6 +136,8 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     if has_proposals or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
         data = merge_stations(data)
         warn(split_stations(data))
+    if has_proposals and family.counts and family.has_nugget and request.relative_noise is None:
+        data = with_averaged_nugget(data)
     summands, data = bind_terms(terms, data, proposes)
     if request.local_sill and not request.gaps and family.start(data).known_noise is not None:
         cause = name_model(family.name, data.censored)

@@ -12,7 +12,7 @@ from .arrays import as_tensor, refuse_rows
 
 PIECES_A_NODE = 3
 _ALL_NODES = 3200  # a few polygons share about this many, and one more for each point beside them
-_TYPICAL_NODES = 8, 64  # the fewest and the most for a polygon of the data's median area
+_TYPICAL_NODES = 8, 64  # the fewest and the most for a polygon of the data's mean area
 _POLYGON_NODES = 4, 64  # and for any
 _SLICES = 4  # of an interval of the data's median thickness
 _MOST_SLICES = 16
@@ -98,9 +98,7 @@ def _power_of_two(wanted: Any, fewest: int, most: int) -> Any:
 def learn_node_area(areas: np.ndarray) -> float:
     """The area that a node stands for. A point has none."""
     count = np.count_nonzero(areas)
-    return float(
-        np.median(areas[areas > 0]) / _power_of_two((_ALL_NODES + len(areas) - count) / count, *_TYPICAL_NODES)
-    )
+    return float(areas.sum() / count / _power_of_two((_ALL_NODES + len(areas) - count) / count, *_TYPICAL_NODES))
 
 
 def count_nodes(areas: np.ndarray, node_area: float) -> np.ndarray:
@@ -144,8 +142,9 @@ def learn_depth_step(depths: Tensor) -> float:
 
 
 def slice_depths(depths: Tensor, step: float) -> tuple[Division, Tensor]:
-    """Also return the middle of each slice."""
+    """Also return the depth of each slice. Two neighbours are Gauss's rule, which follows a steep profile closely."""
     sizes = _power_of_two(depths.detach().diff()[:, 0].cpu().numpy() / step, 1, _MOST_SLICES)
     slices = Division.even(sizes)
     top, bottom = depths.repeat_interleave(torch.from_numpy(sizes).to(depths.device), 0).unbind(1)
-    return slices, top.lerp(bottom, top.new_tensor((slices.node + 0.5) * slices.weights))
+    places = np.where(slices.weights < 1, slices.node // 2 * 2 + 1 + (slices.node % 2 * 2 - 1) / 3**0.5, 0.5)
+    return slices, top.lerp(bottom, top.new_tensor(places * slices.weights))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.sums import add_at_
+from ..runtime.tensors import concatenate
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,14 @@ class Sites:
             return self
         rows = replace(self, support=None)[self.support.owner]
         return replace(rows, coords=rows.coords + self.support.steps, X=self.support.X)
+
+    def after(self, points: "Sites") -> "Sites":
+        """These averages, after some points."""
+        assert self.support is not None
+        ones, whole = points.coords.new_ones(len(points), dtype=torch.long), points.coords.new_ones(len(points))
+        alone = Support(ones, ones, 0 * ones, 0 * points.coords, points.X, whole, whole)
+        support = Support(*concatenate([tuple(vars(own).values()) for own in (alone, self.support)]))
+        return replace(Sites(*concatenate([tuple(vars(own).values())[:-1] for own in (points, self)])), support=support)
 
     def with_shares(self, shares: Tensor) -> "Sites":
         assert self.support is not None

@@ -2,7 +2,7 @@
 
 from .base import Model, Targets
 from .cokriging import Cokriging
-from .linearised import linearise, needs_linearising
+from .linearised import Linearised, linearise, needs_linearising
 from .member import Member, OutcomeSet
 from .mixed import Mixed
 from .product import Product
@@ -10,6 +10,7 @@ from .stacked import Sampled, Stacked
 
 __all__ = [
     "Cokriging",
+    "Linearised",
     "Member",
     "Mixed",
     "Model",

@@ -7,6 +7,7 @@ A row's signal is the one whose response is that mean. Near a posterior it is li
 The offset makes the two means agree under that posterior, with all its doubt. So a map adds up to its readings.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -24,54 +25,57 @@ _STEPS = 3  # a response's link is its signal, but for a slope near 1
 
 
 class Linearised(NamedTuple):
-    """Sites with their shares, and each component's offset, ``[m, C]`` or ``[m, q, C]``."""
+    """For m sites. All but the shares are for each component, ``[m, C]`` or ``[m, q, C]``.
 
-    sites: Sites
+    Attributes:
+        shares: The pieces' new ones.
+        offsets: Those that go with them.
+        old_offsets: Those that go with the shares which the sites have.
+    """
+
+    shares: Tensor
     offsets: Tensor
-    signal: Components  # with those offsets; it has the rows that are averages only, unless all were asked for
+    old_offsets: Tensor
+    signal: Components
 
 
 def needs_linearising(family: Family, sites: Sites) -> bool:
     return sites.support is not None and not family.linear and bool((sites.support.sizes > 1).any())
 
 
-def linearise(
-    predictor: Predictor, family: Family, sites: Sites, every_signal: bool = False, keep_shares: bool = False
-) -> Linearised:
-    """Around the predictor's posterior."""
-    support = sites.support
-    assert support is not None
-    rows = ((support.sizes > 1) | every_signal).nonzero()[:, 0]
-    size = max(_PIECES_AT_ONCE * len(rows) // int(support.sizes[rows].sum()), 1)
-    parts = in_batches(lambda part: _linearise(predictor, family, sites[rows[part]], keep_shares), len(rows), size)
-    shares, offsets, *signal = concatenate(parts)
-    return Linearised(
-        sites.with_shares(support.shares.index_copy(0, support.pieces_of(rows), shares)),
-        offsets.new_zeros(len(sites), *offsets.shape[1:]).index_copy(0, rows, offsets),
-        Components(*signal),
-    )
+def linearise(predictor: Predictor, family: Family, sites: Sites, is_near: bool = False) -> Linearised:
+    """Around the predictor's posterior. If the sites' shares are near the new ones, one kriging serves for both."""
+    assert sites.support is not None
+    size = max(_PIECES_AT_ONCE * len(sites) // len(sites.support.weights), 1)
+    parts = in_batches(lambda part: _linearise(predictor, family, sites[part], is_near), len(sites), size)
+    shares, offsets, old_offsets, *signal = concatenate(parts)
+    return Linearised(shares, offsets, old_offsets, Components(*signal))
 
 
-def _linearise(predictor: Predictor, family: Family, sites: Sites, keep_shares: bool) -> tuple[Tensor, ...]:
-    support, weights = sites.support, predictor.component_weights
+def _linearise(predictor: Predictor, family: Family, sites: Sites, is_near: bool) -> tuple[Tensor, ...]:
+    support, weights, points = sites.support, predictor.component_weights, sites.points
     assert support is not None
+    tiny, usual = torch.finfo(weights.dtype).tiny, predictor.problem.working.readings.relative_noise.median()
+    points = replace(points, relative_noise=usual.expand(len(points)))  # as a map has
 
     def response(signal: Components) -> tuple[WarpedMixture, Tensor]:
         """Also return the mean under each component."""
         found = family.response(signal, weights)
         assert isinstance(found, WarpedMixture)
-        return found, found.link.moments(found.df, found.loc, found.scale)[0].clamp_min(torch.finfo(weights.dtype).tiny)
+        return found, found.link.moments(found.df, found.loc, found.scale)[0].clamp_min(tiny)
 
-    pieces, means = response(predictor.predict(sites.points, "signal"))
-    slopes = (-pieces.link.log_slope((means @ weights)[..., None])).exp().detach().view(len(means), -1)
-    slopes = slopes.nan_to_num(0, 0).clamp_min(torch.finfo(weights.dtype).tiny ** 0.5)
+    kriged = predictor.predict(sites.after(points) if is_near else points, "signal")
+    pieces, rows = (Components(*(x[own] for x in kriged)) for own in (slice(len(points)), slice(len(points), None)))
+    each, means = response(pieces)
+    slopes = (-each.link.log_slope((means @ weights)[..., None])).exp().detach().view(len(means), -1)
+    slopes = slopes.nan_to_num(0, 0).clamp_min(tiny**0.5)
     shares = support.weights * (slopes / support.average(slopes, support.weights)[support.owner]).mean(1)
-    shares = support.shares if keep_shares else shares
-    wanted, linear = support.average(means, support.weights), predictor.predict(sites.with_shares(shares), "signal")
-    signal = linear
+    shift = support.average(pieces.loc, shares) - support.average(pieces.loc)
+    rows = rows._replace(loc=rows.loc + shift) if is_near else predictor.predict(sites.with_shares(shares), "signal")
+
+    wanted, signal = support.average(means, support.weights), rows
     for _ in range(_STEPS):
-        rows, found = response(signal)
-        signal = signal._replace(
-            loc=signal.loc + (rows.link.to_model(wanted) - rows.link.to_model(found)).nan_to_num(0, 0, 0)
-        )
-    return shares, signal.loc - linear.loc, *signal
+        whole, found = response(signal)
+        step = whole.link.to_model(wanted) - whole.link.to_model(found)
+        signal = signal._replace(loc=signal.loc + step.nan_to_num(0, 0, 0))
+    return shares, signal.loc - rows.loc, signal.loc - rows.loc + shift, *signal

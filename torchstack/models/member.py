@@ -143,7 +143,7 @@ class Member:
         def predict(part: slice) -> Components:
             if target == "latent" or not needs_linearising(self.family, own := sites[part]):
                 return predictor.predict(sites[part], target)
-            signal = linearise(predictor, self.family, own, every_signal=True).signal
+            signal = linearise(predictor, self.family, own).signal
             return signal.noisy() if target == "outcome" else signal
 
         found = concatenate(split(predict, len(sites)))
@@ -176,11 +176,12 @@ class Member:
             return targets
         predictor = self.predictor()
         with showing(False):
-            sites, offsets, _ = linearise(predictor, self.family, targets.sites)
+            shares, offsets, *_ = linearise(predictor, self.family, targets.sites)
         if self.local is not None:
             is_own = predictor.owner[:, None] == torch.arange(len(predictor.order), device=offsets.device)
             offsets = offsets @ (self.local.weights[:, None] * is_own / predictor.weights)
-        return targets._replace(sites=sites, offsets=offsets.view(len(sites), -1, len(predictor.order)))
+        offsets = offsets.view(len(offsets), -1, len(predictor.order))
+        return targets._replace(sites=targets.sites.with_shares(shares), offsets=offsets)
 
     def fitted(self) -> Mixture:
         """For counts: each row's response with its own effect, from its count and its prediction by all the others."""

@@ -177,6 +177,8 @@ class Sample:
         layout = self.units.layout(self.pool.sites.coords.cpu().numpy(), anisotropy)
         levels = self.shrunk.labels(self.pool.sites)
         blocks = Blocks.of(layout, len(anisotropy), None if levels is None else levels.cpu().numpy(), self.block_shape)
+        if self.working.schema.has_areas:  # their nodes lie at most half as far apart
+            blocks = blocks._replace(highest_decay=blocks.highest_decay + math.log(2))
         self.blocks.append((stretches, count, blocks))
         return blocks
 

@@ -15,14 +15,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..inputs import Sites
-from ..kernels import UNUSED_CONSTRAINT, Distances, Features, brief, correlate, features
+from ..kernels import UNUSED_CONSTRAINT, Distances, Features, brief, correlate, correlate_between, features
 from ..runtime.batching import batch_size, in_batches
+from ..runtime.sums import add_at_
+from ..terms.kernel import TermSum
 from .base import Kriger, Products, Solver, System
 from .elimination import take_sets
 from .nodes import Expanded, Nodes
 
 _SLOTS = 512  # for each shape, in the table of the pairs that are known; Vecchia's rows meet about a quarter as many
 _MOST_SLOTS = 2**24
+_FEW_VALUES = 64
 
 
 class Averaged(Kernel):
@@ -35,6 +38,14 @@ class Averaged(Kernel):
         super().__init__(lengthscale_constraint=UNUSED_CONSTRAINT)
         self.kernel, self.nodes = kernel, nodes
         self.known: tuple[Tensor, Tensor] | None = None
+        # If the nodes differ in one column alone, as in depth, only the factors that see it need averaging.
+        self.factors: dict[Kernel, tuple[list[int], Averaged]] | None = None
+        if isinstance(kernel, TermSum) and len(varying := nodes.steps.any(0).nonzero()[:, 0].tolist()) == 1:
+            self.factors, every = {}, list(range(nodes.steps.shape[1]))
+            for column, factor in (x for term in kernel.terms for x in term.factors):
+                if varying[0] in (own := every[kernel.columns[column]]):
+                    shapes = nodes._replace(centres=nodes.centres[:, own], steps=nodes.steps[:, own])
+                    self.factors[factor] = [*own, -1], Averaged(factor, shapes)
 
     def __repr__(self) -> str:
         return brief(self.kernel)
@@ -57,14 +68,39 @@ class Averaged(Kernel):
 
     def between(self, sites: Distances) -> Tensor:
         x1, x2 = sites.x1, sites.x2
+
+        def seen(columns: Any) -> Distances:
+            first = x1[..., columns]
+            return Distances(first, first if x2 is x1 else x2[..., columns], sites.diag)
+
         if len(self.nodes.counts) == 1:
-            centres = x1[..., :-1]
-            return correlate(self.kernel, centres, centres if x2 is x1 else x2[..., :-1], sites.diag)
+            return correlate_between(self.kernel, seen(slice(-1)))
+        if self.factors is not None:
+            known = {factor: averaged.between(seen(own)) for factor, (own, averaged) in self.factors.items()}
+            return self.kernel.between(seen(slice(-1)), known)
         if sites.diag:
             return self._of_pairs(*self._split(x1.flatten(0, -2)), *self._split(x2.flatten(0, -2))).view(x1.shape[:-1])
         first, second = (x.reshape(-1, *x.shape[-2:]) for x in (x1, x2))
-        found = self._among(first) if x2 is x1 else self._across(first, second)
+        found = self._among(first) if x2 is x1 else self._at_few_values(first, second)
+        found = self._across(first, second) if found is None else found
         return found.view(*x1.shape[:-1], x2.shape[-2])
+
+    def _at_few_values(self, x1: Tensor, x2: Tensor) -> Tensor | None:
+        """The cells of a map have the same few depths. None if the nodes of x1 are not like that."""
+        if x1.shape[-1] > 2 or x1.requires_grad:
+            return None
+        first, second = self.expand(x1), self.expand(x2)
+        values, which = first.points.flatten().unique(return_inverse=True)
+        if len(values) > first.points.shape[1] or len(values) > _FEW_VALUES:
+            return None
+        weights = add_at_(
+            values.new_zeros(x1[..., 0].numel() * len(values)),
+            0,
+            first.owner * len(values) + which,
+            first.weights.flatten(),
+        )
+        found = second.average(correlate(self.kernel, second.points, values[:, None].expand(len(x2), -1, -1)))
+        return weights.view(*x1.shape[:2], -1) @ found.mT
 
     def _across(self, x1: Tensor, x2: Tensor) -> Tensor:
         """From the whole matrix between their nodes, in parts that stay in the cache."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..candidates import Candidates
 from ..conjugate import Components, Predictor, Problem
 from ..families import Family
-from ..inputs import Working
-from ..models import Member, linearise, needs_linearising
+from ..inputs import Sites, Working
+from ..models import Linearised, Member, linearise, needs_linearising
 from ..runtime.batching import showing
 
 MOST_LINEARISATIONS = 12
@@ -29,13 +29,25 @@ def _gram(problem: Problem, candidates: Candidates, which: list[int]) -> Tensor:
 
 
 @torch.no_grad()
+def _of_averages(predictor: Predictor, family: Family, sites: Sites) -> Linearised:
+    """`linearise` for the data. Its points need no kriging, and are left out of the signal."""
+    support = sites.support
+    assert support is not None
+    rows = (support.sizes > 1).nonzero()[:, 0]
+    with showing(False):
+        shares, *offsets, signal = linearise(predictor, family, sites[rows], is_near=True)
+    new, old = (x.new_zeros(len(sites), *x.shape[1:]).index_copy(0, rows, x) for x in offsets)
+    return Linearised(support.shares.index_copy(0, support.pieces_of(rows), shares), new, old, signal)
+
+
+@torch.no_grad()
 def relinearised(problem: Problem, candidates: Candidates, lead: int, family: Family) -> tuple[Working, Components]:
     """Around one candidate's posterior. Also return the averages' signals there."""
-    weights = (torch.arange(len(candidates)) == lead).to(problem.working.values)
+    working = problem.working
+    weights = working.values.new_tensor([g == lead for g in range(len(candidates))])
     predictor = Predictor(problem, candidates, weights, _gram(problem, candidates, [lead]), None)
-    with showing(False):
-        sites, offsets, signal = linearise(predictor, family, problem.working.sites)
-    return replace(problem.working, linearised=sites, offset=offsets[..., 0]), signal
+    shares, offsets, _, signal = _of_averages(predictor, family, working.sites)
+    return replace(working, linearised=working.sites.with_shares(shares), offset=offsets[..., 0]), signal
 
 
 def has_settled(old: Components | None, new: Components) -> bool:
@@ -44,16 +56,12 @@ def has_settled(old: Components | None, new: Components) -> bool:
 
 def with_own_offsets(member: Member) -> Member:
     """Candidates differ in how much the field varies within a row, so each needs its own for its map to add up."""
-    problem, order = (
-        member.problem,
-        member.predictor().order if needs_linearising(member.family, member.data.sites) else [],
-    )
-    if len(order) < 2:
+    if not needs_linearising(member.family, member.data.sites):
         return member
+    problem, order = member.problem, member.predictor().order
     working, regression = problem.working, problem.regression
     assert working.offset is not None
-    with torch.no_grad(), showing(False):
-        offsets = linearise(member.predictor(), member.family, working.sites, keep_shares=True).offsets
+    offsets = _of_averages(member.predictor(), member.family, working.sites).old_offsets
     shared = regression.split(regression.columns)[1]
     outcomes = shared.expand(len(member.weights), -1, -1).clone()
     outcomes[order] += (working.offset[..., None] - offsets).view(*shared.shape, -1).movedim(-1, 0)

@@ -74,7 +74,10 @@ def _whole_stations(data: Observations, regression: Regression) -> Tensor | None
 def find_candidates(posed: Posed) -> Posed:
     """With the proposals, or else the given candidates with the recipe's terms; and with any shrunk columns."""
     found = _with_candidates(posed)
-    if not (posed.recipe.proposes and needs_linearising(posed.family, posed.data.sites)):
+    sites = posed.data.sites
+    if not (posed.recipe.proposes and needs_linearising(posed.family, sites)) or sites.support is None:
+        return found
+    if sites.support.X.equal(sites.X[sites.support.owner]):  # the field alone makes small offsets
         return found
     found = _linearised(found, most=2)[0]
     working = found.problem.working

@@ -1,6 +1,6 @@
 """A sum of terms as one GPyTorch kernel."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -88,8 +88,9 @@ class TermSum(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: bool) -> Tensor:
         return self.between(Distances(x1, x2, diag))
 
-    def between(self, sites: Distances) -> Tensor:
-        lent: dict[Kernel, Tensor] = {}  # several terms may use a given kernel, which is evaluated once
+    def between(self, sites: Distances, known: Mapping[Kernel, Tensor] | None = None) -> Tensor:
+        """Some factors' values may be `known`."""
+        lent = dict(known or {})  # several terms may use a given kernel, which is evaluated once
 
         def evaluate(column: Column, kernel: Kernel, is_given: bool) -> Tensor:
             if kernel in lent:

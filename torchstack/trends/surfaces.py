@@ -100,7 +100,7 @@ class Surfaces(Basis):
     def of(
         cls, label: str, covariates: Sequence[str], data: Observations, warp: Warp, functions: int, centres: int
     ) -> tuple[Self, np.ndarray]:
-        """Also return the columns' mean squares."""
+        """Also return the columns' mean squares, for a tilt. Polygons hide how rough a function is, and get none."""
         X = data.sites.X
         points = _apart(warp(X)[0], functions)
         process, spectrum = Nystrom.of(points, centres)
@@ -117,7 +117,9 @@ class Surfaces(Basis):
         slopes = _apart(warp.matrix, functions) @ own
         if data.schema.intercept:
             slopes[:, :1] -= mean @ own
-        return cls(label, covariates, slopes.transpose(0, 1).flatten(1), warp, process), spectrum
+        return cls(label, covariates, slopes.transpose(0, 1).flatten(1), warp, process), spectrum * (
+            not data.schema.has_areas
+        )
 
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         functions, count, inputs = self.process.centres.shape

@@ -192,7 +192,7 @@ class VecchiaSystem(System):
         Far sites then matter too. So such a row is kriged as a map's cell is, and its own part is taken out again.
         """
         noise, around = noise_ratio[:, None] * self.sites.relative_noise, self.in_other_folds
-        precision, own = noise.detach().reciprocal(), noise[:, self.rows.mine]
+        precision, own = noise.clamp_min(1e-6).reciprocal(), noise[:, self.rows.mine]
         told = precision[:, self.rows.mine] + take(precision.mT, around).sum(1).mT
         share = (2 - told).clamp(0, 1)  # it fades, so that an iteration can settle
         if not len(rows := share.any(0).nonzero()[:, 0]):
