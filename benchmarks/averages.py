@@ -117,24 +117,30 @@ def benin(arguments: argparse.Namespace) -> None:
     x, y = (np.arange(low - 2, high + 2, 0.25) for low, high in shapes.total_bounds.reshape(2, 2).T)
     column, row = (np.rint((own - axis[0]) / 0.25).astype(int) for own, axis in zip(places.T, (x, y), strict=True))
 
+    # A total is of the cells whose centres it holds, so a pixel on a border must go whole to one side.
+    pixels = shapely.box(x[column] - 0.125, y[row] - 0.125, x[column] + 0.125, y[row] + 0.125)
+    own = [shapely.union_all(pixels[cells.area_id == area]) for area in shapes.area_id]
+    shapes.geometry = shapely.union(shapely.difference(shapes.geometry.to_numpy(), shapely.union_all(pixels)), own)
+
     def raster(values: Any) -> xr.DataArray:
-        pixels = np.zeros((len(y), len(x)))
-        pixels[row, column] = values
-        return xr.DataArray(pixels, {"y": y, "x": x})
+        image = np.zeros((len(y), len(x)))
+        image[row, column] = values
+        return xr.DataArray(image, {"y": y, "x": x})
 
     layers, totals = {name: raster(cells[name]) for name in ("access", "evi", "temperature")}, shapes.value.round()
     even = cells.groupby("area_id").truth.transform("mean") - cells.truth
     report("an even spread: RMSE", np.sqrt(np.mean(even**2)))
     report("an even spread: MAE", even.abs().mean())
-    for name, options in {"by default": {}, "as exact totals": {"relative_noise": 0}}.items():
-        stack = ts.geo.fit(shapes, totals, layers, weights=raster(1), family="poisson", **options)
-        found = stack.predict(places, cells, target="response")
-        errors = found.mean.numpy() - cells.truth
-        misses = np.abs(np.bincount(cells.area_id, found.mean)[shapes.area_id] / shapes.value - 1)
-        report(f"{name}: RMSE", np.sqrt(np.mean(errors**2)), high=np.sqrt(np.mean(even**2)))
-        report(f"{name}: MAE", errors.abs().mean(), high=even.abs().mean())
-        report(f"{name}: median miss of a total", misses.median())
-        report(f"{name}: largest miss of a total", misses.max(), high=0.01)
+    found = ts.geo.fit(shapes, totals, layers, weights=raster(1), family="poisson").predict(
+        places, cells, target="response"
+    )
+    errors = found.mean.numpy() - cells.truth
+    misses = np.abs(np.bincount(cells.area_id, found.mean)[shapes.area_id] / shapes.value - 1)
+    report("RMSE", np.sqrt(np.mean(errors**2)), high=np.sqrt(np.mean(even**2)))
+    report("MAE", errors.abs().mean(), high=even.abs().mean())
+    report("coverage of the cells", ts.metrics.coverage(found, cells.truth).item())
+    report("median miss of a total", misses.median())
+    report("largest miss of a total", misses.max(), high=0.01)
 
 
 def gorillas(arguments: argparse.Namespace) -> None:

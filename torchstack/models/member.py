@@ -183,15 +183,16 @@ class Member:
         offsets = offsets.view(len(offsets), -1, len(predictor.order))
         return targets._replace(sites=targets.sites.with_shares(shares), offsets=offsets)
 
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """For counts: each row's noisy signal given all the others, as a normal for each candidate with weight."""
+        if self.problem.folds is None:
+            return vars(self.held_out)["loc"], vars(self.held_out)["scale"]
+        return score(replace(self.problem, folds=None), self.candidates).held_out(self.weights > 0)[1:3]
+
     def fitted(self) -> Mixture:
-        """For counts: each row's response with its own effect, from its count and its prediction by all the others."""
-        if self.problem.regression.own_outcomes is not None and not self.data.schema.takes_averages:  # NUTS's
-            fields = vars(self.held_out)
-            loc, scale = fields["loc"], fields["scale"]
-        else:
-            _, loc, scale, _ = score(replace(self.problem, folds=None), self.candidates).held_out(self.weights > 0)
-        family = self.family.for_candidates(self.weights > 0)
-        return family.own_response(loc, scale, self.weights[self.weights > 0], self.data.readings[:, None])
+        """For counts: each row's response with its own effect."""
+        family, weights = self.family.for_candidates(self.weights > 0), self.weights[self.weights > 0]
+        return family.own_response(*self.left_out(), weights, self.data.readings[:, None])
 
     def _moments(self, sites: Sites) -> Tensor:
         """For `Family.around`, so that draws have the ceiling that a prediction has."""

@@ -7,13 +7,16 @@ from torch import Tensor
 
 from ..candidates import Candidates
 from ..conjugate import Components, Predictor, Problem
+from ..distributions import CERTAIN
 from ..families import Family
 from ..inputs import Sites, Working
 from ..models import Linearised, Member, linearise, needs_linearising
 from ..runtime.batching import showing
+from ..runtime.ranks import once
 
 MOST_LINEARISATIONS = 12
 _SETTLED = 0.1  # the root mean square change in the rows' signals, in their standard deviations
+_STEPS = 3
 _UNNOTICED = 0.02  # on the model's scale; no row counts as surer than this
 
 
@@ -41,13 +44,18 @@ def _of_averages(predictor: Predictor, family: Family, sites: Sites) -> Linearis
 
 
 @torch.no_grad()
-def relinearised(problem: Problem, candidates: Candidates, lead: int, family: Family) -> tuple[Working, Components]:
-    """Around one candidate's posterior. Also return the averages' signals there."""
+def relinearised(
+    problem: Problem, candidates: Candidates, lead: int, family: Family, step: float
+) -> tuple[Working, Components]:
+    """A `step` of the way to one candidate's posterior. Also return the averages' signals there."""
     working = problem.working
     weights = working.values.new_tensor([g == lead for g in range(len(candidates))])
     predictor = Predictor(problem, candidates, weights, _gram(problem, candidates, [lead]), None)
     shares, offsets, _, signal = _of_averages(predictor, family, working.sites)
-    return replace(working, linearised=working.sites.with_shares(shares), offset=offsets[..., 0]), signal
+    offset = offsets[..., 0]
+    if working.offset is not None and working.sites.support is not None:
+        shares, offset = working.sites.support.shares.lerp(shares, step), working.offset.lerp(offset, step)
+    return replace(working, linearised=working.sites.with_shares(shares), offset=offset), signal
 
 
 def has_settled(old: Components | None, new: Components) -> bool:
@@ -67,3 +75,31 @@ def with_own_offsets(member: Member) -> Member:
     outcomes[order] += (working.offset[..., None] - offsets).view(*shared.shape, -1).movedim(-1, 0)
     problem = replace(problem, regression=replace(regression, own_outcomes=outcomes))
     return replace(member, problem=problem, gram=_gram(problem, member.candidates, order))
+
+
+@torch.no_grad()
+def _step_to_whole_count(member: Member) -> Tensor:
+    working, readings = member.problem.working, member.data.readings
+    assert working.known_noise is not None and readings.size is not None
+    loc, scale = member.left_out()
+    gain = scale.square() / (scale.square() + working.known_noise[:, None])
+    loc, scale, step = (
+        loc.lerp(working.values[:, None], gain),
+        scale * (1 - gain).clamp_min(1e-12).sqrt(),
+        loc.new_zeros(()),
+    )
+    for _ in range(_STEPS):
+        signal = Components(loc.new_tensor(CERTAIN), loc + step, scale, 0 * loc)
+        total = readings.size @ member.family.response(signal, member.weights[member.weights > 0]).mean
+        step = step + (readings.y.sum() / total).log()
+    return step
+
+
+def with_whole_count(member: Member) -> Member:
+    """Move the intercept until the rows' posterior means sum to their counts, as they do under the true posterior.
+
+    A normal posterior has too long a tail where counts are 0, which can add a tenth to the total.
+    """
+    if not (member.family.counts and member.family.has_nugget and member.data.y.any()):
+        return member
+    return member.moved(once(_step_to_whole_count)(member))

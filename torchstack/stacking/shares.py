@@ -12,6 +12,7 @@ from ..distributions import Mixture, mean_below, miscalibration
 from ..inputs import Readings
 from ..models import Member
 from ..runtime.ranks import once
+from .averages import with_whole_count
 from .job import Job, has_rivals
 from .weighing import solve, some_rows, tabulate
 
@@ -75,13 +76,11 @@ def _corners(errors: Tensor) -> Tensor:
 
 
 def keeping_total(job: Job, members: dict[str, Member]) -> dict[str, Member]:
-    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does.
-
-    A map of polygons adds up to them already.
-    """
-    schema = job.data.schema
-    if not (has_rivals(job) and job.family.keeps_total and schema.intercept) or schema.has_areas:
+    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does."""
+    if not (has_rivals(job) and job.family.keeps_total and job.data.schema.intercept):
         return members
+    if job.data.schema.has_areas:  # their map must add up to them, whatever it would do for new ones
+        return {label: with_whole_count(member) for label, member in members.items()}
     label, step = once(_best_step)(members)
     return members if step is None else members | {label: members[label].moved(step)}
 

@@ -19,6 +19,7 @@ from ..trends import join_trends
 from .averages import MOST_LINEARISATIONS, has_settled, relinearised
 from .job import Job
 
+_WHOLE_STEPS = 3  # linearisations that have not settled by then are swinging, and take half steps
 _MOVED = 0.1  # the spread of the offsets of averages, over that of their values
 
 
@@ -116,14 +117,16 @@ def _with_pseudo_data(posed: Posed) -> tuple[Posed, Tensor | float, tuple[Findin
 def _linearised(posed: Posed, most: int = MOST_LINEARISATIONS) -> tuple[Posed, bool]:
     """With averages linearised around the likeliest candidate. Also return whether that settled."""
     last, lead = None, 0 if posed.recipe.has_proposals or len(posed.candidates) == 1 else None
-    for _ in range(most):
+    for done in range(most):
         posed = _with_pseudo_data(posed)[0]
         problem, family = posed.problem, posed.family
         if lead is None:
             with having_warned():
                 lead = int(score(problem, posed.candidates).log_marginal.argmax())
         bounded = family.with_ceiling(posed.data.readings) if posed.recipe.has_proposals else family
-        working, signal = once(relinearised)(problem, posed.candidates, lead, bounded)
+        working, signal = once(relinearised)(
+            problem, posed.candidates, lead, bounded, 1 if done < _WHOLE_STEPS else 0.5
+        )
         posed = posed.under(family, _with_gradients_of(problem.working, working))
         if has_settled(last, signal):
             return posed, True
