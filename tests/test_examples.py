@@ -30,7 +30,20 @@ def test_an_interrupted_study_keeps_its_finished_results(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["meuse", "rainfall", "prevalence", "zinc", "houses", "satellite", "index", "districts", "cokriging"]
+    "name",
+    [
+        "meuse",
+        "rainfall",
+        "prevalence",
+        "zinc",
+        "houses",
+        "satellite",
+        "index",
+        "districts",
+        "cokriging",
+        "children",
+        "nests",
+    ],
 )
 def test_an_example_runs_with_no_arguments(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -17,6 +17,7 @@ from ..runtime.ranks import once
 MOST_LINEARISATIONS = 12
 _SETTLED = 0.1  # the root mean square change in the rows' signals, in their standard deviations
 _STEPS = 3
+_SLIGHT = 0.05  # a change in the offsets; it leaves an error of about a twentieth as much
 _UNNOTICED = 0.02  # on the model's scale; no row counts as surer than this
 
 
@@ -66,15 +67,19 @@ def with_own_offsets(member: Member) -> Member:
     """Candidates differ in how much the field varies within a row, so each needs its own for its map to add up."""
     if not needs_linearising(member.family, member.data.sites):
         return member
-    problem, order = member.problem, member.predictor().order
-    working, regression = problem.working, problem.regression
+    working, regression, order = member.problem.working, member.problem.regression, member.predictor().order
     assert working.offset is not None
-    offsets = _of_averages(member.predictor(), member.family, working.sites).old_offsets
-    shared = regression.split(regression.columns)[1]
-    outcomes = shared.expand(len(member.weights), -1, -1).clone()
-    outcomes[order] += (working.offset[..., None] - offsets).view(*shared.shape, -1).movedim(-1, 0)
-    problem = replace(problem, regression=replace(regression, own_outcomes=outcomes))
-    return replace(member, problem=problem, gram=_gram(problem, member.candidates, order))
+    shared, last = regression.split(regression.columns)[1], working.offset[..., None]
+    for _ in range(_STEPS):
+        offsets = _of_averages(member.predictor(), member.family, working.sites).old_offsets
+        outcomes = shared.expand(len(member.weights), -1, -1).clone()
+        outcomes[order] += (working.offset[..., None] - offsets).view(*shared.shape, -1).movedim(-1, 0)
+        problem = replace(member.problem, regression=replace(regression, own_outcomes=outcomes))
+        member = replace(member, problem=problem, gram=_gram(problem, member.candidates, order))
+        if (offsets - last).std(0).amax() < _SLIGHT:  # a change that all rows share only lifts the map
+            break
+        last = offsets
+    return member
 
 
 @torch.no_grad()
