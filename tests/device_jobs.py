@@ -196,6 +196,18 @@ def areas(device, solver, folder):
     return outputs
 
 
+def averages(device, solver, folder):
+    top, outputs = np.arange(30) % 3 / 5, []
+    for family in ("gaussian", "poisson"):
+        options = {"family": family, "depth": (top, top + 0.2), "solver": solver, "device": device}
+        candidates = [ts.ConjugateGP(ts.Matern(0.5, decay=decay), 0.2, sill=1) for decay in (1, 9)]
+        fit = ts.fit(COORDS, np.abs(Y).round(), candidates=candidates, **options)
+        fit.save(folder / "stack")
+        prediction = ts.load(folder / "stack", device=device).predict(TARGETS, depth=(0, 0.5))
+        outputs += [prediction.stddev, fit.fitted.mean, fit.sample(2, TARGETS, depth=(0, 0.5), seed=0).signal]
+    return [*outputs, ts.fit(COORDS, Y, **options | {"family": "gaussian"}).predict(TARGETS, depth=(0, 0.5)).mean]
+
+
 def head(device, solver, folder):
     """It is conditioned on the host, and then moved, saved and trained."""
     options = {"solver": solver, "keep_data": True}
@@ -249,6 +261,7 @@ JOBS = [
     totals,
     head,
     areas,
+    averages,
     covariates,
     terms,
     structure,

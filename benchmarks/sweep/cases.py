@@ -4,12 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
+import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import expit, polygamma
 
 import torchstack as ts
+
+from .places import Field, any_field, means_over, tiling
 
 SIZES = 40, 100, 250, 600  # rows, in turn by seed
 SIDE = 14  # of the map's cells
@@ -56,6 +61,7 @@ class Survey:
         options: Those of `fit` alone.
         limits: Detection limits.
         kernel: The true range, sill and nugget, if the model has them.
+        places: In place of the world's own. Polygons are cut along the axes, so they are not turned.
     """
 
     y: np.ndarray
@@ -64,6 +70,7 @@ class Survey:
     options: dict[str, Any] = field(default_factory=dict)
     limits: np.ndarray | None = None
     kernel: dict[str, float] = field(default_factory=dict)
+    places: Any = None
 
 
 def normal_noise(w: World) -> Survey:
@@ -226,6 +233,81 @@ def cover(w: World) -> Survey:
     return Survey(100 * w.rng.beta(5 * share, 5 - 5 * share), 100 * share, options={"bounds": (0, 100)})
 
 
+def _over_polygons(w: World, response: Field, points: int = 0) -> tuple[Any, np.ndarray]:
+    """The survey's rows tile the square, but for some points. The tests are polygons too, and the cells are points."""
+    polygons = np.r_[tiling(w.rng, w.n - points), tiling(w.rng, TESTS)]
+    first, cells = w.coords[:points], w.coords[w.n + TESTS :]
+    places = gpd.GeoSeries([*shapely.points(first), *polygons, *shapely.points(cells)]).array
+    return places, np.r_[response(first), means_over(polygons, response), response(cells)]
+
+
+def _any_field(w: World, dimensions: int = 2) -> Field:
+    return any_field(w.rng, w.range, 1.5 if w.is_smooth else 0.5, dimensions)
+
+
+def fields_and_points(w: World) -> Survey:
+    places, signal = _over_polygons(w, _any_field(w), points=w.n // 2)
+    return Survey(10 + signal + 0.2 * w.normal(), 10 + signal, places=places)
+
+
+def districts(w: World) -> Survey:
+    signal = _any_field(w)
+    places, rate = _over_polygons(w, lambda at: np.exp(0.7 * signal(at)))
+    exposure = 20 * w.gamma(2)
+    return Survey(w.rng.poisson(exposure * rate), rate, {"exposure": exposure}, places=places)
+
+
+def districts_with_raster(w: World) -> Survey:
+    """Each test polygon gets the covariate whose effect is that of all its cells."""
+    axis, signal = (np.arange(28) + 0.5) / 28, _any_field(w)
+    smoke = any_field(w.rng, 0.3, 0.5)(np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)).reshape(
+        28, 28
+    )
+
+    def covariate(at: np.ndarray) -> np.ndarray:
+        return smoke[tuple((28 * at.T).astype(int).clip(0, 27))]
+
+    places, rate = _over_polygons(w, lambda at: 30 * np.exp(0.6 * covariate(at) + 0.4 * signal(at)))
+    tests, X = np.asarray(places[w.n : w.n + TESTS]), covariate(w.coords)
+    X[w.n : w.n + TESTS] = np.log(means_over(tests, lambda at: np.exp(0.6 * covariate(at)))) / 0.6
+    layers = {"smoke": xr.DataArray(smoke, {"x": axis, "y": axis})}
+    return Survey(w.rng.poisson(rate), rate, {"X": pd.DataFrame({"smoke": X})}, {"layers": layers}, places=places)
+
+
+def events(w: World) -> Survey:
+    """The survey's polygons only count the points of the pattern, for the checks."""
+    signal, usual = _any_field(w), 2 * w.n
+    places, rate = _over_polygons(w, lambda at: usual * np.exp(0.8 * signal(at).clip(max=3)))
+    tried = w.rng.random((w.rng.poisson(usual * np.exp(2.4)), 2))
+    points = shapely.points(tried[w.rng.random(len(tried)) < np.exp(0.8 * signal(tried) - 2.4)])
+    areas = np.where(places.area > 0, places.area, 1)
+    y = w.rng.poisson(areas * rate)
+    y[: w.n] = np.bincount(shapely.STRtree(np.asarray(places[: w.n])).nearest(points), minlength=w.n)
+    return Survey(y, rate, {"exposure": areas}, {"points": gpd.GeoSeries(points)}, places=places)
+
+
+def horizons(w: World) -> Survey:
+    """Four in each borehole. The tests are in new boreholes, and the cells are of the whole profile."""
+    signal, places = _any_field(w, 3), w.coords.copy()
+    places[: w.n] = places[: w.n // 4 + 1].repeat(4, 0)[: w.n]
+    ends = (
+        np.resize([[0, 10], [10, 30], [30, 60], [60, 100]], (w.size, 2))
+        * w.rng.uniform(0.8, 1.2, w.size).repeat(4)[: w.size, None]
+    )
+    ends[w.n + TESTS :] = 0, 100
+    depths = np.linspace(*ends.T, 41)[1::2]
+    response = np.mean([5 * np.exp(1.5 * np.exp(-z / 20) + 0.5 * signal(np.c_[places, z / 250])) for z in depths], 0)
+    return Survey(response * w.gamma(20), response, {"depth": ends}, places=places)
+
+
+def geo_fit(coords: Any, y: np.ndarray, family: str, layers: Any, X: Any) -> ts.Stack:
+    return ts.geo.fit(coords, y, layers, family=family)
+
+
+def fit_pattern(coords: Any, y: np.ndarray, family: str, points: Any, exposure: Any) -> ts.Stack:
+    return ts.geo.fit_pattern(points, shapely.box(0, 0, 1, 1))
+
+
 def head(coords: np.ndarray, y: np.ndarray, family: str, X: Any = None, **rows: Any) -> ts.Stack:
     return ts.nn.StackHead(family=family).condition(coords, y, X, **rows).stack
 
@@ -278,4 +360,9 @@ CASES = [
     *(Case("gaussian", normal_noise, way=way) for way in (head, fit_many)),
     Case("lognormal", lognormal_noise, way=update),
     Case("poisson", plain_counts, way=head),
+    Case("gaussian", fields_and_points),
+    Case("poisson", districts),
+    Case("poisson", districts_with_raster, way=geo_fit),
+    Case("poisson", events, way=fit_pattern),
+    Case("lognormal", horizons),
 ]

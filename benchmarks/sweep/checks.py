@@ -39,10 +39,10 @@ def check(case: Case, seed: int) -> dict[str, Any]:
     world = World(seed, case.clustered)
     survey, n = case.make(world), world.n
     seen, tests, cells = np.arange(n), slice(n, n + TESTS), slice(n + TESTS, None)
-    east = world.coords[cells, 0] > 0.5
+    east, places = world.coords[cells, 0] > 0.5, world.coords if survey.places is None else survey.places
     with warnings.catch_warnings(record=True, action="always") as caught:
-        stack = _fit(case, survey, world.coords, seen)
-        totals = stack.totals(world.coords[cells], by=east, num_draws=_DRAWS, **_rows(survey, cells, sizes=False))
+        stack = _fit(case, survey, places, seen)
+        totals = stack.totals(places[cells], by=east, num_draws=_DRAWS, **_rows(survey, cells, sizes=False))
     mean, draws = _first(totals.mean), totals.draws.numpy().reshape(_DRAWS, 2, -1)[..., 0]
     truth = np.bincount(east, _first(survey.response[cells]))
 
@@ -59,7 +59,7 @@ def check(case: Case, seed: int) -> dict[str, Any]:
     }
     for name, value in survey.kernel.items() if case.family in ("gaussian", "lognormal", "gamma") else ():
         found[f"{name} covers"] = 0.025 < getattr(stack, name).cdf(value).item() < 0.975
-    return found | _check_outcomes(stack, survey, world.coords, tests)
+    return found | _check_outcomes(stack, survey, places, tests)
 
 
 def _covers(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def _check_outcomes(stack: ts.Stack, survey: Survey, coords: np.ndarray, tests: 
         "draws": gaps.flatten(1).mean(1).abs().max().item(),
         "log score": prediction.log_prob(survey.y[tests]).mean().item(),
     }
-    if survey.limits is None:
+    if survey.limits is None and len(stack.data.y) == tests.start:  # a pattern has rows of its own
         size = next((survey.rows[name] for name in _SIZES if name in survey.rows), 1)
         noise = np.square(_first(survey.y) - size * _first(survey.response))
         errors = np.square(_first(prediction.mean) - _first(survey.y[tests]))
@@ -93,9 +93,10 @@ def largest_shift(case: Case, seed: int) -> float:
     """Of the map, in its standard deviations, with the rows shuffled, and the axes turned and in other units."""
     world = World(seed, case.clustered)
     survey, cells = case.make(world), slice(world.n + TESTS, None)
-    turned = 5e4 + 1000 * world.coords @ np.array([[0.8, 0.6], [-0.6, 0.8]])
+    places = world.coords if survey.places is None else survey.places
+    turned = 5e4 + 1000 * places @ np.array([[0.8, 0.6], [-0.6, 0.8]]) if isinstance(places, np.ndarray) else places
     maps = []
-    for coords, rows in ((world.coords, np.arange(world.n)), (turned, world.rng.permutation(world.n))):
+    for coords, rows in ((places, np.arange(world.n)), (turned, world.rng.permutation(world.n))):
         with warnings.catch_warnings(action="ignore"):
             stack = _fit(case, survey, coords, rows)
             maps.append(stack.predict(coords[cells], **_rows(survey, cells, sizes=False), target="response"))

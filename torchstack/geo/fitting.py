@@ -108,28 +108,38 @@ def _cut(geometries: Any, layers: dict[Any, Any], weights: Any, schema: Schema) 
     sizes[is_area] = pieces.sizes
     refuse_rows(torch.from_numpy(sizes == 0), "weights is 0 or missing all over some polygons", "drop those rows")
     amounts[is_area] = np.add.reduceat(pieces.weights, np.cumsum(pieces.sizes) - pieces.sizes)
-    pieces = _thinned(pieces, max(_ALL_PIECES // len(counts), _FEWEST_PIECES))
-    sizes[is_area] = pieces.sizes
-
-    numbers = np.zeros_like(sizes)  # so that an error names the caller's rows
-    numbers[is_area] = pieces.sizes
-    tables = [sample_pieces(layers, pieces._replace(sizes=numbers.tolist()))[0]]
+    X = sample_pieces(layers, pieces._replace(sizes=(sizes * is_area).tolist()))[0]  # errors name the caller's rows
+    X = X.astype({name: object for name, layer in layers.items() if getattr(layer, "is_factor", False)})
+    pieces, X = _thinned(pieces, X, max(_ALL_PIECES // len(counts), _FEWEST_PIECES))
+    sizes[is_area], tables = pieces.sizes, [X]
     tables += [] if is_area.all() else [sample_layers(layers, points[~is_area])]
     order = np.r_[np.flatnonzero(is_area).repeat(pieces.sizes), np.flatnonzero(~is_area)].argsort(kind="stable")
     points, shares = np.r_[pieces.points, points[~is_area]], np.r_[pieces.weights, np.ones((~is_area).sum())]
     return Cut(geometries, points[order], shares[order], sizes), pd.concat(tables).iloc[order], amounts
 
 
-def _thinned(pieces: Pieces, most: int) -> Pieces:
-    """About `most` of each polygon's: the heavy ones, and one from each run of light ones, with that run's weight."""
-    weights, rng = pieces.weights.copy(), np.random.default_rng(0)
+def _thinned(pieces: Pieces, X: pd.DataFrame, most: int) -> tuple[Pieces, pd.DataFrame]:
+    """About `most` of each polygon's: the heavy ones, and one from each run of light ones, with that run's weight.
+
+    An error in a polygon's mean covariate would flatten a slope. So runs are of one class, and numbers keep their mean.
+    """
+    if max(pieces.sizes) <= most:
+        return pieces, X
+    numbers, owner = list(X.select_dtypes("number")), np.arange(len(pieces.sizes)).repeat(pieces.sizes)
+    order = np.lexsort([*(pd.factorize(X[name])[0] for name in X if name not in numbers), owner])
+    weights, rng = pieces.weights[order], np.random.default_rng(0)
     for own in np.split(weights, np.cumsum(pieces.sizes)[:-1]):
         if len(own) > most and (light := np.flatnonzero(own < own.sum() / most)).size:
             ends, count = own[light].cumsum(), math.ceil(most * own[light].sum() / own.sum())
             chosen = ends.searchsorted((np.arange(count) + rng.random(count)) * ends[-1] / count)
             own[light] = np.bincount(chosen.clip(max=len(light) - 1), minlength=len(light)) * ends[-1] / count
-    sizes = np.add.reduceat(weights > 0, np.cumsum(pieces.sizes) - pieces.sizes, dtype=np.int64)
-    return Pieces(pieces.points[weights > 0], weights[weights > 0], sizes.tolist(), pieces.outside)
+    kept, weights = order[weights > 0], weights[weights > 0]
+    found, rows = X.iloc[kept].copy(), owner[kept]
+    for name in numbers:
+        lost = np.bincount(owner, pieces.weights * X[name]) - np.bincount(rows, weights * found[name])
+        shifted = found[name] + (lost / np.bincount(rows, weights))[rows]
+        found[name] = shifted.clip(X[name].min(), X[name].max())
+    return Pieces(pieces.points[kept], weights, np.bincount(rows).tolist(), pieces.outside), found
 
 
 def fit_pattern(

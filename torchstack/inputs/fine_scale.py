@@ -15,9 +15,9 @@ from .repeats import label_rows
 
 
 def with_averaged_nugget(data: Observations) -> Observations:
-    """Polygons get as their relative noise the share of that space which they leave empty.
+    """Polygons get no relative noise if they fill most of that space.
 
-    They keep it all if rows repeat, since those can differ by more than a field allows.
+    They keep it if rows repeat, since those can differ by more than a field allows.
     """
     sites, support = data.sites, data.sites.support
     if support is None or not data.schema.has_areas or label_rows(data.column(Place.PLACES)).max() + 1 < len(sites):
@@ -26,5 +26,5 @@ def with_averaged_nugget(data: Observations) -> Observations:
     areas = 6 * support.average(steps.square().sum(1))  # of squares with the same spread
     places = np.unique(data.array(Place.SPACE), axis=0)
     spacing = np.median(KDTree(places).query(places, 2)[0][:, 1])
-    empty = (1 - areas[areas > 0].mean() / spacing**2).clamp_min(0)
-    return replace(data, sites=replace(sites, relative_noise=sites.relative_noise.where(areas == 0, empty)))
+    is_averaged = (areas > 0) & (areas[areas > 0].mean() > spacing**2 / 2)
+    return replace(data, sites=replace(sites, relative_noise=sites.relative_noise.where(~is_averaged, 0)))

@@ -74,7 +74,8 @@ class Sample:
         finds_time_terms: bool = False,
     ) -> None:
         working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
-        self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if has_nugget else NO_NUGGET
+        is_noisy = has_nugget and working.readings.relative_noise.any()
+        self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if is_noisy else NO_NUGGET
         self.cycles = calendar_cycles(terms, working.observations) if finds_time_terms else []
         self.has_occasions = finds_time_terms and Occasions().suits(working.observations)
         if finds_time_terms and Tendency().suits(working.observations):
