@@ -104,6 +104,8 @@ def test_bad_depths_are_refused(stack):
         stack.predict(NEW)
     with pytest.raises(ValueError, match=r"or the tuple \(top, bottom\)"):
         stack.predict(NEW, depth=[0, 30])
+    with pytest.raises(ValueError, match="a map takes one depth for all its cells"):
+        ts.geo.predict_grid(stack, (0, 0, 1, 1), 0.5, depth=(0, np.ones((2, 2))))
     with pytest.raises(ValueError, match="would not be joint"):
         ts.geo.predict_grid(stack, (0, 0, 1, 1), 0.5, depth=[0, 30], num_draws=2)
     with pytest.raises(ValueError, match="the data has no depths"):

@@ -75,6 +75,26 @@ def test_counts_of_districts_with_effects_of_their_own_stay_on_the_map_unless_th
     close(array(smoothed.fitted.mean) / y, 1, 0.02)
 
 
+@pytest.mark.slow
+def test_the_map_of_an_outbreak_adds_up_to_it():
+    y = np.zeros(36)
+    y[14], y[3] = 200, 1
+    totals = ts.geo.predict_areas(
+        ts.geo.fit(DISTRICTS, y, weights=PEOPLE, family="poisson"), DISTRICTS, weights=PEOPLE, total=True, num_draws=2
+    )["mean"]
+    assert abs(totals[14] - 200) < 20 and abs(totals.sum() - 201) < 20
+
+
+@pytest.mark.slow
+def test_the_total_of_a_window_finds_tight_clusters():
+    points = np.r_[
+        RNG.uniform(10, 50, (3, 2)).repeat(60, 0) + RNG.normal(0, 0.3, (180, 2)), RNG.uniform(0, 60, (50, 2))
+    ]
+    window = shapely.box(0, 0, 60, 60)
+    stack = ts.geo.fit_pattern(gpd.GeoSeries.from_xy(*points.T), window)
+    close(ts.geo.predict_areas(stack, [window], total=True, num_draws=2)["mean"] / 230, 1, 0.025)
+
+
 def test_at_points_it_is_the_fit_to_the_sampled_layers():
     rows = RNG.choice(900, 50, replace=False)
     points, soil = gpd.GeoSeries.from_xy(*CELLS[rows].T, index=rows), GRID.copy(data=RNG.integers(3, size=GRID.shape))
@@ -131,6 +151,8 @@ def test_what_cannot_be_meant_is_refused():
         ts.geo.fit(DISTRICTS.centroid, CASES, weights=PEOPLE)
     with pytest.raises(ValueError, match=r"categorical has \['soil'\]"):
         ts.geo.fit(DISTRICTS, CASES, {"smoke": SMOKE}, categorical=["soil"])
+    with pytest.raises(ValueError, match=r"layer 'age' has 1 missing or infinite value \(row 4\)"):
+        ts.geo.fit(DISTRICTS, CASES, {"age": np.where(np.arange(36) == 4, np.nan, CASES)})
     with pytest.raises(ValueError, match="several levels within a polygon"):
         ts.geo.fit(DISTRICTS, CASES, {"zone": SMOKE > 0}, terms=[ts.Random("zone")])
     with pytest.raises(ValueError, match=r"outside the window \(row 1\)"):

@@ -87,8 +87,8 @@ def test_the_rows_of_training_in_other_units_are_refused_and_new_rows_are_not():
 @pytest.mark.parametrize(("family", "unit"), [("poisson", 1), ("gaussian", 1), ("gaussian", 10)])
 def test_rounded_or_rescaled_readings_of_training_are_recognised_in_other_units(family, unit):
     head, counts = ts.nn.StackHead(family=family), Y.abs().round()
-    for _ in range(2):
-        head.loss(COORDS, counts, X.clone().requires_grad_()).backward()
+    for rows in COORDS[:, 0].argsort().split(20):  # one epoch, whose first batch has the western end
+        head.loss(COORDS[rows], counts[rows], X[rows].requires_grad_()).backward()
     with pytest.raises(ValueError, match="give loss and condition the same units"):
         head.condition(1000 * COORDS.flip(0) + 5e5, unit * counts.flip(0), X.flip(0))
     assert np.float64(COORDS[0, 0]).tobytes() not in pickle.dumps(head)

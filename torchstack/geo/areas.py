@@ -13,7 +13,7 @@ from rasterio.features import rasterize
 from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
-from ..inputs import Schema, is_no_data_code, refuse_rows
+from ..inputs import Observations, Schema, first_rows, is_no_data_code, refuse_rows
 from ..inputs.ground import ground_areas
 from ..inputs.polygons import spread_over
 from ..raster.reading import read_layer
@@ -21,6 +21,7 @@ from ..runtime.batching import require_memory
 from .layers import Lattice, Layer
 
 _SLENDER = 1000  # a lattice over a polygon's box has at most this many cells for each that is wanted
+_CROWD = 32  # nodes of a fit, in one part of a polygon
 _CODE = 9999  # a cell may well hold 999 people
 _MOST_IN_HOLES = 0.05  # of a polygon's weight
 _MOST_SUMMED = 2**24  # cells of the weights
@@ -59,6 +60,45 @@ def cut_polygons(
     points, found = map(np.concatenate, zip(*each, strict=True))
     outside = None if amounts is None else _weight_outside(polygons, points, found, amounts)
     return Pieces(points, found, [len(own) for _, own in each], outside)
+
+
+def as_fine_as(
+    data: Observations, polygons: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split polygons where the fit's own nodes crowd, or their pieces would hit or miss its peaks.
+
+    Returns:
+        The parts, their counts of pieces, and the polygon of each.
+    """
+    support = data.sites.support
+    if support is None or not data.schema.has_areas:
+        return polygons, counts, np.arange(len(polygons))
+    one_of_each = first_rows(torch.column_stack([support.owner, support.node]))[0]
+    nodes = data.schema.to_map(data.sites.points.coords[one_of_each, : data.schema.space])[
+        (support.sizes > 1)[support.owner].cpu()[one_of_each]
+    ]
+    nodes = np.unique(
+        np.concatenate([nodes + [turn, 0] for turn in ((-360, 0, 360) if data.schema.lonlat else (0,))]), axis=0
+    )
+    found = []
+
+    def split(part: Any, near: np.ndarray, density: float, row: int) -> None:
+        low, high = np.reshape(part.bounds, (2, 2))
+        near = near[((low <= near) & (near <= high)).all(1)]
+        if len(near) <= _CROWD or np.ptp(near, axis=0).max() < 1e-6 * np.abs(near).max():
+            found.append((part, max(density * part.area, 2 * len(near), 4), row))
+            return
+        step = (high - low) / 2 * (np.arange(2) == (high - low).argmax())
+        for half in shapely.buffer(
+            shapely.intersection(part, [shapely.box(*low, *high - step), shapely.box(*low + step, *high)]), 0
+        ):
+            if half.area > 1e-9 * part.area:
+                split(half, near, density, row)
+
+    for row, (polygon, count) in enumerate(zip(polygons, counts, strict=True)):
+        split(polygon, nodes, count / polygon.area, row)
+    parts, counts, rows = map(np.array, zip(*found, strict=True))
+    return parts, counts, rows
 
 
 def _weight_outside(polygons: np.ndarray, points: np.ndarray, weights: np.ndarray, amounts: Layer) -> float:

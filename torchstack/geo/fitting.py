@@ -15,6 +15,8 @@ import xarray as xr
 from .. import api
 from ..families import FAMILIES
 from ..inputs import Cut, Schema, Table, as_geometries, check_alignment, refuse_rows
+from ..inputs.arrays import refuse_missing
+from ..inputs.geometry import has_polygons
 from ..inputs.ground import ground_areas
 from ..inputs.pieces import PIECES_A_NODE, count_nodes
 from ..inputs.polygons import read_polygons
@@ -79,6 +81,9 @@ def fit(
     for name, values in by_row.items():
         if len(values) != len(geometries):
             raise ValueError(f"layer {name!r} has {len(values)} values, but there are {len(geometries)} places")
+        refuse_missing(
+            pd.Series(values).isin([np.inf, -np.inf]).to_numpy() | np.asarray(pd.isna(values)), f"layer {name!r}"
+        )
         X[name] = pd.Series(values).array[rows]
     X = X.astype(dict.fromkeys(classes, "category"))
     return api.fit(
@@ -166,7 +171,11 @@ def fit_pattern(
     """
     if given := [name for name in (*_OF_READINGS, "weights") if name in options]:
         raise TypeError(f"fit_pattern makes its own readings, so it does not take {given[0]}=")
+    if any(map(_is_column, layers.values() if isinstance(layers, Mapping) else ())):
+        raise TypeError("a pattern needs its covariates all over the window, so layers takes rasters and no columns")
     geometries = _as_series(points, "points")
+    if has_polygons(geometries):
+        raise ValueError("points has polygons; for counts over polygons, use torchstack.geo.fit")
     if len(geometries) == 0:
         raise ValueError("points has no rows; a pattern needs at least one point")
     schema = Schema.of_coords(geometries, options.get("lonlat"))

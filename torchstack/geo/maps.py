@@ -38,7 +38,7 @@ from ..queries import Wanted
 from ..raster.mapping import Layers, map_cells, read_levels
 from ..raster.reading import are_layers
 from ..raster.results import as_dataset
-from .areas import cut_polygons, sample_pieces
+from .areas import as_fine_as, cut_polygons, sample_pieces
 from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
 from .regions import lay_grid
@@ -229,7 +229,10 @@ def predict_areas(
         check_thresholds(stack, limits, "response")
     counts = np.clip(_POINTS_IN_ALL * shapely.area(polygons) / _box_area(stack), *_POINTS).round()
     layers = open_layers(X, schema) if are_layers(X) else None
-    points, amounts, sizes, outside = pieces = cut_polygons(polygons, counts, layers or {}, weights, schema)
+    parts, counts, owners = as_fine_as(stack.data, polygons, counts)
+    pieces = cut_polygons(parts, counts, layers or {}, weights, schema)
+    pieces = pieces._replace(sizes=np.bincount(owners, pieces.sizes).astype(int).tolist())
+    points, amounts, sizes, outside = pieces
     if not any(sizes):
         raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
     X, missing = (_repeat(X, sizes, "X"), None) if layers is None else sample_pieces(layers, pieces)

@@ -1,7 +1,6 @@
 """Cut polygons and intervals of depth into the pieces and nodes of a `Support`."""
 
 from dataclasses import dataclass
-from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,23 +113,28 @@ def read_depths(depth: Any, count: int | None = None) -> Tensor:
         table = as_tensor(depth, "depth")
         ends = list(table.unbind(1)) if table.shape[1:] == (2,) else [table, table]
     ends = [x[:, 0] if x.shape[1:] == (1,) else x for x in ends]
-    count = max(x.numel() for x in ends) if count is None else count
+    rows = max(len(x) if x.ndim else 1 for x in ends) if count is None else count
     for end in ends:
-        if end.shape not in ((), (count,)):
+        if end.shape not in ((), (rows,)):
+            sites = "site" if count is None else f"of the {count} sites"
             raise ValueError(
-                f"depth has shape {list(end.shape)}, but there are {count} sites; pass one depth for each, or the "
-                "tuple (top, bottom)"
+                f"depth has shape {list(end.shape)}; pass one for each {sites}, or the tuple (top, bottom)"
             )
-    top, bottom = (x.expand(count) for x in ends)
+    top, bottom = (x.expand(rows) for x in ends)
     refuse_rows(bottom < top, "depth has a bottom above its top", "depth is (top, bottom), and grows downwards")
     return torch.stack([top, bottom.to(top.device)], 1)
 
 
 def for_all_cells(depth: Any) -> Any:
     """A map's ``depth=``, with a pair of numbers as one value."""
-    return (
-        Interval(*depth) if isinstance(depth, tuple) and [isinstance(x, Number) for x in depth] == [True] * 2 else depth
-    )
+    if isinstance(depth, tuple) and [np.ndim(x) for x in depth] == [0, 0]:
+        return Interval(*depth)
+    if isinstance(depth, tuple) or np.ndim(depth):
+        raise ValueError(
+            "a map takes one depth for all its cells, or a tuple of two numbers; for several layers pass a list to "
+            "geo.predict_grid, and for a depth at each place use predict"
+        )
+    return depth
 
 
 def learn_depth_step(depths: Tensor) -> float:

@@ -166,6 +166,14 @@ class Schema:
         """Put ``[m, 2]`` points that are east first into the order of the fit's columns."""
         return points[:, ::-1] if self.north_first else points
 
+    def to_map(self, space: Tensor) -> np.ndarray:
+        """From a kernel's columns of space to the caller's, east first."""
+        points = space.detach().cpu().double().numpy()
+        if self.lonlat:
+            x, y, z = points.T[:3]
+            return np.c_[np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), points[:, 3:]]
+        return points[:, [1, 0, *range(2, self.space)]] if self.north_first else points
+
     def read_map_points(self, geometries: Any, argument: str) -> np.ndarray:
         """``[m, 2]``, east first and in the fit's CRS."""
         check_crs(geometries, self.crs, argument)

@@ -91,6 +91,8 @@ class Holdout(nn.Module):
         """A mask of such rows, or None until a second step of training. The first sees every row."""
         if training and self.places_move is not None and not self.state[0]:
             self.state.copy_(self.state.new_tensor([int(self.share * _RANGE), self.places_move]))
+        if training and self.share:
+            self.trained.add(data)
         limit, by_reading = self.state.tolist()
         if not limit:
             return None
@@ -99,7 +101,6 @@ class Holdout(nn.Module):
             self.smallest = np.union1d(self.smallest, found[found < limit])[: _MOST + 1]
             if len(self.smallest) > _MOST:
                 self.state[0] = limit = min(limit, int(self.smallest[-1]))
-            self.trained.add(data)
         elif not np.isin(self.smallest, found).any() and self.trained.are_in(data):
             raise ValueError(
                 "these are the rows of training in other units, so the head cannot tell which of them it left alone; "

@@ -81,7 +81,6 @@ def predict(
     sizes = {"trials": trials, "exposure": exposure}
     chunks = _find_chunks(raster, [*(layers or {}).values(), mask, *sizes.values()])
     cells = _read_cells(raster, order, mask, layers, sizes, schema.clock, chunks)
-    schema.read_depths(depth, 1)
     options = {"target": target, "progress": progress, "depth": for_all_cells(depth)}
     cells = replace(cells, options=with_map_target(stack, cells.options | options))
     cells = _place(cells, raster, schema.crs, schema.lonlat)

@@ -20,15 +20,15 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, data: Observations) -> "Places":
-        points, schema = data.array(Place.SPACE), data.schema
+        points, schema = data.schema.to_map(data.column(Place.SPACE)), data.schema
         names = list(schema.coords.names)
         if not schema.coords.named:
             names = ["x", "y", *(f"coordinate {j + 1}" for j in range(2, len(names)))][: len(names)]
         if schema.lonlat:
-            points = np.column_stack([*_degrees(*points.T[:3]), points[:, 3:]])
+            points = np.column_stack([_unbroken(points[:, 0].round(9)), points[:, 1].round(9), points[:, 2:]])
             return cls(points, ["longitude", "latitude", *names[2:]], in_degrees=True)
         order = [1, 0, *range(2, len(names))] if schema.north_first else list(range(len(names)))
-        return cls(points[:, order], [names[j] for j in order])
+        return cls(points, [names[j] for j in order])
 
     @property
     def axes(self) -> list[int]:
@@ -54,9 +54,6 @@ class Places(NamedTuple):
         return ax
 
 
-def _degrees(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitudes run from 0 to 360 if the sites straddle 180°."""
-    longitude = np.degrees(np.arctan2(y, x)).round(9)
-    if np.ptp(longitude % 360) < 0.8 * np.ptp(longitude):
-        longitude %= 360
-    return longitude, np.degrees(np.arctan2(z, np.hypot(x, y))).round(9)
+def _unbroken(longitude: np.ndarray) -> np.ndarray:
+    """From 0 to 360 if the sites straddle 180°."""
+    return longitude % 360 if np.ptp(longitude % 360) < 0.8 * np.ptp(longitude) else longitude

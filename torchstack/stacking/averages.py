@@ -9,6 +9,7 @@ from ..candidates import Candidates
 from ..conjugate import Components, Predictor, Problem
 from ..distributions import CERTAIN
 from ..families import Family
+from ..findings import Finding, warn
 from ..inputs import Sites, Working
 from ..models import Linearised, Member, linearise, needs_linearising
 from ..runtime.batching import showing
@@ -17,7 +18,7 @@ from ..runtime.ranks import once
 MOST_LINEARISATIONS = 12
 _SETTLED = 0.1  # the root mean square change in the rows' signals, in their standard deviations
 _STEPS = 3
-_SLIGHT = 0.05  # a change in the offsets; it leaves an error of about a twentieth as much
+_LONGEST = 4  # of a step, over the gap that it is to close
 _UNNOTICED = 0.02  # on the model's scale; no row counts as surer than this
 
 
@@ -68,18 +69,24 @@ def with_own_offsets(member: Member) -> Member:
     if not needs_linearising(member.family, member.data.sites):
         return member
     working, regression, order = member.problem.working, member.problem.regression, member.predictor().order
-    assert working.offset is not None
-    shared, last = regression.split(regression.columns)[1], working.offset[..., None]
-    for _ in range(_STEPS):
-        offsets = _of_averages(member.predictor(), member.family, working.sites).old_offsets
-        outcomes = shared.expand(len(member.weights), -1, -1).clone()
+    assert working.offset is not None and working.sites.support is not None
+    shared, offsets = regression.split(regression.columns)[1], working.offset[..., None]
+    gap, step, is_average = None, offsets, working.sites.support.sizes > 1
+    for _ in range(MOST_LINEARISATIONS):
+        found = _of_averages(member.predictor(), member.family, working.sites)
+        last, gap = gap, found.old_offsets - offsets  # by how much each row's map misses its signal
+        # In a hot spot a step closes only a part of its gap, so the next is longer (Aitken, 1926).
+        step = gap if last is None else gap * (step / (last - gap)).nan_to_num(1).clamp(1, _LONGEST)
+        offsets, outcomes = offsets + step, shared.expand(len(member.weights), -1, -1).clone()
         outcomes[order] += (working.offset[..., None] - offsets).view(*shared.shape, -1).movedim(-1, 0)
         problem = replace(member.problem, regression=replace(regression, own_outcomes=outcomes))
         member = replace(member, problem=problem, gram=_gram(problem, member.candidates, order))
-        if (offsets - last).std(0).amax() < _SLIGHT:  # a change that all rows share only lifts the map
-            break
-        last = offsets
-    return member
+        misses = gap[is_average] - gap[is_average].median(0).values  # what all rows share only lifts the map
+        if (misses.abs() < found.signal.scale + _UNNOTICED).all():
+            return member
+    finding = Finding("unsettled averages", steps=MOST_LINEARISATIONS)
+    warn(finding)
+    return replace(member, findings=(*member.findings, finding))
 
 
 @torch.no_grad()

@@ -80,7 +80,7 @@ def find_candidates(posed: Posed) -> Posed:
         return found
     if sites.support.X.equal(sites.X[sites.support.owner]):  # the field alone makes small offsets
         return found
-    found = _linearised(found, most=2)[0]
+    found = _linearised(found, most=2)
     working = found.problem.working
     assert working.offset is not None
     if (working.offset.std(0) < _MOVED * working.values.std(0)).all():
@@ -114,8 +114,8 @@ def _with_pseudo_data(posed: Posed) -> tuple[Posed, Tensor | float, tuple[Findin
     return posed.under(family, _with_gradients_of(problem.working, working), sills), correction, findings
 
 
-def _linearised(posed: Posed, most: int = MOST_LINEARISATIONS) -> tuple[Posed, bool]:
-    """With averages linearised around the likeliest candidate. Also return whether that settled."""
+def _linearised(posed: Posed, most: int = MOST_LINEARISATIONS) -> Posed:
+    """With averages linearised around the likeliest candidate. `with_own_offsets` mends what that leaves."""
     last, lead = None, 0 if posed.recipe.has_proposals or len(posed.candidates) == 1 else None
     for done in range(most):
         posed = _with_pseudo_data(posed)[0]
@@ -129,18 +129,17 @@ def _linearised(posed: Posed, most: int = MOST_LINEARISATIONS) -> tuple[Posed, b
         )
         posed = posed.under(family, _with_gradients_of(problem.working, working))
         if has_settled(last, signal):
-            return posed, True
+            break
         last = signal
-    return posed, False
+    return posed
 
 
 def score_candidates(posed: Posed) -> Scored:
     """Cross-validate the candidates, after finding any pseudo-data."""
-    recipe, models, settled = posed.recipe, posed.candidates, True
+    recipe, models = posed.recipe, posed.candidates
     if needs_linearising(posed.family, posed.data.sites):
-        posed, settled = _linearised(posed)
+        posed = _linearised(posed)
     posed, correction, findings = _with_pseudo_data(posed)
-    findings += () if settled else (Finding("unsettled averages", steps=MOST_LINEARISATIONS),)
     warn(*findings)
     if posed.unseen is not None and not posed.problem.regression.fixed:
         posed = replace(posed, problem=with_sills_from(posed.problem, models, posed.unseen))
