@@ -17,7 +17,7 @@ from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .copies import find_copies
 from .directions import direction, is_north_first, names_degrees
-from .fine_scale import with_averaged_nugget
+from .fine_scale import hide_fine_scale, with_averaged_nugget
 from .gaps import fill_gaps, read_with_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
 from .least_squares import empty_levels, null_space, principal_components, trend_residuals
@@ -96,6 +96,7 @@ __all__ = [
     "first_rows",
     "for_all_cells",
     "has_revisits",
+    "hide_fine_scale",
     "is_no_data_code",
     "is_north_first",
     "is_same_crs",

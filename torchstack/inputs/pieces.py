@@ -10,7 +10,7 @@ from torch import Tensor
 from .arrays import as_tensor, refuse_rows
 
 PIECES_A_NODE = 3
-_ALL_NODES = 3200  # a few polygons share about this many, and one more for each point beside them
+_ALL_NODES = 2000  # a few polygons share about this many, and one more for each point beside them
 _TYPICAL_NODES = 8, 64  # the fewest and the most for a polygon of the data's mean area
 _POLYGON_NODES = 4, 64  # and for any
 _SLICES = 4  # of an interval of the data's median thickness

@@ -36,7 +36,7 @@ from .shrunk import Shrunk, centres
 
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _ALIKE = 0.35  # anisotropies whose logs are this close can share their blocks
-_PAIRS_OF_NODES = 3e6  # in all the blocks together
+_PAIRS_OF_NODES = 1e6  # in all the blocks together
 _GAMMA_SILL = 0.5
 _OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from ..inputs import hide_fine_scale
 from ..terms.assembly import priors_of
 from ..terms.field import DECAY
 from ..terms.form import Decay, Form, Rate
@@ -39,6 +40,9 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
     rates = {name: best[name] + _SMOOTHING for name, prior in likelihood.priors.items() if isinstance(prior, Rate)}
     if rates:
         fits.append(fit_form(likelihood, replace(best, along_nu=1.5).but(**rates)))
+    if hide_fine_scale(sample.working.observations).double().mean() > 0.5:
+        # Averages are smooth whatever the field is. A form with no rough part would be far too sure within them.
+        fits = [fit for fit in fits if fit.form.nu == 0.5 or "share" in fit.form.values]
     return sorted(fits, key=_loss)
 
 
