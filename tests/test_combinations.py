@@ -169,6 +169,19 @@ def nuts_on_counts(options):
     assert ((ours.mean - average).abs() < ours.stddev / 2).all()
 
 
+def with_averages(options):
+    """Tiny polygons and thin intervals are points."""
+    import geopandas as gpd
+
+    depth, given = X[:, 0], {"candidates": FIXED if options["family"] in NEED_A_SILL else FREE}
+    polygons = gpd.GeoSeries.from_xy(*COORDS.T).buffer(1e-6, 1)
+    averages = ts.fit(polygons, depth=(depth, depth + 1e-6), **options, **given)
+    points = ts.fit(np.c_[COORDS, depth], X=depth, **options, **given)
+    found = averages.predict(PLACES, depth=depth, target="signal")
+    wanted = points.predict(np.c_[PLACES, depth], depth, target="signal")
+    ref.close((found.mean - wanted.mean) / wanted.stddev, 0, 0.05)
+
+
 def head(options):
     candidates = FIXED if options["family"] in NEED_A_SILL else FREE
     module, stack = ts.nn.StackHead(candidates, family=options["family"]), fit(options, candidates=candidates)
@@ -179,6 +192,7 @@ def head(options):
 
 ROWS = {
     "`time=`": with_time,
+    "polygons, `depth=`": with_averages,
     "`varying=`": with_varying,
     "`terms=`": with_terms,
     "`trend=`": with_trend,

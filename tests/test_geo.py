@@ -202,7 +202,7 @@ def test_times_several_outcomes_and_awkward_polygons():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: ts.fit(SOIL.buffer(1), Y), r"takes points, but has a Polygon \(rows 0, 1"),
+        (lambda fit: fit.predict(SOIL.buffer(1)), r"takes points, but has a Polygon \(rows 0, 1"),
         (
             lambda fit: fit.predict(gpd.GeoSeries([shapely.Point(0, 0), shapely.Point(), None], crs=32631)),
             r"empty geometries \(rows 1, 2",

@@ -103,6 +103,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         y: Any,
         *,
         time: Any = None,
+        depth: Any = None,
         trials: Any = None,
         exposure: Any = None,
         censored: Any = None,
@@ -112,7 +113,7 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         for name in ("terms", "varying"):
             if isinstance(getattr(self, name), Iterator):
                 raise TypeError(f"{name} must be a list, since a second fit would find an iterator empty")
-        each = {"time": time, "trials": trials, "exposure": exposure, "censored": censored}
+        each = {"time": time, "depth": depth, "trials": trials, "exposure": exposure, "censored": censored}
         each["relative_noise"] = relative_noise
         check_alignment(X=X, y=y, **each)
         if self.family != "binomial":
@@ -155,13 +156,14 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         return_std: bool = False,
         *,
         time: Any = None,
+        depth: Any = None,
         trials: Any = None,
         exposure: Any = None,
         relative_noise: Any = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The outcome's predictive mean, ``[m]`` or ``[m, q]``, and with `return_std` its standard deviation too."""
         check_is_fitted(self)
-        each = {"time": time, "trials": trials, "exposure": exposure, "relative_noise": relative_noise}
+        each = {"time": time, "depth": depth, "trials": trials, "exposure": exposure, "relative_noise": relative_noise}
         check_alignment(X=X, **each)
         X, columns = validate_data(self, X, reset=False), self.coord_columns_
         prediction = self.stack_.predict(X[:, columns], np.delete(X, columns, 1), **each, progress=self.progress)
@@ -175,12 +177,13 @@ class StackRegressor(RegressorMixin, BaseEstimator):
         sample_weight: Any = None,
         *,
         time: Any = None,
+        depth: Any = None,
         trials: Any = None,
         exposure: Any = None,
         relative_noise: Any = None,
     ) -> float:
         """R² of the predictions with these keywords. With `gaps`, each outcome counts where it was measured."""
-        mean = self.predict(X, time=time, trials=trials, exposure=exposure, relative_noise=relative_noise)
+        mean = self.predict(X, time=time, depth=depth, trials=trials, exposure=exposure, relative_noise=relative_noise)
         if not self.gaps:
             return r2_score(y, mean, sample_weight=sample_weight)
         filled, measured = fill_gaps(y)

@@ -79,7 +79,7 @@ def _check_outcomes(stack: ts.Stack, survey: Survey, coords: np.ndarray, tests: 
         "draws": gaps.flatten(1).mean(1).abs().max().item(),
         "log score": prediction.log_prob(survey.y[tests]).mean().item(),
     }
-    if survey.limits is None and len(stack.data.y) == tests.start:  # a pattern has rows of its own
+    if survey.limits is None and isinstance(coords, np.ndarray):  # the tests' polygons are of another size
         size = next((survey.rows[name] for name in _SIZES if name in survey.rows), 1)
         noise = np.square(_first(survey.y) - size * _first(survey.response))
         errors = np.square(_first(prediction.mean) - _first(survey.y[tests]))
