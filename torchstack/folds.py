@@ -93,10 +93,8 @@ def gap_folds(
 def station_folds(data: Observations) -> Tensor | None:
     """One fold for each place on the map, if any has several rows: repeated readings, depths or days."""
     schema = data.schema
-    space, labels = (
-        data.column(Place.SPACE),
-        label_rows(data.sites.coords[:, : schema.space + len(schema.columns.axes)]),
-    )
+    space = data.column(Place.SPACE)
+    labels = label_rows(data.sites.coords[:, : schema.space + len(schema.columns.axes)])
     map_columns = min(2 + schema.lonlat, schema.space)
     has_depth = schema.space == map_columns + 1
     if has_depth or schema.columns.axes:

@@ -7,7 +7,8 @@ exceeding each threshold. With several outcomes, each name starts with its outco
 from ..runtime.extras import needs_extra
 
 with needs_extra("geo", "geopandas rioxarray"):
-    from .fitting import fit, fit_pattern
+    from .fitting import fit
     from .maps import predict_areas, predict_grid, predict_points
+    from .patterns import fit_pattern
 
 __all__ = ["fit", "fit_pattern", "predict_areas", "predict_grid", "predict_points"]

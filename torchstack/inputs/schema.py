@@ -244,9 +244,8 @@ class Schema:
             design, groups = design[rows], None if groups is None else groups[rows]
             design = torch.column_stack([design, places[:, -1]]) if self.has_depth else design
         points = self.with_covariates(places, design if X is not None or trend else None)
-        if division is None or len(points) == n:
-            return Sites(points, design * trend, noise, groups)
-        return _gathered(division, Sites(points, design * trend, noise, groups))
+        sites = Sites(points, design * trend, noise, groups)
+        return sites if division is None or len(points) == n else _gathered(division, sites)
 
     def _read_design(self, X: Any, n: int, trend: bool) -> tuple[Tensor, Tensor | None]:
         """The intercept and the caller's columns; and the levels of any with random effects."""

@@ -141,8 +141,9 @@ class Member:
         predictor = self.predictor()
 
         def predict(part: slice) -> Components:
-            if target == "latent" or not needs_linearising(self.family, own := sites[part]):
-                return predictor.predict(sites[part], target)
+            own = sites[part]
+            if target == "latent" or not needs_linearising(self.family, own):
+                return predictor.predict(own, target)
             signal = linearise(predictor, self.family, own).signal
             return signal.noisy() if target == "outcome" else signal
 

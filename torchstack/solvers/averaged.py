@@ -89,7 +89,7 @@ class Averaged(Kernel):
         """The cells of a map have the same few depths. None if the nodes of x1 are not like that."""
         if x1.shape[-1] > 2 or x1.requires_grad:
             return None
-        first, second = self.expand(x1), self.expand(x2)
+        first = self.expand(x1)
         values, which = first.points.flatten().unique(return_inverse=True)
         if len(values) > first.points.shape[1] or len(values) > _FEW_VALUES:
             return None
@@ -99,6 +99,7 @@ class Averaged(Kernel):
             first.owner * len(values) + which,
             first.weights.flatten(),
         )
+        second = self.expand(x2)
         found = second.average(correlate(self.kernel, second.points, values[:, None].expand(len(x2), -1, -1)))
         return weights.view(*x1.shape[:2], -1) @ found.mT
 

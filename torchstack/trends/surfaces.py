@@ -117,9 +117,8 @@ class Surfaces(Basis):
         slopes = _apart(warp.matrix, functions) @ own
         if data.schema.intercept:
             slopes[:, :1] -= mean @ own
-        return cls(label, covariates, slopes.transpose(0, 1).flatten(1), warp, process), spectrum * (
-            not data.schema.has_areas
-        )
+        basis = cls(label, covariates, slopes.transpose(0, 1).flatten(1), warp, process)
+        return basis, np.zeros_like(spectrum) if data.schema.has_areas else spectrum
 
     def at(self, sites: Sites) -> tuple[Tensor, list[Unseen]]:
         functions, count, inputs = self.process.centres.shape
