@@ -192,3 +192,11 @@ def test_a_pattern_has_its_intensity_and_its_total_whatever_the_cells():
         close(4 * maps[-1].mean.sum() / len(points), 1, 0.02)
         assert ts.metrics.coverage(maps[-1], intensity(CELLS)) > 0.9
     assert ((maps[0].mean - maps[1].mean) / maps[0].stddev).square().mean().sqrt() < 0.3
+
+
+@pytest.mark.slow
+def test_a_pattern_whose_points_repeat_keeps_its_total():
+    points, window = np.random.default_rng(0).uniform(0, 60, (23, 2)).repeat(10, 0), shapely.box(0, 0, 60, 60)
+    stack = ts.geo.fit_pattern(gpd.GeoSeries.from_xy(*points.T), window)
+    total = ts.geo.predict_areas(stack, [window], total=True, num_draws=2)["mean"].item()
+    assert abs(total - 230) < 2 * 230**0.5

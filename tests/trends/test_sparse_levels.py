@@ -10,7 +10,6 @@ import torch
 import torchstack as ts
 from torchstack.api.views import model_scale_data
 from torchstack.conjugate import regression
-from torchstack.solvers.vecchia.system import VecchiaSystem
 
 N = 260
 RNG = np.random.default_rng(0)
@@ -63,8 +62,6 @@ def assert_same(found, wanted):
     ids=str,
 )
 def test_sparse_levels_give_what_plain_columns_do(monkeypatch, solver, options):
-    # Only plain columns are kriged afresh where the sites around tell little.
-    monkeypatch.setattr(VecchiaSystem, "_look_further", lambda *arguments: arguments[-2:])
     plain, sparse = (fit(monkeypatch, is_sparse, solver=solver, **options) for is_sparse in (False, True))
     assert all(member.problem.regression.is_sparse for member in sparse.model.all_members())
     assert_same(results(sparse), results(plain))

@@ -16,6 +16,7 @@ from ..inputs import Observations, Readings, Working, refuse_rows
 from .base import Efforts, Family, add_noise, averaged_over_nugget
 
 _LEAST_GAIN = 1e-7  # of precision, relative to the prediction's own; a smaller one is the quadrature's error
+_BISECTIONS = 56  # to the last digit
 
 
 def check_counts(y: Tensor, size_name: str | None) -> None:
@@ -33,6 +34,22 @@ def matched(working: Working, held_out: Components, mean: Tensor, variance: Tens
     """
     gain = (held_out.scale.square() / variance - 1).clamp_min(_LEAST_GAIN)
     return replace(working, values=mean + (mean - held_out.loc) / gain, known_noise=held_out.scale.square() / gain)
+
+
+def _variational(loc: Tensor, square: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+    """The mean m and the variance v of a log rate, given N(loc, square) and a count (Opper and Archambeau, 2009).
+
+    With λ = size × exp(m + v / 2), they solve m = loc + square (y − λ) and 1 / v = 1 / square + λ.
+    """
+    assert readings.size is not None
+    low, high = torch.full_like(loc, -100), (readings.y + 1).log() + 20
+    for _ in range(_BISECTIONS):
+        log_count = (low + high) / 2
+        variance = (square.reciprocal() + log_count.exp()).reciprocal()
+        mean = log_count - readings.size.log() - variance / 2
+        is_low = mean < loc + square * (readings.y - log_count.exp())
+        low, high = log_count.where(is_low, low), high.where(is_low, log_count)
+    return mean, variance
 
 
 class LogLink(Family):
@@ -114,6 +131,16 @@ class Poisson(Counts, LogLink):
     size_name = "exposure"
     kind = PoissonMixture
     most_added_sill = 2  # a rate's mean grows as exp(σ² / 2), so a much wider proposal would take it over
+
+    def refine(self, working: Working, held_out: Components) -> Working:
+        """Averages with no nugget are the map itself, so their normal must have the right mean rate.
+
+        Where a zero cuts off a wide prediction, a normal with the right mean and variance has many times that rate.
+        """
+        readings = working.readings
+        if working.sites.support is None or readings.relative_noise.any():
+            return super().refine(working, held_out)
+        return matched(working, held_out, *_variational(held_out.loc, held_out.scale.square(), readings))
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:
         return PoissonMixture(weights, noisy.loc, noisy.scale, rows.size[..., None], self.top(noisy, weights))

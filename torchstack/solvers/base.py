@@ -6,7 +6,7 @@ For a batch of one, M may be `SparseRows`, and so then may what a system makes o
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel
@@ -79,6 +79,10 @@ class Kriger(ABC):
     @abstractmethod
     def predict(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """j'K⁻¹M as ``[B, m, q]``, and the latent kriging variance R(s, s) − j'K⁻¹j as ``[B, m]``."""
+
+    def predict_rows(self, targets: Tensor) -> tuple[Any, Tensor]:
+        """As `predict`, but j'K⁻¹M may be `SparseRows` if M is."""
+        return self.predict(targets)
 
     @abstractmethod
     def draw(self, member: int, targets: Tensor, count: int, drawing: Drawing) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,18 @@
 """Kriging by tiles: the targets of a tile share one small factorisation, and overlapping tiles blend."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ...inputs import Sites
 from ...kernels import Distances, correlate, correlate_between
 from ...runtime.batching import MOST_RIGHT_SIDES, batch_size, in_groups
+from ...runtime.sparse import SparseRows
 from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from ...runtime.threads import one_numpy_thread
@@ -43,6 +45,11 @@ class _Batch(NamedTuple):
         factor, any_failed = cholesky_(K)
         failed |= any_failed
         return factor, whiten(factor, correlate_between(kernel, self.across))
+
+    def weights(self, kernel: Kernel, noise: Tensor, failed: Tensor) -> Tensor:
+        """``[T, w, k]``, what each cluster adds to a target of one candidate."""
+        factor, cross = self.factorise(kernel, noise, failed)
+        return torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False) * self.weight[..., None]
 
     def krige(self, kernel: Kernel, noise: Tensor, failed: Tensor) -> Tensor:
         """j'K⁻¹M and then j'K⁻¹j, as ``[B, q + 1, T, w]``."""
@@ -114,6 +121,23 @@ class VecchiaKriger(Kriger):
         ]
         return total[:, :-1].mT, torch.cat(prior) - total[:, -1]
 
+    def predict_rows(self, targets: Tensor) -> tuple[Any, Tensor]:
+        if not isinstance(self.columns, SparseRows):
+            return self.predict(targets)
+        (kernel,), (planner,), bare = self.kernels, self.planners, self.sites.X[:, :0]
+        plan, failed = planner.plan(targets), targets.new_zeros(1, dtype=torch.bool)
+        clusters, parts = Clusters(planner.clusters, plan.nodes, self.sites, self.columns), []
+        means, clusters.columns = clusters.columns.matrix(), clusters.sites.X
+        noise = clusters.noise(clusters.mismatch(kernel), self.noise_ratio)
+        for batch in _batches(planner, plan, clusters, targets, 1):
+            weights = batch.weights(kernel, noise, failed)
+            places = torch.broadcast_tensors(batch.rows.view(*batch.weight.shape, 1), batch.seen[:, None])
+            parts.append([x.flatten().cpu().numpy() for x in (weights, *places)])
+        entries, *positions = map(np.concatenate, zip(*parts, strict=True))
+        mixing = csr_array((entries, positions), shape=(len(targets), len(clusters.sites)))
+        left = VecchiaKriger(self.kernels, self.noise_ratio, self.sites, bare, self.planners).predict(targets)[1]
+        return SparseRows([(mixing, means)], self.columns.like), left
+
     def covariances(self, member: int, targets: Tensor, sizes: list[int]) -> list[Tensor]:
         """The tiles' variances, with the correlations that are left after kriging from the sites around a group."""
         planner, own, found, start = self.planners[member], slice(member, member + 1), [], 0
@@ -142,9 +166,7 @@ class VecchiaKriger(Kriger):
         errors, observed = field[:m], field[m:] + clusters.draw_noise(mismatch, noise_ratio, count, drawing)
         kriged, noise = targets.new_zeros(m, width), clusters.noise(mismatch, noise_ratio)
         for batch in _batches(planner, plan, clusters, targets, 1):
-            rows, index, (factor, cross) = batch.rows, batch.seen, batch.factorise(kernel, noise, failed)
-            kriging = torch.linalg.solve_triangular(factor[0], cross[0], upper=False, left=False)
-            kriging = kriging * batch.weight[..., None]
+            rows, index, kriging = batch.rows, batch.seen, batch.weights(kernel, noise, failed)
             add_at_(kriged, 0, rows, (kriging @ batch.columns).flatten(0, 1))
             for start in range(0, count, step := index.shape[1]):  # as much memory as the factors
                 part = slice(start, start + step)

@@ -18,7 +18,7 @@ from torch.nn.functional import embedding_bag, pad
 from ...inputs import Sites
 from ...runtime.batching import in_batches
 from ...runtime.ranks import Rows
-from ...runtime.sparse import SparseRows, cross_product, sums_of_rows
+from ...runtime.sparse import SparseRows, cross_product, like_rows, sums_of_rows
 from ...runtime.sums import add_at_
 from ...runtime.tensors import concatenate
 from .. import neighbors
@@ -176,7 +176,7 @@ class VecchiaSystem(System):
         failures = (~fine).sum(1)
         self.rows.add_up(failures)
         ok = ok & (failures == 0)
-        if self.folds is None and ok.all() and not isinstance(columns, SparseRows):  # a tile's rows are dense
+        if self.folds is None and ok.all():
             residual, variance = self._look_further(kernels, noise_ratio, columns, residual, variance)
         residual, variance = (self.rows.join(x, 1) for x in (residual, variance))
         if self.folds is None:
@@ -197,12 +197,12 @@ class VecchiaSystem(System):
         share = (2 - told).clamp(0, 1)  # it fades, so that an iteration can settle
         if not len(rows := share.any(0).nonzero()[:, 0]):
             return residual, variance
-        sites, share, own = self.rows.mine.start + rows, share[:, rows], own[:, rows]
-        kriged, left = self.kriger(kernels, noise_ratio, columns).predict(self.sites.coords[sites])
-        growth = own / (own - left)
-        further = residual[:, rows].lerp((columns[sites] - kriged) * growth[..., None], share[..., None])
-        spread = variance[:, rows].lerp(own * growth, share)
-        return residual.index_copy(1, rows, further), variance.index_copy(1, rows, spread)
+        sites, own = self.rows.mine.start + rows, own[:, rows]
+        kriged, left = self.kriger(kernels, noise_ratio, columns).predict_rows(self.sites.coords[sites])
+        growth, place = own / (own - left), (share.any(0).cumsum(0) - 1).clamp_min(0)
+        further = (columns[sites] - like_rows(kriged, columns)) * growth[..., None]
+        residual = residual * (1 - share[..., None]) + further[:, place] * share[..., None]
+        return residual, variance.lerp((own * growth)[:, place], share)
 
     def _removed(self, kernels: Sequence[Kernel], noise_ratio: Tensor, columns: Tensor, white: Tensor) -> Removed:
         """Drop each fold's rows of WM, and redo the first k + 1 rows without it: they say the most about β."""
