@@ -32,7 +32,7 @@ def verdict(name: str, value: float, low: float, high: float) -> None:
 
 
 def report(fits: pd.DataFrame) -> None:
-    fits = fits.reindex(columns=list(dict.fromkeys([*fits, *_COVERAGES, "error", "shift"])))
+    fits = fits.reindex(columns=list(dict.fromkeys([*fits, *_COVERAGES, "error", "shift", "RMSE over the test's"])))
     fits["off"], fits["warned"] = (fits.total - 1).abs() > 0.25, fits.warnings.str.len() > 0
     fits["RMSE"] = np.log(fits["RMSE over the test's"])
     columns = ["off", "warned", "mean in its interval", *_COVERAGES, "RMSE", "log score", "seconds"]

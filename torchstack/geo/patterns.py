@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import torch
+from scipy.spatial import KDTree
 
 from .. import api
 from ..inputs import Schema, refuse_rows
@@ -20,6 +21,7 @@ from .fitting import as_series, fit, is_column
 _CELLS = 256  # that a window starts with
 _HALVINGS = 3  # of a crowded cell's sides, at most
 _CROWD, _MOST_CROWDS = 4, 400  # a cell is crowded with more points than the first, and than that part of all
+_REACH = 0.75  # sides from a cell's centre, within which points count towards that
 _OF_READINGS = "family", "trials", "exposure", "censored", "bounds", "gaps", "time", "depth", "relative_noise"
 
 
@@ -71,7 +73,7 @@ def fit_pattern(
 
 
 def _cells(region: Any, places: np.ndarray) -> np.ndarray:
-    """Squares, cut to the region. One is quartered while it is crowded."""
+    """Squares, cut to the region. One is quartered while it is crowded, or a crowd's flanks reach into it."""
     side, origin = math.sqrt(region.area / _CELLS), np.array(region.bounds[:2])
     parts = np.floor((np.reshape(shapely.bounds(shapely.get_parts(region)), (-1, 2, 2)) - origin) / side).astype(int)
     corners = np.unique(
@@ -79,8 +81,8 @@ def _cells(region: Any, places: np.ndarray) -> np.ndarray:
     )
     found, crowd = [], max(_CROWD, len(places) / _MOST_CROWDS)
     for level in range(_HALVINGS + 1):
-        occupied, counts = np.unique(np.floor((places - origin) / side) @ [1, 1j], return_counts=True)
-        is_split = np.isin(corners @ [1, 1j], occupied[counts > crowd]) & (level < _HALVINGS)
+        near = KDTree(places).query_ball_point(origin + side * (corners + 0.5), _REACH * side, np.inf, return_length=True)
+        is_split = (near > crowd * (2 * _REACH) ** 2) & (level < _HALVINGS)
         found.append(
             shapely.box(*(origin + side * corners[~is_split]).T, *(origin + side * (corners[~is_split] + 1)).T)
         )
