@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchstack as ts
-from torchstack.sklearn import StackRegressor
+from torchstack.sklearn import StackClassifier, StackRegressor
 
 COORDS, Y, X = ref.field(60)
 
@@ -22,6 +22,20 @@ COORDS, Y, X = ref.field(60)
 def test_scikit_learns_estimator_checks(estimator, check):
     # That check hashes the parameters, and no two copies of a tensor hash alike.
     check(StackRegressor() if check.func.__name__ == "check_estimators_overwrite_params" else estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([StackClassifier()])
+def test_scikit_learns_checks_of_the_classifier(estimator, check):
+    check(estimator)
+
+
+def test_the_classifier_has_the_chances_of_fit_in_sorted_order():
+    y = pd.Series(pd.cut(Y, 3, labels=["low", "middle", "high"]))
+    model = StackClassifier(family="ordinal").fit(np.c_[COORDS, X], y)
+    expected = ts.fit(COORDS, y, X, family="ordinal").predict(COORDS + 0.01, X)
+    ref.close(model.predict_proba(np.c_[COORDS + 0.01, X]), expected.probs[:, [2, 0, 1]])
+    assert model.predict(np.c_[COORDS + 0.01, X]).tolist() == expected.likeliest.tolist()
 
 
 def test_the_estimator_equals_fit_with_columns_by_name():

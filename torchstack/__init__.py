@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "ClassMixture",
     "ConjugateGP",
     "Draws",
     "Exact",

@@ -4,7 +4,7 @@
 from .api import MCMCFit, Stack, Stacks, cross_validate, fit, fit_many, load, propose
 from .candidates import ConjugateGP, grid, variogram_grid
 from .conjugate import Draws, Prior
-from .distributions import JointPosterior, StudentTMixture
+from .distributions import ClassMixture, JointPosterior, StudentTMixture
 from .folds import block_folds, gap_folds
 from .kernels import Matern
 from .queries import FrozenStack, Totals

@@ -3,9 +3,12 @@
 A prediction is what `Stack.predict` returns, or a torch ``Normal`` or ``StudentT``. `rmse`, `mae` and
 `correlation` also take an array of point predictions. Each score is a mean over the sites, as a scalar tensor.
 
-Each takes ``censored=``, True where y is a limit that the value lies below. `Stack.held_out` and `Stack.validate`
-know their own. The log score of such a row is that of lying below. For the other scores, whatever is predicted below
-a row's *floor* counts as on it. That is the largest of the limits that does not exceed the row's y.
+Each takes ``censored=``, which marks the limits in y as it does in `fit`. `Stack.held_out` and `Stack.validate` know
+their own. The log score of such a row is that of lying beyond its limit. For the other scores, whatever is predicted
+beyond the nearest limit on either side of a row's y counts as on that limit.
+
+Classes and grades have `mean_log_density`, `accuracy`, `brier`, `calibration_error` and `confusion`. A grade's
+`crps` is its ranked probability score.
 """
 
 import math
@@ -16,12 +19,26 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT
 
-from .distributions import Mixture, StudentTMixture, crps_each, in_type
+from .distributions import ClassMixture, Mixture, StudentTMixture, crps_each, in_type
 from .findings import Finding, warn
-from .inputs import as_tensor, refuse_rows
+from .inputs import as_tensor, read_sides
 from .runtime.extras import needs_extra
 
-__all__ = ["compare", "correlation", "coverage", "crps", "interval_score", "mae", "mean_log_density", "rmse", "scores"]
+__all__ = [
+    "accuracy",
+    "brier",
+    "calibration_error",
+    "compare",
+    "confusion",
+    "correlation",
+    "coverage",
+    "crps",
+    "interval_score",
+    "mae",
+    "mean_log_density",
+    "rmse",
+    "scores",
+]
 
 
 def rmse(prediction: Any, y: Any, *, censored: Any = None) -> Tensor:
@@ -66,6 +83,8 @@ def mean_log_density(prediction: Distribution, y: Any, *, censored: Any = None) 
     Example:
         >>> score = metrics.mean_log_density(stack.held_out, y)
     """
+    if isinstance(prediction, ClassMixture):
+        return _of_classes(prediction, y, censored)["mean_log_density"].mean()
     return _read(prediction, y, censored).log_scores().mean()
 
 
@@ -96,16 +115,69 @@ def crps(prediction: Distribution, y: Any, *, censored: Any = None) -> Tensor:
         >>> round(metrics.crps(torch.distributions.Normal(torch.zeros(1), 1), [0]).item(), 4)
         0.2337
     """
+    if isinstance(prediction, ClassMixture) and prediction.scheme.ordered:
+        return _of_classes(prediction, y, censored)["crps"].mean()
     return _read(prediction, y, censored).crps().mean()
 
 
+def accuracy(prediction: Distribution, y: Any) -> Tensor:
+    """The share of the rows whose likeliest class is the true one.
+
+    Example:
+        >>> score = metrics.accuracy(ts.fit(coords, y > 1, family="categorical").held_out, y > 1)
+    """
+    return _of_classes(prediction, y)["accuracy"].mean()
+
+
+def brier(prediction: Distribution, y: Any) -> Tensor:
+    """The squared errors of the chances, summed over the classes (Brier, 1950). It runs from 0, the best, to 2.
+
+    Example:
+        >>> score = metrics.brier(ts.fit(coords, y > 1, family="categorical").held_out, y > 1)
+    """
+    return _of_classes(prediction, y)["brier"].mean()
+
+
+def calibration_error(prediction: Distribution, y: Any) -> Tensor:
+    """How far chances lie from the frequencies with which they come true, on average over all the classes' chances.
+
+    They are sorted into tenths for this. Chance alone gives about 1 / √(rows × classes).
+
+    Example:
+        >>> score = metrics.calibration_error(ts.fit(coords, y > 1, family="categorical").held_out, y > 1)
+    """
+    classes = read_classes(prediction, y)
+    chance, frequency, count = classes.probs.new_tensor(classes.reliability(y))
+    return (chance - frequency).abs() @ count / count.sum()
+
+
+def confusion(prediction: Distribution, y: Any) -> Any:
+    """A data frame of counts, with a row for each true class and a column for each likeliest one.
+
+    It needs the ``tables`` extra.
+
+    Example:
+        >>> metrics.confusion(ts.fit(coords, y > 1, family="categorical").held_out, y > 1).shape
+        (2, 2)
+    """
+    with needs_extra("tables", "pandas", "metrics.confusion"):
+        import pandas as pd
+    found = read_classes(prediction, y)
+    return pd.DataFrame(
+        found.confusion(y).cpu().numpy(), *(pd.Index(found.classes, name=x) for x in ("true", "likeliest"))
+    )
+
+
 def scores(prediction: Distribution, y: Any, *, censored: Any = None) -> dict[str, float]:
-    """All seven scores by name, with 95% intervals.
+    """All seven scores by name, with 95% intervals; or all those of classes.
 
     Example:
         >>> list(metrics.scores(stack.held_out, y))
         ['rmse', 'mae', 'correlation', 'mean_log_density', 'crps', 'coverage', 'interval_score']
     """
+    if isinstance(prediction, ClassMixture):
+        each = {name: values.mean().item() for name, values in _of_classes(prediction, y, censored).items()}
+        return each | {"calibration_error": calibration_error(prediction, y).item()}
     every = rmse, mae, correlation, mean_log_density, crps, coverage, interval_score
     with torch.no_grad():
         return {score.__name__: score(prediction, y, censored=censored).item() for score in every}
@@ -131,16 +203,18 @@ def compare(predictions: Mapping[str, Distribution], y: Any, *, censored: Any = 
         import pandas as pd
     if not isinstance(predictions, Mapping) or not predictions:
         raise TypeError("predictions must be a dict by label, such as {'linear': one, 'flexible': other}")
-    if censored is None:
-        known = (_read(prediction, y, None).censored for prediction in predictions.values())
-        censored = next((mask for mask in known if mask is not None), None)
-    rows = {label: _scores_by_row(_read(prediction, y, censored)) for label, prediction in predictions.items()}
+    if any(isinstance(prediction, ClassMixture) for prediction in predictions.values()):
+        rows = {label: _of_classes(prediction, y, censored) for label, prediction in predictions.items()}
+    else:
+        each = {label: _read(prediction, y, censored) for label, prediction in predictions.items()}
+        known = next((own for own in each.values() if own.censored is not None), next(iter(each.values())))
+        rows = {label: _scores_by_row(known._replace(mixture=own.mixture)) for label, own in each.items()}
     first = next(iter(rows.values()))
-    if len(first["rmse"]) < 2:
+    if len(first["mean_log_density"]) < 2:
         raise ValueError("compare needs at least 2 values of y for a standard error")
     table: dict[str, dict[str, float]] = {label: {} for label in rows}
     for label, own in rows.items():
-        for name, values in own.items():
+        for name, values in ((name, own[name]) for name in first if name in own):
             differences = values - first[name]
             error = differences.std() / math.sqrt(len(differences))
             found = {name: values.mean(), f"{name}_difference": differences.mean(), f"{name}_se": error}
@@ -154,19 +228,20 @@ class _Scored(NamedTuple):
     mixture: Mixture
     y: Tensor
     censored: Tensor | None
-    floor: Tensor | None
+    ends: Tensor | None
 
     def log_scores(self) -> Tensor:
         found = self.mixture.log_prob(self.y)
         if self.censored is None:
             return found
-        return found.where(~self.censored, self.mixture.cdf(self.y).where(self.censored, 1).log())
+        below = self.mixture.cdf(self.y)
+        return found.where(self.censored == 0, below.where(self.censored < 0, 1 - below * (self.censored > 0)).log())
 
     def crps(self) -> Tensor:
-        return crps_each(self.mixture, self.y, self.floor)
+        return crps_each(self.mixture, self.y, self.ends)
 
     def interval(self, level: float) -> list[Tensor]:
-        return [_above(end, self.floor) for end in self.mixture.interval(level)]
+        return [_within(end, self.ends) for end in self.mixture.interval(level)]
 
     def covered(self, level: float) -> Tensor:
         lower, upper = self.interval(level)
@@ -179,30 +254,52 @@ def _read(prediction: Any, y: Any, censored: Any) -> _Scored:
 
 
 def read_limits(prediction: Any, y: Tensor, censored: Any) -> tuple[Tensor | None, Tensor | None]:
-    """The mask and the floors. A limit that the prediction knows counts only if y is that limit."""
+    """The sides, and the ``[2, ...]`` nearest limits. A limit that the prediction knows counts only if y is that."""
     if censored is not None:
-        flags = _truth(censored, y, "censored")
-        refuse_rows(torch.atleast_1d((flags != 0) & (flags != 1)), "censored must be True or False", "put limits in y")
-        mask = flags == 1
+        sides = _truth(read_sides(censored), y, "censored")
     elif getattr(prediction, "limits", None) is not None:
-        mask = torch.isclose(y, prediction.limits.to(y), rtol=1e-6, atol=0)
+        is_limit = torch.isclose(y, prediction.limits.to(y), rtol=1e-6, atol=0)
+        sides = is_limit * (-1 if prediction.sides is None else prediction.sides.to(y))
     else:
         return None, None
-    if not mask.any():
+    if not sides.any():
         return None, None
     if getattr(prediction, "is_count", False):
         raise ValueError("censored= is for measurements, but this predicts counts; leave it out")
-    limits = torch.cat([y.new_tensor([-math.inf]), y[mask].unique()])
-    return mask, limits[torch.searchsorted(limits, y.contiguous(), right=True) - 1]
+
+    def nearest(side: int) -> Tensor:
+        values = (-side * y).contiguous()
+        limits = torch.cat([y.new_tensor([-math.inf]), values[sides == side].unique()])
+        return -side * limits[torch.searchsorted(limits, values, right=True) - 1]
+
+    return sides, torch.stack([nearest(-1), nearest(1)])
 
 
-def _above(values: Tensor, floor: Tensor | None) -> Tensor:
-    return values if floor is None else values.maximum(floor)
+def _within(values: Tensor, ends: Tensor | None) -> Tensor:
+    return values if ends is None else values.clamp(*ends)
+
+
+def read_classes(prediction: Any, y: Any) -> ClassMixture:
+    if not isinstance(prediction, ClassMixture):
+        raise TypeError(f"prediction must be one of classes or grades; got {type(prediction).__name__}")
+    _truth(prediction.scheme.positions(y), prediction.probs[..., 0])
+    return prediction
+
+
+def _of_classes(prediction: Any, y: Any, censored: Any = None) -> dict[str, Tensor]:
+    if censored is not None:
+        raise ValueError("censored= is for measurements, but this predicts classes; leave it out")
+    return read_classes(prediction, y).scores_by_row(y)
+
+
+def _refuse_classes(prediction: Any) -> None:
+    if isinstance(prediction, ClassMixture):
+        raise TypeError("this predicts classes, which have no size; use metrics.scores, brier or confusion")
 
 
 def _scores_by_row(scored: _Scored) -> dict[str, Tensor]:
     """Each row's part in each score, which is their mean. The RMSE's are from its tangent: the delta method."""
-    y, errors = scored.y, _above(scored.mixture.mean, scored.floor) - scored.y
+    y, errors = scored.y, _within(scored.mixture.mean, scored.ends) - scored.y
     root = errors.square().mean().sqrt().clamp_min(torch.finfo(y.dtype).tiny)
     each = {
         "rmse": (root + errors.square() / root) / 2,
@@ -226,12 +323,14 @@ def _truth(y: Any, like: Tensor, name: str = "y") -> Tensor:
 
 
 def _point(prediction: Any, y: Any, censored: Any) -> tuple[Tensor, Tensor]:
+    _refuse_classes(prediction)
     mean = prediction.mean if isinstance(prediction, Distribution) else as_tensor(prediction, "prediction")
     y = _truth(y, mean)
-    return _above(mean, read_limits(prediction, y, censored)[1]), y
+    return _within(mean, read_limits(prediction, y, censored)[1]), y
 
 
 def read_prediction(prediction: Any, y: Any) -> tuple[Mixture, Tensor]:
+    _refuse_classes(prediction)
     if isinstance(prediction, Normal | StudentT):
         loc, scale = prediction.loc.double()[..., None], prediction.scale.double()[..., None]
         df = prediction.df.double()[..., None] if isinstance(prediction, StudentT) else loc.new_tensor([1e16])

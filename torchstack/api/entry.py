@@ -39,9 +39,10 @@ def fit(request: Request) -> Stack:
         family: "gaussian", "student" for outliers, "lognormal" or "boxcox" for positive values, "hurdle" for amounts
             with many zeros, "gamma" for amounts whose mean matters, "logit" for percentages and shares, and
             "poisson", "negbin" or "binomial" for counts. "auto" stacks those that the values allow.
+            "categorical" is for classes, "ordinal" for grades, and "composition" for the parts of one whole.
         trials: ``[n]`` or a number, for the binomial; by default 1.
         exposure: ``[n]`` or a number, for "poisson", "negbin" and "hurdle"; by default 1.
-        censored: ``[n]``, True where y is a detection limit that the value lies below.
+        censored: ``[n]``: "<" or True where y is a limit that the value lies below, ">" where above, or else blank.
         bounds: The least and the greatest that y can be, for "logit"; by default (0, 1).
         gaps: True for co-kriging. A missing value in ``[n, q]`` then means "not measured", and each outcome has its
             own noise and range.

@@ -57,7 +57,8 @@ class Stack:
     model: Model
 
     def __post_init__(self) -> None:
-        self.model.held_out.name, self.model.held_out.limits = self.data.schema.outcome, self.data.limits
+        held_out, data = self.model.held_out, self.data
+        held_out.name, held_out.limits, held_out.sides = data.schema.outcome, data.limits, data.censored
         for member in self.model.all_members():
             for_evaluation(member.candidates)
 
@@ -95,6 +96,13 @@ class Stack:
         found = self.model.fitted()
         found.name = f"{self.data.schema.outcome} (fitted)"
         return found
+
+    @property
+    def classes(self) -> list[Any]:
+        """The classes or grades, in the order of a prediction's ``probs``."""
+        if self.data.schema.classes is None:
+            raise AttributeError(f"a fit with family={self.model.family.name!r} has no classes")
+        return list(self.data.schema.classes.labels)
 
     @property
     def method(self) -> str:
@@ -229,6 +237,7 @@ class Stack:
     @full_precision()
     def correlation(self) -> Tensor:
         """``[q, q]``, the estimated correlation between the outcomes' departures from their trends."""
+        self.data.refuse_classes("correlation", "their signals are independent")
         return self.model.main.correlation()
 
     def predict(
@@ -444,7 +453,8 @@ class Stack:
         """Σ weight × response over the sites of each group, with joint draws.
 
         The response is the mean of y given the signal, for one trial or one unit of exposure. So a density and the
-        cells' areas give a biomass, and a prevalence and the cells' people give the number infected.
+        cells' areas give a biomass, and a prevalence and the cells' people give the number infected. For classes it
+        is the chance of each, so the cells' areas give the area of each.
 
         Args:
             coords: ``[m, d]``. To sum one map in several years, repeat its cells for each.
@@ -467,7 +477,7 @@ class Stack:
             total_draws(self.model, sites, groups, count, seed, progress),
             total_means(self.model, sites, groups),
         )
-        return Totals(labels, mean, draws, self.data.schema.outcome, tuple(self.data.schema.outcomes))
+        return Totals(labels, mean, draws, self.data.schema.outcome, tuple(self.data.schema.responses))
 
     @torch.no_grad()
     @full_precision()

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import queries
 from ..distributions import Mixture
 from ..findings import having_warned
-from ..inputs import Working, abridge
+from ..inputs import Classes, Working, abridge
 from ..models import Member, Targets
 from ..runtime.modes import full_precision
 from ..solvers import covariance_among
@@ -42,7 +42,7 @@ def find_outcome(stack: Stack, outcome: Any, taker: str) -> int | None:
         return names.index(outcome)
     got = "" if outcome is None else f"; got {outcome!r}"
     raise ValueError(
-        f"y has {len(names)} columns, but {taker} takes one outcome; "
+        f"y has {len(names)} {'classes' if stack.data.schema.classes else 'columns'}, but {taker} takes one outcome; "
         f"pass outcome= with a name or position from {abridge(names)}{got}"
     )
 
@@ -63,6 +63,8 @@ def name_shown_scale(stack: Stack) -> str:
 
 def model_scale_data(stack: Stack, outcome: int | None) -> tuple[Working, Tensor]:
     """One outcome's rows as the candidates saw them, less the fit of any shrunk columns; and their places among all."""
+    if stack.data.schema.outcomes:
+        stack.data.refuse_classes("semivariogram", "see tables()['variogram']")
     member = _shown_member(stack)[1]
     working, regression, sets = member.problem.working, member.problem.regression, member.outcome_sets()
     values = working.explained.reshape(len(working), -1)
@@ -157,9 +159,16 @@ def response_bounds(stack: Stack) -> tuple[float, float]:
 
 def with_map_target(stack: Stack, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of a map. One trial is a coin toss, so unless sizes are given, counts show the response."""
+    if stack.data.schema.classes is not None and options.get("target") == "response":  # both have the same chances
+        return options | {"target": "outcome"}
     has_sizes = any(options.get(name) is not None for name in ("trials", "exposure", "relative_noise"))
     is_response = not has_sizes and (stack.model.family.counts or queries.had_sizes(stack.model))
     return options | {"target": options.get("target") or ("response" if is_response else "outcome")}
+
+
+def mapped_classes(stack: Stack, options: dict[str, Any]) -> Classes | None:
+    """Those that a map with these keywords shows, if it shows any."""
+    return stack.data.schema.classes if options.get("target", "outcome") == "outcome" else None
 
 
 def require_draws(stack: Stack, count: int, sites: int) -> None:

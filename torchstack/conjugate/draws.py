@@ -130,12 +130,12 @@ class JointDraws:
             outcome[rows] = draw_outcome(centre.squeeze(-1), nugget.squeeze(-1), rows).view(centre.shape)
         return self._draws(latent, signal, outcome)
 
-    def responses(self, find_response: Callable[[Tensor, Tensor, slice], Tensor]) -> Draws:
-        """The response in the outcome's place. To save memory, the latent field and the signal have no sites."""
-        response = self.sill.new_empty(self.shape)
+    def responses(self, find_response: Callable[[Tensor, Tensor, Tensor, slice], Tensor], width: int) -> Draws:
+        """The `width` responses in the outcome's place. To save memory, the latent field and signal have no sites."""
+        response = self.sill.new_empty(*self.shape[:2], width)
         for piece in self._pieces(averaged=True):
-            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1), piece.part)
-            response[piece.rows, piece.part] = found.view(piece.signal.shape)
+            found = find_response(piece.signal.squeeze(-1), piece.nugget.squeeze(-1), piece.rows, piece.part)
+            response[piece.rows, piece.part] = found.view(*piece.signal.shape[:2], width)
         return self._draws(response[:, :0], response[:, :0], response)
 
     def _draws(self, latent: Tensor, signal: Tensor, outcome: Tensor) -> Draws:

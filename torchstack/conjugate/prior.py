@@ -143,8 +143,10 @@ def _default_prior(X: Tensor, y: Tensor, working: Working) -> tuple[Tensor, Tens
     identity, intercept = _identity(X), working.schema.intercept
     guess = working.guess
     if guess is not None:  # pseudo-data changes at every sweep, and the prior must not
-        y = guess.double()[:, None]
+        y = guess.double().reshape(len(X), -1)
     mean, root, variance = _weak_prior(X, y, intercept, identity)
+    if working.schema.classes is not None:
+        return *_count_prior(X, y, intercept, identity), variance
     if guess is not None and working.readings.size is not None:
         mean, root = _count_prior(X, y, intercept, identity)
         return mean, root @ _levels_alike(working, identity), variance
@@ -238,7 +240,7 @@ def _count_prior(X: Tensor, guess: Tensor, intercept: bool, identity: Tensor) ->
     distance = (high - low).where(((low == Z) | (high == Z)).all(0) & (high > low), 1)
     deviation = _COUNT_PRIOR[0] * first + _COUNT_PRIOR[1] * (1 - first) / distance
     if intercept:
-        return guess.mean() * first[:, None], standardise * deviation
+        return guess.mean(0) * first[:, None], standardise * deviation
     return _weak_prior(X, guess, intercept, identity)[0], standardise * deviation  # X itself must carry the level
 
 

@@ -1,7 +1,7 @@
 """The Gaussian problem that all the candidates share, and the checks that it can be solved."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -30,6 +30,11 @@ class Problem:
 
     def fold_labels(self) -> Tensor | None:
         return None if self.folds is None else self.folds.cpu()
+
+    def apart(self) -> list["Problem"]:
+        """One for each of several outcomes."""
+        each = enumerate(self.working.apart())
+        return [replace(self, working=own, regression=self.regression.of_outcome(j)) for j, own in each]
 
     def bind(self, folds: Tensor | None = None) -> System:
         """Set the solver to work on the sites."""
@@ -108,7 +113,7 @@ def check_degrees(regression: Regression, folds: Tensor | None = None) -> None:
 def check_repeats(working: Working, no_nugget: bool = False) -> None:
     """Refuse two noiseless observations of one site. They make K singular, though rounding may hide it."""
     exact = (working.relative_noise == 0) | no_nugget
-    exact = exact if working.known_noise is None else exact & (working.known_noise == 0)
+    exact = exact if working.known_noise is None else exact & (working.known_noise == 0).view(len(exact), -1).any(1)
     if not exact.any():
         return
     site, noiseless = label_rows(working.sites.coords), exact.cpu().numpy()

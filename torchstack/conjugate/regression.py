@@ -75,13 +75,20 @@ class Regression:
 
     def kept_of(self, gram: Tensor) -> Tensor:
         """What a fit keeps of M'K⁻¹M. That of sparse columns is large and quick to make, so only the outcomes' rows."""
-        return gram[:, self.width :].clone() if self.is_sparse else gram
+        return gram[..., self.width :, :].clone() if self.is_sparse else gram
 
     def columns_for(self, candidate: int) -> Tensor:
         """M, with that candidate's own outcome if it has one."""
         if self.own_outcomes is None:
             return self.columns
         return torch.column_stack([self.split(self.columns)[0], self.own_outcomes[candidate]])
+
+    def of_outcome(self, j: int) -> "Regression":
+        """For one of several."""
+        design, outcomes = self.split(self.columns)
+        kept = [*range(self.width), self.width + j]
+        columns, prior_gram = side_by_side([design, outcomes[:, j, None]]), self.prior_gram[kept][:, kept]
+        return replace(self, origin=self.origin[:, j], columns=columns, prior_gram=prior_gram, rate=self.rate[..., j])
 
     def with_shrinkage(self, shrinkage: Shrinkage | None, sites: Sites) -> "Regression":
         """A copy that has these columns too, at the data's sites."""
@@ -129,6 +136,7 @@ class Regression:
 
     def with_sills(self, sills: Tensor) -> "Regression":
         """A copy in which σ² is fixed, at one value for each candidate."""
+        sills = sills if self.origin.ndim == 1 else sills[..., None].expand(*sills.shape, self.origin.shape[1])
         return replace(
             self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, trend_degrees=0, fixed=True
         )

@@ -128,6 +128,11 @@ def score_together(
 ) -> Scores:
     """Cross-validate one batch of candidates, on a system that is bound to these folds."""
     working, regression = problem.working, problem.regression
+    if working.has_own_noises:
+        own = zip(problem.apart(), rate.split(1, 1), strict=True)
+        return _side_by_side(
+            [score_together(x, system, folds, kernels, noise_ratio, r, local, log_variances) for x, r in own]
+        )
     products = problem.products(system, kernels, noise_ratio, rate, log_variances, held_out=True)
     whole = posterior.update(regression, products.gram, len(working), rate)
     means = local and log_variances is None
@@ -153,6 +158,12 @@ def score_together(
         sill=sill if local else None,
         coefficients=coefficients,
     )
+
+
+def _side_by_side(each: list[Scores]) -> Scores:
+    """Of outcomes that were factorised apart. Each keeps its own `gram`, along a second dimension."""
+    ok, log_marginal, gram = (torch.stack(field, 1) for field in list(zip(*each, strict=True))[:3])
+    return Scores(ok.all(1), log_marginal.sum(1), gram, *concatenate([own[3:] for own in each], 2))
 
 
 def with_sills_from(problem: Problem, candidates: Candidates, rows: Tensor) -> Problem:

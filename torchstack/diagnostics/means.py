@@ -24,7 +24,10 @@ _VALUES = 20_000  # these stand for all
 def wrong_total(model: Model) -> Finding | None:
     """If the held-out means sum to far from the observed total, by more than chance."""
     readings, folds = model.data.readings, model.all_members()[0].folds_by_site()
-    if readings.censored is not None or model.data.schema.has_areas:  # the total is not known, or the map has it
+    schema = model.data.schema
+    if (
+        readings.censored is not None or schema.classes or schema.has_areas
+    ):  # there is no known total, or the map has it
         return None
     n, count = len(readings.y), max(_VALUES // readings.y[0].numel(), 100)
     rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False)) if n > count else np.arange(n)

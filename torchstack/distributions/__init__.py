@@ -1,7 +1,8 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .blended import BlendedMixture, blend, join
-from .calibration import levels, mean_below, miscalibration
+from .calibration import levels, mean_beyond, miscalibration
+from .classes import ClassMixture
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
 from .gamma import draw_gamma
@@ -16,6 +17,7 @@ __all__ = [
     "BinomialMixture",
     "BlendedMixture",
     "CERTAIN",
+    "ClassMixture",
     "CountMixture",
     "HurdleMixture",
     "InverseGammaMixture",
@@ -38,7 +40,7 @@ __all__ = [
     "in_type",
     "join",
     "levels",
-    "mean_below",
+    "mean_beyond",
     "miscalibration",
     "rough_mean",
 ]

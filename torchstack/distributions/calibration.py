@@ -16,7 +16,9 @@ def _span(prediction: Mixture, y: Tensor, censored: Tensor | None) -> tuple[Tens
     """A value at which the distribution jumps, or a censored one, spans a range of levels."""
     upper = prediction.cdf(y)
     lower = prediction._below(y, upper)
-    return lower if censored is None else lower.masked_fill(censored, 0), upper
+    if censored is None:
+        return lower, upper
+    return lower.masked_fill(censored < 0, 0), upper.masked_fill(censored > 0, 1)
 
 
 def levels(prediction: Mixture, y: Tensor, censored: Tensor | None = None) -> Tensor:
@@ -43,10 +45,17 @@ def miscalibration(prediction: Mixture, y: Tensor, censored: Tensor | None = Non
 
 
 @torch.no_grad()
-def mean_below(prediction: Mixture, limit: Tensor) -> Tensor:
-    """The mean given a value below each ``[n]`` limit, to about 1%. Nodes crowd at the low end, for skewed values."""
-    chance = prediction.cdf(limit).clamp(_TINY, 1 - _TINY)
-    low, high = prediction.icdf(torch.stack([1e-3 * chance, chance])).minimum(limit)
+def mean_beyond(prediction: Mixture, limit: Tensor, side: Tensor) -> Tensor:
+    """The mean given a value below (`side` −1) or above (1) each ``[n]`` limit, to about 1%.
+
+    Nodes crowd at the low end, for skewed values.
+    """
+    below = prediction.cdf(limit).clamp(_TINY, 1 - _TINY)
+    start, stop = below.where(side > 0, 0), below.where(side < 0, 1)
+    ends = prediction.icdf(
+        torch.stack([start.where(side > 0, 1e-3 * stop), stop.where(side < 0, stop.lerp(start, 1e-3))])
+    )
+    low, high = ends.minimum(limit).where(side < 0, ends.maximum(limit))
     u, weights = (x[:, None] for x in panels(limit.new_tensor([0, 1]), 16))
-    above = (1 - prediction.cdf(low.lerp(high, u**3)) / chance).clamp(0, 1)
+    above = ((stop - prediction.cdf(low.lerp(high, u**3))) / (stop - start)).clamp(0, 1)
     return low + (high - low) * (3 * u.square() * weights * above).sum(0)

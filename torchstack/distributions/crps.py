@@ -16,25 +16,26 @@ _FAR = 100  # standard deviations; beyond, only a tail that has no mean adds any
 _COUNTS = 300  # at which a count's distribution function is evaluated
 
 
-def crps_each(mixture: Mixture, y: Tensor, floor: Tensor | None = None) -> Tensor:
-    """The score of each element of the flattened batch. With a `floor`, all that lies below it counts as on it."""
+def crps_each(mixture: Mixture, y: Tensor, ends: Tensor | None = None) -> Tensor:
+    """The score of each element of the flattened batch. What lies beyond any ``[2, ...]`` `ends` counts as on them."""
     flat, size = y.flatten(), batch_size(2**12 * mixture._size, y.device)
     rows, rule = torch.arange(len(flat), device=y.device), _of_counts if mixture.is_count else _of_any
     score: Callable[..., Tensor] = _of_student if isinstance(mixture, StudentTMixture) else rule
 
     def score_part(part: slice) -> Tensor:
         own = mixture._rows(rows[part]), flat[part]
-        return score(*own) if floor is None else _of_any(*own, floor.flatten()[part])
+        return score(*own) if ends is None else _of_any(*own, ends.reshape(2, -1)[:, part])
 
     return torch.cat(in_batches(score_part, len(flat), size))
 
 
-def _of_any(mixture: Mixture, y: Tensor, floor: Tensor | None = None) -> Tensor:
+def _of_any(mixture: Mixture, y: Tensor, ends: Tensor | None = None) -> Tensor:
     """∫ (F − 1[y ≤ x])², by Gauss's rule between y and some quantiles."""
     with torch.no_grad():
         quantiles = mixture.quantiles(torch.special.ndtr(torch.linspace(-5, 5, 21, dtype=y.dtype, device=y.device)))
         mean, variance = mixture._summary()
-        quantiles = quantiles.minimum(mean + _FAR * variance.sqrt()).clamp(floor, y.new_tensor(math.inf))
+        quantiles = quantiles.minimum(mean + _FAR * variance.sqrt())
+        quantiles = quantiles if ends is None else quantiles.clamp(*ends)
     x, weights = panels(torch.cat([quantiles, y[None]]).mT.sort().values, 5)
     return (weights * (mixture.cdf(x.mT).mT - (x >= y[:, None]).to(x)).square()).sum(1)
 

@@ -20,9 +20,12 @@ def as_html(prediction: "Mixture") -> str:
 
     def columns_at(rows: np.ndarray) -> list[Column]:
         some = prediction._rows(torch.from_numpy(rows).to(prediction.weights.device))
-        values = some.mean, some.stddev, *some.quantiles([0.025, 0.5, 0.975])
         labels = [", ".join(map(str, np.unravel_index(row, shape))) for row in rows]
-        each = zip(("mean", "stddev", "2.5%", "median", "97.5%"), values, strict=True)
+        if (scheme := getattr(some, "scheme", None)) is not None:
+            each = zip(scheme.names, some.mean.unbind(-1), strict=True)
+        else:
+            values = some.mean, some.stddev, *some.quantiles([0.025, 0.5, 0.975])
+            each = zip(["mean", "stddev", "2.5%", "median", "97.5%"], values, strict=True)
         return [Column("", labels, True), *(Column(name, list(map(write_number, x.tolist()))) for name, x in each)]
 
     size = f", shape {list(shape)}" * bool(shape)

@@ -56,6 +56,7 @@ class Mixture(TorchDistribution):
     has_rsample = True
     name = "y"  # of what is predicted, for the labels of figures
     limits: Tensor | None = None  # if it predicts a fit's own rows: the limits of those that are censored, and else NaN
+    sides: Tensor | None = None  # of those, as in `Observations.censored`; without them, all values lie below
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
 
     def __init__(self, **parameters: Any) -> None:
@@ -114,6 +115,13 @@ class Mixture(TorchDistribution):
     def _rough_means(self) -> Tensor:
         """The order of magnitude of each component's mean, without quadrature."""
         return self._moments()[0]
+
+    def component_means(self) -> Tensor:
+        return self._moments()[0]
+
+    def parameters_on_model_scale(self) -> dict[str, Any]:
+        """Those from which `Family.stored_outcome` makes it again. Any that it lacks are None."""
+        return {name: getattr(self, name, None) for name in ("weights", "df", "loc", "scale")}
 
     def _average(self, values: Tensor) -> Tensor:
         return (self.weights * values.where(self.weights > 0, 0)).sum(-1)
@@ -186,8 +194,9 @@ class Mixture(TorchDistribution):
         index = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in index)
         rows = torch.arange(self.batch_shape.numel(), device=self.weights.device).view(self.batch_shape)
         result = self._rows(rows[index])
-        if self.limits is not None:
-            result.limits = self.limits.expand(self.batch_shape).flatten()[rows[index]]
+        for name in ("limits", "sides"):
+            if (own := getattr(self, name)) is not None:
+                setattr(result, name, own.expand(self.batch_shape).flatten()[rows[index]])
         return result
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:

@@ -2,18 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..candidates import Candidates
-from ..conjugate import Components
+from ..conjugate import Components, Scores
 from ..distributions import Link, Mixture, WarpedMixture
 from ..findings import Finding
-from ..inputs import Observations, Readings, Working, data_findings
+from ..inputs import Classes, Observations, Readings, Request, Working, data_findings, trend_residuals
 from ..runtime.tensors import safe_sqrt
 
 
@@ -66,7 +68,7 @@ class Family(ABC):
         size_name: The argument that gives a count its size.
         bounded: True if the response cannot grow without limit.
         takes_bounds: True if `for_data` takes the argument ``bounds``.
-        iterated: True if fitting needs pseudo-data. That takes one outcome in float64, and has no gradient.
+        iterated: True if fitting needs pseudo-data. That takes one column of y in float64, and has no gradient.
         needs_sill: True if given candidates must fix σ².
         counts: True if y is a whole number.
         discrete: True if y jumps, so that its draws have no gradient.
@@ -93,6 +95,11 @@ class Family(ABC):
     keeps_total: ClassVar[bool] = False
     has_parts: ClassVar[bool] = False
     ceiling: Ceiling | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def find_classes(cls, given: Request) -> Classes | None:
+        """Those of y, if it takes classes and not numbers."""
+        return None
 
     @classmethod
     def check(cls, readings: Readings) -> None:
@@ -134,6 +141,10 @@ class Family(ABC):
     def for_candidates(self, index: Any) -> Self:
         """With the settings of some of a member's candidates, if each has its own, as the draws of NUTS do."""
         return self
+
+    def for_draws(self, like: Tensor, count: int, generator: torch.Generator) -> Callable[[Any], Self]:
+        """From some of that many draws to the family with their own settings, if those are in doubt."""
+        return lambda rows: self
 
     def members(self, readings: Readings) -> dict[str, "Family"]:
         """By label, the families that a fit stacks. Those with this one's name share its candidates."""
@@ -185,6 +196,25 @@ class Family(ABC):
         """The family with better `settings`, given the same."""
         return self
 
+    def after_scoring(self, working: Working, scores: Scores) -> Self:
+        """With any `settings` that come from the candidates' held-out predictions."""
+        return self
+
+    def for_search(self, working: Working) -> tuple[list[Working], float]:
+        """The outcomes from which kernels are fitted, the most telling first; and the weight of each one's likelihood.
+
+        That is their effective number over q, which is q / ‖C‖² for their correlation C: 1 / q if all are the same.
+        """
+        if working.values.ndim == 1:
+            return [working], 1.0
+        residuals, q = trend_residuals(working.observations, working.values), working.values.shape[1]
+        residuals = residuals / np.linalg.norm(residuals, axis=0).clip(1e-300)
+        return working.apart(), q / max(np.square(residuals.T @ residuals).sum(), q)
+
+    def sill_unit(self, working: Working) -> float:
+        """If the sill must be searched for, the one to start from."""
+        return max(trend_residuals(working.observations, working.values).var(), 1e-24)
+
     def own_noise(self, working: Working, held_out: Components) -> tuple[Tensor, Tensor]:
         """If it has no nugget: the variance of its noise on the model's scale, and that of the log of this estimate."""
         raise NotImplementedError
@@ -196,6 +226,10 @@ class Family(ABC):
     def own_response(self, loc: Tensor, scale: Tensor, weights: Tensor, readings: Readings) -> Mixture:
         """For counts: each row's rate given its count, from the ``[n, C]`` normals of its noisy signal beforehand."""
         raise NotImplementedError(f"family={self.name!r} does not say what a row's own response is")
+
+    def straighten(self, response: Tensor, link: Link) -> Tensor:
+        """A response's mean under each component, on a scale on which it moves about as the signal does."""
+        return link.to_model(response)
 
     def log_jacobian(self, readings: Readings) -> Tensor | float:
         """What a transform adds to the log likelihood on the model's scale."""
@@ -227,11 +261,13 @@ class Family(ABC):
 
 
 def log_score(prediction: Distribution, readings: Readings) -> Tensor:
-    """The log density of each reading, or the log probability of a count or of lying below a limit."""
+    """The log density of each reading, or the log probability of a count or of lying beyond a limit."""
     score = prediction.log_prob(readings.y)
     if readings.censored is None:
         return score
-    return score.where(~readings.censored, prediction.cdf(readings.y).clamp_min(torch.finfo(score.dtype).tiny).log())
+    below = prediction.cdf(readings.y)
+    beyond = below.where(readings.censored < 0, 1 - below).clamp_min(torch.finfo(score.dtype).tiny)
+    return score.where(readings.censored == 0, beyond.log())
 
 
 def add_noise(signal: Tensor, variance: Tensor, generator: torch.Generator) -> Tensor:

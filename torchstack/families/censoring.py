@@ -1,4 +1,4 @@
-"""Values below a detection limit. Each gets a normal pseudo-observation that moves its prediction as much."""
+"""Values below or above a limit. Each gets a normal pseudo-observation that moves its prediction as much."""
 
 import math
 from dataclasses import replace
@@ -16,14 +16,14 @@ def start(working: Working) -> Working:
     """From a problem whose values hold the limits on the model's scale."""
     values, censored = working.values, working.readings.censored
     assert censored is not None
-    variance = values.detach().var().clamp_min(1e-24) / 4 * censored
-    return Working.of(working.observations, values - variance.sqrt(), variance, guess=values)
+    variance = values.detach().var().clamp_min(1e-24) / 4 * censored.abs()
+    return Working.of(working.observations, values + censored * variance.sqrt(), variance, guess=values)
 
 
 def refine(working: Working, held_out: Components) -> Working:
     limit, censored = working.guess, working.readings.censored
     assert limit is not None and censored is not None
-    return cut_off(working, held_out, limit, -censored.to(limit))
+    return cut_off(working, held_out, limit, censored.to(limit))
 
 
 def cut_off(working: Working, held_out: Components, limit: Tensor, side: Tensor) -> Working:

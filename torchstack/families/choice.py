@@ -17,20 +17,23 @@ from ..inputs import (
     as_tensor,
     check_alignment,
     check_option,
+    read_censored,
     read_data,
     read_each,
-    read_mask,
     refuse_coded_amounts,
     refuse_rows,
     refuse_several,
     snap_to_whole,
 )
 from .base import Family
+from .categorical import Categorical
+from .composition import Composition
 from .counts import Binomial, Poisson
 from .dispersed import Gamma, NegativeBinomial
 from .gaussian import Gaussian
 from .hurdle import Hurdle
 from .logit import LogitNormal
+from .ordinal import Ordinal
 from .robust import Student
 from .transformed import BoxCox, Lognormal
 
@@ -47,6 +50,9 @@ FAMILIES: dict[str, type[Family]] = {
         Binomial,
         NegativeBinomial,
         Gamma,
+        Categorical,
+        Ordinal,
+        Composition,
     )
 }
 _FEWEST_MEASURED = 3
@@ -54,6 +60,8 @@ _OTHER_NAMES = dict.fromkeys(("tweedie", "delta", "delta_gamma", "delta_lognorma
     "nbinom2": "negbin",
     "bernoulli": "binomial",
     "beta": "logit",
+    "multinomial": "categorical",
+    "dirichlet": "composition",
 }
 
 
@@ -66,12 +74,12 @@ def find_family(name: str) -> type[Family]:
 
 def conjugate_families() -> str:
     """The names of those that need no iteration, for a message."""
-    return ", ".join(name for name, family in FAMILIES.items() if not family.iterated)
+    return ", ".join(name for name, family in FAMILIES.items() if not family.iterated and family is not Composition)
 
 
 def gaussian_or_count_families() -> str:
     """Those, and the families of counts. NUTS and the head take them."""
-    return ", ".join(name for name, family in FAMILIES.items() if family.counts or not family.iterated)
+    return ", ".join([conjugate_families(), *(name for name, family in FAMILIES.items() if family.counts)])
 
 
 def check_sills(family: type[Family], candidates: Candidates) -> None:
@@ -89,7 +97,7 @@ def read_outcome(
     check_alignment(
         coords=given.coords, y=given.y, X=given.X, trials=given.trials, exposure=given.exposure, censored=given.censored
     )
-    data = read_data(given, groups, fewest_sites)
+    data = read_data(given, groups, fewest_sites, kind.find_classes(given))
     if kind.iterated or given.censored is not None:
         refuse_several(data.y, name_model(kind.name, given.censored))
     size = read_size(kind, data.sites.coords, trials=given.trials, exposure=given.exposure)
@@ -160,7 +168,7 @@ def _read_censored(given: Request, family: type[Family], data: Observations) -> 
         return None
     if family.iterated:
         raise ValueError(f"censored= applies to the families {conjugate_families()}, but not to {family.name!r}")
-    censored = read_mask(given.censored, "censored", data.sites.coords, "put the limits themselves in y")
-    if (measured := int((~censored).sum())) < _FEWEST_MEASURED:
+    censored = read_censored(given.censored, data.sites.coords)
+    if censored is not None and (measured := int((censored == 0).sum())) < _FEWEST_MEASURED:
         raise ValueError(f"censored leaves {measured} measured values, but a fit needs at least {_FEWEST_MEASURED}")
-    return censored if censored.any() else None
+    return censored

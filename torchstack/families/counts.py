@@ -92,6 +92,9 @@ class Counts(Family):
     def check(cls, readings: Readings) -> None:
         check_counts(readings.y, cls.size_name)
 
+    def sill_unit(self, working: Working) -> float:
+        return 1
+
     def start(self, data: Observations) -> Working:
         readings = data.readings
         assert readings.size is not None

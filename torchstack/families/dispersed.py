@@ -32,6 +32,7 @@ _PRIOR = 1, 4  # the mean and the standard deviation of the log shape
 _ROWS = 5000  # these suffice for it
 _STEP = 0.2  # in the log shape, for its derivatives
 _LONGEST_STEP = 1.5
+_USUAL_SILL = 0.5
 _LEAST_CHANCE = 1e-4  # that a distribution function resolves well enough to divide by
 
 
@@ -206,6 +207,10 @@ class Dispersed(LogLink):
     def settings(self) -> dict[str, Any]:
         return {"shape": self.shape}
 
+    def sill_unit(self, working: Working) -> float:
+        """Most of a large variance is gamma noise, and a sill that large would inflate the means."""
+        return _USUAL_SILL if self.counts else min(super().sill_unit(working), _USUAL_SILL)
+
     def for_candidates(self, index: Any) -> Self:
         return replace(self, shape=self.shape[index]) if getattr(self.shape, "ndim", 0) else self
 
@@ -323,15 +328,17 @@ class Gamma(Dispersed):
         measured = GammaMixture.given(loc, scale, log_y, shape)
         if readings.censored is None:
             return measured
-        # The derivatives in `loc` of the chance of lying below the limit follow from the density at it.
-        below = (1 - elementwise(_Poisson._at_most, log_y - loc, scale, shape - 1, shape, log_y - NO_TOP)).clamp_min(
-            _LEAST_CHANCE
+        # The derivatives in `loc` of the chance of lying beyond the limit follow from the density at it.
+        above, side = (
+            elementwise(_Poisson._at_most, log_y - loc, scale, shape - 1, shape, log_y - NO_TOP),
+            readings.censored,
         )
-        hazard, square = measured[0].exp() / below, scale.square()
-        variance = square - square * hazard * (measured[1] - loc + square * hazard)
-        censored = below.log(), loc - square * hazard, variance.clamp(measured[2], square)
-        # Far out in the tail, a value lies just below its limit.
-        resolved = readings.censored & (below > _LEAST_CHANCE)
+        chance = above.where(side > 0, 1 - above).clamp_min(_LEAST_CHANCE)
+        hazard, square = side * measured[0].exp() / chance, scale.square()
+        variance = square + square * hazard * (measured[1] - loc - square * hazard)
+        censored = chance.log(), loc + square * hazard, variance.clamp(measured[2], square)
+        # Far out in the tail, a value lies just beyond its limit.
+        resolved = (side != 0) & (chance > _LEAST_CHANCE)
         return tuple(x.where(resolved, plain) for x, plain in zip(censored, measured, strict=True))
 
     def outcome(self, noisy: Components, weights: Tensor, rows: Efforts) -> Mixture:

@@ -114,7 +114,7 @@ class Iteration:
                 raise none_factorised([model])
             if not scores.ok:
                 return None
-            held_out = Components(*(field[:, 0] for field in scores.held_out()))
+            held_out = Components(*(field[..., 0] for field in scores.held_out()))
             change = torch.inf if last is None or smooth else _change(last, held_out) / step_size
             overshot = change > last_change  # as rows that are updated together can
             before, self.family = self.family, self.family.refit(self.working, held_out)
@@ -133,15 +133,16 @@ class Iteration:
         """The sum of each reading's held-out log score, less that of its pseudo-observation."""
         working, held_out = self.working, scores.held_out()
         inflation = working.relative_noise / working.readings.relative_noise.clamp_min(1e-300)
-        extra_noise = scores.nugget.flatten() * (inflation - 1)
+        extra_noise = (scores.nugget[0] * (inflation[:, None] - 1)).squeeze(1)
         if working.known_noise is not None:
             extra_noise = extra_noise + working.known_noise
-        pseudo = held_out._replace(scale=(held_out.scale.square() + extra_noise[:, None]).sqrt()).each()
-        return (self._log_scores(scores) - pseudo.log_prob(working.values[:, None])).sum()
+        pseudo = held_out._replace(scale=(held_out.scale.square() + extra_noise[..., None]).sqrt()).each()
+        return self._log_scores(scores).sum() - pseudo.log_prob(working.values[..., None]).sum()
 
 
 def _have_settled(old: Family, new: Family) -> bool:
-    return all(np.allclose(x, new.settings[name], rtol=_TOLERANCE, atol=0) for name, x in old.settings.items())
+    each = zip(old.settings.values(), new.settings.values(), strict=True)
+    return all(x is y or np.allclose(x, y, rtol=_TOLERANCE, atol=0) for x, y in each)
 
 
 def _change(old: Components, new: Components) -> float:

@@ -222,7 +222,7 @@ class LogitNormal(Transformed):
     def refine(self, working: Working, held_out: Components) -> Working:
         readings = working.readings
         side = self.link.side(readings.y)
-        side = side if readings.censored is None else side.masked_fill(readings.censored, -1)
+        side = side if readings.censored is None else side.where(readings.censored == 0, readings.censored.to(side))
         return cut_off(working, held_out, self.link.to_model(readings.y), side)
 
     def log_jacobian(self, readings: Readings) -> Tensor:

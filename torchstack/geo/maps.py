@@ -17,8 +17,8 @@ from rasterio import Affine
 from torch import Tensor
 
 from ..api import Stack
-from ..api.views import average, response_bounds, with_map_target
-from ..distributions import Mixture
+from ..api.views import average, mapped_classes, response_bounds, with_map_target
+from ..distributions import ClassMixture, Mixture
 from ..findings import Finding, warn
 from ..inputs import (
     Place,
@@ -35,6 +35,7 @@ from ..inputs import (
 )
 from ..inputs.polygons import read_polygons
 from ..queries import Wanted
+from ..raster.classes import CODED, class_layers, class_levels, with_legends
 from ..raster.mapping import Layers, map_cells, read_levels
 from ..raster.reading import are_layers
 from ..raster.results import as_dataset
@@ -85,7 +86,11 @@ def predict_points(
         places = schema.read_map_points(geometries, "points")
         X = sample_layers(open_layers(X, schema), places).set_axis(geometries.index)
     prediction = stack.predict(geometries, _own_columns(X, points, schema), **options)
-    columns = _by_outcome(_summarise(levels, limits, prediction), schema)
+    columns = _summarise(levels, limits, schema.outcomes, prediction)
+    if (classes := mapped_classes(stack, options)) is not None:
+        for name in (name for name in columns if name.startswith(CODED)):
+            positions = classes.positions(torch.from_numpy(columns[name])).numpy()
+            columns[name] = pd.Categorical.from_codes(positions, pd.Index(classes.labels), classes.ordered)
     return gpd.GeoDataFrame(columns, geometries.index, geometry=geometries.array)
 
 
@@ -124,7 +129,8 @@ def predict_grid(
         options: As in `predict_points`, with one value for all the cells.
 
     Returns:
-        Layers over (y, x) in the fit's CRS, with NaN where a cell's centre is outside the region.
+        Layers over (y, x) in the fit's CRS, with NaN where a cell's centre is outside the region. Classes have a
+        ``probability_`` layer for each, ``entropy``, and the code of the ``likeliest``, whose attributes are a legend.
 
     Example:
         >>> geo.predict_grid(stack, (0, 0, 1, 0.5), 0.1, {"X0": 0.0})["mean"].shape
@@ -144,14 +150,16 @@ def predict_grid(
     cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
     cells = cells.skipping_missing(skip_missing)
     count = 2 + len(levels) + len(limits)
-    layers, title = map_cells(stack, cells, partial(_summarise, levels, limits), count, num_draws, seed, chunks)
-    draws = {"draws": layers.pop("draws").swapaxes(0, -3 if schema.outcomes else 0)} if "draws" in layers else {}
+    summarise = partial(_summarise, levels, limits, schema.outcomes)
+    layers, title = map_cells(stack, cells, summarise, count, num_draws, seed, chunks)
+    if "draws" in layers and layers["draws"].ndim > 3:
+        layers |= _by_outcome({"draws": layers.pop("draws").swapaxes(0, 1)}, schema.outcomes)
     variables = {
         name: xr.Variable(("draw", "y", "x")[-values.ndim :], values, {"long_name": name}, {"_FillValue": np.nan})
-        for name, values in (_by_outcome(layers, schema) | _by_outcome(draws, schema)).items()
+        for name, values in layers.items()
     }
     x, y, step = grid.x, grid.y, float(spacing)
-    result = as_dataset(variables, {"y": y, "x": x})
+    result = with_legends(as_dataset(variables, {"y": y, "x": x}), mapped_classes(stack, options))
     result = result.rio.write_transform(Affine(step, 0, x[0] - step / 2, 0, -step, y[0] + step / 2))
     if schema.map_crs is not None:
         result = result.rio.write_crs(schema.map_crs).rio.write_coordinate_system()
@@ -255,7 +263,7 @@ def predict_areas(
         }
     geometries = as_geometries(areas)
     geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
-    table = _by_outcome(_sites_last(columns), schema) | ({} if missing is None else {"missing": missing})
+    table = _by_outcome(_sites_last(columns), schema.responses) | ({} if missing is None else {"missing": missing})
     result = gpd.GeoDataFrame(table, geometries.index, geometry=geometries.array)
     result.attrs = {} if outside is None else {"weight_outside": outside}
     return result
@@ -303,21 +311,27 @@ def _label(kind: str, value: float) -> str:
     return f"{kind}_{value:.12g}"
 
 
-def _summarise(levels: np.ndarray, limits: np.ndarray, prediction: Mixture) -> Layers:
-    columns = {"mean": prediction.mean, "stddev": prediction.stddev}
+def _summarise(levels: np.ndarray, limits: np.ndarray, outcomes: Sequence[str], prediction: Mixture) -> Layers:
+    if isinstance(prediction, ClassMixture):
+        levels, outcomes, columns = class_levels(prediction.scheme, levels), (), class_layers(prediction)
+        chances = zip(prediction.scheme.names, columns.pop("probability").unbind(1), strict=True)
+        columns = {f"probability_{name}": x for name, x in chances} | columns
+    else:
+        columns = {"mean": prediction.mean, "stddev": prediction.stddev}
     columns |= {_label("quantile", level): prediction.icdf(level) for level in levels}
-    return _sites_last(columns | {_label("above", limit): 1 - prediction.cdf(limit) for limit in limits})
+    columns |= {_label("above", limit): 1 - prediction.cdf(torch.tensor(limit, device="cpu")) for limit in limits}
+    return _by_outcome(_sites_last(columns), outcomes)
 
 
 def _sites_last(columns: dict[str, Tensor]) -> Layers:
     return {name: values.movedim(0, -1).cpu().numpy() for name, values in columns.items()}
 
 
-def _by_outcome(layers: Layers, schema: Schema) -> Layers:
+def _by_outcome(layers: Layers, outcomes: Sequence[str]) -> Layers:
     """With several outcomes, split each array along its first dimension."""
-    if not schema.outcomes:
+    if not outcomes:
         return layers
-    return {f"{outcome}_{name}": x[j] for j, outcome in enumerate(schema.outcomes) for name, x in layers.items()}
+    return {f"{outcome}_{name}": x[j] for j, outcome in enumerate(outcomes) for name, x in layers.items()}
 
 
 def check_degrees(stack: Stack, places: Any, argument: str) -> None:
@@ -333,6 +347,10 @@ def check_degrees(stack: Stack, places: Any, argument: str) -> None:
 
 
 def check_thresholds(stack: Stack, limits: np.ndarray, target: str) -> None:
+    if len(limits) and (classes := mapped_classes(stack, {"target": target})) is not None:
+        if not classes.ordered:
+            raise ValueError("classes have no order, so they take no thresholds; each has its own probability")
+        classes.positions(torch.from_numpy(limits), "thresholds")
     low, high = response_bounds(stack)
     if target == "response" and (outside := limits[(limits < low) | (limits > high)]).size:
         raise ValueError(

@@ -81,7 +81,9 @@ def _cells(region: Any, places: np.ndarray) -> np.ndarray:
     )
     found, crowd = [], max(_CROWD, len(places) / _MOST_CROWDS)
     for level in range(_HALVINGS + 1):
-        near = KDTree(places).query_ball_point(origin + side * (corners + 0.5), _REACH * side, np.inf, return_length=True)
+        near = KDTree(places).query_ball_point(
+            origin + side * (corners + 0.5), _REACH * side, np.inf, return_length=True
+        )
         is_split = (near > crowd * (2 * _REACH) ** 2) & (level < _HALVINGS)
         found.append(
             shapely.box(*(origin + side * corners[~is_split]).T, *(origin + side * (corners[~is_split] + 1)).T)

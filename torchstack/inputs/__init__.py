@@ -13,6 +13,7 @@ from .arrays import (
     row_numbers,
     snap_to_whole,
 )
+from .classes import Classes
 from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .copies import find_copies
@@ -27,10 +28,11 @@ from .observations import FEWEST_SITES, Observations, Readings, read_data
 from .odd_targets import check_new_levels, far_covariates, far_targets
 from .ordering import outwards, own_axes
 from .pieces import Cut, for_all_cells, read_depths
+from .qualifiers import read_sides
 from .repeats import first_rows, label_rows
 from .request import Request, Takes
 from .scales import space_units
-from .schema import Schema, check_alignment, read_each, read_mask, to_cartesian
+from .schema import Schema, check_alignment, read_censored, read_each, read_mask, to_cartesian
 from .sites import Sites, Support
 from .stations import distance_per_unit, has_revisits, merge_stations, snap_to_stations, split_stations, typical_step
 from .tables import Table, abridge, read_labels, refuse_classes, sorted_labels
@@ -47,6 +49,7 @@ from .wild_values import find_wild, is_no_data_code, refuse_coded_amounts
 from .working import Working
 
 __all__ = [
+    "Classes",
     "Clock",
     "Column",
     "Columns",
@@ -111,11 +114,13 @@ __all__ = [
     "own_axes",
     "own_design",
     "principal_components",
+    "read_censored",
     "read_data",
     "read_depths",
     "read_each",
     "read_labels",
     "read_mask",
+    "read_sides",
     "read_with_gaps",
     "refuse_classes",
     "refuse_coded_amounts",

@@ -14,6 +14,10 @@ from ..findings import name_rows
 from ..runtime.derivatives import require_reverse_mode
 
 _ROUNDING = 4 * torch.finfo(torch.float32).eps
+_INSTEAD_OF_NUMBERS = {
+    "X": "pass categorical covariates in a data frame",
+    "y": "check the arguments' order; classes need family='categorical' or 'ordinal'",
+}
 
 
 class MissingValues(ValueError):
@@ -96,9 +100,7 @@ def _as_array(value: Any, name: str) -> np.ndarray:
             if isinstance(item, datetime.date | datetime.timedelta | np.datetime64):
                 refuse_times(name)
             if not (isinstance(item, numbers.Number | np.bool_) or is_missing(item)) or isinstance(item, complex):
-                otherwise = (
-                    "pass categorical covariates in a data frame" if name[0] == "X" else "check the arguments' order"
-                )
+                otherwise = _INSTEAD_OF_NUMBERS.get(name.split()[0], "check the arguments' order")
                 raise TypeError(f"{name} holds {item!r:.60}, which is not a number; convert it, or {otherwise}")
         array = np.array([np.nan if is_missing(item) else float(item) for item in items]).reshape(array.shape)
     if array.dtype.kind in "Mm":

@@ -16,7 +16,7 @@ def find_copies(data: Observations) -> np.ndarray:
     size = data.size
     columns = [x for x in (data.sites.coords, data.sites.X, data.sites.groups, size) if x is not None]
     copies, site = np.zeros(len(data.y), bool), label_rows(torch.column_stack(columns))
-    if site.max() + 1 == len(site):
+    if site.max() + 1 == len(site) or data.schema.classes is not None:  # classes often agree
         return copies
     y = data.y.detach().cpu().double().numpy().reshape(len(site), -1)
     y = (y * np.sqrt(np.arange(1, y.shape[1] + 1))).sum(1)  # one number for each row

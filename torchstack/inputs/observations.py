@@ -11,12 +11,13 @@ from torch import Tensor
 from ..findings import name_rows
 from ..runtime.tensors import snapshot
 from .arrays import MissingValues, check_option, row_numbers
+from .classes import Classes
 from .columns import Column, KernelCovariate, Place
 from .gaps import fill_gaps
 from .request import Request
 from .schema import Schema, check_alignment
 from .sites import Sites
-from .tables import Table, refuse_classes
+from .tables import Table, column_names, refuse_classes
 
 FEWEST_SITES = 3
 TRENDS = None, "linear", "shrunk", "flexible"
@@ -45,9 +46,10 @@ class Observations:
     """The rows of a training set, as the caller gave them.
 
     Attributes:
-        y: ``[n]``, or ``[n, q]`` for several outcomes. Under co-kriging, what was not measured is NaN.
+        y: ``[n]``, or ``[n, q]`` for several outcomes. Under co-kriging, what was not measured is NaN. A class
+            is its code.
         size: ``[n]``, the trials or exposure of a count.
-        censored: ``[n]``, where y is a limit that the value lies below.
+        censored: ``[n]`` integers: −1 where y is a limit that the value lies below, 1 where above, and otherwise 0.
         rows: ``[n]``, the caller's numbers for these rows, if they are only some of the caller's.
     """
 
@@ -97,6 +99,10 @@ class Observations:
         if self.schema.takes_averages:
             raise ValueError(f"{taker} does not take {'polygons' if self.schema.has_areas else 'depth='}; {way_out}")
 
+    def refuse_classes(self, taker: str, way_out: str) -> None:
+        if self.schema.classes is not None:
+            raise ValueError(f"{taker} does not take a fit of classes or grades; {way_out}")
+
     def apart(self) -> list["Observations"]:
         """Each of several outcomes, at the rows in which it was measured."""
         found = []
@@ -120,7 +126,7 @@ class Observations:
     @property
     def limits(self) -> Tensor | None:
         """If any y is censored: those, with NaN for the others."""
-        return None if self.censored is None else self.y.detach().where(self.censored, torch.nan)
+        return None if self.censored is None else self.y.detach().where(self.censored != 0, torch.nan)
 
     def check_precision(self, dtype: torch.dtype) -> None:
         """Refuse a type that would visibly round the data, as float32 does to map coordinates in metres."""
@@ -131,11 +137,14 @@ class Observations:
                     raise ValueError(f"{dtype} would round away differences in {name}; centre it, or use torch.float64")
 
 
-def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FEWEST_SITES) -> Observations:
+def read_data(
+    given: Request, groups: Sequence[Any] = (), fewest_sites: int = FEWEST_SITES, classes: Classes | None = None
+) -> Observations:
     """Check and convert a training set. The result shares no memory with the input.
 
     Args:
         groups: The columns of X that have random effects.
+        classes: Those of y, if it has any.
     """
     check_option(given.gaps, "gaps", (False, True))
     coords, X, relative_noise = given.coords, given.X, given.relative_noise
@@ -146,7 +155,9 @@ def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FE
     check_option(dtype, "dtype", (torch.float64, torch.float32))
     device = given.find_device()
     check_alignment(coords=coords, y=y, X=X, relative_noise=relative_noise, time=given.time, depth=given.depth)
-    if given.family != "binomial":
+    if classes is not None:
+        y = classes.read(y)
+    elif given.family != "binomial":
         refuse_classes(given.y)
     schema, outcome = Schema.of_coords(coords, given.lonlat, given.time, given.depth), _learn_outcome(y)
     if X is None and groups:
@@ -154,13 +165,15 @@ def read_data(given: Request, groups: Sequence[Any] = (), fewest_sites: int = FE
     if X is not None:
         schema = schema.with_given_covariates(Table.learn(X, "X", categorical=True, groups=groups))
     several = tuple(outcome.names) if len(outcome.names) > 1 else ()
-    name = outcome.names[0] if outcome.named and len(outcome.names) == 1 else "y"
+    name = "y" if several else "".join(column_names(given.y, "y")[:1]) or "y"
     schema = replace(schema, outcome=name, outcomes=several, intercept=given.intercept)
     sites = schema.read(coords, X, relative_noise, given.time, given.depth)
     values = schema.read_outcome(y, sites)
     if len(sites) < fewest_sites:
         raise ValueError(f"coords has {len(sites)} sites; a fit needs at least {fewest_sites}")
     trend = (given.trend or "flexible") if schema.covariates.encoded_names else "linear"
+    if classes is not None:
+        schema = replace(schema, classes=classes, outcomes=() if classes.ordered else tuple(classes.names))
     data = Observations(sites, values, replace(schema, trend=trend))
     data.check_precision(dtype)
     if measured is not None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_tensor, check_option, describe_rows, refuse_rows
+from .classes import Classes
 from .columns import Columns, KernelCovariate
 from .directions import check_longitude_first, is_latitude_first, is_north_first, names_degrees
 from .geometry import WGS84, as_geometries, check_crs, has_polygons, learn_crs, read_points, reproject
@@ -24,6 +25,7 @@ from .pieces import (
     read_depths,
     slice_depths,
 )
+from .qualifiers import read_sides
 from .sites import Sites, Support
 from .tables import Table, abridge, column_names
 from .times import Clock
@@ -39,7 +41,7 @@ class Schema:
 
     Attributes:
         covariates: The columns of X, and then any depth.
-        outcomes: The names of y's columns, if it has several.
+        outcomes: The names of y's columns, if it has several; or of its classes, if each has a signal.
         kernel_covariates: The covariates that some term uses.
         crs: That of the points, as text, if they had one.
         unit: Its unit of length, if it is projected.
@@ -47,6 +49,7 @@ class Schema:
         long_outcomes: The number of outcomes, if the rows are their long form.
         node_area: If the data has polygons, the area that one of their nodes stands for.
         depth_step: If it has depths, the thickness that a slice of an interval stands for.
+        classes: If y is a class or a grade.
     """
 
     coords: Table
@@ -63,6 +66,16 @@ class Schema:
     long_outcomes: int = 0
     node_area: float | None = None
     depth_step: float | None = None
+    classes: Classes | None = None
+
+    @property
+    def responses(self) -> Sequence[str]:
+        """The names of a site's responses, if it has several: the outcomes, or the chances of the classes."""
+        return self.outcomes if self.classes is None else self.classes.names
+
+    @property
+    def response_count(self) -> int:
+        return len(self.responses) or 1
 
     @property
     def has_areas(self) -> bool:
@@ -386,6 +399,12 @@ def read_mask(value: Any, name: str, points: Tensor, way_out: str) -> Tensor:
     flags = read_each(value, name, points)
     refuse_rows((flags != 0) & (flags != 1), f"{name} must be True or False", way_out)
     return flags == 1
+
+
+def read_censored(censored: Any, points: Tensor) -> Tensor | None:
+    """As `Observations.censored`."""
+    sides = None if censored is None else read_each(read_sides(censored), "censored", points).to(torch.int8)
+    return sides if sides is not None and sides.any() else None
 
 
 def _are_degrees(axes: Table, coords: Any) -> bool:

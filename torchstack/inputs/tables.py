@@ -257,7 +257,7 @@ def _refuse_text_numbers(texts: list[str], where: str) -> None:
         culprit = next((text for text in distinct if not re.fullmatch(r"-?\d+(\.\d+)?", text)), distinct[0])
         otherwise = ", or to a categorical type if these are classes"
         if where.startswith("y"):
-            otherwise = ", and mark the limits with censored=" * culprit.lstrip().startswith("<")
+            otherwise = ", and mark the limits with censored=" * culprit.lstrip().startswith(("<", ">"))
         raise ValueError(f"{where} holds numbers as text, such as {culprit!r}; convert it to numbers{otherwise}")
 
 
@@ -265,8 +265,8 @@ def refuse_classes(y: Any) -> None:
     is_arrow_dictionary = hasattr(y, "dictionary_decode")  # which narwhals takes only in chunks
     if is_arrow_dictionary or any(x.dtype in (nw.Categorical, nw.Enum) for x in (_columns(y, "y") or {}).values()):
         raise ValueError(
-            "y is categorical, and classes cannot be averaged; for the chance of each, fit y == that class with "
-            "family='binomial'; or if these are measurements, convert them to numbers"
+            "y is categorical, and classes cannot be averaged; use family='categorical' or 'ordinal'; "
+            "or if these are measurements, convert them to numbers"
         )
 
 

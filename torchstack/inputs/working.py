@@ -17,7 +17,7 @@ class Working:
     Attributes:
         values: ``[n]`` or ``[n, q]``, on the model's scale.
         relative_noise: ``[n]``; a value's noise has the variance nugget × relative noise + known noise.
-        known_noise: ``[n]``. It does not scale with the sill.
+        known_noise: In the shape of the values. It does not scale with the sill.
         guess: For pseudo-data, the first values, from which the default prior is made.
         direct: True if the values are y itself, so that nothing has to be turned back.
         linearised: The observations' sites, with the shares or the nodes that the algebra is to use.
@@ -61,6 +61,19 @@ class Working:
     def explained(self) -> Tensor:
         """The part of the values that the trend, the field and the noise must explain."""
         return self.values if self.offset is None else self.values - self.offset
+
+    @property
+    def has_own_noises(self) -> bool:
+        """True if each of several outcomes has known noise of its own, and so needs its own factorisation."""
+        return self.known_noise is not None and self.known_noise.ndim > 1
+
+    def apart(self) -> list[Self]:
+        """One for each outcome."""
+        if self.values.ndim == 1:
+            return [self]
+        wide = {name: x.unbind(1) for name, x in vars(self).items() if isinstance(x, Tensor) and x.ndim > 1}
+        each = (dict(zip(wide, own, strict=True)) for own in zip(*wide.values(), strict=True))
+        return [replace(self, **own) for own in each]
 
     def at_points(self) -> Self:
         """With a row for each piece, which has its reading's value."""

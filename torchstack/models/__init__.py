@@ -6,6 +6,7 @@ from .linearised import Linearised, linearise, needs_linearising
 from .member import Member, OutcomeSet
 from .mixed import Mixed
 from .product import Product
+from .side_by_side import member_of
 from .stacked import Sampled, Stacked
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "Stacked",
     "Targets",
     "linearise",
+    "member_of",
     "needs_linearising",
 ]

@@ -35,7 +35,7 @@ class Targets(NamedTuple):
 
 def draws_per_batch(targets: Targets, data: Observations) -> int:
     """Many, since each batch pays again for its candidates' factors."""
-    return max(_BATCH_VALUES // max(len(targets.sites) * data.y[0].numel(), 1), _FEWEST_DRAWS)
+    return max(_BATCH_VALUES // max(len(targets.sites) * data.schema.response_count, 1), _FEWEST_DRAWS)
 
 
 class Model(ABC):

@@ -76,7 +76,7 @@ class Cokriging(Member):
         found = []
         for j, (data, unit) in enumerate(zip(self.long.apart(), self.form.unit.tolist(), strict=True)):
             own = [(basis.plain, span) for basis, span in bases if basis.outcome == j]
-            found.append(OutcomeSet(data, cast(Tensor, data.rows), slice(j, j + 1), own, unit))
+            found.append(OutcomeSet(self, data, cast(Tensor, data.rows), slice(j, j + 1), own, unit))
         return found
 
     def moved(self, step: Tensor) -> Self:

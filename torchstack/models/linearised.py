@@ -62,7 +62,7 @@ def _linearise(predictor: Predictor, family: Family, sites: Sites, is_near: bool
         """Also return the mean under each component."""
         found = family.response(signal, weights)
         assert isinstance(found, WarpedMixture)
-        return found, found.link.moments(found.df, found.loc, found.scale)[0].clamp_min(tiny)
+        return found, found.component_means().clamp_min(tiny)
 
     kriged = predictor.predict(sites.after(points) if is_near else points, "signal")
     pieces, rows = (Components(*(x[own] for x in kriged)) for own in (slice(len(points)), slice(len(points), None)))
@@ -76,6 +76,6 @@ def _linearise(predictor: Predictor, family: Family, sites: Sites, is_near: bool
     wanted, signal = support.average(means, support.weights), rows
     for _ in range(_STEPS):
         whole, found = response(signal)
-        step = whole.link.to_model(wanted) - whole.link.to_model(found)
+        step = family.straighten(wanted, whole.link) - family.straighten(found, whole.link)
         signal = signal._replace(loc=signal.loc + step.nan_to_num(0, 0, 0))
     return shares, signal.loc - rows.loc, signal.loc - rows.loc + shift, *signal

@@ -1,7 +1,7 @@
 """A member of a stack: a family, its working problem, and candidates with their inner weights."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple, Self
@@ -41,6 +41,7 @@ class OutcomeSet(NamedTuple):
     """Outcomes that have the same rows of a member's problem, and the same bases.
 
     Attributes:
+        member: The one whose predictor has them.
         data: Those rows, with the caller's columns.
         rows: Where they are in the problem.
         outcomes: Which of the member's they are.
@@ -48,6 +49,7 @@ class OutcomeSet(NamedTuple):
         unit: Of the problem's values, on the model's scale.
     """
 
+    member: "Member"
     data: Observations
     rows: Tensor | slice
     outcomes: slice
@@ -102,7 +104,15 @@ class Member:
         return self.problem.fold_labels()
 
     def outcome_sets(self) -> list[OutcomeSet]:
-        return [OutcomeSet(self.data, slice(None), slice(None), self.bases(), 1)]
+        return [OutcomeSet(self, self.data, slice(None), slice(None), self.bases(), 1)]
+
+    def apart(self) -> list["Member"]:
+        """One for each group of outcomes that has factors of its own."""
+        return [self]
+
+    def across(self, find: Callable[["Member"], StudentTMixture]) -> StudentTMixture:
+        """What each of those has, with the outcomes along the last dimension."""
+        return find(self)
 
     def describe_rows(self) -> str:
         """What the summary says of them, after the family."""
@@ -110,9 +120,9 @@ class Member:
 
     def moved(self, step: Tensor) -> Self:
         """With this added to the intercept of each outcome."""
-        regression, fields = self.problem.regression, vars(self.held_out)
+        regression, fields = self.problem.regression, self.held_out.parameters_on_model_scale()
         origin = torch.cat([regression.origin[:1] + step, regression.origin[1:]])
-        df = fields.get("df", step.new_tensor(CERTAIN))
+        df = step.new_tensor(CERTAIN) if fields["df"] is None else fields["df"]
         noisy = Components(df, fields["loc"] + step[..., None], fields["scale"], step.new_zeros(()))
         held_out = self.family.stored_outcome(noisy, fields["weights"], self.data.readings)
         return replace(
@@ -204,16 +214,20 @@ class Member:
 
     def _draw(self, chosen: Tensor, moments: Tensor, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         joint = JointDraws(self.predictor(), chosen, targets.sites, drawing, targets.offsets)
-        if response:
-            return joint.responses(
-                lambda signal, nugget, part: self.family.around(moments[part]).mean_outcome(signal, nugget)
-            )
+        family_of = self.family.for_draws(self.weights, len(chosen), drawing.generator)
+
+        def find_response(signal: Tensor, nugget: Tensor, rows: Tensor, part: slice) -> Tensor:
+            return family_of(rows).around(moments[part]).mean_outcome(signal, nugget)
 
         def draw_outcome(signal: Tensor, nugget: Tensor, rows: slice) -> Tensor:
-            own = self.family.around(moments).for_candidates(joint.candidate[rows, None])
+            own = family_of(rows).around(moments).for_candidates(joint.candidate[rows, None])
             return own.draw_outcome(signal, nugget, drawing.generator, targets)
 
-        return joint.outcomes(draw_outcome)
+        return (
+            joint.responses(find_response, self.data.schema.response_count)
+            if response
+            else joint.outcomes(draw_outcome)
+        )
 
     # Parameters.
 

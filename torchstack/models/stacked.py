@@ -113,7 +113,7 @@ class Stacked(Model):
 
     def predictors(self) -> list[tuple[float, Predictor]]:
         """Each member's, with its share, for work that takes a matrix over all the targets for each candidate."""
-        return [(share, member.predictor()) for share, member in self.weighted()]
+        return [(share, own.predictor()) for share, member in self.weighted() for own in member.apart()]
 
     def coefficients(self) -> StudentTMixture:
         return self.mixture(lambda member: member.coefficients())

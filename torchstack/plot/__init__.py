@@ -6,18 +6,21 @@ with needs_extra("plot", "matplotlib"):
     import matplotlib.pyplot as plt  # noqa: F401
 
 from .checks import calibration, density, intervals, weights
+from .classes import confusion
 from .curves import effects
 from .indices import totals
-from .maps import field, mean, stddev
+from .maps import field, likeliest, mean, stddev
 from .studies import study
 from .variograms import semivariogram
 
 __all__ = [
     "calibration",
+    "confusion",
     "density",
     "effects",
     "field",
     "intervals",
+    "likeliest",
     "mean",
     "semivariogram",
     "stddev",

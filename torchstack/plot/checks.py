@@ -12,10 +12,11 @@ from torch.distributions import Distribution
 
 from ..api import MCMCFit, Stack
 from ..api.views import has_pseudo_data, weighted_candidates
-from ..distributions import levels
+from ..distributions import ClassMixture, levels
 from ..inputs import check_option, refuse_several
-from ..metrics import read_limits, read_prediction
+from ..metrics import read_classes, read_limits, read_prediction
 from ..summary.content import write
+from .classes import draw_reliability
 from .common import array, axes, label_axes, name_of
 
 _MOST_BARS = 15
@@ -72,11 +73,13 @@ def calibration(
     """The coverage of central intervals at every level. Below the band they are too narrow.
 
     Counts, exact zeros and non-detects are randomised, so that a calibrated prediction lies on the diagonal.
-    `censored` is as in the metrics.
+    `censored` is as in the metrics. For classes it shows how often their chances came true.
 
     Example:
         >>> ax = plot.calibration(stack.held_out, y)
     """
+    if isinstance(prediction, ClassMixture) and censored is None:
+        return draw_reliability(axes(ax), read_classes(prediction, y), y, label)
     mixture, truth = read_prediction(prediction, y)
     return draw_calibration(
         axes(ax), levels(mixture, truth, read_limits(mixture, truth, censored)[0]), name_of(prediction), label
@@ -132,6 +135,8 @@ def density(
 def _marginal(fit: Stack, parameter: str) -> Any:
     """A distribution, or an array of draws."""
     refuse_several(fit.data.y, "density", "fit one column of y")
+    if fit.data.schema.outcomes:
+        fit.data.refuse_classes("density", "each class has its own coefficients")
     if parameter in _SAMPLED and parameter not in fit.coefficient_names:
         if not (isinstance(fit, MCMCFit) and parameter in fit.diagnostics["r_hat"]):
             raise ValueError(f"{parameter} has a posterior only where mcmc.fit sampled it; weights are not one")

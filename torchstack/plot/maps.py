@@ -1,16 +1,19 @@
 """Maps."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
+from torch import Tensor
 from torch.distributions import Distribution
 
-from ..inputs import Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject
+from ..distributions import ClassMixture
+from ..inputs import Classes, Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject, sorted_labels
 from ..inputs.geometry import read_points
 from ..inputs.tables import column_names
+from .classes import class_legend, class_style
 from .common import Literal, array, axes, label_axes, name_of
 
 
@@ -28,7 +31,7 @@ def field(
 
     Args:
         coords: The sites; or, without `values`, a layer from `geo.predict_grid`.
-        values: ``[m]``.
+        values: ``[m]``. Text and categories get a legend, as does a layer of classes.
         label: For the colour bar; by default a series' name.
         sites: ``[n, 2]`` points to mark, such as the samples.
         boundary: Polygons or lines to outline, or the ``[k, 2]`` corners of one.
@@ -43,17 +46,21 @@ def field(
         if not (hasattr(coords, "rio") and getattr(coords, "dims", ()) == ("y", "x")):
             raise ValueError("values is needed, unless coords is a layer from torchstack.geo.predict_grid")
         points, crs, values = np.stack(np.meshgrid(coords.x, coords.y), -1).reshape(-1, 2), coords.rio.crs, coords
-        names, colours = ["x", "y"], coords.to_numpy().ravel()
+        names, (colours, classes) = ["x", "y"], _read_layer(coords)
     else:
         north_first = as_geometries(coords) is None and is_north_first(column_names(coords, "coords"))
-        (points, crs, names), colours = _read(coords, "coords"), array(as_tensor(values, "values", finite=False))
+        (points, crs, names), (colours, classes) = _read(coords, "coords"), _read_values(values)
     if points.shape[1] != 2 or colours.shape != (len(points),):
         raise ValueError(
             f"a map needs coords [m, 2] and values [m]; got {list(points.shape)} and {list(colours.shape)}"
         )
     ax = axes(ax)
     label = label or Literal(getattr(values, "name", None) or "")
-    _colour_bar(ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label)
+    if classes is None:
+        _colour_bar(ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label)
+    else:
+        drawn = _draw(ax, points, colours, class_style(classes.names, classes.ordered) | style)
+        class_legend(ax, drawn, classes.names, label)
     size = 12
     if sites is not None:
         marked, source, _ = _read(sites, "sites", north_first)
@@ -95,6 +102,48 @@ def stddev(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **s
     """
     defaults: dict[str, Any] = {"label": Literal(f"standard deviation of {name_of(prediction)}"), "cmap": "magma"}
     return field(coords, prediction.stddev, ax=ax, **defaults | style)
+
+
+def likeliest(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Map a prediction's likeliest class, with a legend. The keywords are those of `field`.
+
+    Example:
+        >>> ax = plot.likeliest(new_coords, ts.fit(coords, y > 1, family="categorical").predict(new_coords))
+    """
+    if not isinstance(prediction, ClassMixture):
+        raise TypeError(f"prediction must be one of classes or grades; got {type(prediction).__name__}")
+    defaults: dict[str, Any] = {"label": name_of(prediction)}
+    return field(coords, Coded(array(prediction.probs.argmax(-1)), prediction.scheme), ax=ax, **defaults | style)
+
+
+class Coded(NamedTuple):
+    """Values for `field`: positions among any classes, with NaN for none."""
+
+    values: np.ndarray
+    classes: Classes | None
+
+
+def _read_values(values: Any) -> Coded:
+    if isinstance(values, Coded):
+        return values
+    kind = getattr(values, "dtype", None)
+    if hasattr(kind, "categories"):
+        classes = Classes(tuple(kind.categories), getattr(kind, "ordered", False))  # type: ignore[union-attr]
+    elif not isinstance(values, Tensor) and any(isinstance(x, str) for x in np.asarray(values, object).ravel()[:1]):
+        classes = Classes(tuple(sorted_labels(values, "values")[0]), False)
+    else:
+        return Coded(array(as_tensor(values, "values", finite=False)), None)
+    return Coded(array(classes.positions(values, "values")), classes)
+
+
+def _read_layer(layer: Any) -> Coded:
+    values, codes = layer.to_numpy().ravel(), layer.attrs.get("flag_values", ())
+    names = [layer.attrs.get(f"class_{code:.12g}") for code in codes]
+    if not names or None in names:
+        return Coded(values, None)
+    is_class = values[:, None] == codes
+    classes = Classes(tuple(names), bool(layer.attrs.get("ordered")))
+    return Coded(np.where(is_class.any(1), is_class.argmax(1), np.nan), classes)
 
 
 def _read(coords: Any, argument: str, north_first: bool = False) -> tuple[np.ndarray, Any, list[str]]:

@@ -22,14 +22,22 @@ def alternate(sample: Sample, iteration: Iteration, form: Form) -> Fitted:
     for _ in range(MOST_ROUNDS):
         (model,) = snapshot(sample.candidates([form]), sample.working.values.device)
         iteration.converge(model, _SWEEPS)
-        sample.use(iteration.working)
+        sample.use(iteration.working, iteration.family)
         likelihood = sample.likelihood(form)
         start = evaluate(likelihood, form)
         best = optimise(likelihood, start)
-        if not start.loss - best.loss >= _TOLERANCE:
+        if not start.loss - best.loss - _empty_gain(sample, start) >= _TOLERANCE:
             return best
         form = best.form
     return best._replace(converged=False)
+
+
+def _empty_gain(sample: Sample, start: Fitted) -> float:
+    """No class depends on the signals' scale, so what their pseudo-data gains from the sill alone is its own error."""
+    if sample.working.schema.classes is None or "sill" in start.form.fixed:
+        return 0
+    j = list(start.form.values).index("sill")
+    return start.gradient[j] ** 2 / start.curvature[j, j] / 2
 
 
 def select_in_turn(sample: Sample, family: Family) -> tuple[list[Fitted], Family]:

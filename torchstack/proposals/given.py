@@ -79,7 +79,7 @@ def _fit_all(
             continue
         is_new = names not in samples
         if is_new:
-            samples[names] = Sample(working, summands, recipe.seed, recipe.trend_terms)
+            samples[names] = Sample(working, summands, recipe.seed, recipe.trend_terms, family)
         sample = samples[names]
         sample.shrunk = (first or sample).shrunk
         start = _start(sample, model).but(**_optional_blocks(sample) | trend)

@@ -15,6 +15,7 @@ across all the blocks. They are taken with the trend, and their K_i α is a part
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,9 +58,9 @@ class Evaluation(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Each row's known noise variance, and the sill that a form's is a multiple of."""
+    """Each outcome's known noise variances, and the sill that a form's is a multiple of."""
 
-    noise: Tensor
+    noises: list[Tensor]
     unit: float
 
 
@@ -89,6 +90,16 @@ class _Rows(NamedTuple):
             logdet=((1 - groups.share) * groups.noise.log() - groups.share * groups.share.log()).sum(),
             logdet_derivative=(1 - groups.share) @ nugget_share,
         )
+
+
+class _Covariance(NamedTuple):
+    """K without its noise. The other fields are as in `_Factorised`."""
+
+    K: Tensor
+    points: Tensor
+    derivatives: dict[str, Tensor]
+    radial: Tensor | None
+    variances: Variances | None
 
 
 class _Factorised(NamedTuple):
@@ -165,7 +176,7 @@ class Likelihood:
         self.evaluated: deque[tuple[Form, Evaluation | None]] = deque(maxlen=_REMEMBERED)
         # The last matrices are freed only once the next exist. Otherwise the allocator returns their pages to the
         # system after each evaluation, and faulting them in again takes as long as the arithmetic.
-        self.held: _Factorised | None = None
+        self.held: list[tuple[_Factorised, Regression]] = []
 
     def _stretched(self, form: Form) -> tuple[Tensor, Tensor]:
         """The standard space under a form's anisotropy, and the distances in it. The last are kept."""
@@ -184,9 +195,8 @@ class Likelihood:
         return self.evaluated[0][1]
 
     def _evaluate(self, form: Form) -> Evaluation | None:
-        shared, regressions = self._prepare(form)
-        self.held = shared
-        values = torch.stack([self._outcome(form, shared, regression) for regression in regressions]).cpu().numpy()
+        self.held = self._prepare(form)
+        values = torch.stack([self._outcome(form, *own) for own in self.held]).cpu().numpy()
         if not np.isfinite(values).all():
             return None
         kurtosis, sill = values[:, :2].mean(0)
@@ -196,31 +206,40 @@ class Likelihood:
 
     def loss_and_sill(self, form: Form) -> tuple[float, float]:
         """Those of its `Evaluation`, in a third of the time. The loss is infinite if it cannot be factorised."""
-        self.held, regressions = self._prepare(form, derivatives=False)
-        each = (self._fit(self.held, regression)[3:] for regression in regressions)
+        self.held = self._prepare(form, derivatives=False)
+        each = (self._fit(*own)[3:] for own in self.held)
         loss, sill = torch.stack([torch.cat([loss, fit.rate / fit.shape]) for fit, loss in each]).mean(0).tolist()
-        return self.independence * len(regressions) * loss if math.isfinite(loss + sill) else math.inf, sill
+        return self.independence * len(self.held) * loss if math.isfinite(loss + sill) else math.inf, sill
 
-    def whitener(self, form: Form) -> tuple[Callable[[Tensor], Tensor], list[Regression]]:
-        """The function from columns C to rows whose cross-product is C′K⁻¹C, and each outcome's regression."""
-        shared, regressions = self._prepare(form, derivatives=False)
+    def whiteners(self, form: Form) -> list[tuple[Callable[[Tensor], Tensor], Regression]]:
+        """For each outcome, the function from columns C to rows whose cross-product is C′K⁻¹C, and its regression."""
 
-        def whiten(columns: Tensor) -> Tensor:
+        def whiten(shared: _Factorised, columns: Tensor) -> Tensor:
             between = (shared.W @ take(shared.groups.mean(columns), self.index)).flatten(0, 1)[self.scored]
             return torch.cat([between, shared.groups.within(columns)]) if shared.groups.repeats else between
 
-        return whiten, regressions
+        each = self._prepare(form, derivatives=False)
+        functions = {id(shared): partial(whiten, shared) for shared, _ in each}
+        return [(functions[id(shared)], regression) for shared, regression in each]
 
-    def _prepare(self, form: Form, derivatives: bool = True) -> tuple[_Factorised, list[Regression]]:
-        regressions = self.regressions
-        nugget = noise = math.exp(form["noise_ratio"]) * self.relative_noise
-        if self.known is not None:
-            sill = math.exp(form["sill"]) * self.known.unit
-            regressions = [regressions[0].with_sills(noise.new_tensor(sill))]
-            noise = nugget + self.known.noise / sill
-        return self._factorise(form, self.groups.with_noise(noise), nugget, derivatives), regressions
+    def _prepare(self, form: Form, derivatives: bool = True) -> list[tuple[_Factorised, Regression]]:
+        """For each outcome. They share one factorisation, unless they have known noise."""
+        nugget, covariance = math.exp(form["noise_ratio"]) * self.relative_noise, self._covariance(form, derivatives)
+        if self.known is None:
+            shared = self._factorise(covariance, nugget, nugget, derivatives)
+            return [(shared, regression) for regression in self.regressions]
+        sill, found = math.exp(form["sill"]) * self.known.unit, []
+        for noise, regression in zip(self.known.noises, self.regressions, strict=True):
+            own = covariance._replace(K=covariance.K.clone())
+            found.append(
+                (
+                    self._factorise(own, nugget, nugget + noise / sill, derivatives),
+                    regression.with_sills(nugget.new_tensor(sill)),
+                )
+            )
+        return found
 
-    def _factorise(self, form: Form, groups: Pool, nugget: Tensor, has_derivatives: bool) -> _Factorised:
+    def _covariance(self, form: Form, has_derivatives: bool) -> _Covariance:
         points, distance = self._stretched(form)
         K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
@@ -230,12 +249,17 @@ class Likelihood:
             K = self.nodes.between_rows(K)
             derivatives = {name: self.nodes.between_rows(x) for name, x in derivatives.items() if has_derivatives}
         if self.known is not None:
-            derivatives["sill"] = K.clone()
+            derivatives["sill"] = K
         variances = self.shrunk.variances(form)
         if variances is not None:
             for j, same in enumerate(self.same_level, -len(self.same_level)):
                 derivatives[f"level {j}"] = variances.logs[j].exp() * same
                 K = K + derivatives[f"level {j}"]
+        return _Covariance(K, points, derivatives, radial, variances)
+
+    def _factorise(self, covariance: _Covariance, nugget: Tensor, noise: Tensor, has_derivatives: bool) -> _Factorised:
+        """It overwrites K."""
+        (K, points, derivatives, radial, variances), groups = covariance, self.groups.with_noise(noise)
         K.diagonal(dim1=1, dim2=2).add_(take(groups.sites.relative_noise, self.index))
         factor, failed = cholesky_(K)
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)

@@ -28,7 +28,7 @@ _SMOOTHER = 0.7  # typical rows are then a lengthscale apart
 def fit_scales(sample: Sample, form: Form, inputs: Inputs, whose: Owner) -> Tensor:
     """One for each owner of the inputs, beside the field and the blocks of a form."""
     with torch.no_grad():
-        whiten, regressions = sample.likelihood(form).whitener(form)
+        whiteners, regressions = zip(*sample.likelihood(form).whiteners(form), strict=True)
         X, own = whose.design(sample.working.sites)
         points = snapshot(inputs.warp, X.device)(X)[0]
         rows = np.unique(some_rows(points.cpu().numpy()[own.cpu().numpy() > 0]), axis=0)
@@ -37,10 +37,8 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs, whose: Owner) -> Tens
         others = sample.shrunk.variances(form)
         assert others is not None
         logs = others.logs[:count]
-        whites = [regression.split(whiten(regression.columns)) for regression in regressions]
-        regressions = [
-            regression.with_columns(points.new_zeros(len(points), len(centres))) for regression in regressions
-        ]
+        whites = [x.split(whiten(x.columns)) for whiten, x in zip(whiteners, regressions, strict=True)]
+        regressions = tuple(x.with_columns(points.new_zeros(len(points), len(centres))) for x in regressions)
     owners, likely = torch.from_numpy(inputs.owners).to(points.device), points.new_tensor(_SMOOTHER * inputs.scales)
     unit = -form["sill"] if "sill" in form.values else np.logaddexp(0, form["noise_ratio"])
     jitter = 1e-6 * torch.eye(len(centres), dtype=points.dtype, device=points.device)
@@ -53,12 +51,15 @@ def fit_scales(sample: Sample, form: Form, inputs: Inputs, whose: Owner) -> Tens
         z = points.new_tensor(values).requires_grad_()
         scales = scales_at(z)[owners]
         factor = torch.linalg.cholesky_ex(matern(centres * scales, centres * scales) + jitter).L
-        cross = whiten(own[:, None] * matern(points * scales, centres * scales))
-        surface = torch.linalg.solve_triangular(factor.mT, cross, upper=True, left=False)
+        cross = own[:, None] * matern(points * scales, centres * scales)
+        surfaces = {
+            whiten: torch.linalg.solve_triangular(factor.mT, whiten(cross), upper=True, left=False)
+            for whiten in dict.fromkeys(whiteners)
+        }
         variances = torch.cat([logs + 2 * z[1], (unit + 1 + SURFACE_VARIANCE.width * z[0]).expand(len(centres))])
         total = z.square().sum() / 2
-        for regression, (design, outcome) in zip(regressions, whites, strict=True):
-            white = torch.cat([design, surface, outcome], 1)
+        for whiten, regression, (design, outcome) in zip(whiteners, regressions, whites, strict=True):
+            white = torch.cat([design, surfaces[whiten], outcome], 1)
             gram, logdet = regression.shrink(white.mT @ white, z.new_zeros(()), variances)
             fit = posterior.update(regression, gram, len(points), regression.rate)
             evidence = posterior.log_evidence(regression, logdet, fit, regression.rate)

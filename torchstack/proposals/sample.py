@@ -11,6 +11,7 @@ import torch
 from ..candidates import ConjugateGP
 from ..conjugate import apply_prior
 from ..families import Family
+from ..families.gaussian import Gaussian
 from ..inputs import (
     Observations,
     Place,
@@ -37,7 +38,6 @@ from .shrunk import Shrunk, centres
 _SUBSET = 3000  # beyond this many sites, the likelihood sees a subset
 _ALIKE = 0.35  # anisotropies whose logs are this close can share their blocks
 _PAIRS_OF_NODES = 1e6  # in all the blocks together
-_GAMMA_SILL = 0.5
 _OUTCOMES = 8  # of several, the likelihood sees this many
 _REGIONAL = 0.8  # sites whose centre lies this far out, in radii of the Earth, share one map
 
@@ -51,6 +51,7 @@ class Sample:
         working: The rows that are kept, in their own units.
         rows: Their positions.
         is_subset: True if there were too many sites to keep them all.
+        outcomes: The working problem of each outcome that the likelihood sees.
         whole: All the rows' points, from which bases are made.
         trend_start: The first values of the parameters of the blocks that every form has.
         cycles: Those that may be added to the trend.
@@ -70,11 +71,11 @@ class Sample:
         summands: Sequence[Summand],
         seed: int,
         terms: Sequence[TrendTerm] = (),
-        has_nugget: bool = True,
+        family: Family = Gaussian(),  # noqa: B008
         finds_time_terms: bool = False,
     ) -> None:
         working = _standardise_outcomes(snapshot(constant(working), dtype=torch.float64))
-        is_noisy = has_nugget and working.readings.relative_noise.any()
+        is_noisy = family.has_nugget and working.readings.relative_noise.any()
         self.summands, self.terms, self.noise_ratio = summands, terms, NOISE_RATIO if is_noisy else NO_NUGGET
         self.cycles = calendar_cycles(terms, working.observations) if finds_time_terms else []
         self.has_occasions = finds_time_terms and Occasions().suits(working.observations)
@@ -95,25 +96,19 @@ class Sample:
 
         noise = working.readings.relative_noise
         self.noise_unit = noise[noise > 0].median().item() if noise.any() else 1.0
-        # Counts have a scale of their own, and censored values have the units of y.
-        data = working.observations
-        self.sill_unit = 1.0 if data.size is not None else max(trend_residuals(data, working.values).var(), 1e-24)
-        # Most of a large variance is then gamma noise, and a sill that large would inflate the means.
-        if not has_nugget:
-            self.sill_unit = min(self.sill_unit, _GAMMA_SILL)
-        self.independence = _independence(working)
+        self.sill_unit = family.sill_unit(working)
         blocks = blocks_for(terms, self.whole)
         self.shrunk = Shrunk(blocks, working.sites)
         self.trend_start = {name: x for block in blocks for name, x in centres(block.parameters).items()}
         self.blocks: list[tuple[np.ndarray, int, Blocks]] = []  # each for some stretches, and so many sites
-        self.use(working)
+        self.use(working, family)
 
     @classmethod
     def of(cls, working: Working, recipe: Recipe, family: Family) -> Self:
         """For a search."""
         if len(working) <= WHOLE:  # each step is then one small matrix that the host must wait for, so a GPU would idle
             working, recipe = snapshot((working, recipe), torch.device("cpu"))
-        return cls(working, recipe.terms, recipe.seed, recipe.trend_terms, family.has_nugget, recipe.finds_time_terms)
+        return cls(working, recipe.terms, recipe.seed, recipe.trend_terms, family, recipe.finds_time_terms)
 
     def _choose_rows(self, working: Working, wanted: np.ndarray, seed: int) -> torch.Tensor:
         """Of the rows in a mask, those at a subset of the sites, sorted so that the caller's order cannot matter."""
@@ -130,11 +125,12 @@ class Sample:
             order = order[is_seen]
         return torch.from_numpy(order[wanted[order]]).to(working.values.device)
 
-    def use(self, working: Working) -> None:
+    def use(self, working: Working, family: Family) -> None:
         """Take better pseudo-data for the same rows."""
         self.working = working
-        outcomes = working.explained.reshape(len(working), -1).unbind(1)
-        self.regressions = [apply_prior(None, replace(working, values=y, offset=None)) for y in outcomes]
+        outcomes, self.independence = family.for_search(working)
+        self.outcomes = outcomes[:_OUTCOMES]
+        self.regressions = [apply_prior(None, own) for own in self.outcomes]
         labels = self.shrunk.labels(working.sites)  # rows with different effects in the kernel must stay apart
         sites = replace(working.sites, relative_noise=working.relative_noise / self.noise_unit)
         self.pool = pool(sites, None if labels is None else torch.from_numpy(label_rows(labels)))
@@ -150,8 +146,8 @@ class Sample:
         """One for the forms that have this one's shrunk columns, with blocks of sites that suit its anisotropy."""
         known = None
         if "sill" in form.values:
-            noise = self.working.known_noise
-            known = Known(torch.zeros_like(self.working.values) if noise is None else noise, self.sill_unit)
+            noises = [0 * own.values if own.known_noise is None else own.known_noise for own in self.outcomes]
+            known = Known(noises, self.sill_unit)
         regressions = self.regressions
         if columns := [self.shrunk.columns[block.basis.label] for block in self.shrunk.as_columns(form)]:
             regressions = [regression.with_columns(torch.cat(columns, 1)) for regression in regressions]
@@ -230,7 +226,7 @@ def _of_each_outcome(outcomes: np.ndarray, layout: np.ndarray, seed: int) -> np.
 def _standardise_outcomes(working: Working) -> Working:
     """Of several, those that are not constant, evenly thinned, and on one scale."""
     values = working.values
-    if values.ndim == 1:
+    if values.ndim == 1 or working.pseudo:
         return working
     working = replace(working, values=(values := working.explained), offset=None)
     spread = trend_residuals(working.observations, working.values).std(0)
@@ -239,15 +235,6 @@ def _standardise_outcomes(working: Working) -> Working:
         return replace(working, values=working.values[:, 0])
     chosen = useful[np.unique(np.linspace(0, len(useful) - 1, _OUTCOMES).round().astype(int))]
     return replace(working, values=(values[:, chosen.tolist()] / values.new_tensor(spread[chosen])).squeeze(1))
-
-
-def _independence(working: Working) -> float:
-    """The effective number of outcomes over q, which is q / ‖C‖² for their correlation C: 1 / q if all are the same."""
-    if working.values.ndim == 1:
-        return 1.0
-    residuals = trend_residuals(working.observations, working.values)
-    residuals = residuals / np.linalg.norm(residuals, axis=0).clip(1e-300)
-    return working.values.shape[1] / max(np.square(residuals.T @ residuals).sum(), working.values.shape[1])
 
 
 def _stretches(data: Observations) -> dict[str, np.ndarray]:

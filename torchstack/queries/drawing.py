@@ -14,7 +14,7 @@ from ..solvers import Drawing
 
 def require_draws(model: Model, count: int, values: int) -> None:
     """Refuse too many draws, which each keep their parameters and so many values of each outcome."""
-    q, width = model.data.y[0].numel(), max(member.problem.regression.width for member in model.all_members())
+    q, width = model.data.schema.response_count, max(member.problem.regression.width for member in model.all_members())
     work, way_out = f"{count:,} draws of {values:,} values", "lower num_draws, or use totals() if you want sums"
     require_memory(40 * count * q * (values + q + width), model.gap.device, work, way_out)
 
@@ -25,7 +25,7 @@ def drawing_for(
 ) -> Iterator[Drawing]:
     """For draws that hold this many values of each outcome. Without a seed, the global generator gives one."""
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
-    steps = 2 * values * model.data.y[0].numel() * len(model.sections())  # the errors, and then all the rest
+    steps = 2 * values * model.data.schema.response_count * len(model.sections())  # the errors, and then all the rest
     with showing(progress), progress_bar(steps, "draws") as bar:
         bar.unit_scale = True
         yield Drawing(torch.Generator(model.gap.device).manual_seed(seed), bar, **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def find_effect(model: Model, column: Any, values: Any) -> tuple[Any, StudentTMi
         values, contrast = _of_levels(data, name, values)
     else:
         values, contrast = _of_covariate(data, name, values)
-    effect = model.main.mixture(lambda member: _posterior(member, *contrast(member)))
+    effect = model.main.mixture(lambda member: member.across(partial(_posterior, contrast(member))))
     effect.name = f"effect of {name}"
     return values, effect
 
@@ -62,7 +63,8 @@ def _is_in_kernel(data: Observations, name: str) -> bool:
     return any(x.position in positions and not x.varies for x in data.schema.kernel_covariates)
 
 
-def _posterior(member: Member, X: Tensor, design: Tensor, unseen: list[Unseen]) -> StudentTMixture:
+def _posterior(contrast: Contrast, member: Member) -> StudentTMixture:
+    X, design, unseen = contrast
     regression, variance = member.problem.regression, X.new_zeros(()) + member.predictor().unseen_variance(unseen)
     offset = X @ regression.origins
     if member.data.schema.varying and X.any():

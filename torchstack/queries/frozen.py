@@ -48,6 +48,7 @@ class _FrozenMember:
     def of(cls, member: Member) -> "_FrozenMember":
         if isinstance(member, Cokriging):
             raise ValueError("freeze does not take a fit with gaps=True; use predict, which has first derivatives")
+        member.data.refuse_classes("freeze", "use predict, which has first derivatives")
         member.data.refuse_averages("freeze", "use predict, which has first derivatives")
         problem, n, count = member.problem, len(member.problem.working), len(member.predictor().order)
         work = f"a frozen stack, with {count:,} dense factors of {n:,} rows,"

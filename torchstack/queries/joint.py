@@ -49,6 +49,8 @@ def _check_target(model: Model, target: str, relative_noise: Any) -> None:
     check_option(target, "target", ("outcome", "response", "signal", "latent"))
     if relative_noise is not None and target != "outcome":
         raise ValueError(f'relative_noise applies to target="outcome" only; the {target} has no noise')
+    if model.data.schema.outcomes:
+        model.data.refuse_classes("posterior", "draw their signals with rsample")
     family, is_alone = model.family, len(model.all_members()) == 1
     is_student_t = {"outcome": is_alone and isinstance(family, Gaussian), "response": is_alone and family.linear}
     if not is_student_t.get(target, True):

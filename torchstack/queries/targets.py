@@ -21,7 +21,7 @@ from ..inputs import (
     codes_in_outcomes,
     far_covariates,
     far_targets,
-    read_mask,
+    read_censored,
     read_with_gaps,
     refuse_rows,
     snap_to_stations,
@@ -69,6 +69,7 @@ def read_more(model: Model, given: Request) -> Observations:
     """Check and convert the arguments of `Stack.update`."""
     data, family, sizes = model.data, model.family, {"trials": given.trials, "exposure": given.exposure}
     data.refuse_averages("update", "fit all the rows")
+    data.refuse_classes("update", "fit all the rows")
     check_alignment(coords=given.coords, y=given.y, X=given.X, censored=given.censored, **sizes)
     if lacks_sizes(model, **sizes):
         raise ValueError(f"the fit had {family.size_name}=, so further readings need their own")
@@ -84,8 +85,7 @@ def read_more(model: Model, given: Request) -> Observations:
         y = read_with_gaps(given.y, data.schema.outcomes, len(sites)).to(data.y)
     else:
         y = data.schema.read_outcome(given.y, sites).to(data.y)
-    censored = None if given.censored is None else read_mask(given.censored, "censored", y, "put the limits in y")
-    censored = censored if censored is not None and censored.any() else None
+    censored = read_censored(given.censored, y)
     more = Observations(sites, snap_to_whole(y) if family.counts else y, data.schema, targets.size, censored)
     for part in model.models.values() if isinstance(model, Mixed) else [model]:
         part.family.check(more.readings)

@@ -95,7 +95,9 @@ def _draw(member: Member, recipe: Recipe) -> tuple[InverseGammaMixture, InverseG
     drawn = draw_kernels(member.family, working, member.search(recipe))
     candidates: Candidates = snapshot(drawn.candidates, working.values.device, working.values.dtype)
     weights, sills = map(working.values.new_tensor, (drawn.weights, drawn.sills))
-    if working.values.ndim > 1:  # the likelihood saw them standardised, and each keeps its own share of their mean
+    if (
+        working.values.ndim > 1 and not working.pseudo
+    ):  # the likelihood saw them standardised, and each keeps its own share of their mean
         own = predictor.weights @ (predictor.posterior.rate / predictor.posterior.shape)
         variances = own.new_tensor(trend_residuals(working.observations, working.values).var(0))
         sills = (own / (own / variances)[variances > 0].mean().nan_to_num(1))[:, None] * sills

@@ -63,7 +63,7 @@ def map_cells(
     count = None if num_draws is None else as_count(num_draws, "num_draws")
     size = math.prod(cells.shape)
     require_memory(
-        (60 + 16 * layers_made * stack.data.y[0].numel()) * size,
+        (60 + 16 * layers_made * stack.data.schema.response_count) * size,
         torch.device("cpu"),
         f"a map of {size:,} cells and {layers_made:,} layers",
         "give its grid chunks, or map a part",

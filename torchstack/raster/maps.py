@@ -11,11 +11,12 @@ import torch
 import xarray as xr
 
 from ..api import Stack, fit
-from ..api.views import with_map_target
-from ..distributions import Mixture
+from ..api.views import mapped_classes, with_map_target
+from ..distributions import ClassMixture, Mixture
 from ..folds import gap_folds
-from ..inputs import WGS84, Clock, for_all_cells
+from ..inputs import WGS84, Classes, Clock, for_all_cells
 from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
+from .classes import class_layers, class_levels, with_legends
 from .georeference import are_degrees, is_plain_degrees
 from .mapping import Layers, map_cells, read_levels
 from .reading import Raster, read_layers
@@ -62,8 +63,9 @@ def predict(
 
     Returns:
         ``mean`` and ``stddev`` on the grid, and ``quantiles`` with a leading ``quantile`` dimension. Several
-        outcomes add a dimension ``outcome`` before the grid's. If the grid or a layer is backed by Dask, so is the
-        result, with the same chunks, and nothing is computed yet.
+        outcomes add a dimension ``outcome`` before the grid's. Classes have ``probability`` over a dimension ``class``,
+        ``likeliest`` and ``entropy``. If the grid or a layer is backed by Dask, so is the result, with the same chunks,
+        and nothing is computed yet.
 
     Example:
         >>> grid = xr.DataArray(coords={"y": [0.9, 0.5], "x": [0.2, 0.4, 0.6]}, dims=("y", "x"))
@@ -85,11 +87,12 @@ def predict(
     cells = replace(cells, options=with_map_target(stack, cells.options | options))
     cells = _place(cells, raster, schema.crs, schema.lonlat)
 
-    summarise = partial(_summarise, levels)
+    classes = mapped_classes(stack, cells.options)
+    summarise = partial(_summarise, levels := levels if classes is None else class_levels(classes, levels))
     found, name = map_cells(
         stack, cells, summarise, 2 + len(levels), num_draws, seed, chunks and tuple(chunks.values())
     )
-    return describe(_as_dataset(found, raster, levels, schema.outcomes), raster, name)
+    return with_legends(describe(_as_dataset(found, raster, levels, schema.outcomes, classes), raster, name), classes)
 
 
 @torch.no_grad()
@@ -146,14 +149,19 @@ def fill(
         options["folds"] = gap_folds(coords, pd.DataFrame(targets, columns=names), **shared, **times)
     stack = fit(coords, pd.Series(values[seen], name=image.name), known_X, **options)
     if stack.data.censored is not None:  # a limit is no value to keep
-        seen[seen] = ~stack.data.censored.cpu().numpy()
+        seen[seen] = stack.data.censored.cpu().numpy() == 0
 
     for_targets = {name: x for name, x in cells.options.items() if name in ("time", *_SIZES)}
     cells = replace(cells, wanted=cells.wanted & ~seen, options=for_targets | {"progress": options.get("progress")})
+    classes = stack.data.schema.classes
+    levels = levels if classes is None else class_levels(classes, levels)
     found, _ = map_cells(stack, cells, partial(_summarise, levels), 2 + len(levels))
-    for name, value in (("mean", values[seen]), ("stddev", 0), ("quantiles", values[seen])):
-        found[name][..., seen] = value
-    result = describe(_as_dataset(found, raster, levels, ()), raster, stack.data.schema.outcome, same_units=True)
+    known = values[seen] if classes is None else classes.read(values[seen]).numpy()
+    sure = {"mean": known, "stddev": 0, "quantiles": known, "likeliest": known, "entropy": 0}
+    for name, layer in found.items():
+        layer[..., seen] = np.equal.outer(classes.codes, known) if classes and name == "probability" else sure[name]
+    result = _as_dataset(found, raster, levels, (), classes)
+    result = with_legends(describe(result, raster, stack.data.schema.outcome, same_units=True), classes)
     return result.assign_attrs(summary=str(stack))
 
 
@@ -212,13 +220,18 @@ def _place(cells: Cells, grid: Raster, fit_crs: str | None, lonlat: bool) -> Cel
 
 
 def _summarise(levels: np.ndarray, prediction: Mixture) -> Layers:
-    layers = {"mean": prediction.mean.movedim(0, -1), "stddev": prediction.stddev.movedim(0, -1)}
-    layers["quantiles"] = prediction.quantiles(levels).movedim(1, -1)
-    return {name: values.cpu().numpy() for name, values in layers.items()}
+    is_classes = isinstance(prediction, ClassMixture)
+    layers = class_layers(prediction) if is_classes else {"mean": prediction.mean, "stddev": prediction.stddev}  # type: ignore[arg-type]
+    if len(levels) or not is_classes:
+        layers["quantiles"] = prediction.quantiles(levels).movedim(1, 0)
+    return {name: values.movedim(0, -1).cpu().numpy() for name, values in layers.items()}
 
 
-def _as_dataset(layers: Layers, grid: Raster, levels: np.ndarray, outcomes: Sequence[str]) -> xr.Dataset:
-    labels: dict[str, Any] = {"outcome": list(outcomes)} if outcomes else {}
-    leading = {"quantiles": ["quantile"], "draws": ["draw"]}
+def _as_dataset(
+    layers: Layers, grid: Raster, levels: np.ndarray, outcomes: Sequence[str], classes: Classes | None
+) -> xr.Dataset:
+    labels: dict[str, Any] = {"outcome": list(outcomes)} if outcomes and classes is None else {}
+    leading = {"quantiles": ["quantile"], "draws": ["draw"], "probability": ["class"]}
     variables = {name: ((*leading.get(name, ()), *labels, *grid.array.dims), x) for name, x in layers.items()}
-    return on_coordinates_of(grid, variables, labels | {"quantile": levels})
+    labels |= {"quantile": levels} if "quantiles" in layers else {}
+    return on_coordinates_of(grid, variables, labels | ({} if classes is None else {"class": list(classes.labels)}))

@@ -46,6 +46,8 @@ def save(layers: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], **opti
         written = 0
         with rasterio.open(draft, "w", crs=place.crs, transform=place.transform(recalc=True), **profile) as file:
             file.descriptions = tuple(bands)
+            for number, band in enumerate(bands.values(), 1):
+                file.update_tags(number, **{key: x for key, x in band.attrs.items() if key.startswith("class_")})
             for window in windows:
                 strip = bands.isel({dims[0]: slice(*window[0])}).compute()
                 values = np.ascontiguousarray([band.data for band in strip.values()], profile["dtype"])

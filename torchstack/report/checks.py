@@ -40,7 +40,7 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
     measured = len(readings.y) if outcome is None else int((~readings.y[:, outcome].isnan()).sum())
     sample = f" It shows {len(rows):,} random rows of {measured:,}." * (len(rows) < measured)
 
-    plain = torch.arange(len(y), device=y.device) if censored is None else (~censored).nonzero()[:, 0]
+    plain = torch.arange(len(y), device=y.device) if censored is None else (censored == 0).nonzero()[:, 0]
     plain = plain[: max(_MOST_VALUES // stack.held_out.weights.shape[-1], 30)]
     yield Picture(
         with_legend_below(plot.intervals(held_out[plain], y[plain], ax=new_axes(_HEIGHT))),

@@ -5,7 +5,7 @@ from ..api import Stack
 from ..api.views import ranked_effects
 from .pictures import Picture, new_axes
 
-_MOST_EFFECTS = 8
+MOST_EFFECTS = 8
 
 
 def effects(stack: Stack, outcome: int | None) -> list[Picture]:
@@ -17,7 +17,7 @@ def effects(stack: Stack, outcome: int | None) -> list[Picture]:
 
 
 def _pictures(stack: Stack, outcome: int | None, suffix: str) -> list[Picture]:
-    names = ranked_effects(stack)[:_MOST_EFFECTS]
+    names = ranked_effects(stack)[:MOST_EFFECTS]
     if not names:
         return []
     panels = plot.effects(stack, names, outcome=outcome, ax=[new_axes(3) for _ in names])

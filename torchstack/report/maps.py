@@ -1,7 +1,7 @@
 """Maps of a fit over its own sites."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 
 from ..api import Stack
 from ..api.views import name_response, name_scale, predict_part
-from ..distributions import Mixture
-from ..inputs import Place
+from ..distributions import ClassMixture, Mixture
+from ..inputs import Classes, Place
 from ..plot.common import array, label_axes, plain_values
+from ..plot.maps import Coded
 from .pictures import Picture, new_axes
 from .places import Places
 
@@ -42,7 +43,7 @@ class Maps:
         self.places, self.sites = Places.of(replace(data, sites=data.sites.points)), Places.of(data).points
         self.stack, self.suffix, self.is_latent = stack, suffix, bool(data.schema.given_covariates.names)
         points, axes, names = self.places.points, self.places.axes, self.places.names
-        values_per_cell = int(stack.weights.count_nonzero()) * data.y[0].numel()
+        values_per_cell = int(stack.weights.count_nonzero()) * data.schema.response_count
         self.cells = _grid(self.places, min(max(_MOST_VALUES // values_per_cell, 400), _CELLS))
         self.is_near = _is_near(points[:, axes], self.cells[:, axes])
 
@@ -90,10 +91,19 @@ class Maps:
             ),
         ]
 
-    def _map(self, values: np.ndarray, label: str, **style: Any) -> Axes:
+    def of_classes(self, name: str) -> list[Picture]:
+        found = cast(ClassMixture, self.prediction)
+        likeliest = self._map(array(found.probs.argmax(1)), name, found.scheme)
+        doubt = self._map(array(found.probs.amax(1)), "its chance", cmap="magma", vmin=0, vmax=1)
+        return [
+            Picture(likeliest, "The likeliest class", f"A rare class may be the likeliest nowhere.{self.where}"),
+            Picture(doubt, "How sure it is", "The chance that the likeliest class is the true one."),
+        ]
+
+    def _map(self, values: np.ndarray, label: str, classes: Classes | None = None, **style: Any) -> Axes:
         everywhere = np.full(len(self.cells), np.nan)
         everywhere[self.is_near] = values
-        return self.places.draw(self.cells, everywhere, label, **style)
+        return self.places.draw(self.cells, Coded(everywhere, classes), label, **style)
 
     def _mark_sites(self, ax: Axes) -> bool:
         """Return False if they are too many."""

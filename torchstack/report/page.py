@@ -13,6 +13,7 @@ from ..markup import STYLE
 from ..storage import check_target, write_atomically
 from ..summary.layout import paragraphs, scores_html, sections_html, warnings_html
 from .checks import checks
+from .classes import class_checks, class_effects, class_maps
 from .curves import effects
 from .maps import maps_of
 from .pictures import Picture, drawing
@@ -46,6 +47,10 @@ _SCORES = (
     "Each row was predicted from the others. RMSE is the typical size of an error, in the outcome's units. The mean "
     "log score compares fits to the same data, and higher is better. The coverage should be near 95%."
 )
+_CLASS_SCORES = (
+    "Each row was predicted from the others. The accuracy is how often the likeliest class was the true one. The other "
+    "two judge the chances: a higher log probability is better, and so is a lower Brier score."
+)
 _TABLES = (
     "The range is the distance at which two sites are nearly unrelated. The nugget is the noise between two readings "
     "at one place, and the sill is the variance of the field. The ratio is the longest range over the shortest, so "
@@ -66,7 +71,7 @@ def write_report(stack: Stack, path: str | os.PathLike[str]) -> None:
     parts = [
         warnings_html(summary),
         paragraphs([_ABOUT, " ".join([f"{summary.method}.", *summary.about_model])]),
-        _part("Scores", _SCORES, scores_html(summary)),
+        _part("Scores", _CLASS_SCORES if stack.data.schema.classes else _SCORES, scores_html(summary)),
         _part("What was fitted", _TABLES, sections_html(summary)),
         *figures,
         _part("Details", "", paragraphs(summary.details) + Markup("<pre>{}</pre>").format("\n".join(summary.kernels))),
@@ -78,6 +83,9 @@ def write_report(stack: Stack, path: str | os.PathLike[str]) -> None:
 
 def _figures(stack: Stack) -> list[Markup]:
     """The maps, effects and checks of each outcome."""
+    if stack.data.schema.classes is not None:
+        each = ("Maps", "", class_maps), ("Effects", _EFFECTS, class_effects), ("Checks", "", class_checks)
+        return [_part(heading, text, _gallery(found)) for heading, text, find in each if (found := list(find(stack)))]
     schema, maps, parts = stack.data.schema, maps_of(stack), []
     outcomes: dict[int | None, str] = dict(enumerate(schema.outcomes[:_MOST_OUTCOMES])) or {None: schema.outcome}
     if len(schema.outcomes) > _MOST_OUTCOMES:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ..inputs import Observations, Place
 from ..plot.common import Literal, label_axes
-from ..plot.maps import field, frame_map
+from ..plot.maps import Coded, field, frame_map
 from .pictures import new_axes
 
 
@@ -36,12 +36,15 @@ class Places(NamedTuple):
         spans = np.ptp(self.points, axis=0)
         return np.flatnonzero(spans > 1e-12 * np.abs(self.points).max(0))[:2].tolist() or [0]
 
-    def draw(self, points: np.ndarray, values: np.ndarray, label: str, **style: Any) -> Axes:
+    def draw(self, points: np.ndarray, values: np.ndarray | Coded, label: str, **style: Any) -> Axes:
         """Values at ``[m, d]`` points: as colours on a map, or as dots against the one coordinate."""
         names, shown = [self.names[j] for j in self.axes], points[:, self.axes]
         if len(names) == 1:
             ax = new_axes()
+            values, classes = values if isinstance(values, Coded) else (values, None)
             ax.plot(shown, values, ".")
+            if classes is not None:
+                ax.set_yticks(range(len(classes)), classes.names, parse_math=False)
             label_axes(ax, names[0], label)
             return ax
         width, height = np.ptp(self.points[:, self.axes], axis=0)

@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ..distributions import Mixture, mean_below, miscalibration
+from ..distributions import Mixture, mean_beyond, miscalibration
 from ..inputs import Readings
 from ..models import Member
 from ..runtime.ranks import once
@@ -52,13 +52,13 @@ def _error_of_total(held_out: Mixture, readings: Readings) -> Tensor:
 
 
 def _errors_of_totals(held_out: Mixture, readings: Readings) -> Tensor:
-    """Each outcome's, as a share of it. A non-detect is taken at its mean below the limit.
+    """Each outcome's, as a share of it. A censored value is taken at its mean beyond the limit.
 
     An outcome with gaps is often measured just where another is high. Its means then rightly fall short.
     """
     y, mean, weight = readings.y, held_out.mean, readings.weights_in_total
-    if readings.censored is not None and readings.censored.any():
-        y = y.masked_scatter(readings.censored, mean_below(held_out[readings.censored], y[readings.censored]))
+    if readings.censored is not None and (rows := readings.censored != 0).any():
+        y = y.masked_scatter(rows, mean_beyond(held_out[rows], y[rows], readings.censored[rows]))
     error, total = (weight * (mean - y)).where(~y.isnan(), 0).sum(0), (weight * y.abs()).nansum(0)
     error = error.where(~y.isnan().any(0), error.relu())
     return (error / total.clamp_min(torch.finfo(y.dtype).eps)).nan_to_num(1e30, 1e30)

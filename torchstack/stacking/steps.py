@@ -146,6 +146,7 @@ def score_candidates(posed: Posed) -> Scored:
     if recipe.has_proposals:
         posed = replace(posed, family=posed.family.with_ceiling(posed.data.readings))
     scores = score(posed.problem, models, posed.has_local_sill)
+    posed = replace(posed, family=posed.family.after_scoring(posed.problem.working, scores))
     return Scored(
         **vars(posed), scores=scores._replace(log_marginal=scores.log_marginal + correction), findings=findings
     )

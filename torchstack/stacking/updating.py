@@ -52,7 +52,7 @@ def _joined(old: Observations, more: Observations) -> Observations:
     if old.censored is None and more.censored is not None:
         raise ValueError("this fit has no censored values, and a first one changes its method; fit all the rows")
     sites = Sites(*concatenate([tuple(vars(own.sites).values()) for own in (old, more)]))
-    censored = join_rows(old.censored, more.censored, more.y.new_zeros(len(more.y), dtype=torch.bool))
+    censored = join_rows(old.censored, more.censored, more.y.new_zeros(len(more.y), dtype=torch.int8))
     fields = {name: join_rows(getattr(old, name), getattr(more, name)) for name in ("y", "size", "rows")}
     return replace(old, sites=sites, censored=censored, **fields)
 

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..conjugate import Components, LocalScorer, LocalSill
 from ..families import log_score
 from ..inputs import Readings
-from ..models import Member
+from ..models import Member, member_of
 from ..recipe import Recipe
 from ..runtime.batching import batch_size
 from ..runtime.ranks import Rows, once
@@ -27,11 +27,11 @@ _FEWEST_ROWS = 50
 
 
 def tabulate(prediction: Distribution, readings: Readings, method: str) -> Tensor:
-    """What a method stacks: log scores or means. A mean below a censored value's limit is no error."""
+    """What a method stacks: log scores or means. A mean beyond a censored value's limit is no error."""
     if method != "means":
         return log_score(prediction, readings)
     mean = prediction.mean
-    return mean if readings.censored is None else mean.where(~readings.censored, mean.maximum(readings.y))
+    return mean if readings.censored is None else readings.y.where((mean - readings.y) * readings.censored > 0, mean)
 
 
 def solve(table: Tensor, y: Tensor, recipe: Recipe, contenders: Tensor | None = None) -> Weights:
@@ -73,7 +73,7 @@ def weigh(scored: Scored, method: str) -> Member:
     scored = replace(scored, recipe=replace(scored.recipe, method=method))
     weights, gap, components, local = _find_weights(scored)
     component_weights = weights[weights > 0] if local is None else local.weights
-    member = Member(
+    member = member_of(
         family=scored.family,
         problem=scored.problem,
         candidates=scored.candidates,

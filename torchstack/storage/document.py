@@ -17,8 +17,20 @@ from ..families.gaussian import Gaussian
 from ..families.hurdle import Presence
 from ..families.logit import WidenedLogit
 from ..findings import Finding
-from ..inputs import Clock, KernelCovariate, LongForm, LongRows, Observations, Schema, Sites, Support, Table, Working
-from ..models import Cokriging, Member, Mixed, Model, Product, Sampled, Stacked
+from ..inputs import (
+    Classes,
+    Clock,
+    KernelCovariate,
+    LongForm,
+    LongRows,
+    Observations,
+    Schema,
+    Sites,
+    Support,
+    Table,
+    Working,
+)
+from ..models import Cokriging, Member, Mixed, Model, Product, Sampled, Stacked, member_of
 from ..recipe import Recipe
 from ..runtime.modes import full_precision
 from ..runtime.sparse import SparseRows
@@ -189,6 +201,8 @@ def _write_data(data: Observations) -> Document:
 
 def _read_data(document: Document) -> Observations:
     saved, schema = document["observations"], _read_schema(document["schema"])
+    if saved["censored"] is not None and saved["censored"].dtype == torch.bool:  # until version 4, all lay below
+        saved = saved | {"censored": -saved["censored"].to(torch.int8)}
     support = document.get("support") and Support(**document["support"], shares=document["support"]["weights"])
     return Observations(
         Sites(**_fields(saved, _SITES), support=support), schema=schema, **_fields(saved, _OBSERVATIONS)
@@ -204,6 +218,7 @@ def _write_schema(schema: Schema) -> Document:
     return pick(schema, *_SCHEMA, "node_area", "depth_step") | {
         "coords": write_table(schema.coords),
         "covariates": write_table(schema.covariates),
+        "classes": schema.classes and pick(schema.classes, "labels", "ordered"),
         "clock": None if schema.clock is None else pick(schema.clock, "kind", "origin"),
         "kernel_covariates": [pick(x, "position", "mean", "spread", "varies") for x in schema.kernel_covariates],
     }
@@ -217,6 +232,7 @@ def _read_schema(saved: Document) -> Schema:
 
     return Schema(
         **{name: decode(saved[name]) for name in _SCHEMA},
+        classes=(classes := saved.get("classes")) and Classes(tuple(classes["labels"]), classes["ordered"]),
         node_area=saved.get("node_area"),
         depth_step=saved.get("depth_step"),
         coords=read_table(saved["coords"]),
@@ -239,7 +255,7 @@ def _write_member(member: Member) -> Document:
         "regression": _write_regression(problem.regression),
         "shrinkage": shrinkage and {"bases": encode(shrinkage.bases)} | pick(shrinkage, *_SHRINKAGE),
         "candidates": write_candidates(member.candidates, problem.working.sites.coords),
-        "held_out": {name: getattr(member.held_out, name, None) for name in ("weights", "df", "loc", "scale")},
+        "held_out": member.held_out.parameters_on_model_scale(),
         "local_sill": local and pick(local.variants, *_VARIANTS) | pick(local, *_LOCAL_SILL),
         "findings": [pick(finding, "kind", "facts") for finding in member.findings],
     }
@@ -288,7 +304,7 @@ def _read_member(saved: Document, data: Observations, recipe: Recipe | None, giv
         model.trend = None if trends is None else trends[g]
     # On the model's scale, with all its noise. A count's components are normal.
     weights, df, loc, scale = (saved["held_out"][name] for name in ("weights", "df", "loc", "scale"))
-    noisy = Components(loc.new_tensor(CERTAIN) if df is None else df, loc, scale, loc.new_zeros(()))
+    noisy = Components(weights.new_tensor(CERTAIN) if df is None else df, loc, scale, weights.new_zeros(()))
     of_rows = family.for_candidates(saved["weights"] > 0) if long is None else Gaussian()
     fields: dict[str, Any] = _fields(saved, _MEMBER) | {
         "family": family,
@@ -298,4 +314,4 @@ def _read_member(saved: Document, data: Observations, recipe: Recipe | None, giv
         "local": local and LocalSill(Variants(**_fields(local, _VARIANTS)), **_fields(local, _LOCAL_SILL)),
         "findings": tuple(Finding(finding["kind"], **finding["facts"]) for finding in saved["findings"]),
     }
-    return Member(**fields) if long is None else Cokriging(**fields, whole=data)
+    return member_of(**fields) if long is None else Cokriging(**fields, whole=data)

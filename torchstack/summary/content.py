@@ -19,6 +19,7 @@ from .shares import bent_terms
 from .tabulation import SHOWN_WEIGHT, Tabulated
 
 _SHOWN_OUTCOMES = 6
+_SHOWN_CLASSES = 20
 _SHOWN_COVARIATES = 12  # by their shares
 _SHOWN_COEFFICIENTS = 40  # of a shrunk trend; with more, only those of the covariates above
 _TRENDS = {
@@ -34,6 +35,7 @@ _FORMATS = {
     "nugget share": "{:.0%}",
     "share": "{:.0%}",
     "95% coverage": "{:.1%}",
+    "accuracy": "{:.1%}",
     "R-hat": "{:.3f}",
     "ESS": "{:.0f}",
 }
@@ -77,6 +79,7 @@ class Summary(NamedTuple):
     correlation: list[Column]
     scheme: str
     scores: Tabulated
+    confusion: list[Column]
     about_scores: list[str]
     suggestions: list[Finding]
     warnings: list[Finding]
@@ -107,6 +110,7 @@ def summarise(model: Model) -> Summary:
         correlation=_correlation(model),
         scheme=f"{_scheme(model.all_members()[0])} cross-validation{_scored(model)}",  # the first has all the rows
         scores=_scores(model),
+        confusion=_confusion(model),
         about_scores=about_scores,
         suggestions=suggestions(model),
         warnings=findings_of_fit(model),
@@ -116,13 +120,26 @@ def summarise(model: Model) -> Summary:
 
 
 def _correlation(model: Model) -> list[Column]:
-    if not 0 < len(model.data.schema.outcomes) <= _SHOWN_OUTCOMES:
+    if model.data.y.ndim == 1 or model.data.y.shape[1] > _SHOWN_OUTCOMES:
         return []
     rounded = {x: {y: f"{r:.2f}" for y, r in row.items()} for x, row in tabulation.correlation(model).items()}
     return _columns(rounded, "correlation")
 
 
+def _confusion(model: Model) -> list[Column]:
+    """The columns are numbered, since names would make it too wide."""
+    classes = model.data.schema.classes
+    if classes is None or len(classes) > _SHOWN_CLASSES:
+        return []
+    counts = zip(*(row.values() for row in tabulation.confusion(model).values()), strict=True)
+    labels = [f"{k:>2}: {name}" for k, name in enumerate(classes.names, 1)]
+    each = [Column(str(k), [f"{x:,}" for x in own]) for k, own in enumerate(counts, 1)]
+    return [Column("true \\ likeliest", labels, is_text=True), *each]
+
+
 def _optimism(model: Model) -> str:
+    if tabulation.optimism(model) and model.data.schema.classes is not None:
+        return "The log probability allows for the parameters that were fitted. validate() refits them instead."
     if tabulation.optimism(model):
         return "The RMSE and the log score allow for the parameters that were fitted. validate() refits them instead."
     degree = "optimistic, the more so with a flexible trend" if model.data.schema.trend == "flexible" else "optimistic"
@@ -137,7 +154,7 @@ def _method(model: Stacked) -> str:
 
 def _subject(model: Model) -> str:
     schema = model.data.schema
-    outcome = f"{len(schema.outcomes)} outcomes" if schema.outcomes else schema.outcome
+    outcome = f"{len(schema.outcomes)} outcomes" if model.data.y.ndim > 1 else schema.outcome
     return f"{outcome} at {len(model.data.y):,} {schema.row_name}"
 
 
@@ -186,7 +203,12 @@ def _section(label: str, model: Stacked) -> Section:
     if few_outcomes:
         coefficients, remarks = _coefficients(model, list(shares)[:_SHOWN_COVARIATES])
     else:
-        coefficients, remarks = [], ["Each outcome has its own coefficients, sill and nugget; see tables()."]
+        coefficients, remarks = (
+            [],
+            ["Each has its own coefficients; see tables()."]
+            if schema.classes
+            else ["Each outcome has its own coefficients, sill and nugget; see tables()."],
+        )
     heading = f"The {label}, on the scale of {model.family.scale}" * bool(label)
     sentence = f"Shares of the variance: {', '.join(listed)}" * bool(listed)
     return Section(heading, kind, candidates, terms, sentence, coefficients, remarks)
@@ -215,7 +237,7 @@ def _coefficients(model: Stacked, leading: list[str]) -> tuple[list[Column], lis
 def _scores(model: Model) -> Tabulated:
     """A row for each outcome, or one for them all if they are many."""
     count, readings = len(model.data.schema.outcomes), model.data.readings
-    if count > _SHOWN_OUTCOMES and not readings.y.isnan().any():
+    if readings.y[0].numel() > _SHOWN_OUTCOMES and not readings.y.isnan().any():
         return {f"all {count:,}": tabulation.scores(*tabulation.scored_rows(model), tabulation.optimism(model))}
     return tabulation.validation(model)
 
@@ -249,7 +271,7 @@ def _kernels(model: Stacked) -> list[str]:
 def _family(model: Model) -> str:
     text, censored = f"Family {model.family.name}", model.data.censored
     if censored is not None:
-        text += f", with {int(censored.sum()):,} censored values"
+        text += f", with {int(censored.count_nonzero()):,} censored values"
     return text + model.describe_family()
 
 

@@ -25,6 +25,7 @@ def as_text(summary: Summary) -> str:
     else:
         lines += ["", f"{summary.scheme}:", *(f"  {name}: {text}" for name, text in each.items())]
     lines += summary.about_scores
+    lines += ["", *text_table(summary.confusion)] if summary.confusion else []
     lines += [_fill(f"Suggestion: {text}.") for text in summary.suggestions]
     lines += [_fill(f"Warning: {text}.") for text in summary.warnings]
     kernels = (_fill(text, 11) for text in summary.kernels)
@@ -68,7 +69,10 @@ def warnings_html(summary: Summary) -> Markup:
 def scores_html(summary: Summary) -> Markup:
     """With what is said of them, and any suggestions."""
     remarks = summary.about_scores + [f"Suggestion: {text}." for text in summary.suggestions]
-    return html_table(score_columns(summary.scores), summary.scheme) + paragraphs(remarks)
+    confusion = (
+        html_table(summary.confusion, "Rows by their true and their likeliest class") if summary.confusion else ""
+    )
+    return html_table(score_columns(summary.scores), summary.scheme) + paragraphs(remarks) + confusion
 
 
 def sections_html(summary: Summary) -> Markup:

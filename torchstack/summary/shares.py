@@ -16,13 +16,13 @@ _ROWS = 1000  # these stand for all
 _MOST_BENT = 60  # with more covariates in a surface, as for spectra, each counts by its slope alone
 
 
-def describe_bases(member: Member, own: OutcomeSet) -> list[dict[str, dict[str, float]]]:
+def describe_bases(own: OutcomeSet) -> list[dict[str, dict[str, float]]]:
     """For each candidate in its predictor's order, the rows that `describe_terms` would give its bases.
 
     The variance is the prior's. The variation is that of the posterior among the rows, less any average slopes, which
     the coefficients report. Both are shares of the sill.
     """
-    predictor, regression = member.predictor(), member.problem.regression
+    predictor, regression = own.member.predictor(), own.member.problem.regression
     rows: list[dict[str, dict[str, float]]] = [{} for _ in predictor.order]
     if predictor.shrinkage is None:
         return rows
@@ -62,7 +62,7 @@ def covariate_variances(stack: Stacked) -> dict[str, np.ndarray]:
 
 
 def _covariate_variances(member: Member, outcomes: OutcomeSet) -> dict[str, np.ndarray]:
-    predictor, schema, sites = member.predictor(), outcomes.data.schema, some_sites(outcomes.data.sites, _ROWS)
+    predictor, schema, sites = outcomes.member.predictor(), outcomes.data.schema, some_sites(outcomes.data.sites, _ROWS)
     u = torch.einsum("g,gpq->pq", predictor.weights, predictor.posterior.mean)[member.problem.regression.flat_width :]
     slopes = member.coefficients().mean.reshape(sites.X.shape[1], -1)[:, outcomes.outcomes]
     bent = [(basis, outcomes.unit * u[span]) for basis, span in outcomes.bases if isinstance(basis, Surfaces)]

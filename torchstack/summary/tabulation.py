@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..candidates import ConjugateGP
-from ..distributions import Mixture, levels
+from ..distributions import ClassMixture, Mixture, levels
 from ..families import log_score
 from ..inputs import Readings
 from ..kernels import brief
@@ -59,7 +59,9 @@ def as_frames(model: Model) -> dict[str, Any]:
     always = ("short range", "azimuth") if main.recipe is not None and main.recipe.has_proposals else ()
     tables = {"draws": draws(main)} if isinstance(main, Sampled) else {"candidates": candidates(main, always)}
     tables |= {"coefficients": coefficients(main), "validation": validation(model)}
-    if model.data.schema.outcomes:
+    if model.data.schema.classes is not None:
+        tables["confusion"] = confusion(model)
+    elif model.data.schema.outcomes:
         tables["correlation"] = correlation(model)
     tables |= {"terms": terms(main), "variogram": variogram(main)}
     if shares := covariates(main):
@@ -146,7 +148,7 @@ def _describe_candidates(member: Member, own: OutcomeSet) -> Iterator[Tabulated]
     """Their terms, in the predictor's order. Noise that outcomes share counts as nugget."""
     predictor, data = member.predictor(), member.problem.working.observations[own.rows]
     noises = predictor.noise_ratio * member.problem.working.readings.relative_noise.median()
-    for kernel, noise, bases in zip(predictor.kernels, noises.tolist(), describe_bases(member, own), strict=True):
+    for kernel, noise, bases in zip(predictor.kernels, noises.tolist(), describe_bases(own), strict=True):
         rows = describe_terms(kernel, data) | bases
         noise += rows.pop(SHARED_NOISE, {"variance": 0})["variance"]
         yield rows | {"nugget": {"variance": noise, "variation": noise}}
@@ -211,7 +213,7 @@ def coefficients(model: Stacked) -> Tabulated:
 def variogram(model: Stacked) -> Tabulated:
     """The median and the 95% interval of each property that the field has."""
     found, table = find_variogram(model), {}
-    outcomes = [f" of {name}" for name in model.data.schema.outcomes] or [""]
+    outcomes = [f" of {name}" for name in model.data.schema.outcomes] if found.sill.batch_shape else [""]
     if all("range" in field for _, field in found.fields):
         table["range"] = found.range.quantiles(LEVELS).tolist()
     for name, posterior in (("sill", found.sill), ("nugget", found.nugget)):
@@ -232,6 +234,14 @@ def correlation(model: Model) -> Tabulated:
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix, strict=True)}
 
 
+def confusion(model: Model) -> Tabulated:
+    """For each true class, the number of its rows by their likeliest held-out one."""
+    found = model.held_out
+    assert isinstance(found, ClassMixture)
+    counts = zip(found.classes, found.confusion(model.data.y).tolist(), strict=True)
+    return {label: dict(zip(found.classes, row, strict=True)) for label, row in counts}
+
+
 def scored_rows(model: Model) -> tuple[Mixture, Readings]:
     """The held-out predictions and their readings, without any that a network was trained on."""
     if model.recipe is None or not model.recipe.unseen:
@@ -243,7 +253,7 @@ def scored_rows(model: Model) -> tuple[Mixture, Readings]:
 def validation(model: Model) -> Tabulated:
     """The held-out scores of each outcome."""
     schema, (held_out, readings) = model.data.schema, scored_rows(model)
-    if not schema.outcomes:
+    if readings.y.ndim == 1:
         return {schema.outcome: scores(held_out, readings, optimism(model))}
     table = {}
     for j, name in enumerate(schema.outcomes):  # `Observations.apart` would copy the design for each of thousands
@@ -263,13 +273,17 @@ def optimism(model: Model) -> float:
         for share, member in section.weighted():
             own = [(w, x.fitted_parameters) for w, x in zip(member.weights.tolist(), member.candidates, strict=True)]
             fitted += share * sum(w * (count or own[0][1]) for w, count in own)
-    return fitted / len(model.data.y) / (len(model.data.schema.outcomes) or 1)
+    return fitted / model.data.y.numel()
 
 
 def scores(held_out: Mixture, readings: Readings, optimism: float) -> dict[str, float]:
     """A censored value has no error to count, and a count's coverage is randomised, so that it can be nominal."""
+    if isinstance(held_out, ClassMixture):
+        each = {name: x.mean().item() for name, x in held_out.scores_by_row(readings.y).items()}
+        log_probability = each["mean_log_density"] - optimism
+        return {"accuracy": each["accuracy"], "mean log probability": log_probability, "Brier score": each["brier"]}
     errors, level = readings.y - held_out.mean, levels(held_out, readings.y, readings.censored)
-    errors = errors if readings.censored is None else errors[~readings.censored]
+    errors = errors if readings.censored is None else errors[readings.censored == 0]
     kind = "probability" if held_out.is_count else "density"
     return {
         "RMSE": errors.square().mean().sqrt().item() * math.exp(optimism),
