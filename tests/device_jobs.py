@@ -112,6 +112,17 @@ def families(device, solver, folder):
     return outputs
 
 
+def classes(device, solver, folder):
+    outputs = []
+    for options in ref.classes(Y).values():
+        ts.fit(COORDS, X=X, solver=solver, device=device, **options).save(folder / "stack")
+        fit = ts.load(folder / "stack", device=device)
+        found, totals = fit.predict(TARGETS, NEW_X), fit.totals(TARGETS, NEW_X, num_draws=3)
+        outputs += [found.mean, found.log_prob(options["y"][:5]), totals.draws, fit.sample(2, seed=0).outcome]
+        assert found.sample().device == device and "Family" in str(fit)
+    return outputs
+
+
 def rivals(device, solver, folder):
     """Default fits that stack other noise: with non-detects, extra zeros, an exposure, and whole families."""
     amounts, hours = np.exp(Y - 2 * X[:, 0]) * np.resize([1, 1, 0.01, 2], 30), np.resize([1, 2, 5], 30)
@@ -266,6 +277,7 @@ JOBS = [
     terms,
     structure,
     families,
+    classes,
     rivals,
     defaults,
     given,

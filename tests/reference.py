@@ -57,6 +57,17 @@ def family_of(stack):
     return name, shape and float(shape)
 
 
+def classes(y):
+    """The same for the families whose predictions have a further dimension."""
+    f = (y - y.mean()) / y.std()
+    grade = np.digitize(f, [-0.5, 0.5])
+    return {
+        "categorical": {"family": "categorical", "y": np.array([7, 3, 5])[grade]},
+        "ordinal": {"family": "ordinal", "y": grade},
+        "composition": {"family": "composition", "y": special.softmax(np.c_[f, 0 * f, np.sin(2 * f)] / 2, 1)},
+    }
+
+
 def unit_size(stack):
     """The keyword for one trial or one unit of exposure, if its family takes either."""
     return {name: 1} if (name := stack.model.family.size_name) else {}

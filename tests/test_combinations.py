@@ -26,7 +26,8 @@ PLACES, Y, X = ref.field(36)
 COORDS, TIME = PLACES[np.arange(36) % 18], np.arange(36) // 18 / 5
 OUTCOMES = {"gaussian": {"family": "gaussian", "y": Y}} | ref.outcomes(Y)
 FREE, FIXED = (ts.grid(decay=[3, 9], nu=0.5, noise_ratio=0.2, sill=sill) for sill in (None, 0.7))
-NEED_A_SILL = "hurdle", "poisson", "binomial", "negbin", "gamma"
+NEED_A_SILL = "hurdle", "poisson", "binomial", "negbin", "gamma", "categorical", "ordinal"
+IN_THE_TABLE = OUTCOMES | ref.classes(Y)
 
 
 def twice(options):
@@ -96,22 +97,27 @@ def with_trend(options):
     """Where the covariate's slope is plain to see, shrinking it or letting it bend changes little."""
     linear = fit(options).coefficients[1]
     for trend in ("shrunk", "flexible"):
-        assert 0 < (fit(options, trend=trend).coefficients.mean[1] - linear.mean).abs() < 2 * linear.stddev
+        assert 0 < ((fit(options, trend=trend).coefficients.mean[1] - linear.mean) / linear.stddev).abs().max() < 2
 
 
 def several_outcomes(options):
     """Copies of one outcome pool to the same weights."""
+    if options["family"] == "composition":  # its parts are the outcomes
+        return close(fit(options).held_out.mean.sum(1), 1)
     same(fit(options | {"y": np.c_[options["y"], options["y"]]}).held_out[:, 1], fit(options).held_out, 1e-6)
 
 
 def local_sill(options):
     """It moves the spread of a candidate's signal, and not its mean."""
-    east = COORDS[:, 0] > np.median(COORDS[:, 0])
-    middle = np.median(options["y"][options["y"] > 0])
-    calm = np.where(east | (options["y"] == 0), options["y"], middle + 0.02 * (options["y"] - middle))
+    east, y = COORDS[:, 0] > np.median(COORDS[:, 0]), options["y"].T
+    middle = np.median(y[y > 0])
+    calm = np.where(east | (y == 0), y, middle + 0.02 * (y - middle)).T
+    if options["family"] == "composition":
+        calm /= calm.sum(1, keepdims=True)
     options = options | ({} if options["family"] in ("poisson", "binomial", "negbin") else {"y": calm})
-    fits = [fit(options, coords=PLACES, X=None, candidates=FIXED[:1], local_sill=x) for x in (True, False)]
-    if options["family"] == "boxcox":  # the powers' shares move too
+    one = (FREE if options["family"] == "composition" else FIXED)[:1]
+    fits = [fit(options, coords=PLACES, X=None, candidates=one, local_sill=x) for x in (True, False)]
+    if options["family"] in ("boxcox", "composition"):  # the parts' shares move too
         power = next(iter(fits[0].parts.keys() & fits[1].parts.keys()))
         fits = [each.parts[power] for each in fits]
     local, plain = (each.predict(PLACES, target="signal") for each in fits)
@@ -123,11 +129,13 @@ def without_sill(options):
     """The sill is then fitted, and so follows the square of the units of y, unless a transform removes them."""
     tripled = options | {"y": 3 * options["y"], "bounds": (0, 3) if options["family"] == "logit" else None}
     first, second = (fit(each, candidates=FREE) for each in (options, tripled))
-    close(second.sill.mean / first.sill.mean, 1 if options["family"] in ("lognormal", "boxcox", "logit") else 9, 1e-3)
+    close(second.sill.mean / first.sill.mean, 9 if options["family"] in ("gaussian", "student") else 1, 1e-3)
 
 
 def with_prior(options):
-    close(fit(options, prior=ts.Prior(beta_mean=[0.5, -1], beta_cov=1e-12)).coefficients.mean, [0.5, -1], 1e-4)
+    intercept, slope = fit(options, prior=ts.Prior(beta_mean=[0.5, -1], beta_cov=1e-12)).coefficients.mean
+    close(intercept, 0.5, 1e-4)
+    close(slope, -1, 1e-4)
 
 
 def in_float32(options):
@@ -223,6 +231,7 @@ def manuals_table():
     }
 
 
+SLOW = "polygons, `depth=`", "composition"
 CELLS = [(row, name, cell) for row, cells in manuals_table().items() for name, cell in cells.items()]
 
 
@@ -232,13 +241,16 @@ def test_the_manuals_table_has_every_row_and_family():
 
 @pytest.mark.parametrize(
     ("row", "name", "cell"),
-    [pytest.param(*cell, marks=pytest.mark.slow) if cell[0] == "`mcmc.fit`" else cell for cell in CELLS],
+    [
+        pytest.param(*cell, marks=pytest.mark.slow) if cell[0] == "`mcmc.fit`" or cell[:2] == SLOW else cell
+        for cell in CELLS
+    ],
 )
 def test_the_manuals_table_is_true(row, name, cell):
     if cell == "no such keyword":
         assert name not in inspect.signature(ABSENT_KEYWORDS[row](ts)).parameters
     elif cell == "no":
         with pytest.raises(ValueError, match=name):  # Python's own complaints are TypeErrors
-            ROWS[row](OUTCOMES[name])
+            ROWS[row](IN_THE_TABLE[name])
     else:
-        ROWS[row](OUTCOMES[name])
+        ROWS[row](IN_THE_TABLE[name])

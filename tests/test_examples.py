@@ -43,6 +43,7 @@ def test_an_interrupted_study_keeps_its_finished_results(tmp_path):
         "cokriging",
         "children",
         "nests",
+        "soil_classes",
     ],
 )
 def test_an_example_runs_with_no_arguments(name, tmp_path, monkeypatch):

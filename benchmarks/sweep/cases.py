@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from scipy.spatial.distance import cdist
-from scipy.special import expit, polygamma
+from scipy.special import expit, polygamma, softmax
 
 import torchstack as ts
 
@@ -56,10 +56,10 @@ class Survey:
     """All its arrays have a row for each of the world's places.
 
     Attributes:
-        response: The true mean of y, for a size of 1.
+        response: The true mean of y, for a size of 1. For classes, the chance of each.
         rows: The keywords of both `fit` and `predict`.
         options: Those of `fit` alone.
-        limits: Detection limits.
+        limits: The lowest and the highest value that can be read.
         kernel: The true range, sill and nugget, if the model has them.
         places: In place of the world's own. Polygons are cut along the axes, so they are not turned.
     """
@@ -68,7 +68,7 @@ class Survey:
     response: np.ndarray
     rows: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    limits: np.ndarray | None = None
+    limits: tuple[float, float] | None = None
     kernel: dict[str, float] = field(default_factory=dict)
     places: Any = None
 
@@ -105,7 +105,13 @@ def pareto_noise(w: World) -> Survey:
 
 def non_detects(w: World) -> Survey:
     survey = gamma_noise(w)
-    survey.limits = np.full(w.size, np.quantile(survey.y, 0.2))
+    survey.limits = np.quantile(survey.y, 0.2), np.inf
+    return survey
+
+
+def both_limits(w: World) -> Survey:
+    survey = lognormal_noise(w)
+    survey.limits = tuple(np.quantile(survey.y, [0.1, 0.85]))
     return survey
 
 
@@ -231,6 +237,29 @@ def catches_by_depth(w: World) -> Survey:
 def cover(w: World) -> Survey:
     share = expit(0.9 * w.field - 2.5)
     return Survey(100 * w.rng.beta(5 * share, 5 - 5 * share), 100 * share, options={"bounds": (0, 100)})
+
+
+def _shares(w: World, means: list[float], X: Any = 0) -> np.ndarray:
+    return softmax(np.column_stack([1.2 * w.another_field() + mean for mean in means]) + X, 1)
+
+
+def soil_classes(w: World) -> Survey:
+    """One class is rare, and one follows a covariate."""
+    X, effect = covariates(w)
+    chances = _shares(w, [0.5, 0, 0, -2.5], effect[:, None] * [0, 1, 0, 0])
+    return Survey((w.uniform()[:, None] > chances.cumsum(1)).sum(1), chances, {"X": X})
+
+
+def grades(w: World) -> Survey:
+    below = expit(np.array([-0.5, 0.5, 2, 4, np.inf]) - 1.5 * w.field[:, None])
+    return Survey((w.uniform()[:, None] > below).sum(1), np.diff(below, prepend=0))
+
+
+def texture(w: World) -> Survey:
+    """In whole percent, so some parts are 0 and the rows sum to about 100."""
+    shares = _shares(w, [0.5, 0, -1])
+    parts = w.rng.gamma(12 * shares)
+    return Survey((100 * parts / parts.sum(1, keepdims=True)).round(), 100 * shares)
 
 
 def _over_polygons(w: World, response: Field, points: int = 0) -> tuple[Any, np.ndarray]:
@@ -365,4 +394,8 @@ CASES = [
     Case("poisson", districts_with_raster, way=geo_fit),
     Case("poisson", events, way=fit_pattern),
     Case("lognormal", horizons),
+    Case("lognormal", both_limits),
+    Case("categorical", soil_classes),
+    Case("ordinal", grades),
+    Case("composition", texture),
 ]

@@ -21,7 +21,8 @@ def _rows(survey: Survey, rows: Any, sizes: bool = True) -> dict[str, Any]:
 def _fit(case: Case, survey: Survey, coords: np.ndarray, rows: np.ndarray) -> ts.Stack:
     y, options = survey.y[rows], _rows(survey, rows) | survey.options
     if survey.limits is not None:
-        y, options = np.maximum(y, survey.limits[rows]), options | {"censored": y < survey.limits[rows]}
+        low, high = survey.limits
+        y, options = y.clip(low, high), options | {"censored": np.select([y < low, y > high], ["<", ">"], "")}
     return case.way(coords[rows], y, family=case.family, **options)
 
 
@@ -43,12 +44,20 @@ def check(case: Case, seed: int) -> dict[str, Any]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         stack = _fit(case, survey, places, seen)
         totals = stack.totals(places[cells], by=east, num_draws=_DRAWS, **_rows(survey, cells, sizes=False))
-    mean, draws = _first(totals.mean), totals.draws.numpy().reshape(_DRAWS, 2, -1)[..., 0]
-    truth = np.bincount(east, _first(survey.response[cells]))
+    if hasattr(stack, "classes"):  # the commonest class stands for them all
+        first = np.bincount(survey.y[seen]).argmax()
+        amounts, response, column = survey.y == first, survey.response[:, first], stack.classes.index(first)
+    else:
+        amounts, response, column = _first(survey.y), _first(survey.response), 0
+    mean, draws = (
+        totals.mean.numpy().reshape(2, -1)[:, column],
+        totals.draws.numpy().reshape(_DRAWS, 2, -1)[..., column],
+    )
+    truth = np.bincount(east, response[cells])
 
     size = next((survey.rows[name][seen] for name in _SIZES if name in survey.rows), np.ones(n))
-    observed = _first(survey.y[seen]).sum()
-    lucky = truth.sum() * observed / (size @ _first(survey.response[seen])), len(east) * observed / size.sum()
+    observed = amounts[seen].sum()
+    lucky = truth.sum() * observed / (size @ response[seen]), len(east) * observed / size.sum()
     found = {
         "rows": n,
         "warnings": [str(x.message) for x in caught],
@@ -68,11 +77,19 @@ def _covers(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _check_outcomes(stack: ts.Stack, survey: Survey, coords: np.ndarray, tests: slice) -> dict[str, float]:
-    """``draws`` is the largest gap between the draws' distribution function and the prediction's, at its deciles."""
+    """``draws`` is the largest gap between the draws' distribution function and the prediction's, at its deciles;
+    or between their chances of a class.
+    """
     with warnings.catch_warnings(action="ignore"):
         prediction = stack.predict(coords[tests], **_rows(survey, tests))
         few = slice(tests.start, tests.start + 40)
         draws = stack.sample(2000, coords[few], **_rows(survey, few), seed=0).outcome
+    if hasattr(stack, "classes"):
+        known = np.isin(survey.y[tests], stack.classes)
+        return {
+            "draws": (prediction.indicators(draws).mean(0) - prediction.probs[:40]).mean(0).abs().max().item(),
+            "log score": prediction[known].log_prob(survey.y[tests][known]).mean().item(),
+        }
     deciles = prediction[:40].quantiles([0.1, 0.5, 0.9])
     gaps = (draws[:, None] <= deciles).double().mean(0) - prediction[:40].cdf(deciles)
     found = {

@@ -190,8 +190,13 @@ def test_simulated_maps_of_pure_patches_are_whole():
     patch = lambda at: (at[:, 0] > 0.5) + 2 * (at[:, 1] > 0.3 + 0.4 * at[:, 0])  # noqa: E731
     stack = ts.fit(COORDS, patch(COORDS), family="categorical")
     joint, apart = stack.sample(20, cells, seed=0).outcome, stack.predict(cells).sample((20,))
-    changes = [(x.view(-1, 30, 30).diff() != 0).double().mean() for x in (joint, apart)]
-    assert changes[0] < 2 * (np.diff(patch(cells).reshape(30, 30)) != 0).mean() < changes[1]
+
+    def lone(draws):
+        """The share of the cells that differ from all four neighbours."""
+        maps = draws.view(-1, 30, 30)
+        return torch.stack([maps != maps.roll(k, d) for k in (-1, 1) for d in (1, 2)]).all(0).double().mean()
+
+    assert lone(joint) < 0.01 < lone(apart)
 
 
 @both
@@ -215,7 +220,7 @@ def test_a_users_kernel_gets_gradients(family):
         ({"y": SOIL[:80]}, "80 rows"),
         ({"y": SOIL, "method": "means"}, "no mean"),
         ({"y": SOIL, "depth": X[:, 0]}, "does not take depth="),
-        ({"y": SOIL, "censored": X[:, 0] > 1}, "censored= applies"),
+        ({"y": SOIL, "censored": X[:, 0] > 1}, "censored= takes"),
         ({"y": np.r_[-9999, GRADE[1:]], "family": "ordinal"}, "no-data code"),
         ({"y": pd.Series(SOIL, dtype="category"), "family": "gaussian"}, "family='categorical'"),
     ],

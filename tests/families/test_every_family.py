@@ -118,7 +118,7 @@ def spoiled(name, key="y", value=-1):
         ({"y": Y, "family": "weibull"}, "family must be one of 'gaussian'"),
         ({"y": Y, "trials": 3}, "trials applies to family='binomial' only"),
         (OUTCOMES["binomial"] | {"exposure": 3}, "exposure applies to family='hurdle' or 'poisson' or 'negbin' only"),
-        (OUTCOMES["student"] | {"censored": Y < 0}, "censored= applies to .* not to 'student'"),
+        (OUTCOMES["student"] | {"censored": Y < 0}, "censored= takes .* not 'student'"),
         (OUTCOMES["student"] | {"candidates": ts.grid(decay=1, nu=1, noise_ratio=0)}, "greater than 0"),
         (OUTCOMES["poisson"] | {"local_sill": True}, "'poisson' fixes the sill"),
         (OUTCOMES["censored"] | {"local_sill": True}, "censored= fixes the sill"),

@@ -126,7 +126,7 @@ def vecchias_rows_are_split_and_their_sums_are_those_of_one_process(group):
         {"coords": repeated, "time": np.arange(200) // 70},
         {"y": np.c_[y, y * covariates[:, 0]]},
         {"coords": coords[:3], "y": y[:3], "X": None, "candidates": ref.small_grid(), "local_sill": True},
-        *(options | {"X": None} for options in ref.outcomes(y).values()),
+        *(options | {"X": None} for options in (ref.outcomes(y) | ref.classes(y)).values()),
     ]
     cases = [{"coords": coords, "y": y, "X": covariates, "solver": solver} | case for case in cases]
     for options, alone in zip(cases, fit_alone(cases, group), strict=True):

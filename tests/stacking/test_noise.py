@@ -12,7 +12,7 @@ from reference import close, same
 from scipy import optimize, special, stats
 
 import torchstack as ts
-from torchstack.distributions import Log, WarpedMixture, levels, mean_below
+from torchstack.distributions import Log, WarpedMixture, levels, mean_beyond
 from torchstack.families.base import Ceiling
 
 RNG = np.random.default_rng(0)
@@ -213,7 +213,9 @@ def test_non_detects_with_a_high_limit_say_nothing_of_the_total(limit):
 def test_the_mean_below_a_limit_is_scipys(limit):
     one = torch.ones(1, 1, dtype=torch.float64)
     prediction = WarpedMixture(Log(one), one[0], 1e9 * one, 0 * one, one)
-    close(mean_below(prediction, limit * one[0]) / stats.lognorm(1).expect(ub=limit, conditional=True), 1, 0.01)
+    close(
+        mean_beyond(prediction, limit * one[0], -one[0]) / stats.lognorm(1).expect(ub=limit, conditional=True), 1, 0.01
+    )
 
 
 def test_one_lucky_row_with_most_of_the_exposure_does_not_set_the_level():

@@ -12,7 +12,7 @@ from ..candidates import Candidates, ConjugateGP, copy_candidates, scaled_grid
 from ..conjugate import Prior, TaskPosteriors, not_factorised, prior_for_tasks, read_prior
 from ..conjugate.regression import FEWEST_DEGREES
 from ..distributions import Mixture, blend
-from ..families import Family, conjugate_families, find_family, read_options
+from ..families import Family, check_takes, conjugate_families, find_family, read_options
 from ..findings import warn
 from ..inputs import Readings, Tasks, check_option, extent, find_device, mean_of_rows, refuse_tasks
 from ..models import Stacked
@@ -161,8 +161,7 @@ def fit_many(
         torch.Size([3, 5])
     """
     kind = find_family(family)
-    if kind.iterated:
-        raise ValueError(f"fit_many takes the families {conjugate_families()}, but not {family!r}; loop over fit")
+    check_takes("fit_many", conjugate_families(), family, "loop over fit")
     check_option(method, "method", ("densities", "means"))
     optimizer, given, device = read_optimizer(optimizer), read_prior(prior), find_device(device, coords, y, X)
     tasks = Tasks.read(coords, y, X, mask, intercept, device)

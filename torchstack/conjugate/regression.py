@@ -136,7 +136,8 @@ class Regression:
 
     def with_sills(self, sills: Tensor) -> "Regression":
         """A copy in which σ² is fixed, at one value for each candidate."""
-        sills = sills if self.origin.ndim == 1 else sills[..., None].expand(*sills.shape, self.origin.shape[1])
+        if self.counts is None and self.origin.ndim > 1:  # several outcomes
+            sills = sills[..., None].expand(*sills.shape, self.origin.shape[1])
         return replace(
             self, shape=torch.full_like(self.shape, CERTAIN), rate=CERTAIN * sills, trend_degrees=0, fixed=True
         )

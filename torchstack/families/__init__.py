@@ -4,6 +4,7 @@ from .base import Family, add_noise, log_score
 from .choice import (
     FAMILIES,
     check_sills,
+    check_takes,
     conjugate_families,
     family_for,
     find_family,
@@ -26,6 +27,7 @@ __all__ = [
     "PseudoData",
     "add_noise",
     "check_sills",
+    "check_takes",
     "conjugate_families",
     "family_for",
     "find_family",

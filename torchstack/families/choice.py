@@ -72,14 +72,19 @@ def find_family(name: str) -> type[Family]:
     return FAMILIES[name]
 
 
-def conjugate_families() -> str:
-    """The names of those that need no iteration, for a message."""
-    return ", ".join(name for name, family in FAMILIES.items() if not family.iterated and family is not Composition)
+def conjugate_families() -> list[str]:
+    """Those that transform each value alone, and so need no iteration."""
+    return [name for name, family in FAMILIES.items() if not family.iterated and family is not Composition]
 
 
-def gaussian_or_count_families() -> str:
+def gaussian_or_count_families() -> list[str]:
     """Those, and the families of counts. NUTS and the head take them."""
-    return ", ".join([conjugate_families(), *(name for name, family in FAMILIES.items() if family.counts)])
+    return [*conjugate_families(), *(name for name, family in FAMILIES.items() if family.counts)]
+
+
+def check_takes(taker: str, families: list[str], name: str, way_out: str) -> None:
+    if name not in families:
+        raise ValueError(f"{taker} takes the families {', '.join(families)}, but not {name!r}; {way_out}")
 
 
 def check_sills(family: type[Family], candidates: Candidates) -> None:
@@ -166,8 +171,7 @@ def name_model(family: str, censored: object) -> str:
 def _read_censored(given: Request, family: type[Family], data: Observations) -> Tensor | None:
     if given.censored is None:
         return None
-    if family.iterated:
-        raise ValueError(f"censored= applies to the families {conjugate_families()}, but not to {family.name!r}")
+    check_takes("censored=", conjugate_families(), family.name, "leave it out")
     censored = read_censored(given.censored, data.sites.coords)
     if censored is not None and (measured := int((censored == 0).sum())) < _FEWEST_MEASURED:
         raise ValueError(f"censored leaves {measured} measured values, but a fit needs at least {_FEWEST_MEASURED}")

@@ -26,7 +26,7 @@ class Classifying(Family):
         if given.gaps or given.method == "means":
             option = "gaps=True" if given.gaps else 'method="means"'
             raise ValueError(f"family={cls.name!r} has one class in each row and no mean, so it cannot take {option}")
-        return Classes.learn(given.y, cls.ordered)
+        return Classes.learn(given.y, cls.name, cls.ordered)
 
     @classmethod
     def of(cls, readings: Readings, labels: Any = (), **settings: Any) -> Self:

@@ -28,12 +28,12 @@ class Classes:
     ordered: bool
 
     @classmethod
-    def learn(cls, y: Any, ordered: bool) -> Self:
+    def learn(cls, y: Any, family: str, ordered: bool) -> Self:
         """An ordered category keeps the grades that no row has."""
         if np.shape(y)[1:] == (1,):
             y = y[y.columns[0]] if hasattr(y, "columns") else np.asarray(y)[:, 0]
         if np.ndim(y) != 1:
-            raise ValueError(f"y has shape {list(np.shape(y))}; pass one column, with the class of each row")
+            raise ValueError(f"y has shape {list(np.shape(y))}; for family={family!r}, pass one column of classes")
         labels, kind = sorted_labels(y, "y")[0], getattr(y, "dtype", None)
         if len(labels) < 2:
             raise ValueError(f"y has one class or none, {labels}; a fit needs at least two")

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from ..api import MCMCFit, read_job
 from ..conjugate import Prior, check_repeats
 from ..diagnostics import findings_of_data, wrong_total
-from ..families import find_family, gaussian_or_count_families
+from ..families import check_takes, find_family, gaussian_or_count_families
 from ..findings import refuse_or_warn, warn
 from ..inputs import Request, as_count, refuse_several
 from ..models import Sampled
@@ -119,9 +119,7 @@ def draw_candidates(result: MCMCFit, count: int = 64, *, seed: int = 0) -> nn.Mo
 
 
 def _read(request: Request) -> Job:
-    kind = find_family(request.family)
-    if kind.iterated and not kind.counts:
-        raise ValueError(f"mcmc.fit takes the families {gaussian_or_count_families()}, but not {kind.name!r}; use fit")
+    check_takes("mcmc.fit", gaussian_or_count_families(), find_family(request.family).name, "use fit")
     job = read_job(replace(request, trend="linear"))
     refuse_several(job.data.y, "mcmc.fit")
     job.data.refuse_averages("mcmc.fit", "use torchstack.fit")

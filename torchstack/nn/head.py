@@ -13,7 +13,7 @@ from ..api import Stack
 from ..candidates import ConjugateGP, as_candidates, list_candidates
 from ..conjugate import Prior
 from ..distributions import Mixture, in_type
-from ..families import check_sills, find_family, gaussian_or_count_families, read_options, read_outcome
+from ..families import check_sills, check_takes, find_family, gaussian_or_count_families, read_options, read_outcome
 from ..findings import Finding, warn
 from ..inputs import FEWEST_SITES, Observations, Request, check_option, find_device, read_mask
 from ..kernels import log_prior
@@ -74,11 +74,7 @@ class StackHead(nn.Module):
     ) -> None:
         super().__init__()
         kind = find_family(family)
-        if kind.iterated and not kind.counts:
-            raise ValueError(
-                f"family={family!r} is fitted by an iteration that has no gradient, so StackHead takes only "
-                f"{gaussian_or_count_families()}; pass trained features to torchstack.fit instead"
-            )
+        check_takes("StackHead", gaussian_or_count_families(), family, "pass trained features to torchstack.fit")
         read_options(kind, bounds)
         check_option(local_sill, "local_sill", (None, True, False))
         check_option(keep_data, "keep_data", (True, False))
