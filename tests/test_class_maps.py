@@ -63,6 +63,20 @@ def test_grades_are_mapped_in_their_own_numbers():
     assert layers.likeliest[0, ::2].values.tolist() == layers["quantile_0.5"][0, ::2].values.tolist() == [10, 20, 30]
 
 
+def test_a_threshold_may_be_a_grades_name():
+    grades = pd.Categorical.from_codes(POSITION, ["poor", "fair", "good"], ordered=True)
+    layers = ts.geo.predict_grid(ts.fit(COORDS, grades, family="ordinal"), (0, 0, 1, 1), 0.2, thresholds=["fair"])
+    close(layers.above_1, layers.probability_good)
+
+
+@pytest.mark.parametrize("by", [None, [2020] * 10 + [2021] * 15, list("ab") * 12 + ["c"]])
+def test_the_areas_of_classes_are_plotted_with_their_names(stack, by):
+    totals = stack.totals(CELLS, by=by, num_draws=20)
+    ax = ts.plot.totals(totals)
+    close(np.array([line.get_ydata() for line in ax.lines]).T.ravel(), totals.mean.ravel())
+    assert [x.get_text() for x in (ax.get_legend().get_texts() if by else ax.get_xticklabels())] == NAMES
+
+
 def test_the_gaps_of_a_class_image_are_filled():
     whole = xr.DataArray(np.tile(np.repeat([7.0, 3.0], 4), (8, 1)), {"y": np.arange(8), "x": np.arange(8)})
     filled = ts.raster.fill(whole.where((whole.y != 4) | (whole.x % 5 != 1)), family="categorical")

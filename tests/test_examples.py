@@ -53,6 +53,25 @@ def test_an_example_runs_with_no_arguments(name, tmp_path, monkeypatch):
     assert (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
 
 
+JOBS = {
+    "contaminated_site": "site.html",
+    "methods_section": "comparison.csv",
+    "survey_index": "centre.csv",
+    "disease_map": "risk.gpkg",
+    "soil_map": "clay.tif",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "result"), JOBS.items())
+def test_a_whole_job_takes_ten_lines(name, result, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for script in ("simulate", name):
+        runpy.run_path(str(path := EXAMPLES / "jobs" / f"{script}.py"))
+    assert len([line for line in path.read_text().splitlines()[1:] if line]) <= 10
+    assert (tmp_path / result).stat().st_size > 100
+
+
 @pytest.mark.slow
 def test_the_distributed_example_starts_its_own_ranks_and_they_agree():
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

@@ -139,16 +139,17 @@ def brier(prediction: Distribution, y: Any) -> Tensor:
 
 
 def calibration_error(prediction: Distribution, y: Any) -> Tensor:
-    """How far chances lie from the frequencies with which they come true, on average over all the classes' chances.
+    """How far chances lie from the frequencies with which they come true, on average.
 
-    They are sorted into tenths for this. Chance alone gives about 1 / √(rows × classes).
+    They are sorted into tenths, and count in proportion to their size, so that many unlikely classes hide nothing.
+    Chance alone gives about 1 / √rows.
 
     Example:
         >>> score = metrics.calibration_error(ts.fit(coords, y > 1, family="categorical").held_out, y > 1)
     """
     classes = read_classes(prediction, y)
     chance, frequency, count = classes.probs.new_tensor(classes.reliability(y))
-    return (chance - frequency).abs() @ count / count.sum()
+    return (chance - frequency).abs() @ (chance * count) / (chance @ count)
 
 
 def confusion(prediction: Distribution, y: Any) -> Any:
@@ -322,10 +323,17 @@ def _truth(y: Any, like: Tensor, name: str = "y") -> Tensor:
     return truth
 
 
+def _by_name(y: Any, prediction: Any) -> Any:
+    """A frame that has the fit's outcomes in another order is put into the fit's."""
+    names, columns = list(getattr(prediction, "outcomes", ())), list(getattr(y, "columns", ()))
+    labels = list(map(str, columns))
+    return y[[columns[labels.index(name)] for name in names]] if names and sorted(names) == sorted(labels) else y
+
+
 def _point(prediction: Any, y: Any, censored: Any) -> tuple[Tensor, Tensor]:
     _refuse_classes(prediction)
     mean = prediction.mean if isinstance(prediction, Distribution) else as_tensor(prediction, "prediction")
-    y = _truth(y, mean)
+    y = _truth(_by_name(y, prediction), mean)
     return _within(mean, read_limits(prediction, y, censored)[1]), y
 
 
@@ -340,4 +348,4 @@ def read_prediction(prediction: Any, y: Any) -> tuple[Mixture, Tensor]:
             f"prediction must be a stack's, a StudentTMixture, StudentT or Normal; got {type(prediction).__name__}"
         )
     prediction = in_type(prediction, prediction.weights.dtype)  # a score needs more digits than half precision has
-    return prediction, _truth(y, prediction.weights.new_empty(()).expand(prediction.batch_shape))
+    return prediction, _truth(_by_name(y, prediction), prediction.weights.new_empty(()).expand(prediction.batch_shape))

@@ -97,6 +97,7 @@ class StackRegressor(RegressorMixin, _Estimator):
         family: str = "gaussian",
         bounds: tuple[float, float] | None = None,
         gaps: bool = False,
+        spatial: bool = True,
         trend: str | None = None,
         varying: Any = None,
         terms: Any = None,
@@ -118,6 +119,7 @@ class StackRegressor(RegressorMixin, _Estimator):
         self.family = family
         self.bounds = bounds
         self.gaps = gaps
+        self.spatial = spatial
         self.trend = trend
         self.varying = varying
         self.terms = terms
@@ -216,7 +218,8 @@ class StackClassifier(ClassifierMixin, _Estimator):
     """As `StackRegressor`, for classes or grades.
 
     Args:
-        family: "categorical", or "ordinal" for numbers or an ordered category.
+        family: "categorical", or "ordinal" for grades that are numbers. scikit-learn's own tools recode text in
+            alphabetical order, so text grades are refused.
 
     Attributes:
         classes_: In sorted order, as the columns of `predict_proba` are.
@@ -233,6 +236,7 @@ class StackClassifier(ClassifierMixin, _Estimator):
         *,
         coords: Sequence[int | str] | None = None,
         family: str = "categorical",
+        spatial: bool = True,
         trend: str | None = None,
         varying: Any = None,
         terms: Any = None,
@@ -249,6 +253,7 @@ class StackClassifier(ClassifierMixin, _Estimator):
     ) -> None:
         self.coords = coords
         self.family = family
+        self.spatial = spatial
         self.trend = trend
         self.varying = varying
         self.terms = terms
@@ -272,14 +277,15 @@ class StackClassifier(ClassifierMixin, _Estimator):
         numbers, labels = validate_data(self, X, y, ensure_min_samples=3)
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
-        return self._fit(X, numbers, y if hasattr(getattr(y, "dtype", None), "categories") else labels, each)
+        if self.family == "ordinal" and isinstance(self.classes_[0], str):
+            raise ValueError("scikit-learn sorts text by the alphabet; pass grades as numbers, such as y.cat.codes")
+        return self._fit(X, numbers, labels, each)
 
     @torch.no_grad()
     def predict_proba(self, X: Any, *, time: Any = None, relative_noise: Any = None) -> np.ndarray:
-        """``[m, classes]``, given that a row is of one of the `classes_`. A grade that no row had is not among them."""
+        """``[m, classes]``, in the order of `classes_`."""
         prediction = self._predict(X, {"time": time, "relative_noise": relative_noise})
-        chances = prediction.probs.cpu()[:, prediction.scheme.positions(self.classes_)].numpy()
-        return chances / chances.sum(1, keepdims=True)
+        return prediction.probs.cpu()[:, prediction.scheme.positions(self.classes_)].numpy()
 
     def predict(self, X: Any, *, time: Any = None, relative_noise: Any = None) -> np.ndarray:
         """The likeliest class."""

@@ -185,6 +185,14 @@ def test_a_class_with_one_or_two_rows_keeps_its_share_even_in_a_fold_that_lacks_
         assert found.log_prob(y).isfinite().all()
 
 
+@pytest.mark.parametrize("grades", [[0, 10, 20, 30, 40], [10, 20, 30, 40, 50, 60], [10, 20, 25, 30, 40]])
+def test_a_grade_with_no_rows_gets_a_small_area_in_its_mean_and_its_draws_alike(grades):
+    stack = ts.fit(COORDS, pd.Categorical(GRADE, grades, ordered=True), X, family="ordinal")
+    totals, empty = stack.totals(COORDS + 0.01, X, num_draws=4000), ~np.isin(grades, GRADE)
+    assert totals.mean[0, empty].min() > 0.05 and totals.interval()[1][0, empty].max() < 8
+    close((totals.draws.mean(0) / totals.mean).log(), 0, 0.3)
+
+
 def test_simulated_maps_of_pure_patches_are_whole():
     cells = np.indices((30, 30)).reshape(2, -1).T / 29
     patch = lambda at: (at[:, 0] > 0.5) + 2 * (at[:, 1] > 0.3 + 0.4 * at[:, 0])  # noqa: E731
@@ -216,6 +224,7 @@ def test_a_users_kernel_gets_gradients(family):
         ({"y": np.full(90, "clay")}, "one class"),
         ({"y": X[:, 0]}, "90 classes, but may have 64"),
         ({"y": np.where(np.arange(90) == 7, None, SOIL)}, r"1 missing value \(row 7"),
+        ({"y": np.where(np.arange(90) == 7, " ", SOIL)}, r"1 blank value \(row 7"),
         ({"y": np.c_[SOIL, SOIL]}, "pass one column"),
         ({"y": SOIL[:80]}, "80 rows"),
         ({"y": SOIL, "method": "means"}, "no mean"),

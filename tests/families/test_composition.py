@@ -1,6 +1,7 @@
 """Parts of a whole, against quadrature and against their own draws."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,7 @@ def test_rounding_is_allowed_and_more_is_refused_by_row(forbid_work):
     forbid_work()
     is_bad = np.isin(np.arange(80), [3, 17])[:, None]
     for y, message in [
-        (rounded + 2 * is_bad, r"sum to 100 in most rows, but not in all \(rows 3, 17"),
+        (rounded + 2 * is_bad, r"sum to 100 in most rows, but to 105 in another, beyond rounding \(rows 3, 17"),
         (TEXTURE + 0.1 * is_bad, "rows 3, 17"),
         (TEXTURE + is_bad * [200, -200, 0], r"negative values \(rows 3, 17"),
         (TEXTURE.sand, "for one share, use 'logit'"),
@@ -120,3 +121,26 @@ def test_a_layer_is_the_mean_of_its_depths():
     layer = stack.predict(NEW, depth=(0, 100)).mean
     close(layer.sum(1), 100, 1e-9)
     close(layer, torch.stack([stack.predict(NEW, depth=z).mean for z in range(2, 100, 4)]).mean(0), 0.5)
+
+
+def test_a_part_that_is_nearly_always_zero_keeps_its_zeros_and_its_total():
+    rng = np.random.default_rng(0)
+    coords, chances, totals = rng.random((100, 2)), [], []
+    for _ in range(3):
+        field, gravel = np.sin(5 * coords[:, 0]), (rng.permutation(100) < 4) * rng.gamma(3, 0.4, 100)
+        parts = np.c_[np.exp(field), rng.gamma(9, 0.1, 100), np.exp(-field), gravel]
+        parts = 100 * parts / parts.sum(1, keepdims=True)
+        with warnings.catch_warnings(action="ignore"):  # so few values may be errors
+            found = ts.fit(coords, parts, family="composition").predict(rng.random((300, 2)))[:, 3]
+        chances.append(found.cdf(0.0).mean().item())
+        totals.append(found.mean.mean().item() / parts[:, 3].mean())
+    assert np.mean(chances) > 0.8 and 0.7 < np.mean(totals) < 1.4
+
+
+@pytest.mark.parametrize("rounded", [lambda x: 5 * np.round(x / 5), np.vectorize(lambda x: float(f"{x:.2g}"))])
+def test_parts_may_be_rounded_to_fives_or_to_two_digits_and_are_scored_by_name(rounded):
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rounded(100 * rng.dirichlet([5, 3, 1], 40)), columns=["sand", "silt", "clay"])
+    held_out = ts.fit(rng.random((40, 2)), y, family="composition").held_out
+    close(held_out.mean.sum(1), 100)
+    assert ts.metrics.scores(held_out, y[["clay", "sand", "silt"]]) == ts.metrics.scores(held_out, y)

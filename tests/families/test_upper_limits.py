@@ -68,3 +68,15 @@ def test_the_mean_beyond_a_limit_is_that_of_a_truncated_normal():
 def test_an_unknown_qualifier_is_refused_by_row():
     with pytest.raises(ValueError, match=r"\(row 3\), but has 'J'"):
         ts.fit(COORDS, Y, censored=np.where(np.arange(80) == 3, "J", MARKS))
+
+
+def test_a_lognormal_keeps_its_tail_when_half_of_the_values_are_above_the_limit():
+    rng = np.random.default_rng(0)
+    coords = rng.random((400, 2))
+    y = np.exp(1.5 * np.sin(5 * coords[:, 0]) + 0.5 * rng.normal(size=400))
+    limit = np.median(y)
+    stack = ts.fit(
+        coords[:150], y[:150].clip(max=limit), family="lognormal", censored=np.where(y[:150] > limit, ">", "")
+    )
+    assert (y[150:] > stack.predict(coords[150:]).interval()[1].numpy()).mean() < 0.06
+    assert 0.5 < stack.model.main.family.ceiling.largest / y[:150].max() < 5

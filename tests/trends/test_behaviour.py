@@ -8,6 +8,7 @@ import pytest
 import reference as ref
 import torch
 import xarray as xr
+from example_terms import Curve
 from reference import close, same
 
 import torchstack as ts
@@ -365,3 +366,16 @@ def test_large_data_pays_for_curves_only_if_it_has_them(bends):
     coords, x = rng.random((3200, 2)), rng.normal(size=3200)
     y = np.sin(4 * coords[:, 0]) + (np.abs(x) if bends else x) + 0.5 * rng.normal(size=3200)
     assert ("curves" in ts.fit(coords, y, x).tables()["terms"].index) == bends
+
+
+def test_a_given_kernels_trend_is_the_same_beside_a_term_with_no_variance():
+    coords, y, x = ref.field(60)
+    options = {
+        "X": np.c_[x, np.sin(9 * x)],
+        "trend": "flexible",
+        "candidates": ts.grid(decay=3, nu=1.5, noise_ratio=0.1),
+    }
+    alone, beside = (
+        ts.fit(coords, y + np.sin(2 * x[:, 0]), terms=own, **options) for own in ([], [Curve(0, variance=1e-12)])
+    )
+    ref.same(alone.held_out, beside.held_out, 1e-4)

@@ -125,6 +125,10 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     """As `read_job`, for data that has been read."""
     check_option(request.method, "method", ("densities", "means"))
     check_option(request.local_sill, "local_sill", (None, True, False))
+    check_option(request.spatial, "spatial", (True, False))
+    for name in () if request.spatial else ("candidates", "gaps", "local_sill"):
+        if getattr(request, name) not in (None, False):
+            raise ValueError(f"{name}= is about the field, which spatial=False leaves out; drop one of the two")
     check_alignment(coords=request.coords, y=request.y, X=request.X, folds=request.folds)
     proposes, seed = request.candidates is None, as_count(request.seed, "seed", 0)
     given = () if request.candidates is None else list_candidates(request.candidates)
@@ -138,7 +142,7 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         warn(split_stations(data))
     if has_proposals and family.counts and family.has_nugget and request.relative_noise is None:
         data = with_averaged_nugget(data)
-    summands, data = bind_terms(terms, data, proposes)
+    summands, data = bind_terms(terms, data, proposes, request.spatial)
     if request.local_sill and not request.gaps and family.start(data).known_noise is not None:
         cause = name_model(family.name, data.censored)
         raise ValueError(f"{cause} fixes the sill, so it cannot have local_sill=True")
@@ -147,7 +151,8 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
         raise ValueError("averages say little of how rough the field is nearby, so they cannot have local_sill=True")
 
     labels = read_folds("loo" if request.folds is None else request.folds, len(data.y), seed)
-    local_sill = has_proposals and data.sites.support is None if request.local_sill is None else request.local_sill
+    suits_local_sill = has_proposals and request.spatial and data.sites.support is None
+    local_sill = suits_local_sill if request.local_sill is None else request.local_sill
     is_plain = is_plain_map(summands, data) and not any(isinstance(model.kernel, TermSum) for model in given)
     is_plain = is_plain or data.sites.support is not None  # whose dense matrices would cost the square of their nodes
     recipe = Recipe(

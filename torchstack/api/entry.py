@@ -49,6 +49,7 @@ def fit(request: Request) -> Stack:
         time: ``[n]`` numbers, dates or durations. Kernels see it as a last column, and dates as days.
         depth: ``[n]``; or the tuple (top, bottom) for readings of the mean over an interval. It is a column for the
             kernels, after any time, and the last covariate, "depth".
+        spatial: False leaves out the field, for a model to compare with. Its noise, trend and other terms remain.
         trend: "linear" gives the slopes a flat prior. "shrunk" fits their prior variances, and takes any number of
             covariates. "flexible" adds curves and interactions. That is the default, which stacks straight and curved
             trends and any cycles in dates. With `prior` or your own `candidates`, the default is "linear".
@@ -85,7 +86,7 @@ def fit(request: Request) -> Stack:
     return Stack(model)
 
 
-@Takes(Request, but=_OF_WEIGHTS, folds="loo").after_first
+@Takes(Request, but=(*_OF_WEIGHTS, "spatial"), folds="loo").after_first
 @full_precision()
 def cross_validate(candidates: Iterable[ConjugateGP], request: Request) -> Distribution:
     """Each observation's prediction from the other folds, under each candidate. The arguments are those of `fit`.

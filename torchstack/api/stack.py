@@ -1,7 +1,7 @@
 """The stacked posterior, as its user sees it."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,7 +11,15 @@ from torch import Tensor
 
 from ..candidates import Candidates, ConjugateGP, for_evaluation
 from ..conjugate import Draws, choose_sites
-from ..distributions import InverseGammaMixture, JointPosterior, Mixture, StudentTMixture, gradient_through_weights
+from ..distributions import (
+    InverseGammaMixture,
+    JointPosterior,
+    Mixture,
+    StudentTMixture,
+    gradient_through_weights,
+    levels,
+    normal_scores,
+)
 from ..inputs import Observations, Place, Request, as_count, check_alignment, check_option, find_device
 from ..markup import for_notebook
 from ..models import Mixed, Model, Sampled, Stacked, Targets
@@ -20,18 +28,19 @@ from ..queries import (
     Totals,
     drawing_for,
     find_effect,
+    find_totals,
     find_variogram,
     joint_posterior,
     lacks_sizes,
     place,
     predict,
+    read_above,
     read_groups,
     read_more,
     read_targets,
     require_draws,
+    response_curve,
     to_arviz,
-    total_draws,
-    total_means,
 )
 from ..runtime.batching import showing
 from ..runtime.modes import full_precision
@@ -59,6 +68,7 @@ class Stack:
     def __post_init__(self) -> None:
         held_out, data = self.model.held_out, self.data
         held_out.name, held_out.limits, held_out.sides = data.schema.outcome, data.limits, data.censored
+        held_out.outcomes = tuple(data.schema.outcomes)
         for member in self.model.all_members():
             for_evaluation(member.candidates)
 
@@ -154,16 +164,18 @@ class Stack:
         return self.model.main.coefficients()
 
     @full_precision()
-    def effect(self, column: str | int, values: Any = None) -> tuple[Any, StudentTMixture]:
-        """What one covariate or term adds to the signal, on the model's scale.
+    def effect(self, column: str | int, values: Any = None, *, target: str = "signal") -> tuple[Any, Mixture]:
+        """What one covariate or term adds to the signal; or the mean response, as a curve in that covariate.
 
-        A covariate's effect has a mean of 0 over the data, and any interactions are averaged over the other covariates.
-        A slope that varies is averaged over the sites. A hurdle's effects are those of its amounts; see `parts`.
+        The first is on the model's scale, and has a mean of 0 over the data. Interactions are averaged over the other
+        covariates, and a slope that varies over the sites. For a hurdle it is that of the amounts alone.
 
         Args:
             column: The name or position of a column of X; or "season", or a season's label in the summary.
             values: Where to find it. By default these are all the levels, 101 steps across the data's range, or 101
                 times through one cycle.
+            target: "signal"; or "response", for the mean over the data's rows if they all had that value. That is in
+                the units of y, and comes from 500 draws at up to 300 of the rows.
 
         Returns:
             The k values, and a distribution with batch shape ``[k]``, or ``[k, q]``. Numbers come as a tensor, levels
@@ -173,7 +185,26 @@ class Stack:
             >>> values, effect = ts.fit(coords, y, X, trend="flexible").effect(0)
             >>> lower, upper = effect.interval(0.95)
         """
-        return find_effect(self.model, column, values)
+        check_option(target, "target", ("signal", "response"))
+        return (find_effect if target == "signal" else response_curve)(self.model, column, values)
+
+    @torch.no_grad()
+    @full_precision()
+    def residuals(self) -> Tensor:
+        """Each reading's normal score in its held-out prediction, as ``[n]`` or ``[n, q]``, with NaN in any gaps.
+
+        If the model is right they are standard normal, for every family (Dunn and Smyth, 1996). Those of counts, zeros,
+        grades and censored values are randomised, from a fixed seed.
+
+        Example:
+            >>> stack.residuals().shape
+            torch.Size([60])
+        """
+        data = self.data
+        if data.schema.classes is not None and not data.schema.classes.ordered:
+            raise ValueError("classes have no order, and so no residuals; see metrics.confusion and plot.calibration")
+        y = data.y.where(~data.y.isnan(), data.y.nanmean(0))
+        return normal_scores(levels(self.held_out, y, data.censored)).masked_fill(data.y.isnan(), torch.nan)
 
     @torch.no_grad()
     @full_precision()
@@ -444,6 +475,8 @@ class Stack:
         *,
         weights: Any = 1,
         by: Any = None,
+        above: float | None = None,
+        average: Any = None,
         time: Any = None,
         depth: Any = None,
         num_draws: int = 1000,
@@ -461,6 +494,10 @@ class Stack:
             X: ``[m, p]``.
             weights: ``[m]`` or a number, 0 or greater.
             by: ``[m]`` labels of any one type. By default all the sites are one group, "total".
+            above: A limit. The sum is then of the weights of the sites whose response is above it: an area, a volume,
+                or a number of people.
+            average: ``[m, k]`` numbers, such as coordinates or depths. The result is then their mean in each group,
+                weighted by weight × response: a centre of gravity.
             time: As in `predict`.
             depth: As in `predict`.
             num_draws: How many.
@@ -470,14 +507,10 @@ class Stack:
         Example:
             >>> lower, upper = stack.totals(new_coords, new_X, weights=4.0).interval(0.95)
         """
-        check_alignment(coords=coords, X=X, weights=weights, by=by, time=time)
+        check_alignment(coords=coords, X=X, weights=weights, by=by, average=average, time=time)
         count, sites = as_count(num_draws, "num_draws", 2), read_targets(self.model, coords, X, time, depth=depth).sites
-        labels, groups = read_groups(sites, weights, by)
-        draws, mean = (
-            total_draws(self.model, sites, groups, count, seed, progress),
-            total_means(self.model, sites, groups),
-        )
-        return Totals(labels, mean, draws, self.data.schema.outcome, tuple(self.data.schema.responses))
+        labels, groups = read_groups(sites, weights, by, read_above(self.model, above))
+        return find_totals(self.model, sites, labels, groups, average, count, seed=seed, progress=progress)
 
     @torch.no_grad()
     @full_precision()
@@ -515,17 +548,35 @@ class Stack:
         """
         return as_frames(self.model)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page that shows the fit to a colleague: any warnings, the tables, checks and maps.
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        region: Any = None,
+        X: Any = None,
+        thresholds: Sequence[float] = (),
+        time: Any = None,
+        depth: Any = None,
+    ) -> None:
+        """Write one HTML page for a client or a colleague: any warnings, and then the maps, the checks and the tables.
 
-        The page loads nothing from outside. It shows the sites and their values. It needs the ``plot`` extra.
+        The page loads nothing from outside. It shows the sites and their values. It needs the ``plot`` extra, and for
+        any of the keywords also ``geo``.
+
+        Args:
+            path: The file.
+            region: Polygons or a box to map, as in `geo.predict_grid`. By default, the ground around the sites.
+            X: Rasters of the covariates, as there.
+            thresholds: For each, the page maps the chance that the response exceeds it, and gives the area above.
+            time: That of the maps; by default the last.
+            depth: That of the maps, or a tuple (top, bottom); by default the least.
 
         Example:
             >>> stack.report(folder / "fit.html")
         """
-        from ..report import write_report  # which draws with `plot`, and so needs its extra
+        from ..report import Brief, write_report  # which draws with `plot`, and so needs its extra
 
-        write_report(self, path)
+        write_report(self, path, Brief(region, X, thresholds, time, depth))
 
     def to_arviz(self, num_draws: int | None = None, *, seed: int | None = None) -> Any:
         """ArviZ's ``InferenceData``, with named coefficients, and the pointwise log likelihood that ``az.loo`` needs.

@@ -1,6 +1,5 @@
 """What figures and studies need to know of a fit, so that they need not know how it is built."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import queries
+from ..diagnostics import extrapolated
 from ..distributions import Mixture
 from ..findings import having_warned
 from ..inputs import Classes, Working, abridge
@@ -109,9 +109,10 @@ def latent_at_data(stack: Stack) -> Mixture:
 
 
 @torch.no_grad()
-def ranked_effects(stack: Stack) -> list[str]:
+def ranked_effects(stack: Stack, seasons: bool = True) -> list[str]:
     """All that `Stack.effect` takes: any seasons and random effects, and then the covariates by their shares."""
     shares, names = tabulation.covariates(stack.model.main), queries.effect_names(stack.model)
+    names = [name for name in names if seasons or name in stack.data.schema.covariates.names]
     return sorted(names, key=lambda name: -shares[name]["share"] if name in shares else -1)
 
 
@@ -151,14 +152,17 @@ def is_discrete(stack: Stack) -> bool:
     return stack.model.family.discrete
 
 
-def response_bounds(stack: Stack) -> tuple[float, float]:
-    """Those of a prevalence or a share. Other responses have none."""
-    family = stack.model.family
-    return getattr(family, "bounds", (0, 1)) if family.bounded else (-math.inf, math.inf)
+def read_thresholds(stack: Stack, values: Any, target: str) -> np.ndarray:
+    return queries.read_thresholds(stack.model, values, "thresholds", target)
 
 
-def with_map_target(stack: Stack, options: dict[str, Any]) -> dict[str, Any]:
+def with_map_target(stack: Stack, options: dict[str, Any], joint: Any = None) -> dict[str, Any]:
     """The keywords of a map. One trial is a coin toss, so unless sizes are given, counts show the response."""
+    if joint is not None:
+        stack.data.refuse_classes("joint=", "use the chances of each")
+        if options.get("target") not in (None, "response"):
+            raise ValueError(f"joint regions are of the response; leave out target={options['target']!r}")
+        return options | {"target": "response"}
     if stack.data.schema.classes is not None and options.get("target") == "response":  # both have the same chances
         return options | {"target": "outcome"}
     has_sizes = any(options.get(name) is not None for name in ("trials", "exposure", "relative_noise"))
@@ -186,22 +190,65 @@ def warn_if_far(stack: Stack, coords: Any) -> None:
     queries.check_distance(stack.model, stack.data.schema.read_coords(coords).to(stack.data.sites.coords))
 
 
-def average(
-    stack: Stack, points: dict[str, Any], weights: np.ndarray, sizes: list[int], wanted: queries.Wanted
-) -> queries.Averages:
-    return queries.average(stack.model, points, weights, sizes, wanted)
+def read_above(stack: Stack, above: Any) -> float | None:
+    return queries.read_above(stack.model, above)
+
+
+class Areas(NamedTuple):
+    """The arguments of `queries.read_areas`."""
+
+    points: dict[str, Any]
+    weights: np.ndarray
+    sizes: list[int]
+    above: float | None
+
+
+@torch.no_grad()
+@full_precision()
+def average(stack: Stack, areas: Areas, wanted: queries.Wanted) -> queries.Averages:
+    return queries.average(stack.model, *queries.read_areas(stack.model, *areas), wanted)
+
+
+@torch.no_grad()
+@full_precision()
+def totals_of(stack: Stack, areas: Areas, labels: list[Any], count: int, seed: int | None) -> queries.Totals:
+    sites, groups = queries.read_areas(stack.model, *areas)
+    return queries.find_totals(stack.model, sites, labels, groups, None, count, seed=seed, progress=None)
+
+
+def _read_again(stack: Stack, coords: Any, X: Any, options: dict[str, Any]) -> Targets:
+    """For keywords that `Stack.predict` has checked."""
+    rows = {name: options.get(name) for name in ("time", "relative_noise", "trials", "exposure", "depth")}
+    with having_warned():
+        return queries.read_targets(
+            stack.model, coords, X, **rows, trend=options.get("target") != "latent", is_part=True
+        )
+
+
+def marks_extrapolation(stack: Stack, options: dict[str, Any]) -> bool:
+    return bool(stack.data.schema.given_covariates.encoded_names) and options.get("target") != "latent"
+
+
+@full_precision()
+def extrapolated_at(stack: Stack, coords: Any, X: Any, options: dict[str, Any]) -> Tensor:
+    return extrapolated(stack.model, _read_again(stack, coords, X, options).sites.X)
+
+
+@torch.no_grad()
+@full_precision()
+def joint_regions(
+    stack: Stack, cells: tuple[Any, Any, dict[str, Any]], below: Tensor, limits: np.ndarray, level: float, seed: int
+) -> tuple[Tensor, Tensor]:
+    """As `queries.joint_regions`, for the coordinates, covariates and keywords of a prediction."""
+    sites = _read_again(stack, *cells).sites
+    return queries.joint_regions(stack.model, sites, below, limits, level, seed, cells[2].get("progress"))
 
 
 @torch.no_grad()
 @full_precision()
 def draw_map(stack: Stack, count: int, seed: int | None, coords: Any, X: Any, options: dict[str, Any]) -> Tensor:
     """``[count, m]`` joint draws of what `Stack.predict` gives for these keywords. That has checked them."""
-    sizes: dict[str, Any] = {name: options.get(name) for name in ("relative_noise", "trials", "exposure")}
-    model, target = stack.model, options.get("target", "outcome")
-    with having_warned():
-        targets = queries.read_targets(
-            model, coords, X, options.get("time"), **sizes, trend=target != "latent", depth=options.get("depth")
-        )
+    model, target, targets = stack.model, options.get("target", "outcome"), _read_again(stack, coords, X, options)
     with queries.drawing_for(model, count * len(targets.sites), seed, options.get("progress")) as drawing:
         draws = model.draw(count, targets, drawing, response=target == "response")
     return getattr(draws, target if target in ("signal", "latent") else "outcome")

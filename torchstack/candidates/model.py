@@ -20,7 +20,18 @@ from ..trends import FittedTrend
 if TYPE_CHECKING:
     from ..api import Stack
 
-_NOT_FOR_ONE = "gaps", "candidates", "method", "optimizer", "folds", "local_sill", "group", "seed", "progress"
+_NOT_FOR_ONE = (
+    "spatial",
+    "gaps",
+    "candidates",
+    "method",
+    "optimizer",
+    "folds",
+    "local_sill",
+    "group",
+    "seed",
+    "progress",
+)
 
 
 class ConjugateGP(Positives):

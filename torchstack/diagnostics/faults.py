@@ -52,7 +52,7 @@ def _of_stack(stack: Stacked) -> list[Finding]:
         *dict.fromkeys(finding for member in members for finding in member.findings),
         Finding("unsettled kernels", candidates=unconverged) if unconverged else None,
         None if stack.gap <= TOLERANCE else Finding("unsettled weights", gap=stack.gap.item(), tolerance=TOLERANCE),
-        Finding("no structure") if plain and all(map(_has_no_structure, plain)) else None,
+        Finding("no structure") if plain and stack.has_field and all(map(_has_no_structure, plain)) else None,
         *(findings_of_chains(stack.diagnostics) if isinstance(stack, Sampled) else _edges(stack)),
     ]
     return list(filter(None, found))

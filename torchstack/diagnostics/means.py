@@ -10,12 +10,12 @@ from ..distributions import Mixture, rough_mean
 from ..findings import Finding
 from ..inputs import row_numbers
 from ..models import Model, Sampled
+from .extrapolation import beyond_range
 
 _FAR = 0.12  # of the observed total
 _CLEAR = 2.2  # standard errors
 _CLEAR_FOR_COUNTS = 1.5  # a fit to counts that is right follows their total more closely
 _ABSURD = 50  # times the largest reading
-_BEYOND = 0.1  # of a covariate's range
 _EXTRAPOLATED = 0.1  # of a total
 _VALUES = 20_000  # these stand for all
 
@@ -83,7 +83,7 @@ def extrapolated_totals(model: Model, X: Tensor, amounts: Tensor, group: Tensor)
         return None
     seen = model.data.sites.points.X
     low, high = seen.aminmax(dim=0)
-    outside = ((X - X.clamp(low, high)).abs() > _BEYOND * (high - low)) & (high > low)
+    outside = beyond_range(seen, X) & (high > low)
     outcomes, labels = amounts.reshape(len(X), -1).cpu().numpy().T, group.cpu().numpy()
     for j in outside.any(0).nonzero()[:, 0].tolist():
         rows = outside[:, j].cpu().numpy()

@@ -1,10 +1,11 @@
 """The distributions that a stack returns. They know nothing about space."""
 
 from .blended import BlendedMixture, blend, join
-from .calibration import levels, mean_beyond, miscalibration
+from .calibration import levels, mean_beyond, miscalibration, normal_scores
 from .classes import ClassMixture
 from .counts import BinomialMixture, CountMixture, PoissonMixture
 from .crps import crps_each
+from .drawn import Drawn
 from .gamma import draw_gamma
 from .joint import JointPosterior, covariance_root
 from .links import Link, Log, Logit, Power
@@ -14,11 +15,12 @@ from .student import CERTAIN, StudentT
 from .warped import WarpedMixture
 
 __all__ = [
+    "CERTAIN",
     "BinomialMixture",
     "BlendedMixture",
-    "CERTAIN",
     "ClassMixture",
     "CountMixture",
+    "Drawn",
     "HurdleMixture",
     "InverseGammaMixture",
     "JointPosterior",
@@ -42,5 +44,6 @@ __all__ = [
     "levels",
     "mean_beyond",
     "miscalibration",
+    "normal_scores",
     "rough_mean",
 ]

@@ -10,6 +10,7 @@ from .mixtures import Mixture
 from .quadrature import panels
 
 _TINY = 1e-6
+_SEED = 1996_5_236  # not a small one, from whose stream a user may have simulated the readings themselves
 
 
 def _span(prediction: Mixture, y: Tensor, censored: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -27,7 +28,13 @@ def levels(prediction: Mixture, y: Tensor, censored: Tensor | None = None) -> Te
     A value that spans a range of levels gets a random one, from a fixed seed (Dunn and Smyth, 1996).
     """
     lower, upper = _span(prediction, y, censored)
-    return lower.lerp(upper, upper.new_tensor(np.random.default_rng(0).random(upper.shape)))
+    return lower.lerp(upper, upper.new_tensor(np.random.default_rng(_SEED).random(upper.shape)))
+
+
+def normal_scores(levels: Tensor) -> Tensor:
+    """A level that rounds to 0 or 1 counts as the nearest that does not."""
+    eps = torch.finfo(levels.dtype).eps
+    return torch.special.ndtri(levels.clamp(eps, 1 - eps))
 
 
 def miscalibration(prediction: Mixture, y: Tensor, censored: Tensor | None = None) -> Tensor:

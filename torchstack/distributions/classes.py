@@ -78,9 +78,9 @@ class ClassMixture(Mixture):
         """The code of the lowest grade whose `cdf` reaches a probability."""
         return self._codes((self._cumulative()[..., :-1] < torch.as_tensor(value).to(self.probs)[..., None]).sum(-1))
 
-    def indicators(self, y: Any) -> Tensor:
+    def indicators(self, y: Any, name: str = "y") -> Tensor:
         """``[..., k]``, with a 1 for each element's class."""
-        positions = self.scheme.positions(y).to(self.probs.device)
+        positions = self.scheme.positions(y, name).to(self.probs.device)
         return (positions[..., None] == torch.arange(len(self.scheme), device=positions.device)).to(self.probs)
 
     def scores_by_row(self, y: Any) -> dict[str, Tensor]:
@@ -110,7 +110,7 @@ class ClassMixture(Mixture):
         return self.indicators(y).reshape(self.probs.shape)
 
     def _at(self, table: Tensor, value: Any) -> Tensor:
-        return (table * self.indicators(value)).sum(-1)
+        return (table * self.indicators(value, "the value")).sum(-1)
 
     def _codes(self, positions: Tensor) -> Tensor:
         return self.probs.new_tensor(self.scheme.codes)[positions]

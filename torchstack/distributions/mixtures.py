@@ -55,6 +55,7 @@ class Mixture(TorchDistribution):
     support: Any = constraints.real
     has_rsample = True
     name = "y"  # of what is predicted, for the labels of figures
+    outcomes: tuple[str, ...] = ()  # the names along the last dimension, if it predicts several
     limits: Tensor | None = None  # if it predicts a fit's own rows: the limits of those that are censored, and else NaN
     sides: Tensor | None = None  # of those, as in `Observations.censored`; without them, all values lie below
     __iter__ = None  # or indexing would make it a sequence to NumPy, pandas and torch's containers
@@ -194,6 +195,7 @@ class Mixture(TorchDistribution):
         index = tuple(np.array(part) if hasattr(part, "to_numpy") else part for part in index)
         rows = torch.arange(self.batch_shape.numel(), device=self.weights.device).view(self.batch_shape)
         result = self._rows(rows[index])
+        result.outcomes = self.outcomes if len(index) == 1 else ()  # the columns may have moved
         for name in ("limits", "sides"):
             if (own := getattr(self, name)) is not None:
                 setattr(result, name, own.expand(self.batch_shape).flatten()[rows[index]])

@@ -49,13 +49,24 @@ class Ceiling:
         y = readings.y.nan_to_num()
         is_used = (y > 0) | (y == 0).all(0)
         rates = y.where(y > 0, 1) / (1 if readings.size is None else readings.size)
-        return cls((rates * is_used).amax(0), ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
+        largest = (rates * is_used).amax(0)
+        if readings.censored is not None and (readings.censored > 0).any():
+            largest = largest.maximum(_largest_unread(rates.log(), readings.censored).exp())
+        return cls(largest, ((rates.log() * is_used).sum(0) / is_used.sum(0)).exp())
 
     def over(self, moments: Tensor, link: Link | None = None) -> Tensor:
         """For predictions with these `Components.moments`, on the scale of a link or else of the logarithm."""
         there, back = (torch.log, torch.exp) if link is None else (link.to_model, link.from_model)
         mode = back(moments[..., 0].minimum(there(self.largest)) - moments[..., 1])
         return self.largest * (mode / self.typical).clamp_min(1)
+
+
+def _largest_unread(logs: Tensor, sides: Tensor) -> Tensor:
+    """Where the measured values' normal quantile plot would end, if those above their limits had been read."""
+    order = logs.where(sides <= 0, torch.inf).argsort()
+    scores = torch.special.ndtri((torch.arange(len(logs)).to(logs) + 0.5) / len(logs))
+    x, y = scores[sides[order] == 0], logs[order][sides[order] == 0]
+    return y.mean() + y.std() / x.std() * (scores[-1] - x.mean())
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,11 @@ from ..runtime.tensors import concatenate
 from .base import Efforts, Family, add_noise
 from .logit import ROUNDING, Bounded, BoundedMixture, LogitNormal
 
-MARGINS = 0.01, 0.1, 1.0  # as multiples of each part's mean share
+MARGINS = 0.01, 0.1, 1.0  # as multiples of each part's size
 MOST_PARTS = 30
 _NODES = 64
 _STEPS = 6
-_MOST_ROUNDING = 0.05  # of the whole
+_MOST_ROUNDING = 0.1  # of the whole
 
 
 def _unclosed(z: Tensor, margins: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class PartsMixture(BoundedMixture):
 
     def __init__(self, family: "Composition", link: Bounded, weights: Tensor, df: Tensor, **fields: Tensor) -> None:
         super().__init__(link, weights, df, fields.pop("loc"), fields.pop("scale"))
-        fields["part"] = torch.arange(len(family.means), device=df.device).to(df)[:, None].expand(-1, 1)
+        fields["part"] = torch.arange(len(family.sizes), device=df.device).to(df)[:, None].expand(-1, 1)
         vars(self).update(fields, family=family, _fields=(*self._fields, *fields))
 
     @property
@@ -93,7 +93,7 @@ class PartsMixture(BoundedMixture):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Independent draws for each site. Its parts are drawn together, unless indexing has separated them."""
         family: Composition = vars(self)["family"]
-        shape, count = (*sample_shape, *self.batch_shape), len(family.means)
+        shape, count = (*sample_shape, *self.batch_shape), len(family.sizes)
         parts = torch.arange(count, device=self.part.device)
         if self.batch_shape[-1:] != (count,) or (self.part[..., 0] != parts).any():
             return super().sample(sample_shape)
@@ -110,10 +110,10 @@ class PartsMixture(BoundedMixture):
 
 @dataclass(frozen=True)
 class Composition(Family):
-    """The model's scale is (1 + margin) × log(share + margin × mean share), less its mean over the parts.
+    """The model's scale is (1 + margin) × log(share + margin × size), less its mean over the parts.
 
     Attributes:
-        means: The parts' mean shares.
+        sizes: Each part's typical share where it is found, which is far above a patchy one's mean. They sum to 1.
         correlation: Between the errors of the parts' signals.
         is_alone: True if a fit stacks no other margin.
     """
@@ -122,7 +122,7 @@ class Composition(Family):
     scale = "the centred log-ratios of the parts"
     bounded = keeps_total = has_parts = True
     whole: float
-    means: Any
+    sizes: Any
     correlation: Any
     margin: float
     is_alone: bool = False
@@ -150,13 +150,14 @@ class Composition(Family):
     @classmethod
     def for_data(cls, data: Observations, whole: float | None = None, margin: float | None = None) -> Self:
         sums = data.y.detach().sum(1)
-        means = (data.y.detach().double() / sums[:, None]).mean(0).clamp_min(1e-6)
-        whole, even = whole or float(f"{sums.median():.6g}"), (np.eye(len(means)) * len(means) - 1) / (len(means) - 1)
-        return cls(whole, (means / means.sum()).tolist(), even.tolist(), margin or MARGINS[1], margin is not None)
+        shares = data.y.detach().double() / sums[:, None]
+        sizes = (shares.square().sum(0) / shares.sum(0)).nan_to_num().clamp_min(1e-6)
+        whole, even = whole or float(f"{sums.median():.6g}"), (np.eye(len(sizes)) * len(sizes) - 1) / (len(sizes) - 1)
+        return cls(whole, (sizes / sizes.sum()).tolist(), even.tolist(), margin or MARGINS[1], margin is not None)
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("whole", "means", "margin", "correlation")}
+        return {name: getattr(self, name) for name in ("whole", "sizes", "margin", "correlation")}
 
     @property
     def options(self) -> dict[str, Any]:
@@ -180,7 +181,7 @@ class Composition(Family):
         return self
 
     def _margins(self, like: Tensor) -> Tensor:
-        return self.margin * like.new_tensor(self.means)
+        return self.margin * like.new_tensor(self.sizes)
 
     def to_model(self, data: Observations) -> Tensor:
         """A part of 0 gets the place at which it is expected below that, and the others make up for it."""
@@ -216,12 +217,12 @@ class Composition(Family):
     def root(self) -> np.ndarray:
         """Of the correlation. Its columns are the principal axes, whose signs do not depend on the parts' order."""
         values, axes = np.linalg.eigh(np.array(self.correlation))
-        return (axes * np.copysign(np.sqrt(values.clip(0)), np.array(self.means) @ axes))[:, ::-1].copy()
+        return (axes * np.copysign(np.sqrt(values.clip(0)), np.array(self.sizes) @ axes))[:, ::-1].copy()
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """``[k, nodes]`` errors with a mean of 0 and just that correlation."""
-        count = len(self.means)
+        count = len(self.sizes)
         levels = scipy.stats.qmc.Sobol(count, scramble=False).random(_NODES // 2) + 1 / _NODES
         normal = scipy.special.ndtri(np.c_[0.5 + levels[:, :1] / 2, levels[:, 1:]])
         white = np.linalg.qr(np.r_[normal, -normal]).Q * math.sqrt(_NODES)
@@ -280,7 +281,7 @@ class Composition(Family):
         return self._mixture(joint, weights, loc.new_full((1,), CERTAIN), **own)
 
     def mean_outcome(self, signal: Tensor, nugget: Tensor, margins: Tensor | None = None) -> Tensor:
-        nodes = signal.new_tensor(self.nodes if nugget.any() else np.zeros((len(self.means), 1)))
+        nodes = signal.new_tensor(self.nodes if nugget.any() else np.zeros((len(self.sizes), 1)))
         margins = self._margins(signal) if margins is None else margins
         return self.whole * _at_nodes(lambda *x: (_closed(*x).mean(1),), nodes, signal, nugget.sqrt(), margins)[0]
 
@@ -303,11 +304,16 @@ def _matching(mean: Tensor, variance: Tensor, scale: Tensor, margins: Tensor) ->
 
 
 def _check_sums(y: Tensor, whole: float) -> None:
-    """Each part may be off by half of the last digit that y shows."""
-    steps = (10.0**-digits for digits in range(5))
-    step = next((x for x in steps if ((y / x - (y / x).round()).abs() < 0.01).all()), 0)
-    allowed = min(y.shape[1] * step / 2, _MOST_ROUNDING * whole) + 1e-4 * whole
-    way_out = "correct them, add a part for the rest, or divide each row by its sum"
-    refuse_rows(
-        (y.sum(1) - whole).abs() > allowed, f"the parts of y sum to {whole:.6g} in most rows, but not in all", way_out
-    )
+    """Each part may be off by half of the step to which y was rounded: a fixed one, or two or three digits."""
+    magnitudes = 10 ** y.where(y > 0, 1).log10().floor()
+    fixed = [torch.full_like(y, x * 10.0**-digits) for digits in range(5) for x in (5, 1)]
+    steps = (x for x in (*fixed, magnitudes / 10, magnitudes / 100) if ((y / x - (y / x).round()).abs() < 0.01).all())
+    rounding = torch.stack([0 * y, *steps]).amax(0).sum(1) / 2
+    allowed = rounding.clamp_max(_MOST_ROUNDING * whole) + 1e-4 * whole
+    if (is_off := (y.sum(1) - whole).abs() > allowed).any():
+        problem = f"the parts of y sum to {whole:.6g} in most rows, but to {y[is_off][0].sum():.6g} in another"
+        refuse_rows(
+            is_off,
+            f"{problem}, beyond rounding",
+            "correct them, add a part for the rest, or divide each row by its sum",
+        )

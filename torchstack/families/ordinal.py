@@ -18,7 +18,7 @@ from .classes import Classifying
 from .counts import matched
 
 _FAR = 1e4  # stands for the outer ends of the first and the last grade
-_MADE_UP = 0.5  # rows in each inner grade, which keep its width above 0
+_MADE_UP = 0.5  # rows in each inner grade, which keep its width above 0, and in an empty outer one
 
 
 def _log_between(low: Tensor, high: Tensor) -> Tensor:
@@ -35,6 +35,7 @@ class Ordinal(Classifying):
     Attributes:
         widths: The distances between them.
         curvature: The inverse of their covariance.
+        bends: For each, the second derivative of the share below it, over the first.
         moves: ``[draws, 1, k − 1]``, from them to those of some draws.
     """
 
@@ -43,6 +44,7 @@ class Ordinal(Classifying):
     ordered = True
     widths: Any = ()
     curvature: Any = ()
+    bends: Any = ()
     moves: Any = 0
 
     @classmethod
@@ -52,7 +54,7 @@ class Ordinal(Classifying):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return super().settings | {"widths": self.widths, "curvature": self.curvature}
+        return super().settings | {"widths": self.widths, "curvature": self.curvature, "bends": self.bends}
 
     @property
     def cuts(self) -> np.ndarray:
@@ -98,12 +100,21 @@ class Ordinal(Classifying):
         widths, steps = np.array(self.widths), self._steps
         gradient = up[:-1] - down[1:] + _MADE_UP / widths @ steps
         curvature = np.diag(upper[:-1] + lower[1:]) - np.diag(both[1:-1], 1) - np.diag(both[1:-1], -1)
-        # An outer grade with no rows would let its cut point run off, so the width beside it is held near its start.
-        is_empty = np.bincount(grade, minlength=len(self.classes)) == 0
-        is_outer = np.minimum.accumulate(is_empty) | np.minimum.accumulate(is_empty[::-1])[::-1]
-        is_held = is_outer[:-2] | is_outer[2:]
-        gradient = gradient - is_held * _MADE_UP / self._usual_cuts(working.readings.y).diff().cpu().numpy() @ steps
+        # An outer grade with no rows would let its cut point run off, so it gets a made-up row that may be any site's.
+        for end, sign in ((0, 1), (-1, -1)):
+            if not (grade == end % len(self.classes)).any():
+                share, slope, bend = (x[end] for x in self._shares(held_out, sign))
+                gradient[end] += _MADE_UP * slope / share
+                curvature[end, end] += _MADE_UP * max((slope / share) ** 2 - bend / share, 0)
         return gradient, curvature + steps.T * (_MADE_UP / widths**2) @ steps
+
+    def _shares(self, held_out: Components, sign: int = 1) -> np.ndarray:
+        """``[3, k − 1]``: the rows' mean chance below each cut point, or above it, and its two derivatives."""
+        scale = held_out.scale.detach()[:, None]
+        z = self._cuts_from(held_out.loc.detach()) / scale
+        density = sign * (-z.square() / 2).exp() / (math.sqrt(math.tau) * scale)
+        each = torch.stack([log_ndtr(sign * z).exp() + 1e-300, density + sign * 1e-300, -z / scale * density])
+        return each.mean(1).cpu().numpy()
 
     @property
     def _steps(self) -> np.ndarray:
@@ -118,13 +129,20 @@ class Ordinal(Classifying):
 
     def after_scoring(self, working: Working, scores: Scores) -> Self:
         held_out = Components(*(field[..., scores.log_marginal.argmax()] for field in scores.held_out()))
-        return replace(self, curvature=tuple(map(tuple, self._derivatives(working, held_out)[1].tolist())))
+        curvature, (_, slopes, bends) = self._derivatives(working, held_out)[1], self._shares(held_out)
+        return replace(self, curvature=tuple(map(tuple, curvature.tolist())), bends=tuple((bends / slopes).tolist()))
 
     def for_draws(self, like: Tensor, count: int, generator: torch.Generator) -> Callable[[Any], Self]:
-        """Each draw has widths of its own. A shift of all the cut points is in the intercept's doubt already."""
+        """Each draw has widths of its own. A shift of all the cut points is in the intercept's doubt already.
+
+        A rare grade's share is convex in its cut point. The draws are centred so that its mean stays the prediction's.
+        """
         curvature, widths = np.array(self.curvature), np.array(self.widths)
-        root = like.new_tensor(self._steps @ np.linalg.cholesky(np.linalg.inv(curvature)) / widths[:, None])
-        logs = like.new_empty(count, len(curvature)).normal_(generator=generator) @ root.mT - root.square().sum(1) / 2
+        doubt = np.linalg.inv(curvature) - 1 / curvature.sum()
+        centre = np.log1p((self._steps @ (-doubt.diagonal() * self.bends / 2) / widths).clip(-0.5))
+        root = self._steps @ np.linalg.cholesky(np.linalg.inv(curvature)) / (widths * np.exp(centre))[:, None]
+        normals = like.new_empty(count, len(curvature)).normal_(generator=generator)
+        logs = normals @ like.new_tensor(root.T) + like.new_tensor(centre - np.square(root).sum(1) / 2)
         moves = pad((like.new_tensor(widths) * logs.expm1()).cumsum(1), (1, 0))
         moves = moves - moves @ like.new_tensor(curvature.sum(1, keepdims=True) / curvature.sum())
         return lambda rows: replace(self, moves=moves[rows, None])

@@ -1,7 +1,6 @@
-"""Predictions at points, on a grid, and averaged over polygons."""
+"""Predictions at points and on a grid."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -10,43 +9,28 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import rioxarray  # noqa: F401
-import shapely
 import torch
 import xarray as xr
 from rasterio import Affine
 from torch import Tensor
 
 from ..api import Stack
-from ..api.views import average, mapped_classes, response_bounds, with_map_target
+from ..api.views import mapped_classes, read_thresholds, with_map_target
 from ..distributions import ClassMixture, Mixture
-from ..findings import Finding, warn
 from ..inputs import (
     Place,
     Schema,
-    as_count,
     as_geometries,
-    as_tensor,
-    check_alignment,
-    check_level,
-    check_option,
-    compass,
     for_all_cells,
     read_depths,
 )
-from ..inputs.polygons import read_polygons
-from ..queries import Wanted
 from ..raster.classes import CODED, class_layers, class_levels, with_legends
-from ..raster.mapping import Layers, map_cells, read_levels
+from ..raster.mapping import Layers, chances_below, map_cells, read_joint, read_levels
 from ..raster.reading import are_layers
 from ..raster.results import as_dataset
-from .areas import as_fine_as, cut_polygons, sample_pieces
 from .lattices import grid_cells, read_chunks
 from .layers import open_layers, sample_layers
 from .regions import lay_grid
-
-_POINTS = 30, 500  # the fewest and the most for one area
-_POINTS_IN_ALL = 2000  # for an area as large as the data's box
-_KM_A_DEGREE = 111
 
 
 @torch.no_grad()
@@ -75,17 +59,17 @@ def predict_points(
         >>> list(geo.predict_points(stack, points, new_X[:2], quantiles=[0.5], thresholds=[1]))
         ['mean', 'stddev', 'quantile_0.5', 'above_1', 'geometry']
     """
-    schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
+    schema, levels = map_schema(stack), read_levels(quantiles)
     geometries = as_geometries(points)
     if geometries is None:
         raise TypeError(f"points must be a GeoSeries or a GeoDataFrame; got {type(points).__name__}")
     check_degrees(stack, geometries, "points")
     options = with_map_target(stack, options)
-    check_thresholds(stack, limits, options["target"])
+    limits = read_thresholds(stack, thresholds, options["target"])
     if are_layers(X):
         places = schema.read_map_points(geometries, "points")
         X = sample_layers(open_layers(X, schema), places).set_axis(geometries.index)
-    prediction = stack.predict(geometries, _own_columns(X, points, schema), **options)
+    prediction = stack.predict(geometries, own_columns(X, points, schema), **options)
     columns = _summarise(levels, limits, schema.outcomes, prediction)
     if (classes := mapped_classes(stack, options)) is not None:
         for name in (name for name in columns if name.startswith(CODED)):
@@ -103,6 +87,7 @@ def predict_grid(
     *,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
     thresholds: Sequence[float] = (),
+    joint: float | None = None,
     num_draws: int | None = None,
     seed: int = 0,
     depth: Any = None,
@@ -120,8 +105,10 @@ def predict_grid(
             GeoTIFF's named bands serve too.
         quantiles: As in `predict_points`.
         thresholds: As in `predict_points`.
+        joint: A probability. For a threshold of 500, it adds ``surely_above_500``, a region that is all above with that
+            probability, and ``possibly_above_500``, outside which all is below. The whole map is then of the response.
         num_draws: How many simulated maps to add, as the layer ``draws`` over (draw, y, x).
-        seed: For those.
+        seed: For those, and for the joint regions.
         depth: If the fit had depths: one, or a tuple (top, bottom); or a list of those, for a dimension ``depth``.
         chunks: For a map larger than memory: the side of a chunk in cells, a pair or dict for y and x, or "auto".
             The result is then backed by Dask, and nothing is computed yet.
@@ -131,6 +118,7 @@ def predict_grid(
     Returns:
         Layers over (y, x) in the fit's CRS, with NaN where a cell's centre is outside the region. Classes have a
         ``probability_`` layer for each, ``entropy``, and the code of the ``likeliest``, whose attributes are a legend.
+        A fit with covariates has a last layer, ``extrapolated``, which is 1 where the samples do not support them.
 
     Example:
         >>> geo.predict_grid(stack, (0, 0, 1, 0.5), 0.1, {"X0": 0.0})["mean"].shape
@@ -138,24 +126,33 @@ def predict_grid(
     """
     if isinstance(depth, list):
         shared = {"quantiles": quantiles, "thresholds": thresholds, "chunks": chunks, "skip_missing": skip_missing}
-        return _by_depth(partial(predict_grid, stack, region, spacing, X, **shared, **options), depth, num_draws)
-    schema, levels, limits = _schema(stack), read_levels(quantiles), _limits(thresholds)
+        predict = partial(predict_grid, stack, region, spacing, X, joint=joint, seed=seed, **shared, **options)
+        return _by_depth(predict, depth, num_draws)
+    schema, levels = map_schema(stack), read_levels(quantiles)
     signature(stack.predict).bind_partial(**options)  # an unknown keyword is refused by its name
     options["depth"] = for_all_cells(depth)
     grid = lay_grid(region, spacing, schema, in_memory=chunks is None)
     check_degrees(stack, region, "region")
-    options = with_map_target(stack, options)
-    check_thresholds(stack, limits, options["target"])
+    options = with_map_target(stack, options, joint)
+    limits = read_thresholds(stack, thresholds, options["target"])
     chunks = None if chunks is None else read_chunks(chunks, grid)
     cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
     cells = cells.skipping_missing(skip_missing)
-    count = 2 + len(levels) + len(limits)
+    count = 3 + len(levels) + 3 * len(limits)
     summarise = partial(_summarise, levels, limits, schema.outcomes)
-    layers, title = map_cells(stack, cells, summarise, count, num_draws, seed, chunks)
-    if "draws" in layers and layers["draws"].ndim > 3:
-        layers |= _by_outcome({"draws": layers.pop("draws").swapaxes(0, 1)}, schema.outcomes)
+    found, title = map_cells(stack, cells, summarise, count, num_draws, seed, chunks, read_joint(joint, limits))
+    layers: Layers = {}
+    for name, values in found.items():
+        if name in ("surely_above", "possibly_above"):
+            layers |= by_outcome(
+                {with_value(name, x): own for x, own in zip(limits, values, strict=True)}, schema.outcomes
+            )
+        else:
+            layers |= by_outcome({name: values.swapaxes(0, 1)}, schema.outcomes) if values.ndim > 3 else {name: values}
     variables = {
-        name: xr.Variable(("draw", "y", "x")[-values.ndim :], values, {"long_name": name}, {"_FillValue": np.nan})
+        name: xr.Variable(
+            ("draw", "y", "x")[-values.ndim :], values, {"long_name": name, "subject": title}, {"_FillValue": np.nan}
+        )
         for name, values in layers.items()
     }
     x, y, step = grid.x, grid.y, float(spacing)
@@ -179,97 +176,7 @@ def _by_depth(predict: Callable[..., xr.Dataset], depths: list[Any], num_draws: 
     )
 
 
-@torch.no_grad()
-def predict_areas(
-    stack: Stack,
-    areas: Any,
-    X: Any = None,
-    *,
-    weights: Any = None,
-    total: bool = False,
-    level: float = 0.95,
-    thresholds: Sequence[float] = (),
-    time: Any = None,
-    depth: Any = None,
-    num_draws: int = 1000,
-    seed: int = 0,
-) -> gpd.GeoDataFrame:
-    """The response's mean or total over each polygon: ``mean``, ``stddev``, and an interval ``lower`` to ``upper``.
-
-    A polygon is cut into 30 to 500 pieces, and along the cells of any rasters, so that each cell counts by the share
-    of it that is covered. For the Gaussian and Student families with one sill and up to 2,000 pieces, this is block
-    kriging. Otherwise all but the mean come from joint draws, as in `Stack.totals`.
-
-    Args:
-        stack: A fit with two coordinates.
-        areas: Polygons, whose index, geometry and CRS the result keeps.
-        X: A row for each area, or rasters as in `predict_grid`. By default, the areas' own columns.
-        weights: A raster of the amount in each cell, such as people. No data means none. By default the weight is
-            area, in km² if there is a CRS.
-        total: True gives Σ weight × response, and False the weighted mean.
-        level: The probability that the interval holds.
-        thresholds: The means, or with ``total`` the totals, whose chances of being exceeded to report.
-        time: One time, or one for each area, if the fit had times.
-        depth: Likewise, a depth or an interval. The response is then the mean over that.
-        num_draws: How many, where they are needed.
-        seed: For those draws.
-
-    Returns:
-        A row for each area. With rasters as `X`, ``missing`` is the share of its weight for which a layer had no value,
-        and a nearby cell's stood in. With `weights`, ``attrs["weight_outside"]`` is their sum over what lies in no
-        area, or NaN for a raster of more than 16 million cells.
-
-    Example:
-        >>> fields = gpd.GeoSeries.from_xy([0.2, 0.6], [0.5, 0.5]).buffer(0.1)
-        >>> list(geo.predict_areas(stack, fields, new_X[:2]))
-        ['mean', 'stddev', 'lower', 'upper', 'geometry']
-    """
-    schema, limits = _schema(stack), _limits(thresholds)
-    check_level(level)
-    ends = 0.5 + np.array([-level, level]) / 2
-    wanted = Wanted(ends, limits, as_count(num_draws, "num_draws", 2), as_count(seed, "seed", 0))
-    polygons, X = read_polygons(areas, schema, "areas"), _own_columns(X, areas, schema)
-    check_alignment(areas=areas, X=X, time=time, depth=depth)
-    depths = schema.read_depths(depth, len(polygons))
-    check_option(total, "total", (False, True))
-    check_degrees(stack, areas, "areas")
-    if not total:
-        check_thresholds(stack, limits, "response")
-    counts = np.clip(_POINTS_IN_ALL * shapely.area(polygons) / _box_area(stack), *_POINTS).round()
-    layers = open_layers(X, schema) if are_layers(X) else None
-    parts, counts, owners = as_fine_as(stack.data, polygons, counts)
-    pieces = cut_polygons(parts, counts, layers or {}, weights, schema)
-    pieces = pieces._replace(sizes=np.bincount(owners, pieces.sizes).astype(int).tolist())
-    points, amounts, sizes, outside = pieces
-    if not any(sizes):
-        raise ValueError("weights is 0 or missing in all the areas; check its values and its CRS")
-    X, missing = (_repeat(X, sizes, "X"), None) if layers is None else sample_pieces(layers, pieces)
-    where = {"coords": schema.from_map(points), "X": X, "time": _repeat(time, sizes, "time")}
-    where["depth"] = _repeat(depths, sizes, "depth")
-    area = np.arange(len(sizes)).repeat(sizes)
-    found = average(stack, where, amounts if total else amounts / np.bincount(area, amounts)[area], sizes, wanted)
-    columns = {
-        "mean": found.mean,
-        "stddev": found.stddev,
-        "lower": found.quantiles[..., 0],
-        "upper": found.quantiles[..., 1],
-    }
-    columns |= {_label("above", limit): found.above[..., j] for j, limit in enumerate(limits)}
-    if (empty := np.equal(sizes, 0)).any():
-        warn(Finding("empty totals" if total else "empty means", rows=np.flatnonzero(empty)))
-    if empty.any() and not total:
-        columns = {
-            name: x.index_fill(0, x.new_tensor(empty.nonzero()[0]).long(), np.nan) for name, x in columns.items()
-        }
-    geometries = as_geometries(areas)
-    geometries = gpd.GeoSeries(polygons, crs=schema.map_crs) if geometries is None else geometries
-    table = _by_outcome(_sites_last(columns), schema.responses) | ({} if missing is None else {"missing": missing})
-    result = gpd.GeoDataFrame(table, geometries.index, geometry=geometries.array)
-    result.attrs = {} if outside is None else {"weight_outside": outside}
-    return result
-
-
-def _schema(stack: Stack) -> Schema:
+def map_schema(stack: Stack) -> Schema:
     if not isinstance(stack, Stack):
         raise TypeError(f"stack must come from torchstack.fit; got {type(stack).__name__}")
     schema = stack.data.schema
@@ -280,34 +187,11 @@ def _schema(stack: Stack) -> Schema:
     return schema
 
 
-def _box_area(stack: Stack) -> float:
-    """That of the data, in the units of the fit's CRS."""
-    data = stack.data
-    sides = np.ptp(replace(data, sites=data.sites.points).array(Place.SPACE) @ compass(data).T, axis=0)
-    return float(np.prod(sides / (_KM_A_DEGREE if data.schema.lonlat else 1))) or np.inf
-
-
-def _limits(thresholds: Sequence[float]) -> np.ndarray:
-    return as_tensor(thresholds, "thresholds").cpu().numpy().reshape(-1)
-
-
-def _own_columns(X: Any, table: Any, schema: Schema) -> Any:
+def own_columns(X: Any, table: Any, schema: Schema) -> Any:
     return table if X is None and isinstance(table, pd.DataFrame) and schema.covariates.named else X
 
 
-def _repeat(values: Any, sizes: list[int], name: str) -> Any:
-    """From one row for each area, to one for each point."""
-    if np.ndim(values) == 0:
-        return values
-    if len(values) != len(sizes):
-        raise ValueError(f"{name} has {len(values)} rows, but there are {len(sizes)} areas")
-    rows = np.arange(len(sizes)).repeat(sizes)
-    if isinstance(values, pd.DataFrame | pd.Series):
-        return values.iloc[rows].reset_index(drop=True)
-    return [values[row] for row in rows] if isinstance(values, list | tuple) else values[rows]
-
-
-def _label(kind: str, value: float) -> str:
+def with_value(kind: str, value: float) -> str:
     return f"{kind}_{value:.12g}"
 
 
@@ -318,16 +202,19 @@ def _summarise(levels: np.ndarray, limits: np.ndarray, outcomes: Sequence[str], 
         columns = {f"probability_{name}": x for name, x in chances} | columns
     else:
         columns = {"mean": prediction.mean, "stddev": prediction.stddev}
-    columns |= {_label("quantile", level): prediction.icdf(level) for level in levels}
-    columns |= {_label("above", limit): 1 - prediction.cdf(torch.tensor(limit, device="cpu")) for limit in limits}
-    return _by_outcome(_sites_last(columns), outcomes)
+    columns |= {with_value("quantile", level): prediction.icdf(level) for level in levels}
+    if len(limits):
+        columns |= zip(
+            (with_value("above", x) for x in limits), (1 - chances_below(prediction, limits)).unbind(-1), strict=True
+        )
+    return by_outcome(sites_last(columns), outcomes)
 
 
-def _sites_last(columns: dict[str, Tensor]) -> Layers:
+def sites_last(columns: dict[str, Tensor]) -> Layers:
     return {name: values.movedim(0, -1).cpu().numpy() for name, values in columns.items()}
 
 
-def _by_outcome(layers: Layers, outcomes: Sequence[str]) -> Layers:
+def by_outcome(layers: Layers, outcomes: Sequence[str]) -> Layers:
     """With several outcomes, split each array along its first dimension."""
     if not outcomes:
         return layers
@@ -343,16 +230,4 @@ def check_degrees(stack: Stack, places: Any, argument: str) -> None:
         raise ValueError(
             f"{argument} is in degrees, but the fit's coordinates are not, and it has no CRS to convert them to; "
             "fit on points that have a CRS, or convert them yourself with to_crs"
-        )
-
-
-def check_thresholds(stack: Stack, limits: np.ndarray, target: str) -> None:
-    if len(limits) and (classes := mapped_classes(stack, {"target": target})) is not None:
-        if not classes.ordered:
-            raise ValueError("classes have no order, so they take no thresholds; each has its own probability")
-        classes.positions(torch.from_numpy(limits), "thresholds")
-    low, high = response_bounds(stack)
-    if target == "response" and (outside := limits[(limits < low) | (limits > high)]).size:
-        raise ValueError(
-            f"thresholds has {outside[0]:g}, but the response lies between {low:g} and {high:g}; check its units"
         )

@@ -35,16 +35,20 @@ class Grid(NamedTuple):
         return not any(strip.inside().any() for strip in strips)
 
 
-def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid:
-    step = as_number(spacing, "spacing").item()
+def read_region(region: Any, schema: Schema) -> tuple[Any, Any]:
+    """Its shape in the fit's CRS, or None for a box; and its bounds."""
     if isinstance(region, list | tuple | np.ndarray) and not any(isinstance(x, shapely.Geometry) for x in region):
         box = as_tensor(region, "region").numpy()
         if box.shape != (4,) or not (box[:2] < box[2:]).all():
             raise ValueError(f"a box is (west, south, east, north); got {box.tolist()}")
-        shape, (west, south, east, north) = None, box
-    else:
-        shape = shapely.union_all(read_polygons(region, schema, "region"))
-        west, south, east, north = shape.bounds
+        return None, box
+    shape = shapely.union_all(read_polygons(region, schema, "region"))
+    return shape, shape.bounds
+
+
+def lay_grid(region: Any, spacing: Any, schema: Schema, in_memory: bool) -> Grid:
+    step = as_number(spacing, "spacing").item()
+    shape, (west, south, east, north) = read_region(region, schema)
     extent, unit = max(east - west, north - south), "degrees" if schema.lonlat else schema.unit or "the fit's units"
     if shape is not None:  # on multiples of the spacing, so that different regions' maps line up
         west, north = step * math.floor(west / step + 1e-9), step * math.ceil(north / step - 1e-9)

@@ -34,7 +34,8 @@ class Classes:
             y = y[y.columns[0]] if hasattr(y, "columns") else np.asarray(y)[:, 0]
         if np.ndim(y) != 1:
             raise ValueError(f"y has shape {list(np.shape(y))}; for family={family!r}, pass one column of classes")
-        labels, kind = sorted_labels(y, "y")[0], getattr(y, "dtype", None)
+        (labels, codes), kind = sorted_labels(y, "y"), getattr(y, "dtype", None)
+        refuse_missing(np.array([isinstance(x, str) and not x.strip() for x in labels], bool)[codes], "y", "blank")
         if len(labels) < 2:
             raise ValueError(f"y has one class or none, {labels}; a fit needs at least two")
         if ordered and getattr(kind, "ordered", type(kind).__name__ == "Enum"):
@@ -91,4 +92,5 @@ class Classes:
         return positions.new_tensor(self.codes, dtype=torch.float64)[positions]
 
     def _unknown(self, name: str, value: Any) -> str:
-        return f"{name} has {value!r:.60}, which is not among the fit's classes, {abridge(list(self.labels))}"
+        known = abridge(list(self.labels))
+        return f"{name} has {value!r:.60}, which is not among the fit's classes, {known}; rename it, or leave it out"

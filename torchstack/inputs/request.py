@@ -39,6 +39,7 @@ class Request:
     gaps: bool = False
     time: Any = None
     depth: Any = None
+    spatial: bool = True
     trend: str | None = None
     varying: Any = None
     terms: Iterable["Term"] | None = None

@@ -194,7 +194,8 @@ def sorted_labels(value: Any, argument: str) -> tuple[list[Any], np.ndarray]:
     try:
         order = sorted(range(len(labels)), key=lambda j: categories.index(labels[j]) if categories else labels[j])
     except TypeError:
-        raise TypeError(f"{argument} has labels of several types, such as {labels[0]!r} and {labels[-1]!r}") from None
+        other = next((x for x in labels if isinstance(x, str) != isinstance(labels[0], str)), labels[-1])
+        raise TypeError(f"{argument} has labels of several types, such as {labels[0]!r} and {other!r}") from None
     return [labels[j] for j in order], np.argsort(order)[codes]
 
 

@@ -32,6 +32,7 @@ from ..runtime.ranks import split
 from ..runtime.tensors import CACHE, concatenate, requires_grad
 from ..solvers import Drawing
 from ..terms.description import describe_field
+from ..terms.field import has_field
 from ..trends import Basis
 from .base import Targets, draws_per_batch
 from .linearised import linearise, needs_linearising
@@ -172,7 +173,8 @@ class Member:
 
     def draw(self, count: int, targets: Targets, drawing: Drawing, response: bool) -> Draws:
         chosen = choose_candidates(self.predictor(), count, drawing.generator)
-        return self._draw(chosen, self._moments(targets.sites), self.linearised(targets), drawing, response)
+        draws = self._draw(chosen, self._moments(targets.sites), self.linearised(targets), drawing, response)
+        return draws if has_field(self.candidates[0].kernel) else draws._replace(sill=0 * draws.sill)
 
     def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
         size, moments = draws_per_batch(targets, self.data), self._moments(targets.sites)
@@ -280,7 +282,7 @@ class Member:
     def sills_and_nuggets(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         """At σ² = 1, with the candidates along the last dimension."""
         ratios = torch.stack([model.noise_ratio for model in candidates])
-        return torch.ones_like(ratios), ratios
+        return ratios.new_tensor([has_field(model.kernel) for model in candidates]), ratios
 
     def describe_field(self, candidate: ConjugateGP) -> dict[str, Any]:
         return describe_field(candidate.kernel, self.problem.working.observations)

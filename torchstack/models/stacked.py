@@ -15,6 +15,7 @@ from ..inputs import Observations
 from ..recipe import Recipe
 from ..runtime.tensors import concatenate
 from ..solvers import Drawing, Solver
+from ..terms.field import has_field
 from .base import Model, Targets
 from .member import Member
 
@@ -156,6 +157,10 @@ class Stacked(Model):
             if count:
                 yield member, count, first
             first += 0 if self.same_candidates else len(member.weights)
+
+    @property
+    def has_field(self) -> bool:
+        return has_field(self.candidates[0].kernel)
 
     def describe_family(self) -> str:
         noise = self.family.describe_settings() if "" in self.members else f", stacked as {self.describe_shares()}"

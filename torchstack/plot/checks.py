@@ -49,9 +49,15 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
         >>> ax = plot.intervals(stack.held_out, y)
     """
     mixture, truth = read_prediction(prediction, y)
-    observed, centre, lower, upper = (array(x).ravel() for x in (truth, mixture.mean, *mixture.interval(level)))
+    values = np.stack([array(x).ravel() for x in (truth, mixture.mean, *mixture.interval(level))])
+    return draw_intervals(axes(ax), values, name_of(prediction), level)
+
+
+def draw_intervals(ax: Axes, values: np.ndarray, name: str, level: float) -> Axes:
+    """From ``[4, m]`` values: the true ones, the means, and the intervals' ends."""
+    observed, centre, lower, upper = values
     inside = (lower <= observed) & (observed <= upper)
-    ax, shown = axes(ax), np.random.default_rng(0).permutation(len(observed))[:_MOST_INTERVALS]
+    shown = np.random.default_rng(0).permutation(len(observed))[:_MOST_INTERVALS]
     for rows, colour, label in ((shown[inside[shown]], "C0", "covered"), (shown[~inside[shown]], "C1", "missed")):
         ax.vlines(observed[rows], lower[rows], upper[rows], color=colour, alpha=0.4, linewidth=0.8)
         ax.plot(observed[rows], centre[rows], ".", color=colour, markersize=4, label=f"mean and interval, {label}")
@@ -59,9 +65,12 @@ def intervals(prediction: Distribution, y: Any, *, level: float = 0.95, ax: Axes
     low, high = min(np.quantile(lower, 0.03), centre.min()), max(np.quantile(upper, 0.97), centre.max())
     if np.isfinite(span := high - low) and span > 0:
         ax.set_ylim(max(lower.min(), low - span / 2) - span / 20, min(upper.max(), high + span / 2) + span / 20)
-    ax.axline((observed.mean(), observed.mean()), slope=1, color="black", linewidth=0.8, label="predicted = observed")
+    first, second = observed.mean() + np.array(
+        [0, np.ptp(observed) / 1000 or 1e-3]
+    )  # a slope would not suit log scales
+    ax.axline((first, first), (second, second), color="black", linewidth=0.8, label="predicted = observed")
     ax.legend(fontsize="small")
-    label_axes(ax, f"observed {name_of(prediction)}", f"predicted {name_of(prediction)}")
+    label_axes(ax, f"observed {name}", f"predicted {name}")
     ax.set_title(f"{100 * level:g}% intervals cover {inside.mean():.1%}")
     return ax
 

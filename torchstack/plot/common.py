@@ -5,7 +5,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -32,6 +34,14 @@ def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
         ax.set_xlabel(x, parse_math=False)
     if y is not None:
         ax.set_ylabel(y, parse_math=False)
+
+
+def label_logs(axis: Axis, low: float, high: float) -> None:
+    """Plain numbers on a log scale, with some between the powers of ten if it is short."""
+    if axis.get_scale() == "log" and high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def plain_values(values: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 from matplotlib.axes import Axes
 
 from ..api import Stack
-from ..api.views import find_outcome, name_scale, ranked_effects
+from ..api.views import find_outcome, name_response, name_scale, ranked_effects
 from ..inputs import Observations, Place, check_level
 from .common import array, label_axes, plain_values, set_ticks
 
@@ -21,17 +21,24 @@ _MOST_TICKS = 2000  # in a rug
 
 @torch.no_grad()
 def effects(
-    stack: Stack, columns: Any = None, *, level: float = 0.95, outcome: str | int | None = None, ax: Any = None
+    stack: Stack,
+    columns: Any = None,
+    *,
+    target: str | None = None,
+    level: float = 0.95,
+    outcome: str | int | None = None,
+    ax: Any = None,
 ) -> np.ndarray:
     """A panel for each `Stack.effect`: curves with bands and the data's rug, and levels with intervals.
 
     New panels share their vertical scale, so that a covariate that matters little looks flat.
-    For a hurdle it shows the amounts; pass ``stack.parts["presence"]`` for the other part.
 
     Args:
         stack: The fit.
         columns: Names or positions. By default, any seasons and random effects, and then the covariates with the
             largest shares, up to 12 in all.
+        target: As in `Stack.effect`. By default the signal; but for a hurdle's covariates the response, which has both
+            its parts.
         level: Of the bands and the intervals.
         outcome: Of several outcomes, the name or position of one.
         ax: One axes for each panel.
@@ -43,13 +50,21 @@ def effects(
         >>> axes = plot.effects(stack)
     """
     check_level(level)
+    if target == "response":
+        stack.data.refuse_classes("plot.effects with target='response'", "plot what stack.effect returns")
     position = find_outcome(stack, outcome, "effects")
     if columns is None:
-        columns = ranked_effects(stack)[:_MOST_PANELS]
+        columns = ranked_effects(stack, seasons=target != "response")[:_MOST_PANELS]
     columns = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    seasons = set(ranked_effects(stack)) - set(ranked_effects(stack, seasons=False)) | {"season"}
+    target = target or (
+        "response" if "presence" in getattr(stack, "parts", ()) and seasons.isdisjoint(columns) else "signal"
+    )
+    subject = stack.data.schema.outcome if position is None else stack.data.schema.outcomes[position]
+    label = f"effect on {name_scale(stack, position)}" if target == "signal" else name_response(stack, subject)
     if not columns:
         raise ValueError("there is no effect to plot; fit with X, or with a Season")
-    found = [stack.effect(column) for column in columns]
+    found = [stack.effect(column, target=target) for column in columns]
     panels = _new_panels(len(found)) if ax is None else np.array(ax, object).ravel()
     if len(panels) != len(found):
         raise ValueError(f"ax has {len(panels)} axes, but there are {len(found)} effects; pass columns=")
@@ -57,14 +72,15 @@ def effects(
         name = effect.name.removeprefix("effect of ")
         effect = effect if position is None else effect[:, position]
         lines = [array(x) for x in (effect.mean, *effect.interval(level))]
-        panel.axhline(0, color="0.6", linewidth=0.6)
+        if target == "signal":
+            panel.axhline(0, color="0.6", linewidth=0.6)
         label_axes(panel, name)
         if isinstance(values, list):
             _draw_levels(panel, values, *lines)
         else:
             _draw_curve(panel, values, _observed(stack.data, name, values), *lines)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            label_axes(panel, y=f"effect on {name_scale(stack, position)}")
+            label_axes(panel, y=label)
     return panels
 
 

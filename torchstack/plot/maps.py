@@ -1,20 +1,37 @@
 """Maps."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.colors import LogNorm
 from matplotlib.transforms import Bbox
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions import ClassMixture
-from ..inputs import Classes, Schema, as_geometries, as_tensor, is_north_first, names_degrees, reproject, sorted_labels
-from ..inputs.geometry import read_points
+from ..inputs import (
+    Classes,
+    Schema,
+    abridge,
+    as_geometries,
+    as_tensor,
+    describe_rows,
+    is_north_first,
+    names_degrees,
+    reproject,
+    sorted_labels,
+)
+from ..inputs.geometry import has_polygons, read_points
 from ..inputs.tables import column_names
 from .classes import class_legend, class_style
-from .common import Literal, array, axes, label_axes, name_of
+from .common import Literal, array, axes, label_axes, label_logs, name_of
+from .layers import in_words, is_mask, scale_of
+
+_INK, _LARGEST_DOT = 2000, 12  # in square points: all the sites' dots together, and one
 
 
 def field(
@@ -27,21 +44,22 @@ def field(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Map ``[m]`` values at ``[m, 2]`` sites: as cells if the sites lie on a grid, otherwise as dots.
+    """Map ``[m]`` values: as cells if the sites lie on a grid, as filled polygons, or otherwise as dots.
 
     Args:
-        coords: The sites; or, without `values`, a layer from `geo.predict_grid`.
-        values: ``[m]``. Text and categories get a legend, as does a layer of classes.
-        label: For the colour bar; by default a series' name.
+        coords: The sites or polygons; or, without `values`, a layer from `geo.predict_grid`.
+        values: ``[m]``, or the name of a column of `coords`. Text, categories and classes get a legend.
+        label: For the colour bar; by default the values' name, in words. A chance's bar runs from 0 to 1.
         sites: ``[n, 2]`` points to mark, such as the samples.
         boundary: Polygons or lines to outline, or the ``[k, 2]`` corners of one.
         ax: The axes.
-        style: For Matplotlib, such as ``vmin`` or ``cmap``.
+        style: For Matplotlib, such as ``vmin``, ``cmap`` or ``norm="log"``.
 
     Example:
         >>> ax = plot.field(coords, y, label="observed")
     """
-    north_first = False
+    north_first, polygons = False, as_geometries(coords) if has_polygons(as_geometries(coords)) else None
+    values = _column(coords, values) if isinstance(values, str) else values
     if values is None:
         if not (hasattr(coords, "rio") and getattr(coords, "dims", ()) == ("y", "x")):
             raise ValueError("values is needed, unless coords is a layer from torchstack.geo.predict_grid")
@@ -49,29 +67,30 @@ def field(
         names, (colours, classes) = ["x", "y"], _read_layer(coords)
     else:
         north_first = as_geometries(coords) is None and is_north_first(column_names(coords, "coords"))
-        (points, crs, names), (colours, classes) = _read(coords, "coords"), _read_values(values)
+        places = coords if polygons is None else polygons.representative_point()
+        (points, crs, names), (colours, classes) = _read(places, "coords"), _read_values(values)
     if points.shape[1] != 2 or colours.shape != (len(points),):
         raise ValueError(
             f"a map needs coords [m, 2] and values [m]; got {list(points.shape)} and {list(colours.shape)}"
         )
     ax = axes(ax)
-    label = label or Literal(getattr(values, "name", None) or "")
+    name = "" if getattr(values, "name", None) is None else str(values.name)
+    subject = getattr(values, "attrs", {}).get("subject")
+    label = label or Literal(in_words(name, subject))
+    draw = partial(_draw, ax, points) if polygons is None else partial(_fill, ax, polygons)
     if classes is None:
-        _colour_bar(ax, _draw(ax, points, colours, {"cmap": "viridis"} | style), label)
+        _colour_bar(ax, draw(colours, {"cmap": "viridis"} | ({} if "norm" in style else scale_of(name)) | style), label)
     else:
-        drawn = _draw(ax, points, colours, class_style(classes.names, classes.ordered) | style)
-        class_legend(ax, drawn, classes.names, label)
-    size = 12
+        class_legend(ax, draw(colours, class_style(classes.names, classes.ordered) | style), classes.names, label)
+    size: float = _LARGEST_DOT
     if sites is not None:
         marked, source, _ = _read(sites, "sites", north_first)
-        size = np.clip(2000 / max(len(marked), 1), 1, size)
-        east, north = reproject(marked, source, crs).T
-        ax.scatter(east, north, size, "black", edgecolors="white", linewidths=0.3, label="sites")
+        size = mark_sites(ax, reproject(marked, source, crs))
     if boundary is not None:
-        ax.plot(*_outline(boundary, crs, north_first).T, color="0.25", linewidth=1, label="boundary")
+        draw_outline(ax, boundary, crs, north_first)
     if sites is not None or boundary is not None:
         ax.legend(
-            markerscale=(12 / size) ** 0.5,
+            markerscale=(_LARGEST_DOT / size) ** 0.5,
             loc="lower right",
             bbox_to_anchor=(1, 1),
             ncols=3,
@@ -80,8 +99,22 @@ def field(
             borderaxespad=0,
         )
     names = ["longitude", "latitude"] if crs is not None and crs.is_geographic else names
-    frame_map(ax, points, names)
+    frame_map(ax, points if polygons is None else polygons.total_bounds.reshape(2, 2), names)
     return ax
+
+
+def mark_sites(ax: Axes, points: np.ndarray) -> float:
+    """Dots that cover about the same small share of the map, however many they are. It returns their size."""
+    points = np.unique(points, axis=0)
+    size = min(_INK / max(len(points), 1), _LARGEST_DOT)
+    # A dot takes at least a pixel, so smaller ones fade.
+    style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.3 * (size > 3), "alpha": min(size, 1)}
+    ax.scatter(points[:, 0], points[:, 1], max(size, 1), "black", label="sites", **style)
+    return max(size, 1)
+
+
+def draw_outline(ax: Axes, boundary: Any, crs: Any = None, north_first: bool = False) -> None:
+    ax.plot(*_outline(boundary, crs, north_first).T, color="0.25", linewidth=1, label="boundary")
 
 
 def mean(coords: Any, prediction: Distribution, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -123,6 +156,14 @@ class Coded(NamedTuple):
     classes: Classes | None
 
 
+def _column(table: Any, name: str) -> Any:
+    if name not in (names := list(getattr(table, "columns", ()))):
+        raise ValueError(
+            f"values is {name!r}, but coords has {f'the columns {abridge(names)}' if names else 'no columns'}"
+        )
+    return table[name]
+
+
 def _read_values(values: Any) -> Coded:
     if isinstance(values, Coded):
         return values
@@ -138,6 +179,8 @@ def _read_values(values: Any) -> Coded:
 
 def _read_layer(layer: Any) -> Coded:
     values, codes = layer.to_numpy().ravel(), layer.attrs.get("flag_values", ())
+    if is_mask(str(layer.name)):
+        return Coded(values, Classes(("no", "yes"), True))
     names = [layer.attrs.get(f"class_{code:.12g}") for code in codes]
     if not names or None in names:
         return Coded(values, None)
@@ -167,10 +210,29 @@ def _draw(ax: Axes, points: np.ndarray, colours: np.ndarray, style: dict[str, An
     return ax.scatter(points[:, 0], points[:, 1], c=colours, **dots | style)
 
 
+def _fill(ax: Axes, polygons: Any, colours: np.ndarray, style: dict[str, Any]) -> Any:
+    import shapely  # the caller's geometry brought it
+    from shapely.plotting import patch_from_polygon
+
+    shapes = shapely.normalize(polygons.to_numpy())  # so that holes wind against their shells
+    if not (is_area := shapely.get_dimensions(shapes) == 2).all():
+        raise ValueError(f"coords mixes polygons with other shapes ({describe_rows(~is_area)}); map each kind apart")
+    limits = {name: style.pop(name, None) for name in ("vmin", "vmax")}
+    edges: dict[str, Any] = {"edgecolor": "0.3", "linewidth": min(5 / len(shapes) ** 0.5, 0.5)}
+    drawn = PatchCollection(list(map(patch_from_polygon, shapes)), **edges | style)
+    drawn.set_array(np.ma.masked_invalid(colours))
+    drawn.set_clim(**limits)
+    ax.add_collection(drawn)
+    ax.autoscale_view()
+    return drawn
+
+
 def _colour_bar(ax: Axes, drawn: Any, label: str) -> None:
     """The layout leaves it room as usual, and it then follows the map, which its aspect may have shrunk."""
     bar = ax.figure.colorbar(drawn, ax=ax).ax
     bar.set_ylabel(label, parse_math=not isinstance(label, Literal))
+    if isinstance(drawn.norm, LogNorm):
+        label_logs(bar.yaxis, *drawn.get_clim())
 
     def beside(*_: Any) -> Bbox:
         bar.set_box_aspect(None)  # the layout sets it again each time
@@ -202,5 +264,6 @@ def frame_map(ax: Axes, points: np.ndarray, names: list[str]) -> None:
     aspect = 1 / math.cos(math.radians(latitude)) if degrees else 1
     ax.set_aspect(aspect if 0 < spans.max() < 10 * spans.min() else "auto")
     ax.locator_params(nbins=4)
+    ax.ticklabel_format(style="plain", useOffset=False)
     if names:
         label_axes(ax, *names)

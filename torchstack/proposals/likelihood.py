@@ -242,6 +242,7 @@ class Likelihood:
     def _covariance(self, form: Form, has_derivatives: bool) -> _Covariance:
         points, distance = self._stretched(form)
         K, derivatives = total_covariance(self.summands, form, Pairs(self.units, self.coords, distance, self.kept))
+        K = K.clone() if any(K is kept for kept in self.kept.values()) else K  # it will be overwritten
         in_log_distance, radial = derivatives.pop(DISTANCE, None), None
         if has_derivatives and form.stretches.keys() - form.fixed and in_log_distance is not None:
             radial = (in_log_distance / distance.square().mul_(2)).nan_to_num_(0, 0, 0)

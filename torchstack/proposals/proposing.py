@@ -17,6 +17,7 @@ from ..runtime.batching import progress_bar
 from ..runtime.modes import full_precision
 from ..runtime.tensors import snapshot
 from ..runtime.threads import one_numpy_thread
+from ..terms.field import has_field
 from ..terms.form import Form
 from .alternation import select_in_turn
 from .optimiser import Fitted, moved
@@ -79,7 +80,7 @@ def propose_for(family: Family, working: Working, recipe: Recipe) -> Proposals:
         noise_ratio = math.exp(form["noise_ratio"]) + sample.wild_variance / fit.sill  # a wild value can only be noise
         form = form.but(noise_ratio=math.log(noise_ratio))
         found.append((form, fit))
-    if family.counts:
+    if family.counts and has_field(sample.summands):
         modes = [form.but(**fit.form.values | anisotropy) for fit, form in zip(fits, forms, strict=True)]
         found += [(form, None) for form in _forms_for_counts(sample, family, modes)]
     # With k fitted parameters, a new row's error has (n + k) / (n − k) times the variance of the residuals.

@@ -136,10 +136,11 @@ class Sample:
         self.pool = pool(sites, None if labels is None else torch.from_numpy(label_rows(labels)))
 
     def start(self, **values: float) -> Form:
-        """A rough form with these values, and the others at the centres of their priors."""
+        """A rough form with these values, and the others at the centres of their priors. Only a field has a decay."""
         priors = {"noise_ratio": self.noise_ratio} | priors_of(self.summands)
         if self.working.known_noise is not None:
             priors["sill"] = SILL
+        values = {name: x for name, x in values.items() if name != "decay" or name in priors}
         return Form(0.5, {name: float(prior.centre) for name, prior in priors.items()} | self.trend_start | values)
 
     def likelihood(self, form: Form) -> Likelihood:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inputs import hide_fine_scale
 from ..terms.assembly import priors_of
-from ..terms.field import DECAY
+from ..terms.field import DECAY, has_field
 from ..terms.form import Decay, Form, Rate
 from .likelihood import Likelihood
 from .optimiser import Fitted, evaluate, fit_form, optimise
@@ -27,6 +27,8 @@ def select_forms(sample: Sample, start: Form | None = None) -> list[Fitted]:
 
     Each fit starts from a simpler one, which saves most of the steps.
     """
+    if not has_field(sample.summands):
+        return [fit_rough(sample, start)[1]]
     likelihood, rough, smooth = _fit_one_scale(sample, start)
 
     decay = smooth.form["decay"]

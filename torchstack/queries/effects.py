@@ -1,4 +1,4 @@
-"""What one covariate or term adds to the signal."""
+"""What one covariate or term adds to the signal, and how the response follows it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..conjugate.prediction import krige_columns
-from ..distributions import StudentTMixture
+from ..distributions import Drawn, StudentTMixture
 from ..inputs import Observations, Place, Sites, abridge, as_tensor, number_levels
 from ..models import Member, Model
 from ..runtime.batching import batch_size, in_batches
@@ -18,10 +18,12 @@ from ..runtime.tensors import concatenate
 from ..trends import Basis, Unseen
 from ..trends.levels import Levels
 from ..trends.season import Cycle
+from .totals import Groups, total_draws
 
 _VALUES = 101  # along a curve
 _ROWS = 64  # these stand for the values of the other covariates, and for the covariate's own in its mean
-_PLACES = 300  # and these for all the sites, in the mean of a slope that varies
+_PLACES = 300  # and these for all the sites, in the mean of a response or of a slope that varies
+_DRAWS = 500
 
 Contrast = tuple[Tensor, Tensor, list[Unseen]]  # in X, in the design, and in the unseen parts, for the problem's rows
 
@@ -43,6 +45,33 @@ def find_effect(model: Model, column: Any, values: Any) -> tuple[Any, StudentTMi
     effect = model.main.mixture(lambda member: member.across(partial(_posterior, contrast(member))))
     effect.name = f"effect of {name}"
     return values, effect
+
+
+@torch.no_grad()
+def response_curve(model: Model, column: Any, values: Any) -> tuple[Any, Drawn]:
+    """The mean response of the data's own rows, if they all had each value in turn (Friedman, 2001)."""
+    data, schema = model.data, model.data.schema
+    if isinstance(column, str) and column not in schema.covariates.names and column.startswith("season"):
+        raise ValueError("a season has no response apart from its times; use totals with time= and by=")
+    name, rows = schema.covariates.find(column, "effect"), some_sites(data.sites, _PLACES)
+    if is_random := name in schema.covariates.groups:
+        values, settings = _read_levels(data, name, values)
+    else:
+        values, settings = _read_values(data, name, values)
+    positions = torch.arange(len(settings) * len(rows), device=rows.X.device)
+    sites, own = rows[positions % len(rows)], settings[positions // len(rows)]
+    if is_random:
+        assert sites.groups is not None
+        sites.groups[:, list(schema.covariates.groups).index(name)] = own
+    else:
+        sites.X[:, schema.positions[name]] = own
+        if name not in schema.given_covariates.names:
+            sites.coords[:, schema.columns[Place.DEPTH]] = own
+        sites = replace(sites, coords=schema.with_covariates(sites.coords[:, schema.columns[Place.PLACES]], sites.X))
+    groups = Groups(positions // len(rows), sites.coords.new_full((len(sites),), 1 / len(rows)), len(settings))
+    curve = Drawn(total_draws(model, sites, groups, _DRAWS, 0, None).movedim(0, -1))
+    curve.name = f"effect of {name}"
+    return values, curve
 
 
 def effect_names(model: Model) -> list[str]:
@@ -127,33 +156,49 @@ def _listed(values: Any) -> list[Any]:
     return np.atleast_1d(values.cpu() if isinstance(values, Tensor) else np.asarray(values, object)).tolist()
 
 
-def _of_levels(data: Observations, name: str, values: Any) -> tuple[Any, Callable[[Member], Contrast]]:
+def _read_levels(data: Observations, name: str, values: Any) -> tuple[Any, Tensor]:
+    """Those of a random effect, and their numbers."""
     levels = data.schema.covariates.groups[name]
     values = list(levels) if values is None else _listed(values)
+    return values, torch.from_numpy(number_levels(values, levels)).to(data.y.device)
+
+
+def _read_values(data: Observations, name: str, values: Any) -> tuple[Any, Tensor]:
+    """Those of a covariate, and their columns of the design."""
+    X, levels = data.sites.points.X.detach(), data.schema.covariates.levels.get(name)
+    if levels is None:
+        if values is None:
+            low, high = X[:, data.schema.positions[name][0]].aminmax()
+            values = low.lerp(high, torch.linspace(0, 1, _VALUES, dtype=X.dtype, device=X.device))
+        values = as_tensor(values, "values").to(X).reshape(-1)
+        return values, values[:, None]
+    values = list(levels) if values is None else _listed(values)
+    if (codes := number_levels(values, levels)).max(initial=0) >= len(levels):
+        raise ValueError(f"the fit saw only the levels {abridge(levels)} of {name!r}; got {values}")
+    return values, X.new_tensor(np.eye(len(levels))[codes, 1:])
+
+
+def _of_levels(data: Observations, name: str, values: Any) -> tuple[Any, Callable[[Member], Contrast]]:
+    values, numbers = _read_levels(data, name, values)
     sites = _copies(data, len(values))
     assert sites.groups is not None
-    sites.groups[:] = torch.from_numpy(number_levels(values, levels)).to(sites.groups)[:, None]
+    sites.groups[:] = numbers[:, None]
     return values, _of_basis(sites, lambda basis: isinstance(basis, Levels) and name in basis.covariates)
 
 
 def _of_covariate(data: Observations, name: str, values: Any) -> tuple[Any, Callable[[Member], Contrast]]:
     """The partial dependence of Friedman (2001), less its mean over the data's own values."""
     if _is_in_kernel(data, name):
-        raise ValueError(f"one of your own terms reads {name!r}, and effect cannot see into it; use predict")
+        raise ValueError(f"one of your own terms reads {name!r}, and effect cannot see into it; use target='response'")
     positions, levels = data.schema.positions[name], data.schema.covariates.levels.get(name)
     own = data.sites.points.X[:, positions.start : positions.stop].detach()
+    values, wanted = _read_values(data, name, values)
     if levels is None:
-        if values is None:
-            values = own.amin().lerp(own.amax(), torch.linspace(0, 1, _VALUES, dtype=own.dtype, device=own.device))
-        values = as_tensor(values, "values").to(own).reshape(-1)
-        wanted, parts = values[:, None], own.sort(0).values.tensor_split(min(_ROWS, len(own)))
+        parts = own.sort(0).values.tensor_split(min(_ROWS, len(own)))
         typical, counts = torch.stack([part.mean(0) for part in parts]), own.new_tensor(list(map(len, parts)))
     else:
-        values = list(levels) if values is None else _listed(values)
-        if (codes := number_levels(values, levels)).max(initial=0) >= len(levels):
-            raise ValueError(f"the fit saw only the levels {abridge(levels)} of {name!r}; got {values}")
         typical = own.new_tensor(np.eye(len(levels))[:, 1:])
-        wanted, counts = typical[codes.tolist()], torch.cat([(len(own) - own.sum())[None], own.sum(0)])
+        counts = torch.cat([(len(own) - own.sum())[None], own.sum(0)])
     settings, k = torch.cat([wanted, typical]), len(wanted)
 
     def centred(x: Tensor) -> Tensor:

@@ -175,4 +175,5 @@ def predict(
         warn(absurd_means(model, prediction, targets.size))
     outcome = model.data.schema.outcome
     prediction.name = outcome if target == "outcome" else f"{outcome} ({target})"
+    prediction.outcomes = tuple(model.data.schema.outcomes)
     return prediction

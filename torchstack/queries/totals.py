@@ -1,8 +1,7 @@
-"""Weighted sums of the response over groups of sites, such as a survey's index for each year, or over areas."""
+"""Weighted sums of the response, or of where it is above a limit, over groups of sites or over areas."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +11,16 @@ from torch import Tensor
 from ..diagnostics import absurd_means, extrapolated_totals
 from ..distributions import StudentTMixture
 from ..findings import Finding, warn
-from ..inputs import Sites, check_level, read_each, refuse_coded_amounts, refuse_rows, sorted_labels
+from ..inputs import Sites, Table, abridge, check_level, read_each, refuse_coded_amounts, refuse_rows, sorted_labels
 from ..markup import Column, abridged_table, for_notebook, write_number
 from ..models import Cokriging, Member, Model, Targets
 from ..runtime.batching import in_batches
 from ..runtime.extras import needs_extra
-from ..runtime.modes import full_precision
 from ..runtime.sums import add_at_
 from ..runtime.tensors import concatenate
 from .drawing import drawing_for, require_draws
 from .targets import read_targets
+from .thresholds import read_thresholds
 
 _SITES_AT_ONCE = 2**18  # for the means
 _MOST_ROWS = 60  # in a notebook
@@ -33,14 +32,15 @@ _LARGEST_BLOCK = 2000  # points; block kriging takes the covariance of every pai
 class Totals:
     """Σ weight × response in each of g groups, as `Stack.totals` returns it.
 
-    With several outcomes, the tensors have a last dimension of q.
+    With several outcomes or with ``average=``, the tensors have a last dimension for those.
 
     Attributes:
         labels: The g labels, in sorted order.
-        mean: ``[g]``. It comes from the sites' own means, and not from the draws.
+        mean: ``[g]``. For a plain sum it comes from the sites' own means, and otherwise from the draws.
         draws: ``[num_draws, g]``. They are joint, so a difference between two columns has the right spread.
         name: What is summed, for the labels of figures.
-        outcomes: The names of several outcomes.
+        outcomes: The names along that last dimension.
+        is_average: True with ``average=``.
 
     Example:
         >>> halves = stack.totals(new_coords, new_X, by=["a", "a", "a", "b", "b"])
@@ -53,6 +53,7 @@ class Totals:
     draws: Tensor
     name: str = "y"
     outcomes: tuple[str, ...] = ()
+    is_average: bool = False
 
     @property
     def stddev(self) -> Tensor:
@@ -103,22 +104,45 @@ def quantiles_of(draws: Tensor, levels: np.ndarray) -> Tensor:
 
 @dataclass(frozen=True)
 class Groups:
-    """Each site's group, from 0 to `count` − 1, and its weight there."""
+    """Each site's group, from 0 to `count` − 1, and its weight there.
+
+    Attributes:
+        above: If given, a site's response counts as 1 if it is above this, and otherwise as 0.
+        columns: ``[m, k]``, if the result is their mean, weighted by what each site adds to the sum.
+    """
 
     group: Tensor
     weights: Tensor
     count: int
+    above: float | None = None
+    columns: Tensor | None = None
 
     def __getitem__(self, rows: Any) -> "Groups":
-        return Groups(self.group[rows], self.weights[rows], self.count)
+        columns = None if self.columns is None else self.columns[rows]
+        return replace(self, group=self.group[rows], weights=self.weights[rows], columns=columns)
+
+    @property
+    def are_plain(self) -> bool:
+        return self.above is None and self.columns is None
 
     def sums(self, values: Tensor, dim: int = 0) -> Tensor:
         """Over the dimension of the sites. It overwrites the values."""
-        values = values.movedim(dim, -1).mul_(self.weights)
-        return add_at_(values.new_zeros(*values.shape[:-1], self.count), -1, self.group, values).movedim(-1, dim)
+        return self._add(values.movedim(dim, -1).mul_(self.weights)).movedim(-1, dim)
+
+    def _add(self, values: Tensor) -> Tensor:
+        return add_at_(values.new_zeros(*values.shape[:-1], self.count), -1, self.group, values)
+
+    def measure(self, draws: Tensor) -> Tensor:
+        """From ``[draws, m, ...]`` responses, which it overwrites. An average that has no weight is NaN."""
+        draws = draws if self.above is None else draws.gt_(self.above)
+        sums = self.sums(draws, 1)
+        if self.columns is None:
+            return sums
+        moments = torch.stack([self._add(draws.movedim(1, -1) * x).movedim(-1, 1) for x in self.columns.mT], -1)
+        return (moments / sums.where(sums > 0, torch.nan)[..., None]).flatten(2)
 
 
-def read_groups(sites: Sites, weights: Any, by: Any) -> tuple[list[Any], Groups]:
+def read_groups(sites: Sites, weights: Any, by: Any, above: float | None) -> tuple[list[Any], Groups]:
     """The sorted labels, and the groups that they make."""
     if len(sites) == 0:
         raise ValueError("coords has no rows, so there is nothing to sum")
@@ -128,7 +152,7 @@ def read_groups(sites: Sites, weights: Any, by: Any) -> tuple[list[Any], Groups]
     labels, codes = (["total"], np.zeros(len(sites), np.int64)) if by is None else sorted_labels(by, "by")
     if len(codes) != len(sites):
         raise ValueError(f"by has {len(codes)} labels, but coords has {len(sites)} rows")
-    return labels, Groups(torch.from_numpy(codes).to(amounts.device), amounts, len(labels))
+    return labels, Groups(torch.from_numpy(codes).to(amounts.device), amounts, len(labels), above)
 
 
 def total_means(model: Model, sites: Sites, groups: Groups) -> Tensor:
@@ -153,8 +177,53 @@ def total_draws(
     counted = groups.weights != 0
     targets, groups = Targets(sites[counted]), groups[counted]
     with drawing_for(model, count * len(targets.sites), seed, progress) as drawing:
-        draws = torch.cat(list(map(partial(groups.sums, dim=1), model.response_batches(count, targets, drawing))))
+        draws = torch.cat(list(map(groups.measure, model.response_batches(count, targets, drawing))))
         return draws[torch.randperm(count, generator=drawing.generator, device=draws.device)]
+
+
+def find_totals(
+    model: Model, sites: Sites, labels: list[Any], groups: Groups, average: Any, count: int, **drawing: Any
+) -> Totals:
+    """As `Stack.totals`."""
+    schema = model.data.schema
+    name, names = (
+        schema.outcome if groups.above is None else f"{schema.outcome} above {groups.above:g}",
+        schema.responses,
+    )
+    if average is not None:
+        table = Table.learn(average, "average")
+        groups = replace(groups, columns=_read_columns(table, average, sites))
+        _refuse_empty(labels, groups.sums(torch.ones_like(groups.weights)) == 0, "its weights are all 0")
+        names = [f"{own} of {outcome}" for outcome in names for own in table.names] or table.names
+    draws = total_draws(model, sites, groups, count, **drawing)
+    if average is not None:
+        cause = "the response sums to 0 or less" if groups.above is None else "no site is above the limit"
+        _refuse_empty(labels, draws.isnan().any(0).any(1), f"in some draws {cause}")
+    return Totals(labels, _mean(model, sites, groups, draws), draws, name, tuple(names), average is not None)
+
+
+def _mean(model: Model, sites: Sites, groups: Groups, draws: Tensor) -> Tensor:
+    return total_means(model, sites, groups) if groups.are_plain else draws.mean(0)
+
+
+def _read_columns(table: Table, average: Any, sites: Sites) -> Tensor:
+    if len(columns := table.read(average, "average")) != len(sites):
+        raise ValueError(f"average has {len(columns)} rows, but coords has {len(sites)}")
+    return columns.to(sites.coords)
+
+
+def _refuse_empty(labels: list[Any], is_empty: Tensor, cause: str) -> None:
+    if empty := [label for label, own in zip(labels, is_empty.tolist(), strict=True) if own]:
+        raise ValueError(f"an average needs some weight in each group, but {abridge(empty)} has none: {cause}")
+
+
+def read_above(model: Model, above: Any) -> float | None:
+    if above is None:
+        return None
+    model.data.refuse_classes("above=", "their plain totals are the area of each")
+    if len(limits := read_thresholds(model, above, "above")) != 1:
+        raise ValueError(f"above takes one number; got {len(limits)}")
+    return float(limits[0])
 
 
 class Averages(NamedTuple):
@@ -175,20 +244,19 @@ class Wanted(NamedTuple):
     seed: int
 
 
-@torch.no_grad()
-@full_precision()
-def average(model: Model, points: dict[str, Any], weights: np.ndarray, sizes: list[int], wanted: Wanted) -> Averages:
-    """Σ weight × response over each area.
-
-    Args:
-        points: The keywords of `Stack.predict` that say where the points are.
-        weights: One for each point.
-        sizes: Each area's number of consecutive points. It may be 0.
-    """
+def read_areas(
+    model: Model, points: dict[str, Any], weights: np.ndarray, sizes: list[int], above: float | None
+) -> tuple[Sites, Groups]:
+    """From the keywords of `Stack.predict`, a weight for each point, and each area's number of consecutive points."""
     sites = read_targets(model, **points).sites
     area = torch.from_numpy(np.arange(len(sizes)).repeat(sizes)).to(sites.coords.device)
-    groups = Groups(area, sites.coords.new_tensor(weights), len(sizes))
-    if not _is_linear(model) or max(sizes) > _LARGEST_BLOCK or min(sizes) == 0:
+    return sites, Groups(area, sites.coords.new_tensor(weights), len(sizes), above)
+
+
+def average(model: Model, sites: Sites, groups: Groups, wanted: Wanted) -> Averages:
+    """Of the areas from `read_areas`, some of which may have no points."""
+    sizes = groups.group.bincount(minlength=groups.count).tolist()
+    if not (groups.are_plain and _is_linear(model)) or max(sizes) > _LARGEST_BLOCK or min(sizes) == 0:
         return _by_draws(model, sites, groups, wanted)
     (member,), batches = model.all_members(), _batches(sizes, _POINTS_AT_ONCE)
     return concatenate(
@@ -227,4 +295,4 @@ def _by_draws(model: Model, sites: Sites, groups: Groups, wanted: Wanted) -> Ave
     draws = total_draws(model, sites, groups, wanted.num_draws, wanted.seed, None)
     above = (draws[..., None] > draws.new_tensor(wanted.thresholds)).to(draws).mean(0)
     quantiles = quantiles_of(draws, wanted.levels).movedim(0, -1)
-    return Averages(total_means(model, sites, groups), draws.std(0), quantiles, above)
+    return Averages(_mean(model, sites, groups, draws), draws.std(0), quantiles, above)

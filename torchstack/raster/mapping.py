@@ -8,15 +8,24 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..api import Stack
-from ..api.views import draw_map, predict_part, require_draws, warn_if_far
+from ..api.views import (
+    draw_map,
+    extrapolated_at,
+    joint_regions,
+    marks_extrapolation,
+    predict_part,
+    require_draws,
+    warn_if_far,
+)
 from ..distributions import Mixture
-from ..inputs import as_count, as_tensor, reproject
+from ..inputs import as_count, as_number, as_tensor, reproject
+from ..queries import HIGHEST_LEVEL
 from ..runtime.batching import require_memory
 from ..runtime.extras import needs_extra
 from .cells import Cells
@@ -37,6 +46,28 @@ def read_levels(quantiles: Sequence[float]) -> np.ndarray:
     return levels
 
 
+class Joint(NamedTuple):
+    """The regions that are wanted."""
+
+    limits: np.ndarray
+    level: float
+
+
+def read_joint(level: Any, limits: np.ndarray) -> Joint | None:
+    if level is None:
+        return None
+    if isinstance(level, bool) or not 0.5 <= as_number(level, "joint").item() <= HIGHEST_LEVEL:
+        raise ValueError(f"joint must be a probability from 0.5 to {HIGHEST_LEVEL}, such as 0.95; got {level!r}")
+    if not len(limits):
+        raise ValueError("joint= needs thresholds=, above which its regions lie")
+    return Joint(limits, float(level))
+
+
+def chances_below(prediction: Mixture, limits: np.ndarray) -> torch.Tensor:
+    """With the limits, of which there are some, along a last dimension."""
+    return torch.stack([prediction.cdf(torch.tensor(limit, device="cpu")) for limit in limits], -1)
+
+
 def dask_array() -> Any:
     with needs_extra("dask", "dask", "a map in chunks"):
         import dask.array
@@ -52,13 +83,15 @@ def map_cells(
     num_draws: Any = None,
     seed: int = 0,
     chunks: Any = None,
+    joint: Joint | None = None,
 ) -> tuple[Layers, str]:
     """Arrays that end in the map's shape, with NaN in the cells that are not wanted; and the prediction's name.
 
-    With `num_draws` they include "draws". With `chunks`, a tuple of sizes for each dimension, they are Dask's.
+    After the summaries come any "surely_above" and "possibly_above", with a first dimension for the limits; any
+    "draws"; and with covariates, "extrapolated". With `chunks`, a tuple of sizes for each dimension, they are Dask's.
     """
     if chunks is not None:
-        _refuse_whole_map_options(num_draws, cells.options)
+        _refuse_whole_map_options(num_draws, joint, cells.options)
         return _map_lazily(stack, cells, summarise, chunks)
     count = None if num_draws is None else as_count(num_draws, "num_draws")
     size = math.prod(cells.shape)
@@ -74,17 +107,29 @@ def map_cells(
     points, X, options = cells.at(wanted)
     prediction = stack.predict(points, X, **options)
     layers = summarise(prediction)
+    if joint is not None:
+        regions = joint_regions(stack, (points, X, options), chances_below(prediction, joint.limits), *joint, seed)
+        layers["surely_above"], surely_below = (x.swapaxes(0, -1).cpu().numpy() for x in regions)
+        layers["possibly_above"] = ~surely_below
     if count is not None:
         layers["draws"] = draw_map(stack, count, seed, points, X, options).movedim(1, -1).cpu().numpy()
+    layers |= _extrapolated(stack, points, X, options)
     for name, values in layers.items():
         layers[name] = np.full((*values.shape[:-1], *cells.shape), np.nan)
         layers[name][..., wanted] = values
     return layers, prediction.name
 
 
-def _refuse_whole_map_options(num_draws: Any, options: dict[str, Any]) -> None:
-    if num_draws is not None:
-        raise ValueError("draws are joint over the whole map, so num_draws cannot go with chunks; map it in memory")
+def _extrapolated(stack: Stack, points: np.ndarray, X: Any, options: dict[str, Any]) -> Layers:
+    if not marks_extrapolation(stack, options):
+        return {}
+    return {"extrapolated": extrapolated_at(stack, points, X, options).cpu().numpy()}
+
+
+def _refuse_whole_map_options(num_draws: Any, joint: Joint | None, options: dict[str, Any]) -> None:
+    if num_draws is not None or joint is not None:
+        name = "joint" if num_draws is None else "num_draws"
+        raise ValueError(f"draws are joint over the whole map, so {name} cannot go with chunks; map it in memory")
     if options.get("group") is not None:
         raise ValueError("Dask shares out a map in chunks, so it cannot take group=; leave that out")
     if options.get("progress"):
@@ -107,7 +152,9 @@ def _map_lazily(stack: Stack, cells: Cells, summarise: Summarise, chunks: Any) -
     hollow = replace(cells.with_arrays(take_out), shape=(0,) * len(chunks))
     points, X, options = hollow.at(hollow.wanted)
     prediction = stack.predict(points, X, **options)
-    shapes = {name: values.shape[:-1] for name, values in summarise(prediction).items()}
+    shapes = {
+        name: x.shape[:-1] for name, x in (summarise(prediction) | _extrapolated(stack, points, X, options)).items()
+    }
     _check_place(stack, cells)
 
     sizes = [int(np.prod(shape)) for shape in shapes.values()]
@@ -162,6 +209,6 @@ def _map_chunk(hollow: Cells, summarise: Summarise, count: int, stack: Stack, *b
         with nullcontext() if stack in _USED else _FIRST_USE:
             prediction = predict_part(stack, *arguments)
             _USED.add(stack)
-        layers = [values.reshape(-1, len(batch)) for values in summarise(prediction).values()]
-        result.reshape(count, -1)[:, batch] = np.concatenate(layers)
+        layers = summarise(prediction) | _extrapolated(stack, *arguments)
+        result.reshape(count, -1)[:, batch] = np.concatenate([x.reshape(-1, len(batch)) for x in layers.values()])
     return result

@@ -11,18 +11,21 @@ import torch
 import xarray as xr
 
 from ..api import Stack, fit
-from ..api.views import mapped_classes, with_map_target
+from ..api.views import mapped_classes, read_thresholds, with_map_target
 from ..distributions import ClassMixture, Mixture
 from ..folds import gap_folds
 from ..inputs import WGS84, Classes, Clock, for_all_cells
 from .cells import Cells, cell_coords, cell_times, on_grid, read_grid, wanted_cells
 from .classes import class_layers, class_levels, with_legends
 from .georeference import are_degrees, is_plain_degrees
-from .mapping import Layers, map_cells, read_levels
+from .mapping import Layers, chances_below, map_cells, read_joint, read_levels
 from .reading import Raster, read_layers
 from .results import describe, on_coordinates_of
 
 _SIZES = "trials", "exposure"
+_LEADING = {"quantiles": "quantile", "draws": "draw", "probability": "class"} | dict.fromkeys(
+    ("above", "surely_above", "possibly_above"), "threshold"
+)
 _BY_CELL = "folds", "relative_noise", "censored", *_SIZES
 
 
@@ -34,6 +37,8 @@ def predict(
     dims: Sequence[str] | None = None,
     mask: Any = None,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    thresholds: Sequence[float] = (),
+    joint: float | None = None,
     target: str | None = None,
     trials: Any = None,
     exposure: Any = None,
@@ -52,6 +57,8 @@ def predict(
             or else by the direction that their names give.
         mask: A boolean grid that is True for the cells to leave empty.
         quantiles: The probabilities to report.
+        thresholds: The values whose chances of being exceeded to report, as ``above`` over a dimension ``threshold``.
+        joint: As in `geo.predict_grid`. It adds ``surely_above`` and ``possibly_above``, over that dimension too.
         target: As in `Stack.predict`. By default the outcome; but for counts without `trials` or `exposure`, the
             response: a prevalence or a rate.
         trials: A grid or a number, for a binomial outcome.
@@ -64,8 +71,8 @@ def predict(
     Returns:
         ``mean`` and ``stddev`` on the grid, and ``quantiles`` with a leading ``quantile`` dimension. Several
         outcomes add a dimension ``outcome`` before the grid's. Classes have ``probability`` over a dimension ``class``,
-        ``likeliest`` and ``entropy``. If the grid or a layer is backed by Dask, so is the result, with the same chunks,
-        and nothing is computed yet.
+        ``likeliest`` and ``entropy``. A fit with covariates adds ``extrapolated``. If the grid or a layer is backed by
+        Dask, so is the result, with the same chunks, and nothing is computed yet.
 
     Example:
         >>> grid = xr.DataArray(coords={"y": [0.9, 0.5], "x": [0.2, 0.4, 0.6]}, dims=("y", "x"))
@@ -84,15 +91,18 @@ def predict(
     chunks = _find_chunks(raster, [*(layers or {}).values(), mask, *sizes.values()])
     cells = _read_cells(raster, order, mask, layers, sizes, schema.clock, chunks)
     options = {"target": target, "progress": progress, "depth": for_all_cells(depth)}
-    cells = replace(cells, options=with_map_target(stack, cells.options | options))
+    cells = replace(cells, options=with_map_target(stack, cells.options | options, joint))
     cells = _place(cells, raster, schema.crs, schema.lonlat)
 
     classes = mapped_classes(stack, cells.options)
-    summarise = partial(_summarise, levels := levels if classes is None else class_levels(classes, levels))
+    levels = levels if classes is None else class_levels(classes, levels)
+    limits = read_thresholds(stack, thresholds, cells.options["target"])
+    summarise, count = partial(_summarise, levels, limits), 3 + len(levels) + 3 * len(limits)
     found, name = map_cells(
-        stack, cells, summarise, 2 + len(levels), num_draws, seed, chunks and tuple(chunks.values())
+        stack, cells, summarise, count, num_draws, seed, chunks and tuple(chunks.values()), read_joint(joint, limits)
     )
-    return with_legends(describe(_as_dataset(found, raster, levels, schema.outcomes, classes), raster, name), classes)
+    result = _as_dataset(found, raster, {"quantile": levels, "threshold": limits}, schema.outcomes, classes)
+    return with_legends(describe(result, raster, name), classes)
 
 
 @torch.no_grad()
@@ -155,12 +165,12 @@ def fill(
     cells = replace(cells, wanted=cells.wanted & ~seen, options=for_targets | {"progress": options.get("progress")})
     classes = stack.data.schema.classes
     levels = levels if classes is None else class_levels(classes, levels)
-    found, _ = map_cells(stack, cells, partial(_summarise, levels), 2 + len(levels))
+    found, _ = map_cells(stack, cells, partial(_summarise, levels, levels[:0]), 3 + len(levels))
     known = values[seen] if classes is None else classes.read(values[seen]).numpy()
-    sure = {"mean": known, "stddev": 0, "quantiles": known, "likeliest": known, "entropy": 0}
+    sure = {"mean": known, "stddev": 0, "quantiles": known, "likeliest": known, "entropy": 0, "extrapolated": 0}
     for name, layer in found.items():
         layer[..., seen] = np.equal.outer(classes.codes, known) if classes and name == "probability" else sure[name]
-    result = _as_dataset(found, raster, levels, (), classes)
+    result = _as_dataset(found, raster, {"quantile": levels}, (), classes)
     result = with_legends(describe(result, raster, stack.data.schema.outcome, same_units=True), classes)
     return result.assign_attrs(summary=str(stack))
 
@@ -219,19 +229,25 @@ def _place(cells: Cells, grid: Raster, fit_crs: str | None, lonlat: bool) -> Cel
     return replace(cells, coords=tuple(unit * x.astype(float) for x in cells.coords), crs=(source, target))
 
 
-def _summarise(levels: np.ndarray, prediction: Mixture) -> Layers:
+def _summarise(levels: np.ndarray, limits: np.ndarray, prediction: Mixture) -> Layers:
     is_classes = isinstance(prediction, ClassMixture)
     layers = class_layers(prediction) if is_classes else {"mean": prediction.mean, "stddev": prediction.stddev}  # type: ignore[arg-type]
     if len(levels) or not is_classes:
         layers["quantiles"] = prediction.quantiles(levels).movedim(1, 0)
+    if len(limits):
+        layers["above"] = 1 - chances_below(prediction, limits).movedim(-1, 1)
     return {name: values.movedim(0, -1).cpu().numpy() for name, values in layers.items()}
 
 
 def _as_dataset(
-    layers: Layers, grid: Raster, levels: np.ndarray, outcomes: Sequence[str], classes: Classes | None
+    layers: Layers, grid: Raster, steps: dict[str, Any], outcomes: Sequence[str], classes: Classes | None
 ) -> xr.Dataset:
+    """`steps` has the labels along any leading dimensions."""
     labels: dict[str, Any] = {"outcome": list(outcomes)} if outcomes and classes is None else {}
-    leading = {"quantiles": ["quantile"], "draws": ["draw"], "probability": ["class"]}
-    variables = {name: ((*leading.get(name, ()), *labels, *grid.array.dims), x) for name, x in layers.items()}
-    labels |= {"quantile": levels} if "quantiles" in layers else {}
-    return on_coordinates_of(grid, variables, labels | ({} if classes is None else {"class": list(classes.labels)}))
+    variables = {}
+    for name, values in layers.items():
+        dims = [*([_LEADING[name]] if name in _LEADING else ()), *labels][: values.ndim - grid.array.ndim]
+        variables[name] = (*dims, *grid.array.dims), values
+    steps = steps | ({} if classes is None else {"class": list(classes.labels)})
+    labels |= {dim: steps[dim] for name, dim in _LEADING.items() if name in layers and dim in steps}
+    return on_coordinates_of(grid, variables, labels)

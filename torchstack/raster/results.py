@@ -14,7 +14,7 @@ from .reading import Raster
 
 _OF_THE_VALUES = re.compile(
     r"valid_.*|actual_range|STATISTICS_.*|flag_.*|class_[-\d.e+]+|_Unsigned|_ChunkSizes|least_significant_digit|grid_mapping|coordinates"
-    r"|units|long_name|standard_name|descriptions?|cell_methods|ancillary_variables|summary"
+    r"|units|long_name|standard_name|descriptions?|cell_methods|ancillary_variables|summary|subject"
 )
 _NOT_IN_A_FILE = re.compile(r"[/\\\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]")
 

@@ -4,18 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from .. import plot
 from ..api import Stack
-from ..api.views import has_pseudo_data, is_discrete
-from ..distributions import levels
+from ..api.views import has_pseudo_data, is_discrete, name_response, size_name
+from ..distributions import levels, normal_scores
 from ..inputs import Place
-from ..plot.checks import draw_calibration
+from ..plot.checks import draw_calibration, draw_intervals
 from ..plot.common import array, label_axes, plain_values, set_ticks
 from .pictures import Picture, new_axes, with_legend_below
 from .places import Places
+from .scales import is_skewed, use_log_axes
 
 _MOST_ROWS = 5000
 _MOST_VALUES = 30_000  # rows times components; an interval for a count solves an integral for each many times
@@ -34,7 +35,6 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
     readings, rows = stack.data.readings, _some_rows(stack, outcome)
     index = rows if outcome is None else (rows, outcome)
     held_out, y = stack.held_out[index], readings.y[index]
-    held_out.name = name
     censored = None if readings.censored is None else readings.censored[index]
     found = levels(held_out, y, censored)
     measured = len(readings.y) if outcome is None else int((~readings.y[:, outcome].isnan()).sum())
@@ -43,7 +43,7 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
     plain = torch.arange(len(y), device=y.device) if censored is None else (censored == 0).nonzero()[:, 0]
     plain = plain[: max(_MOST_VALUES // stack.held_out.weights.shape[-1], 30)]
     yield Picture(
-        with_legend_below(plot.intervals(held_out[plain], y[plain], ax=new_axes(_HEIGHT))),
+        with_legend_below(_against_observed(stack, outcome, name, rows[plain])),
         "Predicted against observed",
         "Each value was predicted without its own row. The dots should follow the line, and about one interval in "
         "twenty should miss it."
@@ -58,7 +58,7 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
         + sample,
     )
 
-    errors = ndtri(array(found.double()).clip(1e-9, 1 - 1e-9))
+    errors = array(normal_scores(found))
     yield _errors_on_the_map(stack, rows, errors, sample)
     if stack.data.schema.clock is not None:
         yield _errors_over_time(stack, rows, errors)
@@ -69,6 +69,19 @@ def checks(stack: Stack, outcome: int | None, name: str) -> Iterator[Picture]:
         "distances, which decide the map. At long ones the dots may stray as far as the band."
         + _semivariogram_scope(stack),
     )
+
+
+def _against_observed(stack: Stack, outcome: int | None, name: str, rows: Tensor) -> Axes:
+    """For each trial or unit of exposure. Counts would agree merely because their sizes differ."""
+    readings, index = stack.data.readings, rows if outcome is None else (rows, outcome)
+    held_out = stack.held_out[index]
+    whole = torch.stack([readings.y[index], held_out.mean, *held_out.interval(0.95)])
+    values = array(whole if readings.size is None else whole / readings.size[rows])
+    label = f"proportion of {name}" if size_name(stack) == "trials" else name_response(stack, name)
+    ax = draw_intervals(new_axes(_HEIGHT), values, label, 0.95)
+    if is_skewed(stack, outcome) and values[0].max() > 0:
+        use_log_axes(ax, *values[:2])
+    return ax
 
 
 def _semivariogram_scope(stack: Stack) -> str:

@@ -12,24 +12,29 @@ from ..distributions import ClassMixture
 from ..plot.classes import class_colours
 from ..plot.common import array, label_axes, plain_values, set_ticks
 from ..plot.maps import Coded
+from .brief import Brief
 from .curves import MOST_EFFECTS, effects
 from .maps import Maps
 from .pictures import Picture, new_axes, with_legend_below
 from .places import Places
 
 
-def class_maps(stack: Stack) -> Iterator[Picture]:
+def class_maps(stack: Stack, brief: Brief) -> Iterator[Picture]:
     """Covariates are not known between the sites, so with any it shows the sites alone."""
     data, places = stack.data, Places.of(stack.data)
     classes, name = cast(ClassMixture, stack.held_out).scheme, data.schema.outcome
-    observed = Coded(array(classes.positions(data.y)), classes)
-    yield Picture(places.draw(places.points, observed, name), "What was observed", "The class at each site.")
     if data.schema.given_covariates.names:
         likeliest = Coded(array(stack.held_out.mean.argmax(1)), classes)
         reading = "A whole map needs the covariates everywhere, so this shows each site as the others predict it."
         yield Picture(places.draw(places.points, likeliest, name), "The likeliest class", reading)
     else:
-        yield from Maps(stack).of_classes(name)
+        yield from Maps(stack, brief).of_classes(name)
+
+
+def observed_classes(stack: Stack) -> Picture:
+    places, classes = Places.of(stack.data), cast(ClassMixture, stack.held_out).scheme
+    ax = places.draw(places.points, Coded(array(classes.positions(stack.data.y)), classes), stack.data.schema.outcome)
+    return Picture(ax, "What was observed", "The class at each site.")
 
 
 def class_effects(stack: Stack) -> list[Picture]:

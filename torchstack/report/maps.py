@@ -10,35 +10,36 @@ from scipy.spatial import KDTree
 from ..api import Stack
 from ..api.views import name_response, name_scale, predict_part
 from ..distributions import ClassMixture, Mixture
-from ..inputs import Classes, Place
-from ..plot.common import array, label_axes, plain_values
-from ..plot.maps import Coded
+from ..inputs import Classes
+from ..plot.common import array, label_axes
+from ..plot.maps import Coded, mark_sites
+from .brief import Brief
 from .pictures import Picture, new_axes
 from .places import Places
+from .scales import colour_scale
 
 _CELLS = 12_000
 _MOST_VALUES = 2_000_000  # cells times candidates and outcomes
 _MARGIN = 0.03  # of each axis
 _LEAST_REACH = 0.06  # of each axis; far beyond the sites, a map would hide the rest under its wide colour scale
-_MARKED_SITES = 1500  # more would hide the map
 
 
-def maps_of(stack: Stack) -> list["Maps"]:
+def maps_of(stack: Stack, brief: Brief) -> list["Maps"]:
     """A hurdle has a latent field for each of its parts."""
     parts = getattr(stack, "parts", {})
     if "presence" not in parts or not stack.data.schema.given_covariates.names:
-        return [Maps(stack)]
-    return [Maps(part, f" in the {label}") for label, part in parts.items()]
+        return [Maps(stack, brief)]
+    return [Maps(part, brief, f" in the {label}") for label, part in parts.items()]
 
 
 class Maps:
     """One prediction on a grid, for all the outcomes.
 
     With covariates, which are not known between the sites, it is of the latent field. Any further coordinate is at its
-    median, and time at its end.
+    median.
     """
 
-    def __init__(self, stack: Stack, suffix: str = "") -> None:
+    def __init__(self, stack: Stack, brief: Brief, suffix: str = "") -> None:
         data = stack.data
         self.places, self.sites = Places.of(replace(data, sites=data.sites.points)), Places.of(data).points
         self.stack, self.suffix, self.is_latent = stack, suffix, bool(data.schema.given_covariates.names)
@@ -47,16 +48,9 @@ class Maps:
         self.cells = _grid(self.places, min(max(_MOST_VALUES // values_per_cell, 400), _CELLS))
         self.is_near = _is_near(points[:, axes], self.cells[:, axes])
 
-        options: dict[str, Any] = {"target": "latent" if self.is_latent else "response"}
-        fixed = [f"{names[j]} = {self.cells[0, j]:.4g}" for j in range(len(names)) if j not in axes]
-        if (clock := data.schema.clock) is not None:
-            last = clock.times(data.column(Place.TIME).amax(0).double())
-            options["time"] = last[0]
-            fixed.append(f"the last time, {_write_time(plain_values(last)[0])}")
-        if data.schema.has_depth:
-            options["depth"] = data.column(Place.DEPTH).amin().item()
-            fixed.append(f"a depth of {options['depth']:.4g}")
-        self.where = f" It is for {' and '.join(fixed)}." * bool(fixed)
+        options, self.where = brief.when(data)
+        options["target"] = "latent" if self.is_latent else "response"
+        self.where += "".join(f" {names[j]} is {self.cells[0, j]:.4g}." for j in range(len(names)) if j not in axes)
         coords = np.column_stack([data.schema.from_map(self.cells[:, :2]), self.cells[:, 2:]])
         self.prediction = predict_part(stack, coords[self.is_near], None, options)
 
@@ -79,15 +73,17 @@ class Maps:
                 )
             ]
         blank = " Places far from every site are blank." * (not self.is_near.all())
-        uncertainty = self._map(array(prediction.stddev), "standard deviation", cmap="magma")
-        is_marked = self._mark_sites(uncertainty)
+        mean, stddev = array(prediction.mean), array(prediction.stddev)
+        scales = [{} if self.is_latent else colour_scale(self.stack, outcome, x) for x in (mean, stddev)]
+        uncertainty = self._map(stddev, "standard deviation", cmap="magma", **scales[1])
+        mark_sites(uncertainty, self.sites[:, self.places.axes])
         return [
-            Picture(self._map(array(prediction.mean), label), title, reading + self.where + blank),
+            Picture(self._map(mean, label, **scales[0]), title, reading + self.where + blank),
             Picture(
                 uncertainty,
                 "Its uncertainty",
                 "The truth is usually within two standard deviations of the mean. A single new reading varies more, "
-                "by its own noise." + " The dots are the sites." * is_marked,
+                "by its own noise. The dots are the sites.",
             ),
         ]
 
@@ -104,14 +100,6 @@ class Maps:
         everywhere = np.full(len(self.cells), np.nan)
         everywhere[self.is_near] = values
         return self.places.draw(self.cells, Coded(everywhere, classes), label, **style)
-
-    def _mark_sites(self, ax: Axes) -> bool:
-        """Return False if they are too many."""
-        sites = np.unique(self.sites[:, self.places.axes], axis=0)
-        if len(sites) <= _MARKED_SITES:
-            size = np.clip(900 / len(sites), 1, 9)
-            ax.scatter(sites[:, 0], sites[:, 1], s=size, c="white", edgecolors="black", linewidths=0.2)
-        return len(sites) <= _MARKED_SITES
 
     def _transect(self, prediction: Mixture, label: str) -> Axes:
         ax, (axis,) = new_axes(), self.places.axes
@@ -145,7 +133,3 @@ def _is_near(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     tree = KDTree(np.unique(points, axis=0) / spans)
     spacing = np.quantile(tree.query(tree.data, 2)[0][:, 1], 0.8)
     return tree.query(cells / spans)[0] <= max(2 * spacing, _LEAST_REACH)
-
-
-def _write_time(time: Any) -> str:
-    return str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else f"{time:.10g}"

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import torch
 from markupsafe import Markup
@@ -10,13 +11,18 @@ from markupsafe import Markup
 from ..api import Stack
 from ..api.views import summary_of
 from ..markup import STYLE
+from ..runtime.extras import needs_extra
 from ..storage import check_target, write_atomically
 from ..summary.layout import paragraphs, scores_html, sections_html, warnings_html
+from .brief import Brief
 from .checks import checks
-from .classes import class_checks, class_effects, class_maps
+from .classes import class_checks, class_effects, class_maps, observed_classes
 from .curves import effects
 from .maps import maps_of
 from .pictures import Picture, drawing
+
+if TYPE_CHECKING:
+    from .region import Region
 
 _MOST_OUTCOMES = 8
 # The policy lets the browser load nothing and run nothing, whatever the page holds.
@@ -56,6 +62,9 @@ _TABLES = (
     "at one place, and the sill is the variance of the field. The ratio is the longest range over the shortest, so "
     "1.0:1 means that direction does not matter. The columns 2.5% and 97.5% bound a 95% interval."
 )
+_AREAS = (
+    "The areas allow for the doubt about every place, so they differ from what counting the map's cells would give."
+)
 _EFFECTS = (
     "The largest come first, and those with the same label share one scale. An effect is an association, and need not "
     "be a cause."
@@ -63,17 +72,24 @@ _EFFECTS = (
 
 
 @torch.no_grad()
-def write_report(stack: Stack, path: str | os.PathLike[str]) -> None:
+def write_report(stack: Stack, path: str | os.PathLike[str], brief: Brief) -> None:
     check_target(path)
+    region, schema = _region(stack, brief), stack.data.schema
     summary = summary_of(stack)
     with drawing():
-        figures = _figures(stack)
+        maps, checked, effects = (_of_outcomes if schema.classes is None else _of_classes)(stack, brief, region)
     parts = [
         warnings_html(summary),
-        paragraphs([_ABOUT, " ".join([f"{summary.method}.", *summary.about_model])]),
-        _part("Scores", _CLASS_SCORES if stack.data.schema.classes else _SCORES, scores_html(summary)),
-        _part("What was fitted", _TABLES, sections_html(summary)),
-        *figures,
+        *maps,
+        _part("How much", _AREAS, areas) if region and (areas := region.areas()) else Markup(""),
+        _part("Scores", _CLASS_SCORES if schema.classes else _SCORES, scores_html(summary)),
+        *checked,
+        *effects,
+        _part(
+            "What was fitted",
+            f"{_ABOUT} {_TABLES}",
+            paragraphs([" ".join([f"{summary.method}.", *summary.about_model])]) + sections_html(summary),
+        ),
         _part("Details", "", paragraphs(summary.details) + Markup("<pre>{}</pre>").format("\n".join(summary.kernels))),
     ]
     style = STYLE + Markup(files(__package__).joinpath("page.css").read_text("utf-8"))
@@ -81,24 +97,39 @@ def write_report(stack: Stack, path: str | os.PathLike[str]) -> None:
     write_atomically(path, page.encode(errors="replace"))
 
 
-def _figures(stack: Stack) -> list[Markup]:
-    """The maps, effects and checks of each outcome."""
-    if stack.data.schema.classes is not None:
-        each = ("Maps", "", class_maps), ("Effects", _EFFECTS, class_effects), ("Checks", "", class_checks)
-        return [_part(heading, text, _gallery(found)) for heading, text, find in each if (found := list(find(stack)))]
-    schema, maps, parts = stack.data.schema, maps_of(stack), []
+def _region(stack: Stack, brief: Brief) -> "Region | None":
+    if not brief.has_region:
+        return None
+    with needs_extra("geo", "geopandas rioxarray", "a report on a region"):
+        from .region import Region
+    return Region(stack, brief)
+
+
+def _of_classes(stack: Stack, brief: Brief, region: "Region | None") -> list[list[Markup]]:
+    """The maps, the checks and the effects."""
+    maps = class_maps(stack, brief) if region is None else region.of_classes(stack.data.schema.outcome)
+    return [
+        _figures("Maps", "", [*maps, observed_classes(stack)]),
+        _figures("Checks", "", class_checks(stack)),
+        _figures("Effects", _EFFECTS, class_effects(stack)),
+    ]
+
+
+def _of_outcomes(stack: Stack, brief: Brief, region: "Region | None") -> list[list[Markup]]:
+    """Likewise, for each outcome."""
+    schema, sources = stack.data.schema, maps_of(stack, brief) if region is None else [region]
     outcomes: dict[int | None, str] = dict(enumerate(schema.outcomes[:_MOST_OUTCOMES])) or {None: schema.outcome}
+    maps, checked, curves = [], [], []
     if len(schema.outcomes) > _MOST_OUTCOMES:
-        parts.append(
+        maps.append(
             paragraphs([f"The figures are of the first {_MOST_OUTCOMES} of {len(schema.outcomes):,} outcomes."])
         )
     for outcome, name in outcomes.items():
         suffix = "" if outcome is None else f": {name}"
-        parts.append(_part(f"Maps{suffix}", "", _gallery(x for each in maps for x in each.pictures(outcome, name))))
-        if pictures := effects(stack, outcome):
-            parts.append(_part(f"Effects{suffix}", _EFFECTS, _gallery(pictures)))
-        parts.append(_part(f"Checks{suffix}", "", _gallery(checks(stack, outcome, name))))
-    return parts
+        maps += _figures(f"Maps{suffix}", "", (x for source in sources for x in source.pictures(outcome, name)))
+        checked += _figures(f"Checks{suffix}", "", checks(stack, outcome, name))
+        curves += _figures(f"Effects{suffix}", _EFFECTS, effects(stack, outcome))
+    return [maps, checked, curves]
 
 
 def _part(heading: str, help_text: str, content: Markup) -> Markup:
@@ -106,5 +137,7 @@ def _part(heading: str, help_text: str, content: Markup) -> Markup:
     return Markup("<section>\n<h2>{}</h2>\n{}\n{}\n</section>").format(heading, lead, content)
 
 
-def _gallery(pictures: Iterable[Picture]) -> Markup:
-    return Markup('<div class="figures">\n{}\n</div>').format(Markup("\n").join(x.html() for x in pictures))
+def _figures(heading: str, help_text: str, pictures: Iterable[Picture]) -> list[Markup]:
+    """A part, if there are any."""
+    content = Markup("\n").join(x.html() for x in pictures)
+    return [_part(heading, help_text, Markup('<div class="figures">\n{}\n</div>').format(content))] if content else []

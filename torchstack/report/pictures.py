@@ -40,6 +40,10 @@ def new_axes(height: float = 3.7) -> Axes:
     return Figure((_WIDTH, height), layout="constrained").subplots()
 
 
+def new_map(width: float, height: float) -> Axes:
+    return new_axes(min(max(1 + 3.1 * height / width, 2.6), 4.8))
+
+
 def with_legend_below(ax: Axes) -> Axes:
     """In so small a figure, a legend inside would cover the data."""
     legend = ax.get_legend()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..inputs import Observations, Place
 from ..plot.common import Literal, label_axes
 from ..plot.maps import Coded, field, frame_map
-from .pictures import new_axes
+from .pictures import new_axes, new_map
 
 
 class Places(NamedTuple):
@@ -48,11 +48,8 @@ class Places(NamedTuple):
             label_axes(ax, names[0], label)
             return ax
         width, height = np.ptp(self.points[:, self.axes], axis=0)
-        ax = field(
-            shown, values, label=Literal(label), ax=new_axes(np.clip(1 + 3.1 * height / width, 2.6, 4.8)), **style
-        )
+        ax = field(shown, values, label=Literal(label), ax=new_map(width, height), **style)
         frame_map(ax, self.points[:, self.axes], names)
-        ax.ticklabel_format(style="plain", useOffset=False)
         ax.tick_params(labelsize="small")
         return ax
 

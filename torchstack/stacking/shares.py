@@ -76,13 +76,13 @@ def _corners(errors: Tensor) -> Tensor:
 
 
 def keeping_total(job: Job, members: dict[str, Member]) -> dict[str, Member]:
-    """If none of a default fit's members keeps the total, move the nearest one's intercept until it only just does."""
+    """If none of a default fit's members keeps the total, move each one's intercept until it only just does."""
     if not (has_rivals(job) and job.family.keeps_total and job.data.schema.intercept):
         return members
     if job.data.schema.has_areas:  # their map must add up to them, whatever it would do for new ones
         return {label: with_whole_count(member) for label, member in members.items()}
-    label, step = once(_best_step)(members)
-    return members if step is None else members | {label: members[label].moved(step)}
+    steps = once(_steps_to_total)(members)
+    return {label: members[label].moved(step) for label, step in steps.items()} or members
 
 
 @once
@@ -94,7 +94,7 @@ def step_to_total(held_out: Mixture, readings: Readings) -> Tensor:
 
 
 @torch.no_grad()
-def _best_step(members: dict[str, Member]) -> tuple[str, Tensor | None]:
+def _steps_to_total(members: dict[str, Member]) -> dict[str, Tensor]:
     first = next(iter(members.values()))
     readings, folds = first.data.readings, first.folds_by_site()
     rows = slice(None) if (some := some_rows(readings.y)) is None else some
@@ -104,15 +104,16 @@ def _best_step(members: dict[str, Member]) -> tuple[str, Tensor | None]:
         return _errors_of_totals(member.held_out_by_site()[rows], readings[rows]).clamp_min(-0.99).log1p()
 
     errors = {label: excess(member) for label, member in members.items()}
-    label = min(errors, key=lambda label: errors[label].abs().mean().item())
     limit = _WORSE_TOTAL + 2 / (len(readings.y) if folds is None else int(folds.max()) + 1)  # few folds err by chance
-    goal = errors[label].clamp(-limit, limit)
-    if goal.equal(errors[label]) or not (readings.y > 0).any(0).all():
-        return label, None
-    step = goal - errors[label]
-    for _ in range(_STEPS):  # a log total rises with the intercept, by about as much
-        step = step + goal - excess(members[label].moved(step))
-    return label, step
+    if any((error.abs() <= limit).all() for error in errors.values()) or not (readings.y > 0).any(0).all():
+        return {}
+    steps = {}
+    for label, error in errors.items():
+        goal = error.clamp(-limit, limit)
+        steps[label] = goal - error
+        for _ in range(_STEPS):  # a log total rises with the intercept, by about as much
+            steps[label] = steps[label] + goal - excess(members[label].moved(steps[label]))
+    return steps
 
 
 @once

@@ -51,6 +51,7 @@ def validate(model: Model, folds: Any, seed: int) -> Mixture:
             bar.update()
     result = join(predictions)[labels.argsort(stable=True).argsort().to(whole.y.device)]
     result.name, result.limits, result.sides = whole.schema.outcome, whole.limits, whole.censored
+    result.outcomes = tuple(whole.schema.outcomes)
     return result
 
 

@@ -94,6 +94,8 @@ def summarise(model: Model) -> Summary:
     about_model, about_scores = [], []
     if not model.direct:
         about_model.append(_family(model))
+    if not main.has_field:
+        about_model.append("It has no field over space.")
     if data.schema.covariates.encoded_names:
         has_curves = data.schema.trend != "flexible" and bool(bent_terms(main))
         curves = ", beside the curves among the terms" * has_curves
@@ -115,7 +117,7 @@ def summarise(model: Model) -> Summary:
         suggestions=suggestions(model),
         warnings=findings_of_fit(model),
         details=_details(main, model.gap.item()),
-        kernels=[] if isinstance(model, Sampled) else _kernels(main),
+        kernels=[] if isinstance(model, Sampled) or not main.has_field else _kernels(main),
     )
 
 
@@ -194,7 +196,9 @@ def _section(label: str, model: Stacked) -> Section:
     else:
         kind, candidates = "Candidates with weight", _columns(tabulation.candidates(model), None, schema.range_units)
         table = tabulation.terms(model, few_outcomes)
-        if len(table) > 2 * (len(schema.outcomes) or 1 if few_outcomes else 1):  # more than the field and the nugget
+        if len(table) > (1 + model.has_field) * (
+            len(schema.outcomes) or 1 if few_outcomes else 1
+        ):  # more than the field and the nugget
             terms = _columns(table, "term", schema.range_units)
 
     shares = dict(list(tabulation.covariates(model).items())[: _SHOWN_COVARIATES + 1])
@@ -244,8 +248,8 @@ def _scores(model: Model) -> Tabulated:
 
 def _details(model: Stacked, gap: float) -> list[str]:
     lines = ["A range is where the correlation falls to 0.05. It is longest along the azimuth, clockwise from north."]
-    if isinstance(model, Sampled):
-        return [*lines, f"Solver {model.solver}"]
+    if isinstance(model, Sampled) or not model.has_field:
+        return [*lines * model.has_field, f"Solver {model.solver}"]
     azimuths, space = (
         {row.get("azimuth") for row in tabulation.candidates(model).values()},
         model.data.array(Place.SPACE),

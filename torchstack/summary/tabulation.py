@@ -90,7 +90,7 @@ def candidates(model: Stacked, always: tuple[str, ...] = ()) -> Tabulated:
             total = nugget + sum(row["variance"] for row in rows.values())
             nugget += rows[SHARED_NOISE]["variance"] if SHARED_NOISE in rows else 0
             table[g] = next(iter(rows.values())) | {"weight": weights[g], "nugget share": nugget / total}
-            if (sill := member.candidates[own].sill) is not None:
+            if (sill := member.candidates[own].sill) is not None and model.has_field:
                 table[g]["fixed sill"] = sill.item()
             if model.data.schema.trend == "flexible":
                 table[g]["trend"] = richest_part(member.problem.regression.shrinkage, own)
@@ -140,6 +140,8 @@ def _describe_all(model: Stacked) -> dict[str, list[tuple[np.ndarray, dict[str, 
             for sill, rows in zip(weighted, _describe_candidates(member, own), strict=True):
                 for label, row in rows.items():
                     found[label].append((units * sill, row))
+    if not model.has_field:
+        del found["field"]
     found["nugget"] = found.pop("nugget")  # last, whatever terms the later candidates brought
     return found
 
@@ -198,7 +200,7 @@ def coefficients(model: Stacked) -> Tabulated:
     references = {f"{name}[{x}]": first for name, (first, *others) in schema.covariates.levels.items() for x in others}
     parts: list[tuple[list[str], Mixture]] = [(schema.coefficient_names, model.coefficients())]
     if not all(member.problem.regression.fixed for member in model.members.values()):
-        parts += [(["sill"], find_variogram(model).sill), (["nugget"], find_variogram(model).nugget)]
+        parts += [([name], getattr(find_variogram(model), name)) for name in ["sill"] * model.has_field + ["nugget"]]
     table: Tabulated = {}
     for names, posterior in parts:
         values = torch.stack([posterior.mean, posterior.stddev, *posterior.interval(0.95)], -1).reshape(-1, 4).tolist()

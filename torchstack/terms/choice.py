@@ -9,7 +9,7 @@ from ..inputs import Column, KernelCovariate, Observations, Place
 from .base import Summand, Term
 from .factor import Factor
 from .factors import Along, Loading
-from .field import Field
+from .field import Field, NoField
 from .over_time import ChangingField, Persistent, Regional, Station
 from .validity import check_factors, check_formulas
 from .varying import Varying
@@ -38,9 +38,13 @@ def list_terms(terms: Any, varying: Any) -> list[Term]:
     return [*map(Varying, columns), *listed]
 
 
-def bind_terms(terms: list[Term], data: Observations, proposed: bool) -> tuple[tuple[Summand, ...], Observations]:
+def bind_terms(
+    terms: list[Term], data: Observations, proposed: bool, spatial: bool = True
+) -> tuple[tuple[Summand, ...], Observations]:
     """All the summands of a model, the field first, and the data with the columns that they need."""
     defaults = [term for term in DEFAULT_TERMS if term.suits(data)] if proposed else [Field()]
+    if not spatial:
+        defaults = [NoField(), *(term for term in defaults[1:] if not isinstance(term, Persistent))]
     covariates: dict[int, KernelCovariate] = {}  # by their positions in the design
     summands: list[Summand] = []
     for term in [*defaults, *terms]:

@@ -1,14 +1,16 @@
-"""The field: the term that every model has, and whose variance is the sill."""
+"""The field: the first term of every model, whose variance is the sill."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gpytorch.kernels import Kernel
 from scipy.special import expit
+from torch import Tensor
 
 from ..inputs import Observations, Place
 from ..kernels import TwoScale, matern_and_derivative
 from .base import Summand, Term
-from .factor import DISTANCE, Covariance, Factor
+from .factor import DISTANCE, Covariance, Factor, FormulaKernel
 from .factors import GivenKernel, matern_over_space
 from .form import Decay, Form, Parameter
 from .units import Pairs, Units
@@ -56,6 +58,22 @@ class FieldCorrelation(Factor):
 
 
 @dataclass(frozen=True)
+class Nothing(Factor):
+    """It stands in for the field of a model that has none, so that σ² is only the unit of the other variances."""
+
+    column = Place.SPACE
+
+    def formula(self, first: Tensor, second: Tensor) -> Tensor:
+        return 0 * first[..., 0] * second[..., 0]
+
+    def loadings(self, x: Tensor) -> Tensor:
+        return 0 * x[:, :1]
+
+    def neighbor_coordinates(self, x: Tensor) -> None:
+        return None
+
+
+@dataclass(frozen=True)
 class Field(Term):
     """R(s, s′), what varies over space. A given candidate's kernel takes its place."""
 
@@ -69,3 +87,14 @@ class Field(Term):
 
     def summand(self, proposed: bool) -> Summand:
         return Summand(self.name, None, tuple(self.factors()) if proposed else (GivenKernel(),))
+
+
+class NoField(Field):
+    def factors(self) -> list[Factor]:
+        return [Nothing()]
+
+
+def has_field(model: Kernel | Sequence[Summand]) -> bool:
+    if isinstance(model, Kernel):
+        return not any(isinstance(x, FormulaKernel) and isinstance(x.factor, Nothing) for x in model.modules())
+    return not isinstance(model[0].factors[0], Nothing)
