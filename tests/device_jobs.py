@@ -123,6 +123,20 @@ def classes(device, solver, folder):
     return outputs
 
 
+def decisions(device, solver, folder):
+    fit, plain = (
+        ts.fit(COORDS, np.exp(Y / 4), X, family="lognormal", spatial=x, solver=solver, device=device)
+        for x in (True, False)
+    )
+    totals = fit.totals(TARGETS, NEW_X, above=0.1, average=TARGETS, num_draws=5)
+    outputs = [totals.draws, plain.residuals(), fit.effect(0, [0, 1], target="response")[1].median]
+    import xarray as xr
+
+    grid = xr.DataArray(NEW_X[:4].reshape(2, 2), {"y": [0.2, 0.7], "x": [0.3, 0.6]})
+    layers = ts.raster.predict(fit, grid, {"X0": grid}, thresholds=[1], joint=0.9)
+    return outputs + [torch.tensor(x.values, device=device) for x in layers.values()]
+
+
 def rivals(device, solver, folder):
     """Default fits that stack other noise: with non-detects, extra zeros, an exposure, and whole families."""
     amounts, hours = np.exp(Y - 2 * X[:, 0]) * np.resize([1, 1, 0.01, 2], 30), np.resize([1, 2, 5], 30)
@@ -278,6 +292,7 @@ JOBS = [
     structure,
     families,
     classes,
+    decisions,
     rivals,
     defaults,
     given,

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -5,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
+import xarray as xr
 from pages import Page
 from reference import close
 from scipy import stats
@@ -150,3 +152,40 @@ def test_the_figures_hold_the_readings_as_pixels_and_not_as_numbers(report):
     for title, svg in report(ts.fit(coords, y, X, candidates=one_candidate())).figures:
         shapes = [x for x in svg.iter() if x.tag.endswith(("use", "path"))]
         assert len(shapes) < 75 and max(len(x.get("d", "").split()) for x in shapes) < 75, title
+
+
+def test_a_report_on_a_region_leads_with_its_maps_and_the_area_above(tmp_path):
+    rng, axis = np.random.default_rng(0), np.arange(5, 100, 10)
+    height = xr.DataArray(np.where(axis[:, None] > 90, np.nan, np.tile(axis, (10, 1))), {"y": axis, "x": axis})
+    coords = rng.uniform(0, 70, (60, 2))
+    zinc = pd.Series(np.exp(coords[:, 0] / 15 + 0.05 * rng.normal(size=60)), name="zinc")
+    stack = ts.fit(coords, zinc, pd.DataFrame({"height": coords[:, 0]}), family="lognormal")
+    stack.report(tmp_path / "site.html", region=(0, 0, 100, 100), X={"height": height}, thresholds=[np.exp(2)])
+    page = (tmp_path / "site.html").read_text()
+    order = ["Predicted mean", "Its uncertainty", "chance of exceeding 7.389", "for sure", "Beyond the samples"]
+    places = [page.index(text) for text in (*order, "How much", "Predicted against observed", "What was fitted")]
+    assert places == sorted(places)
+    assert 68 < float(re.search(r"zinc above 7.389.*?([\d.]+)%", page)[1]) < 72 and re.search(
+        r"out of (9,0|8,9)\d0", page
+    )
+
+
+@pytest.mark.parametrize("name", ["categorical", "ordinal", "composition"])
+def test_a_region_suits_classes_and_several_outcomes(name, tmp_path):
+    thresholds = {"categorical": [], "ordinal": [1], "composition": [0.4]}[name]
+    ts.fit(COORDS, **ref.classes(Y)[name]).report(tmp_path / "fit.html", region=(0, 0, 1, 0.02), thresholds=thresholds)
+    shares = re.findall(
+        r">([\d.]+)%</td></tr>", (tmp_path / "fit.html").read_text().split("How much")[1].split("</table>")[0]
+    )
+    assert len(shares) == 3 and (name == "composition" or abs(sum(map(float, shares)) - 100) < 0.2)
+
+
+def test_prevalences_are_checked_as_proportions_and_skewed_values_on_log_scales():
+    from torchstack.report.checks import checks
+
+    trials = 10 + 30 * np.arange(len(Y))
+    positive = np.random.default_rng(0).binomial(trials, 0.3)
+    ax = next(checks(ts.fit(COORDS, positive, family="binomial", trials=trials), None, "y")).ax
+    ref.close(np.sort(np.concatenate([line.get_xdata() for line in ax.lines[:2]])), np.sort(positive / trials))
+    assert ax.get_xscale() == "linear"
+    assert next(checks(ts.fit(COORDS, np.exp(Y), family="lognormal"), None, "y")).ax.get_yscale() == "log"

@@ -13,7 +13,7 @@ import torch
 from .cases import CASES
 from .checks import check, largest_shift
 
-_COVERAGES = "totals cover", "difference covers", "range covers", "sill covers", "nugget covers"
+_COVERAGES = "totals cover", "difference covers", "area covers", "range covers", "sill covers", "nugget covers"
 
 
 def measure(job: tuple[int, int, bool]) -> dict[str, Any]:

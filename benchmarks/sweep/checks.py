@@ -66,6 +66,11 @@ def check(case: Case, seed: int) -> dict[str, Any]:
         "totals cover": _covers(draws, truth).mean(),
         "difference covers": _covers(np.diff(draws), np.diff(truth)).mean(),
     }
+    if not hasattr(stack, "classes") and survey.y.ndim == 1:
+        limit, rows = mean.sum() / len(east), _rows(survey, cells, sizes=False)
+        with warnings.catch_warnings(action="ignore"):
+            area = stack.totals(places[cells], above=limit, num_draws=_DRAWS, **rows).draws.numpy()
+        found["area covers"] = _covers(area, (response[cells] > limit).sum()).item()
     for name, value in survey.kernel.items() if case.family in ("gaussian", "lognormal", "gamma") else ():
         found[f"{name} covers"] = 0.025 < getattr(stack, name).cdf(value).item() < 0.975
     return found | _check_outcomes(stack, survey, places, tests)

@@ -71,8 +71,8 @@ class Model(ABC):
         """Joint draws. With `response`, their outcome is the response, and their other fields may have no sites."""
 
     @abstractmethod
-    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
-        """Draws of the response, in batches of bounded memory. They may come sorted by candidate."""
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Draws]:
+        """As `draw` with `response`, in batches of bounded memory. They may come sorted by candidate."""
 
     @abstractmethod
     def describe_family(self) -> str:

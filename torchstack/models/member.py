@@ -176,12 +176,12 @@ class Member:
         draws = self._draw(chosen, self._moments(targets.sites), self.linearised(targets), drawing, response)
         return draws if has_field(self.candidates[0].kernel) else draws._replace(sill=0 * draws.sill)
 
-    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Draws]:
         size, moments = draws_per_batch(targets, self.data), self._moments(targets.sites)
         chosen, targets = choose_candidates(self.predictor(), count, drawing.generator), self.linearised(targets)
         each = chosen.sort().values.split(chosen.bincount().tolist())
         for batch in chain(*(own.tensor_split(math.ceil(len(own) / size)) for own in each if len(own))):
-            yield self._draw(batch, moments, targets, drawing, response=True).outcome
+            yield self._draw(batch, moments, targets, drawing, response=True)
 
     def linearised(self, targets: Targets) -> Targets:
         """With the shares and the offsets of any averages. A candidate has the mean offset of its variants."""

@@ -80,7 +80,7 @@ class Mixed(Model):
                 draws = draws._replace(outcome=draws.outcome.index_copy(0, rows, outcome))
         return draws
 
-    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Draws]:
         counts = self._choose(count, drawing).bincount(minlength=len(self.models)).tolist()
         for model, own_count in zip(self.models.values(), counts, strict=True):
             yield from model.response_batches(own_count, targets, drawing) if own_count else ()

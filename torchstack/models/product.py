@@ -97,10 +97,10 @@ class Product(Model):
             targets.size if isinstance(self.presence.family, Presence) else ones,
         )
 
-    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Draws]:
         size = draws_per_batch(targets, self.data)
         for start in range(0, count, size):
-            yield self.draw(min(size, count - start), targets, drawing, response=True).outcome
+            yield self.draw(min(size, count - start), targets, drawing, response=True)
 
     def describe_family(self) -> str:
         if self.family.counts:

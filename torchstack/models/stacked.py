@@ -144,7 +144,7 @@ class Stacked(Model):
         *fields, signal = (x[order] for x in concatenate(each))
         return Draws._make(fields)._replace(signal=signal)
 
-    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Tensor]:
+    def response_batches(self, count: int, targets: Targets, drawing: Drawing) -> Iterator[Draws]:
         if "" in self.members:
             return self.members[""].response_batches(count, targets, drawing)
         chosen = torch.multinomial(self.shares, count, replacement=True, generator=drawing.generator)

@@ -1,6 +1,7 @@
 """What the name of a map's layer says: its meaning in words, and its colour scale."""
 
 import re
+from itertools import product
 from typing import Any
 
 _WORDS = {
@@ -22,8 +23,8 @@ _WORDS = {
 
 def in_words(name: str, subject: str | None) -> str:
     """Any other name stays as it is. The `subject` is what was predicted, unless the name starts with that."""
-    for pattern, words in _WORDS.items():
-        if found := re.fullmatch(f"(?:(.+?)_)??{pattern}", name):
+    for prefix, (pattern, words) in product(("()", "(.+?)_"), _WORDS.items()):
+        if found := re.fullmatch(prefix + pattern, name):
             outcome, *values = found.groups()
             if pattern.startswith("quantile") and re.fullmatch(r"0\.\d+", values[0]):
                 values = [f"{100 * float(values[0]):g}%"]

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..conjugate import Draws
 from ..inputs import Sites, as_tensor
 from ..models import Model, Targets
+from ..runtime.tensors import concatenate
 from .drawing import drawing_for
 
 _DRAWS = 1000
@@ -44,22 +46,28 @@ def joint_regions(
     These are the excursion sets of Bolin and Lindgren (2015). Sites join a region in the order of their own chances, so
     all that is kept of a draw is the first site at which it fails.
 
+    A region holds under each candidate, and not merely on average. Rough and smooth fields may predict equally well, so
+    the weights hardly tell them apart, but a rough one crosses a limit in far more places.
+
     Args:
         below: ``[m, limits]`` or ``[m, q, limits]``, the chance that the response is not above.
     """
     if not len(sites):
         return below > 1, below > 1
-    count, failures = max(_DRAWS, math.ceil(_FAILURES / (1 - level))), []
-    chances = below.movedim(-1, 0).contiguous()
+    count, chances = max(_DRAWS, math.ceil(_FAILURES / (1 - level))), below.movedim(-1, 0).contiguous()
+
+    def summarise(draws: Draws) -> tuple[Tensor, Tensor]:
+        each = (_first_failures(draws.outcome > x, own) for x, own in zip(limits.tolist(), chances, strict=True))
+        return draws.candidate, torch.stack(list(each), -1)
+
     with drawing_for(model, count * len(sites), seed, progress) as drawing:
-        for batch in model.response_batches(count, Targets(sites), drawing):
-            each = [_first_failures(batch > limit, own) for limit, own in zip(limits.tolist(), chances, strict=True)]
-            failures.append(torch.stack(each, -1))
-    first_below, first_above = torch.cat(failures, 1)
-    rank = math.floor((count + 1) * (1 - level))  # at which one more draw passes with that chance
-    return below < first_below.kthvalue(max(rank, 1), 0).values, -below < first_above.kthvalue(max(rank, 1), 0).values
+        candidate, failures = concatenate(list(map(summarise, model.response_batches(count, Targets(sites), drawing))))
+    each = [failures[candidate == g] for g in candidate.unique()]
+    # At this rank, one more draw passes with that chance.
+    ends = torch.stack([x.kthvalue(max(math.floor((len(x) + 1) * (1 - level)), 1), 0).values for x in each]).amin(0)
+    return below < ends[0], -below < ends[1]
 
 
 def _first_failures(is_above: Tensor, below: Tensor) -> Tensor:
     """For each draw, the least chance of a site that is below; and minus the greatest of one that is above."""
-    return torch.stack([below.where(~is_above, math.inf).amin(1), -below.where(is_above, -math.inf).amax(1)])
+    return torch.stack([below.where(~is_above, math.inf).amin(1), -below.where(is_above, -math.inf).amax(1)], 1)

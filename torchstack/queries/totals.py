@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,7 +178,8 @@ def total_draws(
     counted = groups.weights != 0
     targets, groups = Targets(sites[counted]), groups[counted]
     with drawing_for(model, count * len(targets.sites), seed, progress) as drawing:
-        draws = torch.cat(list(map(groups.measure, model.response_batches(count, targets, drawing))))
+        outcomes = map(attrgetter("outcome"), model.response_batches(count, targets, drawing))
+        draws = torch.cat(list(map(groups.measure, outcomes)))  # a loop's variable would hold one batch more
         return draws[torch.randperm(count, generator=drawing.generator, device=draws.device)]
 
 
