@@ -295,7 +295,7 @@ def test_unseen_rows_set_the_sill_to_their_mean_squared_standardised_error():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda head: ts.nn.StackHead(head.candidates, family="student"), "'student'.*no gradient"),
+        (lambda head: ts.nn.StackHead(head.candidates, family="student"), "StackHead takes .* not 'student'"),
         (lambda head: ts.nn.StackHead(head.candidates, family="normal"), "family must be one of"),
         (lambda head: ts.nn.StackHead([]), "empty"),
         (lambda head: head.loss(COORDS[:1], Y[:1], X[:2]), "X has 2 rows"),

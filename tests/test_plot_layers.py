@@ -32,6 +32,8 @@ def test_polygons_are_filled_with_their_values_and_holes_stay_empty():
     assert "5000002" in [text.get_text() for text in ax.get_xticklabels()]
     with pytest.raises(ValueError, match="values is 'mean', but coords has the columns"):
         ts.plot.field(areas, "mean")
+    with pytest.raises(ValueError, match="indexes of coords and values disagree"):
+        ts.plot.field(areas, areas.above_2[::-1])
 
 
 def test_a_layers_bar_says_what_it_is_and_a_region_has_a_legend():

@@ -12,6 +12,7 @@ from reference import close
 from scipy import stats
 
 import torchstack as ts
+from torchstack.report import Brief
 from torchstack.report.checks import checks
 from torchstack.report.maps import Maps
 from torchstack.report.places import Places
@@ -71,7 +72,7 @@ def test_a_hurdle_over_time_has_the_effects_of_both_parts_and_its_errors_over_ti
     page = report(ts.fit(COORDS, X=pd.DataFrame({"depth": X[:, 0]}), **options))
     assert page.titles[:4:2] == [f"What the covariates leave unexplained in the {x}" for x in ("presence", "amount")]
     assert "Errors over time" in page.titles
-    assert page.titles[4:6] == ["The effect of depth on the presence", "The effect of depth on the amount"]
+    assert page.titles[-3:] == [f"The effect of depth{x}" for x in ("", " on the presence", " on the amount")]
     assert "the last time, 2024-03-03T23" in page.text
 
 
@@ -80,7 +81,7 @@ def test_each_outcome_has_figures_of_its_own(gaps, report):
     outcomes = pd.DataFrame({"Ca": Y, "Mg": np.where(gaps & (np.arange(40) % 3 == 0), np.nan, X[:, 0] - Y)})
     page = report(ts.fit(COORDS, outcomes, COORDS[:, :1] ** 2, gaps=gaps))
     assert [page.titles.count(title) for title in ("Calibration", "The effect of X0")] == [2, 2]
-    assert "semivariance of Mg" in "".join(page.figures[-1][1].itertext())
+    assert "semivariance of Mg" in "".join(page.figures[-3][1].itertext())
 
 
 def test_a_nuts_fit_shows_its_parameters_and_warns_of_its_short_chain(report):
@@ -108,7 +109,7 @@ LAYOUTS = {
 def test_the_map_is_the_prediction_at_its_own_coordinates_with_east_to_the_right(layout):
     coords, options = LAYOUTS[layout]
     stack = ts.fit(coords, Y, **options)
-    ax = Maps(stack).pictures(None, "y")[0].ax
+    ax = Maps(stack, Brief()).pictures(None, "y")[0].ax
     assert (ax.get_xlabel(), ax.get_ylabel()) in (("east", "north"), ("longitude", "latitude"))
     corners, image = np.asarray(ax.collections[0].get_coordinates()), ax.collections[0].get_array()
     centres = ((corners[1:, 1:] + corners[:-1, :-1]) / 2)[~image.mask].clip(max=[360, 90])
@@ -160,7 +161,10 @@ def test_a_report_on_a_region_leads_with_its_maps_and_the_area_above(tmp_path):
     coords = rng.uniform(0, 70, (60, 2))
     zinc = pd.Series(np.exp(coords[:, 0] / 15 + 0.05 * rng.normal(size=60)), name="zinc")
     stack = ts.fit(coords, zinc, pd.DataFrame({"height": coords[:, 0]}), family="lognormal")
-    stack.report(tmp_path / "site.html", region=(0, 0, 100, 100), X={"height": height}, thresholds=[np.exp(2)])
+    with pytest.warns(UserWarning, match="'height' is outside"):
+        stack.report(tmp_path / "site.html", region=(0, 0, 100, 100), X={"height": height}, thresholds=[np.exp(2)])
+    with pytest.raises(ValueError, match="pass X= with rasters of"):
+        stack.report(tmp_path / "site.html", thresholds=[1])
     page = (tmp_path / "site.html").read_text()
     order = ["Predicted mean", "Its uncertainty", "chance of exceeding 7.389", "for sure", "Beyond the samples"]
     places = [page.index(text) for text in (*order, "How much", "Predicted against observed", "What was fitted")]
@@ -181,8 +185,6 @@ def test_a_region_suits_classes_and_several_outcomes(name, tmp_path):
 
 
 def test_prevalences_are_checked_as_proportions_and_skewed_values_on_log_scales():
-    from torchstack.report.checks import checks
-
     trials = 10 + 30 * np.arange(len(Y))
     positive = np.random.default_rng(0).binomial(trials, 0.3)
     ax = next(checks(ts.fit(COORDS, positive, family="binomial", trials=trials), None, "y")).ax

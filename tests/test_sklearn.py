@@ -32,9 +32,11 @@ def test_scikit_learns_checks_of_the_classifier(estimator, check):
 
 def test_the_classifier_has_the_chances_of_fit_in_sorted_order():
     y = pd.Series(pd.cut(Y, 3, labels=["low", "middle", "high"]))
-    model = StackClassifier(family="ordinal").fit(np.c_[COORDS, X], y)
-    expected = ts.fit(COORDS, y, X, family="ordinal").predict(COORDS + 0.01, X)
-    ref.close(model.predict_proba(np.c_[COORDS + 0.01, X]), expected.probs[:, [2, 0, 1]])
+    with pytest.raises(ValueError, match="pass grades as numbers"):
+        StackClassifier(family="ordinal").fit(COORDS, y)
+    model = StackClassifier().fit(np.c_[COORDS, X], y)
+    expected = ts.fit(COORDS, y, X, family="categorical").predict(COORDS + 0.01, X)
+    ref.close(model.predict_proba(np.c_[COORDS + 0.01, X]), expected.probs[:, [2, 0, 1]], 1e-4)
     assert model.predict(np.c_[COORDS + 0.01, X]).tolist() == expected.likeliest.tolist()
 
 

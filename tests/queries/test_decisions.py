@@ -30,9 +30,8 @@ def stack():
 @pytest.fixture(scope="module")
 def signal(stack):
     """Draws by another route, from the dense joint posterior."""
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return stack.posterior(CELLS, target="signal").sample((20_000,)).numpy()
+    torch.manual_seed(0)
+    return stack.posterior(CELLS, target="signal").sample((20_000,)).numpy()
 
 
 def test_the_area_above_a_limit_has_the_distribution_of_dense_draws(stack, signal):
@@ -97,6 +96,12 @@ def test_a_centre_of_gravity_is_that_of_plain_draws():
     close(found.mean[1], wanted.mean(0), 0.003)
     close(found.stddev[1].numpy() / wanted.std(0), 1, 0.1)
     assert found.table().index.tolist() == [(False, "x"), (False, "y"), (True, "x"), (True, "y")]
+
+
+def test_a_centre_lies_among_its_cells_across_the_date_line_and_where_the_response_is_negative():
+    coords, cells = ((x * [10, 5] + [355, 220]) % 360 - 180 for x in (COORDS, CELLS))
+    found = ts.fit(coords, COORDS[:, 0] - 0.4 + 0.01 * X[:, 0], lonlat=True).totals(cells, average=cells)
+    close(found.mean[0] - torch.tensor([175, 40]), [8, 2.5], 0.03)
 
 
 def test_each_class_has_its_own_centre():
@@ -167,7 +172,7 @@ def test_what_cannot_be_answered_is_refused_by_name(stack):
         ("above= does not take a fit of classes", lambda: classes.totals(CELLS, above=0.5)),
         ("'total'.* weights are all 0", lambda: stack.totals(CELLS, weights=0, average=CELLS)),
         ("no site is above", lambda: stack.totals(CELLS, above=99, average=CELLS)),
-        ("sums to 0 or less", lambda: ts.fit(COORDS, Y - Y.mean()).totals(CELLS, average=CELLS)),
+        ("no response is above 0", lambda: ts.fit(COORDS, Y - 99).totals(CELLS, average=CELLS)),
         ("average has 3 rows", lambda: stack.totals(CELLS, average=CELLS[:3])),
         ("needs thresholds", lambda: ts.geo.predict_grid(stack, BOX, 0.5, joint=0.9)),
         ("joint must be a probability", lambda: ts.geo.predict_grid(stack, BOX, 0.5, thresholds=[1], joint=95)),

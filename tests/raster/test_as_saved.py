@@ -123,7 +123,9 @@ def test_a_saved_map_is_whole_or_fails_and_leaves_the_old_file(options, stack, t
     lazy = raster.predict(stack, image().chunk(5), {"heat": image(), "slope": 0}, mask=image(CLOUD))
     raster.save(lazy, tmp_path / "map.tif", **options)
     saved, before = opened(tmp_path / "map.tif"), (tmp_path / "map.tif").read_bytes()
-    np.testing.assert_allclose(saved, np.r_[lazy[["mean", "stddev"]].to_dataarray(), lazy["quantiles"]], 1e-6)
+    np.testing.assert_allclose(
+        saved, np.r_[lazy[["mean", "stddev"]].to_dataarray(), lazy["quantiles"], [lazy["extrapolated"]]], 1e-6
+    )
     assert (
         saved.long_name[1:3] == ("stddev", "quantiles_0.025") and saved.rio.crs == 32632 and saved.rio.bounds() == BOX
     )
@@ -157,5 +159,5 @@ def test_one_band_of_a_packed_file_has_its_own_scale():
 
 def test_a_map_with_too_many_layers_is_refused_at_once(stack, forbid_work):
     forbid_work()
-    with pytest.raises(ValueError, match="200,005 layers needs"):
+    with pytest.raises(ValueError, match="200,006 layers needs"):
         ts.geo.predict_grid(stack, BOX, 2, {"heat": 290}, thresholds=np.arange(200_000))

@@ -49,6 +49,11 @@ def test_repeated_visits_do_not_narrow_what_is_supported():
     assert marked(visits, cells, rng.random((100, 2)).repeat(10, 0)).mean() < 0.08
 
 
+def test_values_between_rounded_samples_are_supported():
+    found = marked(1.0 + np.arange(90)[:, None] % 3, np.r_[np.linspace(1, 3, 899), 4][:, None])
+    assert found[-1] == found.sum() == 1
+
+
 def test_only_a_map_that_uses_covariates_has_the_layer():
     rng = np.random.default_rng(0)
     coords, y, height = rng.random((50, 2)), rng.normal(size=50), pd.DataFrame({"height": rng.uniform(200, 400, 50)})

@@ -20,9 +20,10 @@ ITERATION_TOLERANCE = 0.01
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-def agrees(part, tolerance=1e-8):
+def agrees(part, tolerance=1e-8, but=None):
     results, expected = program.record(part), RESULTS[part.__name__]
     assert set(results) == set(expected)
+    results.pop(but, None)
     for name, values in results.items():
         np.testing.assert_allclose(
             values, expected[name], rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=name
@@ -66,7 +67,10 @@ def test_pickles_open_whole_and_can_be_saved_and_pickled_again(tmp_path):
     for (module, name), function in objects["functions"].items():
         assert function is getattr(importlib.import_module(module), name)
     for copy in (objects, pickle.loads(pickle.dumps(objects))):
-        agrees(program.use(copy))
+        agrees(program.use(copy), but="proposals")
+        # Their added trend is fitted anew, and release 3 stopped far from its optimum.
+        now, then = (np.ravel(x["proposals"])[-4:] for x in (program.record(program.use(copy)), RESULTS["use"]))
+        assert (now > then).all(), (now, then)
         agrees(program.stored(copy["stacks"]))
     agrees(program.stored(saved_again(objects["stacks"], tmp_path)))
 

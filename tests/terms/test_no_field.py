@@ -1,9 +1,11 @@
 """``spatial=False``, against ordinary regression."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
+import shapely
 from reference import close
 from scipy import stats
 from sklearn.linear_model import PoissonRegressor
@@ -57,6 +59,14 @@ def test_its_curves_random_effects_and_time_remain_and_it_loses_to_the_field(tmp
     assert ts.metrics.rmse(plain.predict(coords[::-1], table, time=day), rest) < 0.2
     assert ts.metrics.crps(whole.held_out, y) < 0.7 * ts.metrics.crps(plain.validate(3), y)
     plain.report(tmp_path / "plain.html")
+
+
+def test_counts_over_polygons_keep_their_own_noise():
+    x, y, rng = *np.indices((8, 8)).reshape(2, -1), np.random.default_rng(0)
+    districts, cases = gpd.GeoSeries(shapely.box(x, y, x + 1, y + 1)), rng.poisson(100 * rng.lognormal(0, 0.5, 64))
+    stack = ts.fit(districts, cases, family="poisson", spatial=False)
+    close(stack.residuals().std(), 1, 0.1)
+    assert ts.metrics.correlation(stack.fitted, cases) > 0.99 and "no field" in str(stack)
 
 
 @pytest.mark.parametrize("option", [{"candidates": ref.small_grid()}, {"local_sill": True}, {"gaps": True}])

@@ -140,7 +140,7 @@ def make_job(request: Request, family: Family, data: Observations) -> Job:
     if has_proposals or any(has_stations(model.kernel) for model in given) or any(map(_has_stations, terms)):
         data = merge_stations(data)
         warn(split_stations(data))
-    if has_proposals and family.counts and family.has_nugget and request.relative_noise is None:
+    if has_proposals and request.spatial and family.counts and family.has_nugget and request.relative_noise is None:
         data = with_averaged_nugget(data)
     summands, data = bind_terms(terms, data, proposes, request.spatial)
     if request.local_sill and not request.gaps and family.start(data).known_noise is not None:

@@ -193,8 +193,8 @@ class Stack:
     def residuals(self) -> Tensor:
         """Each reading's normal score in its held-out prediction, as ``[n]`` or ``[n, q]``, with NaN in any gaps.
 
-        If the model is right they are standard normal, for every family (Dunn and Smyth, 1996). Those of counts, zeros,
-        grades and censored values are randomised, from a fixed seed.
+        If the model is right they are standard normal (Dunn and Smyth, 1996). Those of counts, zeros,
+        grades and censored values are randomised, from a fixed seed. Classes have none.
 
         Example:
             >>> stack.residuals().shape
@@ -497,7 +497,7 @@ class Stack:
             above: A limit. The sum is then of the weights of the sites whose response is above it: an area, a volume,
                 or a number of people.
             average: ``[m, k]`` numbers, such as coordinates or depths. The result is then their mean in each group,
-                weighted by weight × response: a centre of gravity.
+                weighted by weight × response: a centre of gravity. A response below 0 counts as 0.
             time: As in `predict`.
             depth: As in `predict`.
             num_draws: How many.

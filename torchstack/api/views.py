@@ -81,6 +81,10 @@ def model_scale_data(stack: Stack, outcome: int | None) -> tuple[Working, Tensor
     return Working.of(data, own.unit * values[rows, column]), rows
 
 
+def has_field(stack: Stack) -> bool:
+    return stack.model.main.has_field
+
+
 def has_pseudo_data(stack: Stack) -> bool:
     return stack.model.main.has_pseudo_data
 

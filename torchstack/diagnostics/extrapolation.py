@@ -31,13 +31,13 @@ def extrapolated(model: Model, X: Tensor) -> Tensor:
     data, kept = model.data, vars(model.all_members()[0]).setdefault(CACHE, {})
     if "samples" not in kept:
         kept["samples"] = _Samples.of(data)
-    samples, X = kept["samples"], _given(data, X)
+    samples, X = kept["samples"], _own_columns(data, X)
     found = beyond_range(samples.ends, X).any(1)
     size = batch_size(64 * _AT_ONCE, X.device)
     return torch.cat(in_batches(lambda part: samples.or_far(X[part], found[part]), len(X), size))
 
 
-def _given(data: Observations, X: Tensor) -> Tensor:
+def _own_columns(data: Observations, X: Tensor) -> Tensor:
     """The caller's own columns."""
     start = int(data.schema.intercept)
     return X[:, start : start + len(data.schema.given_covariates.encoded_names)].double()
@@ -59,7 +59,7 @@ class _Samples:
     @classmethod
     def of(cls, data: Observations) -> Self:
         sites = data.sites.points
-        X, space = _given(data, sites.X), sites.coords[:, data.schema.columns[Place.SPACE]]
+        X, space = _own_columns(data, sites.X), sites.coords[:, data.schema.columns[Place.SPACE]]
         (n, p), centre, spread = X.shape, X.mean(0), X.std(0, correction=0)
         units = spread.reciprocal().where(X.amax(0) > X.amin(0), 0)
         standard = (X - centre) * units
@@ -70,7 +70,8 @@ class _Samples:
         rows = torch.from_numpy(np.random.default_rng(0).permutation(in_order)[:_FOR_SEARCH]).to(X.device)
         points, some = (X[rows] - centre) @ whitening, slice(_FOR_REACH)
         places = X.new_tensor(label_rows(space[rows[some]]))
-        nearest = torch.cdist(points[some], points[some]).masked_fill(places[:, None] == places, torch.inf).amin(1)
+        distances = torch.cdist(points[some], points[some])  # of which the least are ties, as of rounded values
+        nearest = distances.masked_fill((places[:, None] == places) | (distances < 1e-5), torch.inf).amin(1)
         reach = nearest.nan_to_num(posinf=0).quantile(_LEVEL).clamp_min(_NEAR).item()
         return cls(torch.stack(X.aminmax(dim=0)), centre, whitening, points, reach)
 

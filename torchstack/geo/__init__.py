@@ -8,8 +8,7 @@ from ..runtime.extras import needs_extra
 
 with needs_extra("geo", "geopandas rioxarray"):
     from .fitting import fit
-    from .maps import predict_grid, predict_points
+    from .maps import predict_areas, predict_grid, predict_points, totals
     from .patterns import fit_pattern
-    from .sums import predict_areas, totals
 
 __all__ = ["fit", "fit_pattern", "predict_areas", "predict_grid", "predict_points", "totals"]

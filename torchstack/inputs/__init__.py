@@ -17,7 +17,7 @@ from .classes import Classes
 from .columns import Column, Columns, KernelCovariate, Place
 from .compass import compass
 from .copies import find_copies
-from .directions import direction, is_north_first, names_degrees
+from .directions import direction, is_north_first, names_degrees, unbroken_longitudes
 from .fine_scale import hide_fine_scale, with_averaged_nugget
 from .gaps import fill_gaps, read_with_gaps
 from .geometry import WGS84, as_geometries, check_crs, is_same_crs, reproject
@@ -49,16 +49,17 @@ from .wild_values import find_wild, is_no_data_code, refuse_coded_amounts
 from .working import Working
 
 __all__ = [
+    "FEWEST_SITES",
+    "MOST_LEVELS",
+    "WGS84",
     "Classes",
     "Clock",
     "Column",
     "Columns",
     "Cut",
-    "FEWEST_SITES",
     "KernelCovariate",
     "LongForm",
     "LongRows",
-    "MOST_LEVELS",
     "Observations",
     "Place",
     "Readings",
@@ -69,7 +70,6 @@ __all__ = [
     "Table",
     "Takes",
     "Tasks",
-    "WGS84",
     "Working",
     "abridge",
     "as_count",
@@ -138,5 +138,6 @@ __all__ = [
     "to_cartesian",
     "trend_residuals",
     "typical_step",
+    "unbroken_longitudes",
     "with_averaged_nugget",
 ]

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 _LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", re.IGNORECASE)
 _LATITUDE = re.compile(r"latitude|(?<![a-z])lat(?![a-z])", re.IGNORECASE)
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")  # of "utm_north", "PointY" or "Y_COORD"
@@ -42,3 +44,8 @@ def is_latitude_first(names: Sequence[str]) -> bool:
 def check_longitude_first(names: Sequence[str]) -> None:
     if names and (names[0].lower().startswith("lat") or _LATITUDE.search(names[0])):
         raise ValueError(f"lonlat=True takes longitude first, but the columns {list(names)} look swapped")
+
+
+def unbroken_longitudes(longitude: np.ndarray) -> np.ndarray:
+    """From 0 to 360 if they straddle 180°."""
+    return longitude % 360 if np.ptp(longitude % 360) < 0.8 * np.ptp(longitude) else longitude

@@ -19,7 +19,9 @@ from ..inputs import (
     abridge,
     as_geometries,
     as_tensor,
+    check_alignment,
     describe_rows,
+    first_rows,
     is_north_first,
     names_degrees,
     reproject,
@@ -61,12 +63,16 @@ def field(
     north_first, polygons = False, as_geometries(coords) if has_polygons(as_geometries(coords)) else None
     values = _column(coords, values) if isinstance(values, str) else values
     if values is None:
+        coords = coords.squeeze() if hasattr(coords, "rio") and len(coords.dims) > 2 else coords
         if not (hasattr(coords, "rio") and getattr(coords, "dims", ()) == ("y", "x")):
-            raise ValueError("values is needed, unless coords is a layer from torchstack.geo.predict_grid")
+            raise ValueError(
+                "values is needed, unless coords is a layer over y and x; select along any other dimension"
+            )
         points, crs, values = np.stack(np.meshgrid(coords.x, coords.y), -1).reshape(-1, 2), coords.rio.crs, coords
         names, (colours, classes) = ["x", "y"], _read_layer(coords)
     else:
         north_first = as_geometries(coords) is None and is_north_first(column_names(coords, "coords"))
+        check_alignment(coords=coords, values=values)
         places = coords if polygons is None else polygons.representative_point()
         (points, crs, names), (colours, classes) = _read(places, "coords"), _read_values(values)
     if points.shape[1] != 2 or colours.shape != (len(points),):
@@ -105,7 +111,7 @@ def field(
 
 def mark_sites(ax: Axes, points: np.ndarray) -> float:
     """Dots that cover about the same small share of the map, however many they are. It returns their size."""
-    points = np.unique(points, axis=0)
+    points = points[first_rows(points)[0]] if len(points) else points
     size = min(_INK / max(len(points), 1), _LARGEST_DOT)
     # A dot takes at least a pixel, so smaller ones fade.
     style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.3 * (size > 3), "alpha": min(size, 1)}

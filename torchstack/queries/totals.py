@@ -12,7 +12,18 @@ from torch import Tensor
 from ..diagnostics import absurd_means, extrapolated_totals
 from ..distributions import StudentTMixture
 from ..findings import Finding, warn
-from ..inputs import Sites, Table, abridge, check_level, read_each, refuse_coded_amounts, refuse_rows, sorted_labels
+from ..inputs import (
+    Schema,
+    Sites,
+    Table,
+    abridge,
+    check_level,
+    read_each,
+    refuse_coded_amounts,
+    refuse_rows,
+    sorted_labels,
+    unbroken_longitudes,
+)
 from ..markup import Column, abridged_table, for_notebook, write_number
 from ..models import Cokriging, Member, Model, Targets
 from ..runtime.batching import in_batches
@@ -136,7 +147,7 @@ class Groups:
     def measure(self, draws: Tensor) -> Tensor:
         """From ``[draws, m, ...]`` responses, which it overwrites. An average that has no weight is NaN."""
         draws = draws if self.above is None else draws.gt_(self.above)
-        sums = self.sums(draws, 1)
+        sums = self.sums(draws if self.columns is None else draws.relu_(), 1)
         if self.columns is None:
             return sums
         moments = torch.stack([self._add(draws.movedim(1, -1) * x).movedim(-1, 1) for x in self.columns.mT], -1)
@@ -194,23 +205,31 @@ def find_totals(
     )
     if average is not None:
         table = Table.learn(average, "average")
-        groups = replace(groups, columns=_read_columns(table, average, sites))
+        groups = replace(groups, columns=_read_columns(table, average, sites, schema))
         _refuse_empty(labels, groups.sums(torch.ones_like(groups.weights)) == 0, "its weights are all 0")
         names = [f"{own} of {outcome}" for outcome in names for own in table.names] or table.names
     draws = total_draws(model, sites, groups, count, **drawing)
     if average is not None:
-        cause = "the response sums to 0 or less" if groups.above is None else "no site is above the limit"
+        cause = "no response is above 0" if groups.above is None else "no site is above the limit"
         _refuse_empty(labels, draws.isnan().any(0).any(1), f"in some draws {cause}")
     return Totals(labels, _mean(model, sites, groups, draws), draws, name, tuple(names), average is not None)
 
 
 def _mean(model: Model, sites: Sites, groups: Groups, draws: Tensor) -> Tensor:
-    return total_means(model, sites, groups) if groups.are_plain else draws.mean(0)
+    if groups.are_plain:
+        return total_means(model, sites, groups)
+    warn(extrapolated_totals(model, sites.X, groups.weights, groups.group))
+    return draws.mean(0)
 
 
-def _read_columns(table: Table, average: Any, sites: Sites) -> Tensor:
+def _read_columns(table: Table, average: Any, sites: Sites, schema: Schema) -> Tensor:
+    """Longitudes that straddle 180° are taken from 0 to 360."""
     if len(columns := table.read(average, "average")) != len(sites):
         raise ValueError(f"average has {len(columns)} rows, but coords has {len(sites)}")
+    if schema.lonlat:
+        longitude = columns.new_tensor(unbroken_longitudes(schema.to_map(sites.coords[:, : schema.space])[:, :1]))
+        is_longitude = (((columns - longitude + 180) % 360 - 180).abs() < 1e-3).all(0)
+        columns = longitude.where(is_longitude & (columns.std(0) > 1.01 * longitude.std()), columns)
     return columns.to(sites.coords)
 
 

@@ -24,6 +24,8 @@ class Brief(NamedTuple):
 
     def when(self, data: Observations) -> tuple[dict[str, Any], str]:
         """The time and the depth of the maps, as keywords and as a sentence."""
+        if isinstance(self.depth, list):
+            raise ValueError("a report maps one depth; pass a number, or the tuple (top, bottom)")
         options, words = {"time": self.time, "depth": self.depth}, []
         if self.time is not None:
             words.append(f"the time {self.time}")

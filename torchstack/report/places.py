@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..inputs import Observations, Place
+from ..inputs import Observations, Place, unbroken_longitudes
 from ..plot.common import Literal, label_axes
 from ..plot.maps import Coded, field, frame_map
 from .pictures import new_axes, new_map
@@ -25,7 +25,7 @@ class Places(NamedTuple):
         if not schema.coords.named:
             names = ["x", "y", *(f"coordinate {j + 1}" for j in range(2, len(names)))][: len(names)]
         if schema.lonlat:
-            points = np.column_stack([_unbroken(points[:, 0].round(9)), points[:, 1].round(9), points[:, 2:]])
+            points = np.column_stack([unbroken_longitudes(points[:, 0].round(9)), points[:, 1].round(9), points[:, 2:]])
             return cls(points, ["longitude", "latitude", *names[2:]], in_degrees=True)
         order = [1, 0, *range(2, len(names))] if schema.north_first else list(range(len(names)))
         return cls(points, [names[j] for j in order])
@@ -52,8 +52,3 @@ class Places(NamedTuple):
         frame_map(ax, self.points[:, self.axes], names)
         ax.tick_params(labelsize="small")
         return ax
-
-
-def _unbroken(longitude: np.ndarray) -> np.ndarray:
-    """From 0 to 360 if the sites straddle 180°."""
-    return longitude % 360 if np.ptp(longitude % 360) < 0.8 * np.ptp(longitude) else longitude

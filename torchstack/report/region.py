@@ -12,10 +12,10 @@ from rasterio.features import shapes
 
 from .. import geo
 from ..api import Stack
-from ..api.views import name_response, read_thresholds
+from ..api.views import has_field, name_response, read_thresholds
 from ..geo.maps import map_schema, with_value
 from ..geo.regions import read_region
-from ..inputs import Place
+from ..inputs import Place, abridge
 from ..inputs.ground import ground_areas
 from ..markup import Column, html_table, write_number
 from ..plot.common import Literal
@@ -37,6 +37,11 @@ class Region:
     def __init__(self, stack: Stack, brief: Brief) -> None:
         schema, self.stack, self.places = map_schema(stack), stack, Places.of(stack.data)
         self.sites = self.places.points if brief.region is None else schema.to_map(stack.data.column(Place.SPACE))
+        table = schema.given_covariates
+        if brief.X is None and (names := [name for name in table.names if name not in table.groups]):
+            raise ValueError(
+                f"a map of a region needs the covariates everywhere; pass X= with rasters of {abridge(names)}"
+            )
         self.limits = read_thresholds(stack, brief.thresholds, "response")
         if brief.region is None:
             hull = shapely.MultiPoint(Places.of(replace(stack.data, sites=stack.data.sites.points)).points).convex_hull
@@ -45,6 +50,9 @@ class Region:
             shape, bounds = read_region(brief.region, schema)
             self.shape = shapely.box(*bounds) if shape is None else shape
         when, self.where = brief.when(stack.data)
+        self.where += " The model has no field, so it misses all that the covariates do not show." * (
+            not has_field(stack)
+        )
         self.options = when | {"X": brief.X}
         joint = _LEVEL if len(self.limits) and schema.classes is None else None
         self.layers = geo.predict_grid(
@@ -88,7 +96,7 @@ class Region:
             yield Picture(
                 self._map((surely + possibly).assign_attrs(legend), f"above {limit:g}?"),
                 f"Where it is above {limit:g}, for sure",
-                f"With a chance of {_LEVEL:.0%}, all of the ground marked “yes” is above. With the same chance, "
+                f"With a chance of at least {_LEVEL:.0%}, all of the ground marked “yes” is above. With the same, "
                 "none of that marked “no” is. More samples would shrink the rest.",
             )
         yield from self._extrapolated()
@@ -112,7 +120,7 @@ class Region:
         return Picture(ax, f"The chance of exceeding {limit:g}", reading)
 
     def _extrapolated(self) -> Iterator[Picture]:
-        if (layer := self.layers.get("extrapolated")) is not None and layer.sum() > 0:
+        if (layer := self.layers.get("extrapolated")) is not None and layer.mean() >= 0.0005:
             yield Picture(
                 self._map(layer, "beyond?"),
                 "Beyond the samples",
