@@ -1,5 +1,7 @@
 """Areas above a limit, joint regions, averages, response curves and residuals, against plain draws and known truths."""
 
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -75,6 +77,21 @@ def test_joint_regions_hold_with_their_chance_in_other_draws(stack, signal):
     assert layers.possibly_above_99.sum() == 0
     other = ts.raster.predict(stack, GRID, thresholds=[LIMIT, 99], joint=0.9).sel(threshold=LIMIT)
     close(np.stack([other.surely_above, other.possibly_above, other.above]).reshape(3, -1), [surely, possibly, chance])
+
+
+def test_many_like_candidates_give_the_region_of_one(stack):
+    member = stack.model.members[""]
+    copies = replace(
+        member,
+        candidates=[member.candidates[0]] * 200,
+        weights=member.weights.repeat(200) / 200,
+        gram=member.gram.repeat(200, 1, 1),
+    )
+    one, many = (
+        ts.geo.predict_grid(x, BOX, 1 / 12, thresholds=[LIMIT], joint=0.8)[f"surely_above_{LIMIT:.12g}"].sum()
+        for x in (stack, ts.Stack(replace(stack.model, members={"": copies})))
+    )
+    assert abs(one - many) <= 2
 
 
 def test_each_of_several_outcomes_has_its_own_regions():

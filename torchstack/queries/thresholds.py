@@ -15,6 +15,7 @@ from .drawing import drawing_for
 
 _DRAWS = 1000
 _FAILURES = 10  # draws at least lie beyond the level
+_FEWEST_FAILURES = 3  # of one candidate's draws, for a level of its own
 HIGHEST_LEVEL = 0.999
 
 
@@ -62,6 +63,8 @@ def joint_regions(
 
     with drawing_for(model, count * len(sites), seed, progress) as drawing:
         candidate, failures = concatenate(list(map(summarise, model.response_batches(count, Targets(sites), drawing))))
+    # Those with too few draws to show the level are taken together, as NUTS's all are.
+    candidate = candidate.where(candidate.bincount()[candidate] * (1 - level) >= _FEWEST_FAILURES, -1)
     each = [failures[candidate == g] for g in candidate.unique()]
     # At this rank, one more draw passes with that chance.
     ends = torch.stack([x.kthvalue(max(math.floor((len(x) + 1) * (1 - level)), 1), 0).values for x in each]).amin(0)
