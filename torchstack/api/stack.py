@@ -66,9 +66,7 @@ class Stack:
     model: Model
 
     def __post_init__(self) -> None:
-        held_out, data = self.model.held_out, self.data
-        held_out.name, held_out.limits, held_out.sides = data.schema.outcome, data.limits, data.censored
-        held_out.outcomes = tuple(data.schema.outcomes)
+        self.model.held_out.label_as(self.data)
         for member in self.model.all_members():
             for_evaluation(member.candidates)
 

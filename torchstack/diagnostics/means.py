@@ -25,9 +25,8 @@ def wrong_total(model: Model) -> Finding | None:
     """If the held-out means sum to far from the observed total, by more than chance."""
     readings, folds = model.data.readings, model.all_members()[0].folds_by_site()
     schema = model.data.schema
-    if (
-        readings.censored is not None or schema.classes or schema.has_areas
-    ):  # there is no known total, or the map has it
+    # There is then no known total, or the map has it.
+    if readings.censored is not None or schema.classes or schema.has_areas:
         return None
     n, count = len(readings.y), max(_VALUES // readings.y[0].numel(), 100)
     rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False)) if n > count else np.arange(n)

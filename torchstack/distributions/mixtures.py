@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..inputs import as_tensor, check_level, find_device
+from ..inputs import Observations, as_tensor, check_level, find_device
 from ..runtime.batching import batch_size, in_batches
 from ..runtime.derivatives import change_in, is_traced, require_reverse_mode
 from ..runtime.tensors import broadcast_shapes, requires_grad, safe_sqrt, snapshot
@@ -116,6 +116,12 @@ class Mixture(TorchDistribution):
     def _rough_means(self) -> Tensor:
         """The order of magnitude of each component's mean, without quadrature."""
         return self._moments()[0]
+
+    def label_as(self, data: Observations) -> Self:
+        """As the prediction of these rows."""
+        self.name, self.outcomes = data.schema.outcome, tuple(data.schema.outcomes)
+        self.limits, self.sides = data.limits, data.censored
+        return self
 
     def component_means(self) -> Tensor:
         return self._moments()[0]

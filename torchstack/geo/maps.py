@@ -154,7 +154,7 @@ def predict_grid(
     chunks = None if chunks is None else read_chunks(chunks, grid)
     cells = grid_cells(grid, None if X is None else open_layers(X, schema), schema, options, chunks)
     cells = cells.skipping_missing(skip_missing)
-    count = 3 + len(levels) + len(limits) * (1 if joint is None else 3)
+    count = 3 + len(levels) + len(limits)
     summarise = partial(_summarise, levels, limits, schema.outcomes)
     found, title = map_cells(stack, cells, summarise, count, num_draws, seed, chunks, read_joint(joint, limits))
     layers: Layers = {}

@@ -65,9 +65,8 @@ def draw_intervals(ax: Axes, values: np.ndarray, name: str, level: float) -> Axe
     low, high = min(np.quantile(lower, 0.03), centre.min()), max(np.quantile(upper, 0.97), centre.max())
     if np.isfinite(span := high - low) and span > 0:
         ax.set_ylim(max(lower.min(), low - span / 2) - span / 20, min(upper.max(), high + span / 2) + span / 20)
-    first, second = observed.mean() + np.array(
-        [0, np.ptp(observed) / 1000 or 1e-3]
-    )  # a slope would not suit log scales
+    # Two points, since a slope would not suit log scales.
+    first, second = observed.mean() + np.array([0, np.ptp(observed) / 1000 or 1e-3])
     ax.axline((first, first), (second, second), color="black", linewidth=0.8, label="predicted = observed")
     ax.legend(fontsize="small")
     label_axes(ax, f"observed {name}", f"predicted {name}")

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from ..api import Stack
 from ..api.views import find_outcome, name_response, name_scale, ranked_effects
 from ..inputs import Observations, Place, check_level
+from ..queries import names_season
 from .common import array, label_axes, plain_values, set_ticks
 
 _MOST_PANELS = 12
@@ -56,10 +57,8 @@ def effects(
     if columns is None:
         columns = ranked_effects(stack, seasons=target != "response")[:_MOST_PANELS]
     columns = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-    seasons = set(ranked_effects(stack)) - set(ranked_effects(stack, seasons=False)) | {"season"}
-    target = target or (
-        "response" if "presence" in getattr(stack, "parts", ()) and seasons.isdisjoint(columns) else "signal"
-    )
+    is_whole = "presence" in getattr(stack, "parts", ()) and not any(names_season(stack.data, x) for x in columns)
+    target = target or ("response" if is_whole else "signal")
     subject = stack.data.schema.outcome if position is None else stack.data.schema.outcomes[position]
     label = f"effect on {name_scale(stack, position)}" if target == "signal" else name_response(stack, subject)
     if not columns:

@@ -1,7 +1,7 @@
 """What can be asked of a fitted model: predictions, draws, totals, averages over areas, effects, and its export."""
 
 from .drawing import drawing_for, require_draws
-from .effects import effect_names, find_effect, response_curve, some_sites
+from .effects import effect_names, find_effect, names_season, response_curve, some_sites
 from .export import to_arviz
 from .frozen import FrozenStack
 from .joint import joint_posterior
@@ -27,6 +27,7 @@ __all__ = [
     "joint_posterior",
     "joint_regions",
     "lacks_sizes",
+    "names_season",
     "place",
     "predict",
     "read_above",

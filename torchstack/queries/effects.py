@@ -32,7 +32,7 @@ def find_effect(model: Model, column: Any, values: Any) -> tuple[Any, StudentTMi
     """As `Stack.effect`."""
     data = model.data
     table, seasons = data.schema.covariates, _seasons(model)
-    if isinstance(column, str) and column not in table.names and column.startswith("season"):
+    if names_season(data, column):
         matches = [label for label in seasons if column in (label, "season")]
         if len(matches) != 1:
             raise ValueError(f"effect takes one of the fit's seasons, {list(seasons)}; got {column!r}")
@@ -51,7 +51,7 @@ def find_effect(model: Model, column: Any, values: Any) -> tuple[Any, StudentTMi
 def response_curve(model: Model, column: Any, values: Any) -> tuple[Any, Drawn]:
     """The mean response of the data's own rows, if they all had each value in turn (Friedman, 2001)."""
     data, schema = model.data, model.data.schema
-    if isinstance(column, str) and column not in schema.covariates.names and column.startswith("season"):
+    if names_season(data, column):
         raise ValueError("a season has no response apart from its times; use totals with time= and by=")
     name, rows = schema.covariates.find(column, "effect"), some_sites(data.sites, _PLACES)
     if is_random := name in schema.covariates.groups:
@@ -72,6 +72,10 @@ def response_curve(model: Model, column: Any, values: Any) -> tuple[Any, Drawn]:
     curve = Drawn(total_draws(model, sites, groups, _DRAWS, 0, None).movedim(0, -1))
     curve.name = f"effect of {name}"
     return values, curve
+
+
+def names_season(data: Observations, column: Any) -> bool:
+    return isinstance(column, str) and column not in data.schema.covariates.names and column.startswith("season")
 
 
 def effect_names(model: Model) -> list[str]:

@@ -94,7 +94,7 @@ def map_cells(
         _refuse_whole_map_options(num_draws, joint, cells.options)
         return _map_lazily(stack, cells, summarise, chunks)
     count = None if num_draws is None else as_count(num_draws, "num_draws")
-    size = math.prod(cells.shape)
+    size, layers_made = math.prod(cells.shape), layers_made + (0 if joint is None else 2 * len(joint.limits))
     require_memory(
         (60 + 16 * layers_made * stack.data.schema.response_count) * size,
         torch.device("cpu"),

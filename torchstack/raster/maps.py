@@ -97,7 +97,7 @@ def predict(
     classes = mapped_classes(stack, cells.options)
     levels = levels if classes is None else class_levels(classes, levels)
     limits = read_thresholds(stack, thresholds, cells.options["target"])
-    summarise, count = partial(_summarise, levels, limits), 3 + len(levels) + len(limits) * (1 if joint is None else 3)
+    summarise, count = partial(_summarise, levels, limits), 3 + len(levels) + len(limits)
     found, name = map_cells(
         stack, cells, summarise, count, num_draws, seed, chunks and tuple(chunks.values()), read_joint(joint, limits)
     )

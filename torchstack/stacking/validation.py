@@ -50,9 +50,7 @@ def validate(model: Model, folds: Any, seed: int) -> Mixture:
             predictions.append(plan(job)().predict(targets, "outcome"))
             bar.update()
     result = join(predictions)[labels.argsort(stable=True).argsort().to(whole.y.device)]
-    result.name, result.limits, result.sides = whole.schema.outcome, whole.limits, whole.censored
-    result.outcomes = tuple(whole.schema.outcomes)
-    return result
+    return result.label_as(whole)
 
 
 def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
