@@ -144,3 +144,16 @@ def test_parts_may_be_rounded_to_fives_or_to_two_digits_and_are_scored_by_name(r
     held_out = ts.fit(rng.random((40, 2)), y, family="composition").held_out
     close(held_out.mean.sum(1), 100)
     assert ts.metrics.scores(held_out, y[["clay", "sand", "silt"]]) == ts.metrics.scores(held_out, y)
+
+
+def test_a_part_at_two_neighbouring_sites_is_not_mapped_above_their_readings():
+    """In these data, the two rows with gravel are too close to each other to pass for errors."""
+    places, rng = np.random.default_rng(1), np.random.default_rng(2)
+    coords, cells = places.random((100, 2)), places.random((400, 2))
+    field = np.sin(6 * coords[:, 0]) * np.cos(4 * coords[:, 1]) + 0.2 * places.normal(size=100)
+    silt, gravel = rng.gamma(9, 0.1, 100), (rng.random(100) < 0.04) * rng.gamma(3, 0.4, 100)
+    parts = np.c_[np.exp(field), silt, np.exp(-field), gravel]
+    parts = (100 * parts / parts.sum(1, keepdims=True)).round()
+    with warnings.catch_warnings(action="ignore"):  # so few values may be errors
+        found = ts.fit(coords, parts, family="composition").predict(cells).mean[:, 3]
+    assert parts[:, 3].max() / 4 < found.max() < 1.2 * parts[:, 3].max()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..distributions import Mixture, mean_beyond, miscalibration
 from ..inputs import Readings
-from ..models import Member
+from ..models import Member, Targets
 from ..runtime.ranks import once
 from .averages import with_whole_count
 from .job import Job, has_rivals
@@ -99,12 +99,24 @@ def _steps_to_total(members: dict[str, Member]) -> dict[str, Tensor]:
     readings, folds = first.data.readings, first.folds_by_site()
     rows = slice(None) if (some := some_rows(readings.y)) is None else some
 
+    limit = _WORSE_TOTAL + 2 / (len(readings.y) if folds is None else int(folds.max()) + 1)  # few folds err by chance
+    own_rows = Targets(first.data.sites[rows], readings[rows].size)
+
+    def in_logs(prediction: Mixture) -> Tensor:
+        return _errors_of_totals(prediction, readings[rows]).clamp_min(-0.99).log1p()
+
     def excess(member: Member) -> Tensor:
-        """In the log of each outcome's total."""
-        return _errors_of_totals(member.held_out_by_site()[rows], readings[rows]).clamp_min(-0.99).log1p()
+        """In the log of each outcome's total.
+
+        Held-out means cannot foresee a lone hot spot, which the map itself has. So a shortfall counts only as far as
+        the map at the sites has it too.
+        """
+        found = in_logs(member.held_out_by_site()[rows])
+        if (found >= -limit).all():
+            return found
+        return found.maximum(in_logs(member.predict(own_rows, "outcome")).clamp_max(-limit))
 
     errors = {label: excess(member) for label, member in members.items()}
-    limit = _WORSE_TOTAL + 2 / (len(readings.y) if folds is None else int(folds.max()) + 1)  # few folds err by chance
     if any((error.abs() <= limit).all() for error in errors.values()) or not (readings.y > 0).any(0).all():
         return {}
     steps = {}
