@@ -17,6 +17,7 @@ from ..distributions import (
     Mixture,
     StudentTMixture,
     gradient_through_weights,
+    label_as,
     levels,
     normal_scores,
 )
@@ -66,7 +67,7 @@ class Stack:
     model: Model
 
     def __post_init__(self) -> None:
-        self.model.held_out.label_as(self.data)
+        label_as(self.model.held_out, self.data)
         for member in self.model.all_members():
             for_evaluation(member.candidates)
 

@@ -9,7 +9,15 @@ from .drawn import Drawn
 from .gamma import draw_gamma
 from .joint import JointPosterior, covariance_root
 from .links import Link, Log, Logit, Power
-from .mixtures import InverseGammaMixture, Mixture, StudentTMixture, gradient_through_weights, in_type, rough_mean
+from .mixtures import (
+    InverseGammaMixture,
+    Mixture,
+    StudentTMixture,
+    gradient_through_weights,
+    in_type,
+    label_as,
+    rough_mean,
+)
 from .scaled import HurdleMixture, ScaledMixture
 from .student import CERTAIN, StudentT
 from .warped import WarpedMixture
@@ -41,6 +49,7 @@ __all__ = [
     "gradient_through_weights",
     "in_type",
     "join",
+    "label_as",
     "levels",
     "mean_beyond",
     "miscalibration",

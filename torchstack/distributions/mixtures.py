@@ -117,12 +117,6 @@ class Mixture(TorchDistribution):
         """The order of magnitude of each component's mean, without quadrature."""
         return self._moments()[0]
 
-    def label_as(self, data: Observations) -> Self:
-        """As the prediction of these rows."""
-        self.name, self.outcomes = data.schema.outcome, tuple(data.schema.outcomes)
-        self.limits, self.sides = data.limits, data.censored
-        return self
-
     def component_means(self) -> Tensor:
         return self._moments()[0]
 
@@ -314,6 +308,13 @@ class Mixture(TorchDistribution):
 def _finite_range(like: Tensor) -> tuple[float, float]:
     """Within it, sums and differences do not overflow."""
     return -torch.finfo(like.dtype).max / 4, torch.finfo(like.dtype).max / 4
+
+
+def label_as(mixture: Mixture, data: Observations) -> Mixture:
+    """As the prediction of these rows."""
+    mixture.name, mixture.outcomes = data.schema.outcome, tuple(data.schema.outcomes)
+    mixture.limits, mixture.sides = data.limits, data.censored
+    return mixture
 
 
 def rough_mean(mixture: Mixture) -> Tensor:

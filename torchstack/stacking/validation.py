@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..candidates import Candidates, read_candidates
-from ..distributions import Mixture, join
+from ..distributions import Mixture, join, label_as
 from ..families import family_for
 from ..folds import read_folds, station_folds
 from ..inputs import FEWEST_SITES, Observations, as_count
@@ -50,7 +50,7 @@ def validate(model: Model, folds: Any, seed: int) -> Mixture:
             predictions.append(plan(job)().predict(targets, "outcome"))
             bar.update()
     result = join(predictions)[labels.argsort(stable=True).argsort().to(whole.y.device)]
-    return result.label_as(whole)
+    return label_as(result, whole)
 
 
 def _given_candidates(model: Model, recipe: Recipe) -> Candidates:
